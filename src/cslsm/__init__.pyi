@@ -1,0 +1,37 @@
+from ._errors import AcquisitionWarning, DivergenceError, InputError
+from .acquisition.masks import random_masks
+from .acquisition.simulation import simulate
+from .analysis.metrics import psnr, ssim
+from .analysis.tuning import tune
+from .denoisers.registry import get_denoiser
+from .io.results import save_result
+from .io.settings_files import load_settings, save_settings
+from .io.stacks import read_stack
+from .solver.admm import Solver, reconstruct
+from .solver.result import Result
+from .solver.settings import Settings
+from .specimens.heart import heart_phantom
+from .timelapse.run import reconstruct_recording
+
+__version__: str
+__all__ = [
+    "AcquisitionWarning",
+    "DivergenceError",
+    "InputError",
+    "Result",
+    "Settings",
+    "Solver",
+    "get_denoiser",
+    "heart_phantom",
+    "load_settings",
+    "psnr",
+    "random_masks",
+    "read_stack",
+    "reconstruct",
+    "reconstruct_recording",
+    "save_result",
+    "save_settings",
+    "simulate",
+    "ssim",
+    "tune",
+]

@@ -1,0 +1,55 @@
+"""The machine's memory and cores."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import psutil
+
+from cslsm._errors import InputError
+
+Item = TypeVar("Item")
+
+
+def require_memory(size: float, what: str, advice: str = "Crop it, or use fewer shots.") -> None:
+    """Refuse work that needs `size` bytes when fewer are free."""
+    free = psutil.virtual_memory().available
+    if size > free:
+        raise InputError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is free. "
+            + advice
+        )
+
+
+def core_count() -> int:
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def for_each(work: Callable[[Item], object], items: Sequence[Item], threads: int) -> None:
+    """Call `work` on every item, on up to `threads` threads of which the caller's is one.
+
+    The kernels are serial and release the GIL, because numba's own `parallel=True` aborts the
+    process when two threads enter it at once (numba#8563).
+    """
+    queue = iter(items)
+
+    def drain() -> None:
+        try:
+            for item in queue:
+                work(item)
+        finally:
+            list(queue)  # after a failure, leave nothing for the other threads
+
+    helpers = min(threads, len(items)) - 1
+    if helpers < 1:
+        return drain()
+    with ThreadPoolExecutor(helpers) as pool:
+        futures = [pool.submit(drain) for _ in range(helpers)]
+        drain()
+        for future in futures:
+            future.result()
+    return None

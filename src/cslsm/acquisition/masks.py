@@ -1,0 +1,57 @@
+"""Making masks, and checking them against shots."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cslsm._arrays import as_stack, sample
+from cslsm._errors import InputError, by
+from cslsm._resources import require_memory
+from cslsm._types import Floats
+
+
+def random_masks(
+    ratio: int, shape: tuple[int, int], *, seed: int = 0, open_fraction: float = 0.5, cell: int = 1
+) -> NDArray[np.bool_]:
+    """Return `ratio` random binary masks, (R, Y, X), made of squares of `cell` pixels.
+
+    >>> random_masks(5, (64, 64), seed=0).shape
+    (5, 64, 64)
+    """
+    if ratio < 1 or cell < 1 or seed < 0 or len(shape) != 2 or min(shape) < 1:
+        raise InputError(
+            "Masks need a ratio and a cell size of at least 1, a seed of at least 0 and a frame "
+            f"(Y, X), but got ratio {ratio}, cell {cell}, seed {seed} and frame {by(shape)}."
+        )
+    if not 0 < open_fraction <= 1:
+        raise InputError(f"The open fraction must be above 0 and at most 1, not {open_fraction}.")
+    rows, columns = shape
+    require_memory(10 * ratio * rows * columns, f"Making {ratio} masks of {by(shape)}")
+    cells = np.random.default_rng(seed).random((ratio, -(-rows // cell), -(-columns // cell)))
+    return (cells < open_fraction)[:, np.arange(rows)[:, None] // cell, np.arange(columns) // cell]
+
+
+def normalise_masks(masks: Any) -> Floats:
+    """Return the masks with a peak of 1. Grey levels are kept; noise below zero is not."""
+    stack = as_stack(masks, "masks")
+    low, peak = stack.min(), stack.max()
+    if peak <= 0:
+        raise InputError("The masks are all closed: no value is above 0. Check the mask file.")
+    if low < -0.25 * peak:
+        raise InputError(f"The masks run from {low:g} to {peak:g}, but closed must be 0.")
+    return np.asarray(np.maximum(stack, 0) / peak, np.float32, order="C")
+
+
+def check_order(shots: np.ndarray, masks: np.ndarray) -> None:
+    """Refuse shots and masks that were given the wrong way round."""
+    if _is_binary(shots) and len(np.unique(sample(masks, 20_000))) > 2:
+        raise InputError(
+            "The shots and masks look swapped: the shots hold only two values, as masks do, and "
+            "the masks hold many. Give the shots first."
+        )
+
+
+def _is_binary(stack: np.ndarray) -> bool:
+    levels, counts = np.unique(sample(stack, 20_000), return_counts=True)
+    return len(levels) == 2 and bool(counts.min() > 0.05 * counts.sum())

@@ -1,0 +1,85 @@
+"""The settings that describe the instrument."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
+
+from cslsm._arrays import as_stack
+from cslsm._types import Floats
+
+Positive = Annotated[float, Field(gt=0)]
+Shutter = Literal["center-out", "top-down", "bottom-up"]
+
+
+@dataclass(frozen=True, eq=False)
+class DarkFrame:
+    """The camera's image with no light, (Y, X), and the name under which it is saved."""
+
+    image: Floats
+    source: str = "<array>"
+
+    def __str__(self) -> str:
+        return self.source
+
+
+def _validate_dark(value: Any) -> float | str | DarkFrame | None:
+    if value is None or isinstance(value, DarkFrame):
+        return value
+    if np.ndim(value) > 0:
+        return DarkFrame(as_stack(value, "dark frame").mean(axis=0))
+    try:
+        level = float(value)
+    except (TypeError, ValueError):
+        return "auto" if str(value).strip().lower() == "auto" else str(value)
+    if not np.isfinite(level):
+        raise ValueError("it must be a finite number")
+    return level
+
+
+Dark = Annotated[
+    float | str | DarkFrame | None,
+    PlainValidator(_validate_dark),
+    PlainSerializer(lambda dark: str(dark) if isinstance(dark, DarkFrame) else dark),
+]
+
+
+class Microscope(BaseModel):
+    """How the shots were taken. The defaults describe an ideal instrument."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+    dark: Dark = None
+    """What the camera reads with no light: counts, a dark frame, or 'auto' to estimate it."""
+    align: bool = False
+    """Find the shift, flip or transposition between masks and shots, and correct it."""
+    saturation: Positive | None = None
+    """The count at which the camera clips. Unset, it is recognised from the shots."""
+    rolling_shutter: Shutter | None = None
+    """The order in which the camera starts its rows. Unset, the shutter is global."""
+    readout: float = Field(1.0, gt=0, le=1)
+    """The rolling shutter's readout time, as a share of the frame time."""
+    reverse_masks: bool = False
+    """Every second shot runs through the masks backwards."""
+    scan: Literal["linear", "sine"] = "linear"
+    """How the focus moves. A sine scan is resampled to even depth."""
+    bidirectional: bool = False
+    """Every second volume was scanned backwards, and is turned round."""
+    shots_per_volume: int | None = Field(None, ge=1)
+    """Cut one long stack of shots into volumes of this many."""
+    skip_slices: int = Field(0, ge=0)
+    """Slices that were recorded before the first sweep began."""
+    period: float | None = Field(None, ge=1)
+    """Slices in one sweep, when the scan drifts against the camera, such as 150.18."""
+    voxel_size: tuple[Positive, Positive, Positive] | None = None
+    """The volume's voxels, z y x in µm, in place of those in the shots' file."""
+    volume_rate: Positive | None = None
+    """Volumes a second, in place of the rate in the shots' file."""
+
+    @property
+    def microscope(self) -> "Microscope":
+        """These fields alone, without those of a subclass."""
+        return Microscope(**{name: getattr(self, name) for name in Microscope.model_fields})

@@ -1,0 +1,214 @@
+"""The forward model A, its adjoint, and the Woodbury step that inverts it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cslsm._jit import kernel
+from cslsm._resources import for_each
+from cslsm._types import Floats, Shape
+from cslsm.acquisition.start import local_mean
+
+_RUN = 2048  # pixels handled together: R such runs of u, v, d and the masks stay in the L2 cache
+_LEVERAGE_RHO = 0.01  # as in training
+
+
+class StepSums(NamedTuple):
+    """Sums over the volume that the data step gathers on its way, in units of the scale."""
+
+    change: float
+    """‖v − v_old‖²"""
+    size: float
+    """‖v_old‖²"""
+    gap: float
+    """‖v − u‖²"""
+    gap_dual: float
+    """⟨v − u, d⟩"""
+    roughness: float
+    """Σ‖u_n − u_{n−1}‖², without the pair that wraps round"""
+    misfit: float
+    """‖b − Av‖²"""
+
+
+@dataclass(frozen=True)
+class ForwardModel:
+    """Row y of shot j sums slices jR+δ(y) to jR+δ(y)+R−1, each under its own mask.
+
+    Each voxel meets at most one pixel, so AAᵀ is diagonal, with or without a rolling shutter.
+    Late rows reach past slice NR, so a volume has NR + max δ slices.
+    """
+
+    masks: Floats
+    """(R, Y, X), with a peak of 1."""
+    order: NDArray[np.int64]
+    """The mask of each slice."""
+    delay: NDArray[np.int64]
+    """δ of each row."""
+    valid: NDArray[np.bool_]
+    """(N, Y, X): the pixels that count in the data term."""
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of a volume."""
+        return len(self.order), self.masks.shape[1], self.masks.shape[2]
+
+    def forward(self, volume: Floats) -> Floats:
+        """Return A·volume: the shots, (N, Y, X)."""
+        shots = np.zeros(self.valid.shape, np.float32)
+        for shot, rows, slices in self._exposures():
+            masks = self.masks[self.order[slices], rows]
+            shots[shot, rows] = np.einsum("ryx,ryx->yx", masks, volume[slices, rows])
+        return shots * self.valid
+
+    def adjoint(self, shots: Floats) -> Floats:
+        """Return Aᵀ·shots: a volume."""
+        volume, shots = np.zeros(self.shape, np.float32), shots * self.valid
+        for shot, rows, slices in self._exposures():
+            volume[slices, rows] = self.masks[self.order[slices], rows] * shots[shot, rows]
+        return volume
+
+    @cached_property
+    def squared_norm(self) -> float:
+        """‖A‖², the largest entry of the diagonal AAᵀ."""
+        first = ForwardModel(self.masks, self.order, self.delay, np.ones_like(self.valid[:2]))
+        return float(first.forward(self.masks[self.order[: 3 * len(self.masks)]]).max())
+
+    def start(self, shots: Floats) -> Floats:
+        """Return the first estimate: each shot's local mean, repeated over its slices."""
+        coverage = self.masks.sum(axis=0, keepdims=True)
+        means = local_mean(shots, coverage if self.valid.all() else coverage * self.valid)
+        shot = np.clip(self._shot_of, 0, len(shots) - 1)
+        return np.asarray(means[shot, np.arange(self.shape[1])], order="C")
+
+    def leverage(self, z: slice, y: slice, x: slice) -> Floats:
+        """Return how firmly the shots fix each voxel of a block, from 0 (unseen) to 1."""
+        shot = self._shot_of[z, y]
+        inside = np.clip(shot, 0, len(self.valid) - 1)
+        seen = self.valid[inside, np.arange(self.shape[1])[y], x] & (inside == shot)[..., None]
+        return np.asarray(self._mask_leverage[self.order[z], y, x] * seen, np.float32)
+
+    def data_step(
+        self,
+        shots: Floats,
+        state: tuple[Floats, Floats, Floats],
+        rho: float,
+        *,
+        decay: float = 1.0,
+        step: float = 1.0,
+        scale: float = 1.0,
+        threads: int = 1,
+    ) -> StepSums:
+        """Update v and d of `state` = (u, v, d) in place, in one pass over memory.
+
+            c = u − decay·d
+            v = c + Aᵀ(ρ + AAᵀ)⁻¹(b − Ac)
+            d = decay·d + step·(v − u)
+
+        With `decay` and `step` at 1, these are the paper's v and d updates.
+        """
+        b, masks, valid, u, v, d = (
+            array.reshape(len(array), -1) for array in (shots, self.masks, self.valid, *state)
+        )
+        numbers = np.array([rho, decay, step, 1 / scale], np.float32)
+        # Shots −1 and N, which were never taken, own the voxels that the rolling shutter missed.
+        sums = np.zeros((len(shots) + 2, len(StepSums._fields)))
+
+        def update(j: int) -> None:
+            _update_shot(j, b, masks, valid, self.order, self._runs, u, v, d, numbers, sums[j + 1])
+
+        for_each(update, range(-1, len(shots) + 1), threads)
+        return StepSums(*sums.sum(axis=0).tolist())
+
+    @cached_property
+    def _shot_of(self) -> NDArray[np.int64]:
+        """The shot that sees each row of each slice, (Z, Y). It may lie outside the stack."""
+        return (np.arange(len(self.order))[:, None] - self.delay) // len(self.masks)
+
+    @cached_property
+    def _mask_leverage(self) -> Floats:
+        squares = self.masks**2
+        return np.asarray(squares / (squares.sum(axis=0) + _LEVERAGE_RHO), np.float32)
+
+    @cached_property
+    def _bands(self) -> list[tuple[int, int, int]]:
+        """(first row, end row, δ) of each band of rows with one delay."""
+        edges = [0, *(np.flatnonzero(np.diff(self.delay)) + 1).tolist(), len(self.delay)]
+        return [(top, edges[i + 1], int(self.delay[top])) for i, top in enumerate(edges[:-1])]
+
+    @cached_property
+    def _runs(self) -> NDArray[np.int64]:
+        """(first pixel, end pixel, δ) of each run of a flattened frame."""
+        width = self.shape[2]
+        return np.array(
+            [
+                (first, min(first + _RUN, end * width), delay)
+                for top, end, delay in self._bands
+                for first in range(top * width, end * width, _RUN)
+            ],
+            np.int64,
+        )
+
+    def _exposures(self) -> list[tuple[int, slice, slice]]:
+        ratio = len(self.masks)
+        return [
+            (shot, slice(top, end), slice(shot * ratio + delay, (shot + 1) * ratio + delay))
+            for shot in range(len(self.valid))
+            for top, end, delay in self._bands
+        ]
+
+
+@kernel
+def _update_shot(
+    shot: int,
+    shots: Floats,
+    masks: Floats,
+    valid: NDArray[np.bool_],
+    order: NDArray[np.int64],
+    runs: NDArray[np.int64],
+    u: Floats,
+    v: Floats,
+    d: Floats,
+    numbers: Floats,
+    sums: NDArray[np.float64],
+) -> None:
+    rho, decay, step, unit = numbers
+    ratio, zero = len(masks), np.float32(0)
+    residual, energy = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32)
+    for first, end, delay in runs:
+        slices = range(max(shot * ratio + delay, 0), min((shot + 1) * ratio + delay, len(u)))
+        pixels = end - first
+        residual[:] = 0
+        if 0 <= shot < len(shots):
+            energy[:] = rho
+            for n in slices:
+                m, un, dn = masks[order[n], first:end], u[n, first:end], d[n, first:end]
+                for i in range(pixels):
+                    residual[i] -= m[i] * (un[i] - decay * dn[i])
+                    energy[i] += m[i] * m[i]
+            b, counts, misfit = shots[shot, first:end], valid[shot, first:end], zero
+            for i in range(pixels):
+                residual[i] = (b[i] + residual[i]) / energy[i] * np.float32(counts[i])
+                misfit += (unit * rho * residual[i]) ** 2
+            sums[5] += misfit
+        for n in slices:
+            m, un, below = masks[order[n], first:end], u[n, first:end], u[max(n - 1, 0), first:end]
+            vn, dn = v[n, first:end], d[n, first:end]
+            change = size = gap = gap_dual = roughness = zero
+            for i in range(pixels):
+                kept, old = decay * dn[i], vn[i]
+                move = m[i] * residual[i] - kept
+                new, dual = un[i] + move, kept + step * move
+                change += (unit * (new - old)) ** 2
+                size += (unit * old) ** 2
+                gap += (unit * move) ** 2
+                gap_dual += (unit * move) * (unit * dual)
+                roughness += (unit * (un[i] - below[i])) ** 2
+                vn[i], dn[i] = new, dual
+            sums[0] += change
+            sums[1] += size
+            sums[2] += gap
+            sums[3] += gap_dual
+            sums[4] += roughness

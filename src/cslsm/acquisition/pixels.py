@@ -1,0 +1,70 @@
+"""Camera pixels that cannot be trusted: saturated, hot and dead."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from cslsm._types import Floats
+
+# The last two are 12 and 14 bits stored at the top of 16.
+_FULL_SCALES = {2**bits - 1 for bits in (8, 10, 12, 14, 16)} | {65520, 65532}
+_RING = np.array([(y, x) for y in range(-2, 3) for x in range(-2, 3) if y or x]).T
+
+
+def saturation_level(shots: Floats, coverage: Floats) -> float | None:
+    """Return the level at which the shots were clipped, or None if they show no clipping."""
+    top = shots.max()
+    if top <= 0:
+        return None
+    bright = shots[shots > 0.9 * top]
+    clipped, below = int((bright == top).sum()), bright[bright < top]
+    if len(below) < 0.05 * clipped:  # a plateau with no slope up to it is a drawn specimen
+        return None
+    commonest = np.unique(below, return_counts=True)[1].max()
+    if float(top) in _FULL_SCALES and clipped > commonest:
+        return float(top)
+    # A saturated *specimen* also piles up, but only where the most masks are open.
+    piled = clipped >= max(8, 5 * commonest) and np.ptp(coverage[(shots == top).any(axis=0)]) > 0.5
+    return float(top) if piled else None
+
+
+def stuck_pixels(shots: Floats, coverage: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Return the (hot, dead) pixels, each (Y, X): those that defy their neighbours in every shot.
+
+    With fewer than three shots a fault cannot be told from the specimen, and none is reported.
+    """
+    hot = np.zeros(coverage.shape, bool)
+    if len(shots) < 3 or min(coverage.shape) < 8:
+        return hot, hot.copy()
+    low, high = shots.min(axis=0), shots.max(axis=0)
+    floor, peak = np.quantile(low, 0.02), np.quantile(high, 0.98)
+    peak = peak - floor if peak > floor else high.max() - floor
+    swing = high - low
+    is_open = coverage > 0.3
+    per_mask = is_open / np.maximum(coverage, 0.3)
+
+    # Hot: too bright for its neighbours, both as they read and as the masks would have them.
+    margin = 0.1 * peak
+    at = np.nonzero(low > ndimage.uniform_filter(low, 5) + margin)
+    base = low - floor
+    expected = np.maximum(_second(base, at), coverage[at] * _second(base * per_mask, at))
+    steady = swing[at] <= _second(swing, at)  # a column of specimen would also vary more
+    hot[at] = steady & (base[at] > 1.3 * np.maximum(expected, 0) + margin)
+
+    # Dead: it never changes where its open neighbours change from shot to shot, or it stays dark
+    # where they are always lit.
+    def around(image: np.ndarray) -> np.ndarray:
+        return np.asarray(ndimage.uniform_filter((image * is_open).astype(np.float32), 5))
+
+    opened, lit = around(is_open), 0.02 * peak / max(coverage.mean(), 1)
+    changing = around((shots[1:] != shots[:-1]).mean(axis=0, dtype=np.float32)) > 0.88 * opened
+    shining = around(low * per_mask > lit) > 0.88 * opened
+    dead = (changing & (swing == 0)) | (shining & (high * per_mask < 0.1 * lit))
+    return hot, dead & is_open & (opened > 0.6) & ~hot
+
+
+def _second(image: np.ndarray, at: tuple[np.ndarray, ...]) -> np.ndarray:
+    """The second highest of the 24 neighbours of each point, so that a pair cannot hide."""
+    padded = np.pad(image, 2, constant_values=-np.inf)
+    neighbours = padded[at[0][:, None] + 2 + _RING[0], at[1][:, None] + 2 + _RING[1]]
+    return np.partition(neighbours, -2, axis=1)[:, -2]

@@ -1,0 +1,133 @@
+"""A simulated microscope, with any of the faults of a real one."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from scipy import ndimage
+
+from cslsm._arrays import as_array, as_stack
+from cslsm._errors import InputError, by
+from cslsm._types import Floats
+from cslsm.acquisition.masks import normalise_masks
+from cslsm.acquisition.microscope import Microscope, Shutter
+from cslsm.acquisition.model import ForwardModel
+from cslsm.acquisition.scan import Timeline, mask_order, resample, row_delays
+
+
+def simulate(
+    volume: Any,
+    masks: Any,
+    *,
+    photons: float | None = None,
+    read_noise: float = 0.0,
+    seed: int = 0,
+    dark: float = 0.0,
+    saturation: float | None = None,
+    hot_pixels: int = 0,
+    dead_pixels: int = 0,
+    mask_shift: tuple[float, float] = (0, 0),
+    rolling_shutter: Shutter | None = None,
+    readout: float = 1.0,
+    reverse_masks: bool = False,
+    scan: Literal["linear", "sine"] = "linear",
+    bidirectional: bool = False,
+    skip_slices: int = 0,
+    period: float | None = None,
+) -> Floats:
+    """Return the shots, (N, Y, X), of a volume (N·R, Y, X) under masks (R, Y, X).
+
+    Shots are in the volume's units. A movie (T, N·R, Y, X) gives (T, N, Y, X). With `skip_slices`
+    or `period`, sweeps do not end where shots do, and the result is one long stack.
+
+    Parameters
+    ----------
+    photons
+        Add shot noise: the brightest voxel sends this many photons through an open mask.
+    read_noise
+        The standard deviation of the camera's noise, in photons.
+    dark, saturation
+        The level that the camera adds, and the level at which it clips.
+    hot_pixels, dead_pixels
+        How many pixels are stuck at the top of the range, and at zero.
+    mask_shift
+        How far, (y, x) in pixels, the pattern on the camera lies from `masks`.
+    rolling_shutter, readout, reverse_masks, scan, bidirectional, skip_slices, period
+        As in `Settings`.
+
+    Examples
+    --------
+    >>> simulate(np.ones((10, 8, 8)), np.ones((5, 8, 8))).shape
+    (2, 8, 8)
+    """
+    volume, masks = as_array(volume, "volume"), normalise_masks(masks)
+    movie = [as_stack(frame, "volume") for frame in (volume if volume.ndim == 4 else [volume])]
+    (depth, *frame), ratio = movie[0].shape, len(masks)
+    if tuple(frame) != masks.shape[1:]:
+        raise InputError(
+            f"The volume is {by(frame)} pixels, but the masks are {by(masks.shape[1:])}."
+        )
+    if depth % ratio:
+        raise InputError(
+            f"The volume has {depth} slices, which is not a multiple of the {ratio} masks. "
+            f"Trim it to {depth - depth % ratio}."
+        )
+    if any(mask_shift):
+        masks = ndimage.shift(masks, (0, *mask_shift), order=1, mode="grid-constant")
+    microscope = Microscope(
+        rolling_shutter=rolling_shutter,
+        readout=readout,
+        reverse_masks=reverse_masks,
+        scan=scan,
+        bidirectional=bidirectional,
+        skip_slices=skip_slices,
+        period=period,
+    )
+    shots = _expose(movie, masks, microscope)
+
+    rng = np.random.default_rng(seed)
+    shots = _add_noise(shots, max(float(v.max()) for v in movie), photons, read_noise, rng) + dark
+    if hot_pixels or dead_pixels:
+        stuck = rng.permutation(masks[0].size)[: hot_pixels + dead_pixels]
+        y, x = np.unravel_index(stuck, masks.shape[1:])
+        shots[:, y, x] = np.where(np.arange(len(stuck)) < hot_pixels, shots.max(), 0)
+    shots = np.minimum(shots, saturation or np.inf).astype(np.float32)
+    in_step = volume.ndim == 4 and not skip_slices and period is None
+    return shots.reshape(len(movie), -1, *frame) if in_step else shots
+
+
+def _expose(movie: Sequence[Floats], masks: Floats, microscope: Microscope) -> Floats:
+    """Sweep the focus through the movie. Before and after it, its end frames stand still."""
+    ratio, depth = len(masks), len(movie[0])
+    period = microscope.period or depth
+    count = int(np.ceil((microscope.skip_slices + len(movie) * period) / ratio - 1e-6))
+    timeline = Timeline(microscope, ratio, count, depth, period)
+    delay = row_delays(masks.shape[1], ratio, microscope)
+    pieces = []
+    for first in range(0, count, depth // ratio):
+        shots = min(depth // ratio, count - first)
+        slices = np.arange(first * ratio, (first + shots) * ratio + delay.max())
+        times, depths = timeline.focus(slices)
+        seen = [
+            resample(movie[min(max(time, 0), len(movie) - 1)], depths[times == time])
+            for time in np.unique(times)
+        ]
+        valid = np.ones((shots, *masks.shape[1:]), bool)
+        model = ForwardModel(masks, mask_order(slices, ratio, microscope), delay, valid)
+        pieces.append(model.forward(np.concatenate(seen)))
+    return np.concatenate(pieces)
+
+
+def _add_noise(
+    shots: Floats, peak: float, photons: float | None, read_noise: float, rng: np.random.Generator
+) -> np.ndarray:
+    if photons is None and not read_noise:
+        return shots
+    if photons is None or not 0 < photons < 1e12 or not read_noise >= 0:
+        raise InputError(
+            "Noise needs a positive number of photons, and a read noise of at least 0 photons, "
+            f"but got {photons} and {read_noise}."
+        )
+    per_photon = (peak if peak > 0 else 1) / photons
+    counts = rng.poisson(np.maximum(shots, 0) / per_photon) + rng.normal(0, read_noise, shots.shape)
+    return np.asarray(counts * per_photon)

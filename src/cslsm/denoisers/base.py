@@ -1,0 +1,87 @@
+"""What the solver asks of a denoiser."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from cslsm._arrays import as_array, as_stack
+from cslsm._errors import InputError
+from cslsm._resources import core_count
+from cslsm._types import Checkpoint, Floats, carry_on
+
+
+class Stage(NamedTuple):
+    """How a denoiser wants the data step that follows it. The defaults are plain ADMM."""
+
+    extra_rho: float = 0.0
+    dual_decay: float = 1.0
+    dual_step: float = 1.0
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a denoiser may want to know about the reconstruction that calls it."""
+
+    scale: float = 1.0
+    """The intensity that σ is relative to."""
+    threads: int = 1
+    checkpoint: Checkpoint = carry_on
+    exact: bool = True
+    """Solve a proximal map to convergence, instead of carrying on from the last call."""
+    iteration: int = 0
+    """Counted from this denoiser's first."""
+    strength: float = 1.0
+    """σ over the denoiser's default σ."""
+    noisy: bool | None = None
+    leverage: Callable[[slice, slice, slice], Floats] | None = None
+    """How firmly the shots fix each voxel of a block. None outside a reconstruction."""
+
+
+class Denoiser(ABC):
+    """The map K_σ of the paper. Call it as `denoise(image, sigma)` on a slice or a stack."""
+
+    sees_depth: ClassVar[bool] = False
+    """It takes the whole volume at once, and follows a schedule of its own."""
+    threaded: ClassVar[bool] = False
+    """The solver may run several batches at once. Otherwise, threads are the denoiser's affair."""
+    explicit: ClassVar[bool] = False
+    """It is the proximal map of a convex ψ, which `penalty` evaluates."""
+    batch_pixels: int = 0
+    """Slices are handed over together, up to this many pixels."""
+
+    def __call__(self, image: Any, sigma: float) -> Floats:
+        """Return `image` without Gaussian noise of standard deviation `sigma`. White is about 1."""
+        image = as_array(image, "image")
+        noisy = as_stack(image, "image")
+        if not 0 <= sigma < np.inf:
+            raise InputError(f"sigma must be a finite number of at least 0, not {sigma}.")
+        clean, context = noisy.copy(), Context(threads=core_count())
+        for batch in self.batches(range(len(noisy)), noisy[0].size) if sigma else ():
+            at = slice(batch.start, batch.stop)
+            self.denoise(noisy[at], clean[at], np.full(len(batch), sigma), batch, context)
+        return clean.reshape(image.shape)
+
+    def batches(self, slices: range, pixels: int) -> list[range]:
+        """Split a group of slices, each of `pixels`, into the batches that `denoise` takes."""
+        size = len(slices) if self.sees_depth else max(1, self.batch_pixels // pixels)
+        return [slices[first : first + size] for first in range(0, len(slices), size)]
+
+    @abstractmethod
+    def denoise(
+        self, g: Floats, u: Floats, sigma: np.ndarray, slices: range, context: Context
+    ) -> None:
+        """Overwrite `u`, the last estimate of `slices`, with K_σ(`g`).
+
+        `g` and `u` are (B, Y, X) in the data's units, and `sigma` has one value for each slice.
+        """
+
+    def penalty(self, u: Floats, scale: float) -> float:
+        """Return Σψ(u/scale) over a batch of slices."""
+        raise NotImplementedError
+
+    def stage(self, context: Context, iteration: int) -> Stage:
+        """Return the data step that follows `iteration`, or that opens the run if it is −1."""
+        return Stage()

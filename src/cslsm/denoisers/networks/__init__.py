@@ -1,0 +1,1 @@
+"""The torch modules. Nothing outside this package imports torch at module level."""

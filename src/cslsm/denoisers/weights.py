@@ -1,0 +1,97 @@
+"""Where the weights of the networks come from."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import pooch
+
+from cslsm._errors import InputError
+from cslsm._types import Progress
+
+RELEASE_URL = "https://github.com/cszn/KAIR/releases/download/v1.0/"
+PUBLISHED = {
+    "dncnn": ("dncnn_25.pth", "0451a70de9b672ae037270498fbb1c17a1c1c4403785df586ff65df5b858e5b0"),
+    "ffdnet": (
+        "ffdnet_gray.pth",
+        "3c592bc022b4ec609e5e3b03776267c6297eba2714fd3c5f5dae62c12f7ac9c3",
+    ),
+    "drunet": (
+        "drunet_gray.pth",
+        "e27fb29456732c604c8ee3ac3e92ecadd2a7a4e36a8be675e92ebbf93a240de4",
+    ),
+}
+"""The file of each network, and its SHA-256."""
+
+
+def find_weights(name: str, weights: str, progress: Progress | None = None) -> Path:
+    """Return the file for `weights`: "bundled", "published" (downloaded if need be), or a path."""
+    if weights == "published":
+        return _in_own_folder(name) or _download(name, progress)
+    bundled = Path(__file__).parent / "bundled" / f"{name}.safetensors"
+    path = bundled if weights == "bundled" else Path(weights).expanduser()
+    if not path.is_file():
+        raise InputError(f"There is no weights file {path}. Use 'bundled', 'published' or a file.")
+    return path
+
+
+def published_on_disk(name: str) -> Path | None:
+    """Return the published weights if they are on this machine."""
+    cached = cache_folder() / _published(name)[0]
+    return _in_own_folder(name) or (cached if cached.is_file() else None)
+
+
+def cache_folder() -> Path:
+    """Return the folder that downloads go to."""
+    return Path(pooch.os_cache("cslsm"))
+
+
+def _published(name: str) -> tuple[str, str]:
+    if name not in PUBLISHED:
+        raise InputError(f"{name} has no published weights; only {', '.join(PUBLISHED)} do.")
+    return PUBLISHED[name]
+
+
+def _in_own_folder(name: str) -> Path | None:
+    """A user's own copy may be a conversion, so it is checked by its keys, not by its checksum."""
+    file, folder = _published(name)[0], os.environ.get("CSLSM_WEIGHTS")
+    path = Path(folder or "").expanduser() / file
+    return path if folder and path.is_file() else None
+
+
+def _download(name: str, progress: Progress | None) -> Path:
+    file, checksum = _published(name)
+    downloader = pooch.HTTPDownloader(progressbar=_Bar(progress), timeout=20, chunk_size=2**16)
+    pooch.get_logger().setLevel("WARNING")
+    try:
+        url = RELEASE_URL + file
+        return Path(
+            pooch.retrieve(url, f"sha256:{checksum}", file, cache_folder(), None, downloader)
+        )
+    except (OSError, ValueError) as error:
+        cause = "its checksum was wrong" if "SHA256" in str(error) else type(error).__name__
+        raise InputError(
+            f"The published weights of {name} could not be downloaded ({cause}). Fetch {url} on "
+            f"another machine, and put {file} in {cache_folder()} or in the folder that "
+            "CSLSM_WEIGHTS names. The bundled weights need no download."
+        ) from None
+
+
+@dataclass
+class _Bar:
+    """The part of tqdm's interface that pooch drives."""
+
+    report: Progress | None
+    total: int = 0
+    done: int = 0
+
+    def update(self, size: int) -> None:
+        self.done = min(self.done + size, self.total)
+        if self.report:
+            self.report(self.done, self.total)
+
+    def reset(self) -> None:
+        self.done = 0
+
+    def close(self) -> None:
+        pass

@@ -1,0 +1,1 @@
+"""Settings, presets, the ADMM iteration and its result."""

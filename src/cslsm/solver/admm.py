@@ -1,0 +1,293 @@
+"""Plug-and-play ADMM: Algorithm 1 of the paper."""
+
+import math
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from cslsm._arrays import as_stack
+from cslsm._errors import AcquisitionWarning, DivergenceError, InputError, by
+from cslsm._resources import core_count, for_each
+from cslsm._types import Checkpoint, Floats, carry_on
+from cslsm.acquisition.measurement import Measurement, measure_volume
+from cslsm.acquisition.model import StepSums
+from cslsm.denoisers.base import Context, Denoiser, Stage
+from cslsm.denoisers.registry import get_denoiser, name_of
+from cslsm.solver import sweep
+from cslsm.solver.result import Iteration, Result
+from cslsm.solver.settings import Settings, merge
+from cslsm.solver.truth import Truth
+
+_DIVERGED = 1e3  # a root mean square of this many times the brightest shot
+
+
+class Solver:
+    """Solves  min ½‖Av − b‖² + λ Σ ψ(vₙ) + γ/2 Σ ‖vₙ − vₙ₋₁‖²,  one iteration at a time.
+
+    With v split from u, and the scaled dual d, an iteration is
+
+        gₙ = (ρ(vₙ + dₙ) + γ(uₙ₋₁ + uₙ₊₁)) / (ρ + 2γ)     for each slice in turn
+        uₙ = K_σ(gₙ),  with σ² = λ / (ρ + 2γ)
+        v  = c + Aᵀ(ρ + AAᵀ)⁻¹(b − Ac),  with c = u − d
+        d  = d + v − u
+
+    The arguments are those of `reconstruct`.
+
+    Attributes
+    ----------
+    u, v, d
+        The state, (Z, Y, X) in the units of the shots, changed in place by `step`. Its slices are
+        in the order in which they were taken; `result` gives the finished volume.
+    settings
+        Those in force, with the defaults and the scale filled in.
+    history
+        One `Iteration` for each step so far.
+    """
+
+    def __init__(
+        self,
+        shots: Any,
+        masks: Any,
+        settings: Settings | None = None,
+        *,
+        init: Any = None,
+        truth: Any = None,
+        **overrides: Any,
+    ) -> None:
+        settings = merge(settings, overrides)
+        measurement = measure_volume(shots, masks, settings)
+        warn_about(measurement)
+        checked = None if truth is None else Truth.of(truth, measurement)
+        self._begin(measurement, settings, init, checked, carry_on)
+
+    def step(self) -> Iteration:
+        """Run one iteration, and return its line of the history."""
+        began = time.perf_counter()
+        context, denoiser = self._context(), self._denoiser
+        if denoiser.sees_depth and self._stage == 0:  # its schedule opens with a data step
+            self._data_step(denoiser.stage(context, -1))
+        penalty = self._prior_step(context)
+        sums = self._data_step(denoiser.stage(context, self._stage))
+        self._stage += 1
+        self._since_update += 1
+        self.history.append(self._record(sums, penalty, time.perf_counter() - began))
+        return self.history[-1]
+
+    def update(self, **changes: Any) -> None:
+        """Change settings. The next step carries on from the current state.
+
+        A new problem gets `max_iter` iterations anew. A new denoiser brings its own defaults for
+        the settings that were never given.
+        """
+        old, requested = self.settings, self._requested.replace(**changes)
+        if requested.microscope != old.microscope:
+            raise InputError("The microscope's settings cannot change in mid-run. Start a new run.")
+        same_prior = (requested.denoiser, requested.preset) == (old.denoiser, old.preset)
+        new = self._resolve(old.replace(**changes) if same_prior else requested)
+        if any(getattr(new, key) != getattr(old, key) for key in ("denoiser", "weights", "device")):
+            self._denoiser, self._stage = _load_denoiser(new), 0
+            self.d[...] = 0  # it balanced the old denoiser
+        elif self._denoiser.explicit and new.rho != old.rho:
+            self.d *= old.parameters[0] / new.parameters[0]  # the multiplier ρd carries over
+        if new.replace(max_iter=old.max_iter, tol=old.tol, threads=old.threads) != old:
+            self._since_update = 0
+        self._requested, self.settings = requested, new
+
+    @property
+    def done(self) -> bool:
+        """Whether the stopping rule is met: a change below `tol`, or `max_iter` iterations."""
+        return self._converged or self._since_update >= (self.settings.max_iter or 0)
+
+    def run(self) -> Result:
+        """Step until `done`, and return the result."""
+        while not self.done:
+            self.step()
+        return self.result()
+
+    def result(self) -> Result:
+        """Return the result as it stands. Later steps do not change it."""
+        volume = self._measurement.arrange(self.v)
+        return Result(volume, self.settings, tuple(self.history), self._converged, self._guaranteed)
+
+    def _prior_step(self, context: Context) -> float | None:
+        """Update u, and return Σψ(u) if ψ is explicit."""
+        rho, lam, gamma = self.settings.parameters
+        denoiser, depth, periodic = (
+            self._denoiser,
+            len(self.u),
+            self.settings.boundary == "periodic",
+        )
+        pairs, penalties = sweep.neighbours(depth, periodic), np.zeros(depth)
+
+        def update(slices: range) -> None:
+            context.checkpoint()
+            g, weights = sweep.couple(self.u, self.v, self.d, slices, pairs, rho, gamma)
+            u = self.u[slices.start : slices.stop : slices.step]
+            denoiser.denoise(g, u, np.sqrt(lam / weights), slices, context)
+            if denoiser.explicit:
+                penalties[slices.start] = denoiser.penalty(u, context.scale)
+
+        at_once = gamma == 0 or denoiser.sees_depth
+        for group in (
+            [range(depth)] if at_once else sweep.groups(depth, self.settings.sweep, periodic)
+        ):
+            batches = denoiser.batches(group, self.u[0].size)
+            for_each(update, batches, context.threads if denoiser.threaded else 1)
+        return float(penalties.sum()) if denoiser.explicit else None
+
+    def _data_step(self, stage: Stage) -> StepSums:
+        """Update v and d."""
+        return self._measurement.model.data_step(
+            self._measurement.shots,
+            (self.u, self.v, self.d),
+            self.settings.parameters[0] + stage.extra_rho,
+            decay=stage.dual_decay,
+            step=stage.dual_step,
+            scale=self._scale,
+            threads=self.settings.threads or core_count(),
+        )
+
+    def _begin(
+        self,
+        measurement: Measurement,
+        settings: Settings,
+        init: Any,
+        truth: Truth | None,
+        checkpoint: Checkpoint,
+    ) -> None:
+        self._measurement, self._truth, self._checkpoint = measurement, truth, checkpoint
+        self._requested, self.settings = settings, self._resolve(settings)
+        self._denoiser = _load_denoiser(self.settings)
+        self._stage = self._since_update = 0
+        shots = measurement.shots
+        self._peak = float(np.abs(shots).max())
+        self._shots_norm = self._peak * float(np.linalg.norm(shots / (self._peak or 1)))
+        self.history: list[Iteration] = []
+        if init is None:
+            self.u: Floats = measurement.model.start(shots)
+        elif (init := as_stack(init, "init")).shape == measurement.shape:
+            self.u, self._peak = measurement.disarrange(init), max(self._peak, np.abs(init).max())
+        else:
+            raise InputError(
+                f"init is {by(init.shape)}, but the volume is {by(measurement.shape)}."
+            )
+        self.v: Floats = self.u.copy()
+        self.d: Floats = np.zeros(self.u.shape, np.float32)
+
+    def _resolve(self, settings: Settings) -> Settings:
+        scale = settings.scale or max(self._measurement.calibration.scale, 1e-30)
+        return settings.replace(scale=scale).resolved()
+
+    def _context(self) -> Context:
+        settings = self.settings
+        default = Settings(denoiser=settings.denoiser) if self._denoiser.sees_depth else None
+        return Context(
+            scale=self._scale,
+            threads=settings.threads or core_count(),
+            checkpoint=self._checkpoint,
+            exact=self._guaranteed,  # the theorem assumes an exact proximal map
+            iteration=self._stage,
+            strength=settings.sigma / default.sigma if default else 1,
+            noisy=self._measurement.calibration.noisy if settings.noisy is None else settings.noisy,
+            leverage=self._measurement.model.leverage,
+        )
+
+    def _record(self, sums: StepSums, penalty: float | None, seconds: float) -> Iteration:
+        (rho, lam, gamma), scale = self.settings.parameters, self._scale
+        limit = _DIVERGED * max(self._peak / scale, 1) * math.sqrt(self.v.size)
+        if not math.sqrt(sums.change) + math.sqrt(sums.gap) <= limit:
+            raise DivergenceError(
+                f"The reconstruction diverged at iteration {len(self.history) + 1}, with "
+                f"{name_of(self.settings.denoiser)} at σ = {self.settings.sigma:.3g}. Raise ρ (rho) "
+                "or lower λ (lam), and check that the denoiser returns finite values."
+            )
+        lagrangian = None
+        if penalty is not None:
+            wrap = (self.u[0] - self.u[-1]) / scale if self.settings.boundary == "periodic" else 0
+            roughness = sums.roughness + float(np.sum(np.square(wrap), dtype=float))
+            lagrangian = sums.misfit / 2 + lam * penalty + gamma / 2 * roughness
+            lagrangian += rho * (sums.gap_dual + sums.gap / 2)
+        return Iteration(
+            iteration=len(self.history) + 1,
+            change=math.sqrt(sums.change / sums.size) if sums.size else float(sums.change > 0),
+            primal_residual=math.sqrt(sums.gap),
+            dual_residual=rho * math.sqrt(sums.change),
+            data_residual=scale * math.sqrt(sums.misfit) / (self._shots_norm or 1),
+            seconds=seconds + (self.history[-1].seconds if self.history else 0),
+            psnr=self._truth.psnr(self._measurement.arrange(self.v)) if self._truth else None,
+            lagrangian=lagrangian,
+        )
+
+    @property
+    def _scale(self) -> float:
+        return self.settings.scale or 1
+
+    @property
+    def _converged(self) -> bool:
+        return self._since_update > 0 and self.history[-1].change < (self.settings.tol or 0)
+
+    @property
+    def _guaranteed(self) -> bool:
+        rho = self.settings.parameters[0]
+        return (
+            self._denoiser.explicit and rho > 2 and rho > 2 * self._measurement.model.squared_norm
+        )
+
+
+def reconstruct(
+    shots: Any,
+    masks: Any,
+    settings: Settings | None = None,
+    *,
+    init: Any = None,
+    truth: Any = None,
+    **overrides: Any,
+) -> Result:
+    """Recover a volume, (N·R, Y, X), from its coded shots.
+
+    Parameters
+    ----------
+    shots
+        (N, Y, X), in any units. The volume comes back in the same.
+    masks
+        (R, Y, X), binary or grey. They are scaled to a peak of 1.
+    settings, **overrides
+        A `Settings`, and any of its fields by keyword.
+    init
+        A volume to start from, in place of the local mean.
+    truth
+        The true volume, to add the PSNR to the history.
+
+    Examples
+    --------
+    >>> import cslsm
+    >>> masks = cslsm.random_masks(5, (64, 64))
+    >>> shots = cslsm.simulate(cslsm.heart_phantom((20, 64, 64)), masks)
+    >>> cslsm.reconstruct(shots, masks, denoiser="tv").volume.shape
+    (20, 64, 64)
+    """
+    return Solver(shots, masks, settings, init=init, truth=truth, **overrides).run()
+
+
+def solver_for(
+    measurement: Measurement,
+    settings: Settings,
+    truth: Truth | None = None,
+    checkpoint: Checkpoint = carry_on,
+) -> Solver:
+    """Return a solver for data that is already checked and calibrated."""
+    solver = Solver.__new__(Solver)
+    solver._begin(measurement, settings, None, truth, checkpoint)
+    return solver
+
+
+def warn_about(measurement: Measurement) -> None:
+    """Raise the calibration's warnings at the line that called a public function."""
+    for message in measurement.calibration.warnings:
+        warnings.warn(message, AcquisitionWarning, stacklevel=3)
+
+
+def _load_denoiser(settings: Settings) -> Denoiser:
+    return get_denoiser(settings.denoiser, weights=settings.weights, device=settings.device)

@@ -1,0 +1,48 @@
+"""The values that unset settings take: ours, or the paper's."""
+
+import functools
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from cslsm._errors import InputError
+
+# The paper's table of parameters: slice-based (ρ, λ, γ), then axial-coupled.
+_PAPER = {
+    "tikhonov": ((0.0501, 0.0198, 0), (0.0412, 0.0248, 0.0097)),
+    "tv": ((0.4999, 0.0673, 0), (0.0068, 0.0018, 0.0010)),
+    "bm3d": ((0.7828, 0.0075, 0), (0.0083, 0.0001, 0.0011)),
+    "dncnn": ((0.0812, 0.0008, 0), (0.0156, 0.0002, 0.0031)),
+    "ffdnet": ((0.1439, 0.0014, 0), (0.0403, 0.0004, 0.0010)),
+    "drunet": ((0.1921, 0.0018, 0), (0.0236, 0.0002, 0.0010)),
+}
+_OUR_METHOD = {"sweep": "red-black", "boundary": "free", "weights": "bundled"}
+_PAPER_METHOD = {
+    "sweep": "sequential",
+    "boundary": "periodic",
+    "weights": "published",
+    "max_iter": 100,
+    "tol": 1e-3,
+}
+_STAND_IN = "ffdnet"  # a user's denoiser starts from the defaults of a typical Gaussian one
+
+
+def defaults_for(denoiser: str, preset: str | None, axial: bool) -> dict[str, Any]:
+    """Return the default of every field that depends on the denoiser or the preset."""
+    table = _our_table()
+    row = table.get(denoiser, table[_STAND_IN])
+    rho, lam, gamma = row["axial" if axial else "slice"]
+    method = {**_OUR_METHOD, "max_iter": row["max_iter"], "tol": row["tol"]}
+    if preset == "paper":
+        if denoiser in table and denoiser not in _PAPER:
+            raise InputError(
+                f"The paper has no {denoiser} denoiser. With its preset, choose one of "
+                f"{', '.join(_PAPER)}."
+            )
+        (rho, lam, gamma), method = _PAPER.get(denoiser, _PAPER[_STAND_IN])[axial], _PAPER_METHOD
+    return {**method, "rho": rho, "lam": lam, "gamma": gamma}
+
+
+@functools.cache
+def _our_table() -> dict[str, Any]:
+    return tomllib.loads(Path(__file__).with_name("defaults.toml").read_text(encoding="utf-8"))

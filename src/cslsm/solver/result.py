@@ -1,0 +1,56 @@
+"""What a reconstruction returns."""
+
+from dataclasses import dataclass, field
+
+from cslsm._types import Floats
+from cslsm.solver.settings import Settings
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One line of the history. Norms are taken with intensities divided by the scale."""
+
+    iteration: int
+    """Counted from 1."""
+    change: float
+    """‖v − v_old‖ / ‖v_old‖, which the stopping rule compares with `tol`."""
+    primal_residual: float
+    """‖v − u‖"""
+    dual_residual: float
+    """ρ‖v − v_old‖"""
+    data_residual: float
+    """‖b − Av‖ / ‖b‖. It shows how well the shots are fitted, not how true the volume is."""
+    seconds: float
+    """Spent in iterations so far."""
+    psnr: float | None
+    """In dB, when a truth was given."""
+    lagrangian: float | None
+    """The augmented Lagrangian, for Tikhonov and TV, whose ψ is explicit."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """A reconstructed volume, and how it came about."""
+
+    volume: Floats = field(repr=False)
+    """(Z, Y, X), in the units of the shots."""
+    settings: Settings
+    """As they ran, with the defaults and the scale filled in. They repeat the run."""
+    history: tuple[Iteration, ...] = field(repr=False)
+    converged: bool
+    """The change fell below `tol`."""
+    theorem_holds: bool
+    """The paper's convergence theorem applies: ψ is explicit and convex, and ρ > 2‖A‖²."""
+
+    def summary(self) -> str:
+        """Say in a sentence or two how the run ended."""
+        if not self.history:
+            return "No iterations have run."
+        last = self.history[-1]
+        quality = "" if last.psnr is None else f", PSNR {last.psnr:.2f} dB"
+        text = f"{last.iteration} iterations in {last.seconds:.2g} s{quality}"
+        text += ", converged." if self.converged else "."
+        if last.lagrangian is not None:
+            holds = "holds" if self.theorem_holds else "does not hold, as is usual"
+            text += f" The theorem's condition ρ > 2‖A‖² {holds}."
+        return text

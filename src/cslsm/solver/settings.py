@@ -1,0 +1,129 @@
+"""The one settings object of Python, the command and the widgets."""
+
+import math
+import os
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, ValidationError
+
+from cslsm._errors import InputError, suggest
+from cslsm.acquisition.microscope import Microscope
+from cslsm.denoisers.function import DenoiseFunction
+from cslsm.denoisers.registry import BUILT_IN, entry_of, name_of
+from cslsm.solver.presets import defaults_for
+
+
+def _validate_denoiser(value: Any) -> Any:
+    if isinstance(value, str):
+        return value.strip().lower() if value.strip().lower() in BUILT_IN else value.strip()
+    if not callable(value):
+        raise ValueError("it must be a name or a function f(slice, sigma)")
+    return value
+
+
+DenoiserChoice = Annotated[
+    str | DenoiseFunction, PlainValidator(_validate_denoiser), PlainSerializer(name_of)
+]
+Weights = Annotated[
+    str | None, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v)
+]
+
+
+class Settings(Microscope):
+    """Everything that decides a reconstruction. Immutable; unset fields take defaults at the run.
+
+    >>> Settings(denoiser="tv", lam=0.002).replace(gamma=0).gamma
+    0.0
+    """
+
+    denoiser: DenoiserChoice = "volumetric"
+    """The prior: volumetric, tv, tikhonov, ffdnet, dncnn, drunet, bm3d, or module:function."""
+    weights: Weights = None
+    """A network's weights: 'bundled' (ours), 'published' (its authors'), or a file."""
+    rho: float | None = Field(None, ge=1e-12, le=1e12)
+    """ρ, the caution of each step. Higher moves more slowly, follows the shots less tightly at each step, and lowers σ."""
+    lam: float | None = Field(None, ge=0, le=1e12)
+    """λ, the denoising. Higher is smoother and cleaner; lower keeps faint detail, and more grain."""
+    gamma: float | None = Field(None, ge=0, le=1e12)
+    """γ, the coupling in depth. Higher makes neighbouring slices more alike; 0 is the slice-based model."""
+    max_iter: int | None = Field(None, ge=1)
+    """The most iterations to run."""
+    tol: float | None = Field(None, ge=0)
+    """Stop when the volume changes by less than this share in one iteration. 0 never stops early."""
+    sweep: Literal["sequential", "red-black"] | None = None
+    """The order of the slices: one by one as in the paper, or evens then odds, which is faster."""
+    boundary: Literal["periodic", "free"] | None = None
+    """Whether the last slice is coupled to the first, as in the paper, or the ends are free."""
+    scale: float | None = Field(None, ge=1e-30, le=1e30)
+    """The intensity that the denoiser treats as white. Unset, it is estimated from the shots."""
+    noisy: bool | None = None
+    """Whether the shots have sensor noise for the volumetric prior to remove. Unset, it is detected."""
+    device: Literal["auto", "cpu", "cuda", "mps"] = "auto"
+    """Where the networks run."""
+    threads: int | None = Field(None, ge=1, le=1024)
+    """How many threads to use. Unset, one for each core."""
+    preset: Literal["paper"] | None = None
+    """'paper' takes the unset fields from the paper's Algorithm 1 and its table of parameters."""
+
+    def __init__(self, /, **fields: Any) -> None:
+        try:
+            super().__init__(**fields)
+        except ValidationError as error:
+            raise InputError(" ".join(map(_describe, error.errors()))) from None
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        return type(self)(**{**dict(self), **changes})
+
+    def resolved(self) -> Self:
+        """Return a copy in which the preset, or the denoiser's defaults, fill the unset fields."""
+        defaults = defaults_for(name_of(self.denoiser), self.preset, axial=self.gamma != 0)
+        filled = {key: value for key, value in defaults.items() if getattr(self, key) is None}
+        if not entry_of(self.denoiser).network:
+            filled["weights"] = None
+        return self.replace(**filled)
+
+    @property
+    def sigma(self) -> float:
+        """σ = √(λ / (ρ + 2γ)): the noise level given to the denoiser, relative to `scale`."""
+        rho, lam, gamma = self.parameters
+        return math.sqrt(lam / (rho + 2 * gamma))
+
+    @property
+    def parameters(self) -> tuple[float, float, float]:
+        """(ρ, λ, γ), with defaults for those that are unset."""
+        if self.rho is None or self.lam is None or self.gamma is None:
+            return self.resolved().parameters
+        return self.rho, self.lam, self.gamma
+
+
+def merge(settings: Settings | None, overrides: dict[str, Any]) -> Settings:
+    """Return `settings`, or the defaults, with the keywords of a call on top."""
+    if not isinstance(settings, Settings | None):
+        raise InputError(
+            f"The third argument must be a cslsm.Settings, not {type(settings).__name__}. "
+            "Give single settings by keyword, as in denoiser='tv'."
+        )
+    return (settings or Settings()).replace(**overrides)
+
+
+def model_of(settings: Settings) -> str:
+    """Return the name of the paper's model that the settings select."""
+    return "slice-based" if settings.gamma == 0 else "axial-coupled"
+
+
+def title_of(settings: Settings) -> str:
+    """Return the denoiser's label with its weights, as in "FFDNet (bundled)"."""
+    weights = settings.resolved().weights
+    label = entry_of(settings.denoiser).label
+    return f"{label} ({os.path.basename(weights)})" if weights else label  # noqa: PTH119
+
+
+def _describe(problem: Any) -> str:
+    key = str(problem["loc"][0])
+    if problem["type"] == "extra_forbidden":
+        return f"There is no setting {key!r}.{suggest(key, Settings.model_fields)}"
+    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+    if key in ("rho", "scale") and problem["type"] == "greater_than_equal":
+        reason = f"it must be positive, and at least {problem['ctx']['ge']:g}"
+    return f"{key} = {problem['input']!r:.60} cannot be used: {reason}."

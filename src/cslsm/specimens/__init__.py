@@ -1,0 +1,1 @@
+"""Generated volumes: the heart, and the variety that training needs."""

@@ -1,0 +1,121 @@
+"""A generated zebrafish heart, with nuclei labelled, as a light-sheet microscope would see it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from cslsm._errors import InputError, by
+from cslsm._resources import require_memory
+from cslsm._types import Floats, Shape
+
+SHAPE = (120, 200, 200)
+VOXEL_SIZE = (1.4, 1.0, 1.0)
+"""In µm, for `SHAPE`."""
+
+# Centre and semi-axes as shares of the field (z, y, x), tilt in the image plane, and nuclei.
+_VENTRICLE = ((0.46, 0.39, 0.37), (0.32, 0.3, 0.23), 0.5, 180)
+_ATRIUM = ((0.56, 0.68, 0.68), (0.29, 0.22, 0.2), -0.4, 120)
+_RADIUS = 2.6  # of a nucleus, in pixels
+
+
+@dataclass(frozen=True)
+class _Chamber:
+    centre: np.ndarray
+    axes: np.ndarray
+    """A matrix that maps the unit sphere to the wall."""
+
+    def radius(self, points: np.ndarray) -> np.ndarray:
+        """Return 1 on the wall, less inside and more outside, for points (..., 3)."""
+        return np.asarray(
+            np.linalg.norm((points - self.centre) @ np.linalg.inv(self.axes).T, axis=-1)
+        )
+
+
+def heart_phantom(shape: Shape = SHAPE, seed: int = 0, *, phase: float = 0.0) -> Floats:
+    """Return a two-chambered heart, (Z, Y, X) in [0, 1], with blur, haze and background.
+
+    The default shape holds about 300 nuclei, in voxels of 1.4×1×1 µm. A smaller shape holds a
+    smaller heart with fewer nuclei of the same size. `phase` runs from 0 to 1 over one beat.
+
+    >>> heart_phantom((20, 48, 48)).shape
+    (20, 48, 48)
+    """
+    if len(shape) != 3 or min(shape) < 1:
+        raise InputError(f"The shape must be three positive sizes (Z, Y, X), not {by(shape)}.")
+    require_memory(24 * math.prod(shape), f"A heart of {by(shape)}")
+    rng = np.random.default_rng([seed, 1])
+    volume = np.zeros(shape, np.float32)
+    for centre in nucleus_centres(shape, seed, phase):
+        _paint_nucleus(volume, centre, _RADIUS * _zoom(shape), rng)
+    volume *= np.exp(0.7 * ndimage.gaussian_filter(rng.standard_normal(shape, np.float32), 0.9))
+
+    # The faint glow of the muscle and the scattered light are smooth, so half the grid will do.
+    grid = np.moveaxis(np.mgrid[: shape[0] : 2, : shape[1] : 2, : shape[2] : 2], 0, -1)
+    radius = np.minimum(*(c.radius(grid / np.array(shape)) for c in _chambers(phase)))
+    mottle = ndimage.gaussian_filter(rng.standard_normal(radius.shape), 2)
+    glow = 0.045 * np.exp(-(((radius - 1) / 0.09) ** 2) + 0.3 * mottle / (mottle.std() + 1e-9))
+    glow += 0.9 * ndimage.gaussian_filter(volume[::2, ::2, ::2], (4, 3, 3)) + 0.012 * (radius < 1)
+    glow = glow.astype(np.float32).repeat(2, 0).repeat(2, 1).repeat(2, 2)
+    volume += glow[: shape[0], : shape[1], : shape[2]]
+
+    volume = ndimage.gaussian_filter(volume, (1.1, 0.8, 0.8))
+    volume *= np.linspace(1, 0.7, shape[0], dtype=np.float32)[:, None, None]  # deeper is dimmer
+    volume += 0.015
+    volume += 0.008 * np.sqrt(volume) * rng.standard_normal(shape, np.float32)
+    return np.maximum(volume, 0) / volume.max()
+
+
+def nucleus_centres(shape: Shape = SHAPE, seed: int = 0, phase: float = 0.0) -> np.ndarray:
+    """Return the centres of the phantom's nuclei, (count, 3) in voxels."""
+    rng, size, zoom = np.random.default_rng([seed, 0]), np.array(shape), _zoom(shape)
+    area = min(1, (math.prod(shape) / math.prod(SHAPE)) ** (2 / 3))
+    resting, moving = _chambers(0), _chambers(phase)
+    placed, centres = np.empty((0, 3)), []
+    for index, (*_, count) in enumerate((_VENTRICLE, _ATRIUM)):
+        wanted = len(centres) + math.ceil(count * area)
+        for direction in rng.standard_normal((20 * count, 3)):
+            direction *= rng.normal(1, 0.03) / np.linalg.norm(direction)
+            point = resting[index].centre + resting[index].axes @ direction
+            gaps = np.linalg.norm((placed - point) * size * VOXEL_SIZE, axis=1)
+            # No wall stands where the two chambers open into each other.
+            if resting[1 - index].radius(point) > 1 and np.all(gaps > 2.8 * _RADIUS * zoom):
+                placed = np.vstack([placed, point])
+                centres.append((moving[index].centre + moving[index].axes @ direction) * size)
+            if len(centres) == wanted:
+                break
+    return np.array(centres)
+
+
+def _zoom(shape: Shape) -> float:
+    """A frame larger than the default shows the same heart at a higher magnification."""
+    return max(1, min(shape[1:]) / SHAPE[1])
+
+
+def _chambers(phase: float) -> list[_Chamber]:
+    chambers = []
+    for lag, (centre, semi_axes, tilt, _) in zip((0.35, 0), (_VENTRICLE, _ATRIUM), strict=True):
+        squeeze = 1 - 0.2 * math.sin(math.pi * (phase - lag)) ** 4  # the atrium beats first
+        cos, sin = math.cos(tilt), math.sin(tilt)
+        turn = np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
+        chambers.append(_Chamber(np.array(centre), turn * semi_axes * squeeze))
+    return chambers
+
+
+def _paint_nucleus(
+    volume: Floats, centre: np.ndarray, radius: float, rng: np.random.Generator
+) -> None:
+    axes = radius * np.exp(rng.normal([0.2, 0, -0.15], 0.1))
+    turn = np.linalg.qr(rng.standard_normal((3, 3)))[0]
+    brightness = np.clip(rng.lognormal(-0.5, 0.35), 0.2, 1.1)
+    low = np.maximum(centre - 2.5 * radius, 0).astype(int)
+    high = np.minimum(centre + 2.5 * radius + 1, volume.shape).astype(int)
+    block = tuple(map(slice, low, high))
+    offsets = (np.moveaxis(np.mgrid[block], 0, -1) - centre) * (
+        VOXEL_SIZE[0] * radius / _RADIUS,
+        1,
+        1,
+    )
+    distance = np.linalg.norm(offsets @ turn / axes, axis=-1)
+    volume[block] = np.maximum(volume[block], brightness * np.exp(-(distance**6)))
