@@ -1,0 +1,1 @@
+"""Metrics, profiles, tuning, comparisons and figures."""

@@ -1,0 +1,102 @@
+"""Running several denoisers on the same data."""
+
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cslsm._errors import explain
+from cslsm._types import Checkpoint, Floats, carry_on
+from cslsm.acquisition.measurement import Measurement
+from cslsm.analysis.metrics import mean_ssim
+from cslsm.denoisers.registry import entry_of, name_of
+from cslsm.solver.admm import solver_for
+from cslsm.solver.result import Result
+from cslsm.solver.settings import Settings, model_of, title_of
+from cslsm.solver.truth import Truth
+
+NO_TRUTH = (
+    "Without a truth there is only the data residual. It shows how closely a result fits the "
+    "shots, and does not measure fidelity."
+)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One denoiser's result, with its scores."""
+
+    name: str
+    result: Result
+    seconds: float
+    psnr: float | None = None
+    ssim: float | None = None
+    psnr_by_slice: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, name: str, result: Result, seconds: float, truth: Truth | None) -> "Outcome":
+        """Score a result, if there is a truth."""
+        if truth is None:
+            return cls(name, result, seconds)
+        scores = truth.psnr_by_slice(result.volume)
+        psnr = float(scores[truth.slices].mean())
+        return cls(name, result, seconds, psnr, mean_ssim(truth, result.volume), scores)
+
+    @property
+    def volume(self) -> Floats:
+        return self.result.volume
+
+    @property
+    def model(self) -> str:
+        return model_of(self.result.settings)
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}, {self.model}"
+
+    def row(self) -> dict[str, Any]:
+        """Return its line of a table."""
+        settings, history = self.result.settings, self.result.history
+        return {
+            "denoiser": name_of(settings.denoiser),
+            "model": self.model,
+            "psnr": self.psnr,
+            "ssim": self.ssim,
+            "seconds": round(self.seconds, 4),
+            "iterations": len(history),
+            "weights": settings.weights,
+            "data_residual": history[-1].data_residual if history else None,
+        }
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A denoiser that did not finish."""
+
+    label: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.label} failed: {self.message}"
+
+
+def compare(
+    measurement: Measurement,
+    candidates: Iterable[Settings],
+    truth: Truth | None,
+    checkpoint: Checkpoint = carry_on,
+) -> Iterator[Outcome | Failure]:
+    """Reconstruct with each candidate in turn. One that fails leaves the others."""
+    for settings in candidates:
+        try:
+            solver = solver_for(measurement, settings, checkpoint=checkpoint)
+            began = time.perf_counter()
+            result = solver.run()
+            outcome = Outcome.of(title_of(settings), result, time.perf_counter() - began, truth)
+        except Exception as error:
+            yield Failure(
+                f"{entry_of(settings.denoiser).label}, {model_of(settings)}", explain(error)
+            )
+        else:
+            yield outcome

@@ -1,0 +1,32 @@
+"""The compression-ratio study: how quality falls as more slices share a shot."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from cslsm._arrays import as_stack
+from cslsm._types import Checkpoint, carry_on
+from cslsm.acquisition.experiment import Experiment
+from cslsm.acquisition.measurement import measure_volume
+from cslsm.acquisition.microscope import Microscope
+from cslsm.analysis.comparison import Failure, compare
+from cslsm.solver.settings import Settings
+from cslsm.solver.truth import Truth
+
+
+def study(
+    volume: Any,
+    ratios: Iterable[int],
+    candidates: Sequence[Settings],
+    experiment: Experiment,
+    checkpoint: Checkpoint = carry_on,
+) -> Iterator[dict[str, Any] | Failure]:
+    """Simulate `volume` at each ratio, and yield a table row for each candidate."""
+    stack = as_stack(volume, "volume")
+    experiments = [experiment.with_ratio(ratio, len(stack)) for ratio in ratios]
+    for each in experiments:
+        shots, masks, truth, _ = each.run(stack)
+        measurement = measure_volume(shots, masks, Microscope())
+        for outcome in compare(measurement, candidates, Truth(truth, truth.shape), checkpoint):
+            yield (
+                outcome if isinstance(outcome, Failure) else {**outcome.row(), "ratio": each.ratio}
+            )

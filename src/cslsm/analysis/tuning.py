@@ -1,0 +1,148 @@
+"""Choosing ρ, λ and γ automatically, with or without a ground truth."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cslsm._errors import DivergenceError, InputError
+from cslsm._types import Checkpoint, carry_on
+from cslsm.acquisition.layout import Region
+from cslsm.acquisition.measurement import Measurement, measure_volume
+from cslsm.analysis.sampler import Sampler
+from cslsm.analysis.scoring import BlindScore, informative_region
+from cslsm.denoisers.registry import entry_of
+from cslsm.solver.admm import solver_for, warn_about
+from cslsm.solver.result import Result
+from cslsm.solver.settings import Settings, merge
+from cslsm.solver.truth import Truth
+
+# Without a truth, a trial displaces the start only if it gains this much in dB, and that gain is
+# this many standard errors over the slices.
+_CLEAR_GAIN, _CLEAR_ERRORS = 0.1, 2.0
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Settings that were tried."""
+
+    settings: Settings
+    score: float
+    """In dB: the PSNR with a truth, and otherwise an estimate of it up to a constant."""
+    by_slice: np.ndarray = field(repr=False, compare=False)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The outcome of a search. The first trial is the start: the defaults, unless others were given."""
+
+    settings: Settings
+    score: float
+    trials: tuple[Trial, ...] = field(repr=False)
+
+    def summary(self) -> str:
+        """Say in a sentence what was found."""
+        chosen = "ρ = {:.3g}, λ = {:.3g}, γ = {:.3g}".format(*self.settings.parameters)
+        if self.settings == self.trials[0].settings:
+            return f"None of {len(self.trials)} trials was clearly better than {chosen}."
+        return f"The best of {len(self.trials)} trials, {chosen}, scores {self.score - self.trials[0].score:.2f} dB higher."
+
+
+def tune(
+    shots: Any,
+    masks: Any,
+    settings: Settings | None = None,
+    *,
+    truth: Any = None,
+    trials: int = 50,
+    seed: int = 0,
+    **overrides: Any,
+) -> Tuning:
+    """Search for the ρ, λ and γ that reconstruct these shots best, on an informative crop.
+
+    With a `truth`, trials are scored by PSNR. Without one, they are scored on pixels of the shots
+    that they did not see, and the start is kept unless another trial is clearly better. With
+    `gamma=0` the search stays in the slice-based model. The same `seed` repeats a search.
+
+    Pass the result's `settings` to `reconstruct`.
+    """
+    settings = merge(settings, overrides)
+    measurement = measure_volume(shots, masks, settings)
+    warn_about(measurement)
+    search = Search(
+        measurement, settings, None if truth is None else Truth.of(truth, measurement), seed
+    )
+    for _ in search.run(trials):
+        pass
+    return search.best()
+
+
+class Search:
+    """A search that can be watched, and stopped at any trial."""
+
+    def __init__(
+        self,
+        measurement: Measurement,
+        settings: Settings,
+        truth: Truth | None,
+        seed: int,
+        checkpoint: Checkpoint = carry_on,
+        crop: bool = True,
+    ) -> None:
+        if not 0 <= seed < 2**32:
+            raise InputError(f"The seed must be from 0 to 2³² − 1, not {seed}.")
+        self.region = informative_region(measurement, _voxel_budget(settings)) if crop else Region()
+        self.trials: list[Trial] = []
+        self._measurement, self._checkpoint = measurement.crop(self.region), checkpoint
+        self._sampler = Sampler(settings, seed)
+        self._judge: Truth | BlindScore
+        if truth is None:
+            pilot = Settings(noisy=settings.noisy, device=settings.device, threads=settings.threads)
+            volume = solver_for(self._measurement, pilot, checkpoint=checkpoint).run().volume
+            self._judge = BlindScore(self._measurement, volume, seed)
+            self._measurement = self._judge.seen
+        else:
+            self._judge = truth.crop(self.region)
+
+    def run(self, trials: int) -> Iterator[Result | None]:
+        """Yield the result of each trial on the crop, or None for one that diverged."""
+        if trials < 1:
+            raise InputError(f"There must be at least 1 trial, not {trials}.")
+        for _ in range(trials):
+            settings = self._sampler.ask()
+            try:
+                result, scores = self._try(settings)
+            except DivergenceError:
+                result, scores = None, np.array([-math.inf])
+            self.trials.append(Trial(settings, float(scores.mean()), scores))
+            self._sampler.tell(self.trials[-1].score)
+            yield result
+        if self.best().score == -math.inf:
+            raise DivergenceError(
+                "Every trial diverged. Check that the denoiser returns finite values."
+            )
+
+    def best(self) -> Tuning:
+        """Return the choice, given the trials so far."""
+        start, best = self.trials[0], max(self.trials, key=lambda trial: trial.score)
+        if isinstance(self._judge, BlindScore) and start.score > -math.inf:
+            gains = best.by_slice - start.by_slice
+            if gains.mean() < max(_CLEAR_GAIN, _CLEAR_ERRORS * gains.std() / math.sqrt(len(gains))):
+                best = start
+        return Tuning(best.settings, best.score, tuple(self.trials))
+
+    def _try(self, settings: Settings) -> tuple[Result, np.ndarray]:
+        solver = solver_for(self._measurement, settings, checkpoint=self._checkpoint)
+        result = solver.run()
+        if isinstance(self._judge, Truth):
+            return result, self._judge.psnr_by_slice(result.volume)[self._judge.slices]
+        return result, -10 * np.log10(self._judge.errors(solver.v, result.volume) + 1e-12)
+
+
+def _voxel_budget(settings: Settings) -> float:
+    """The crop is as large as lets a search take seconds, and never too small to judge by."""
+    entry = entry_of(settings.denoiser)
+    cost = entry.published_cost if settings.resolved().weights == "published" else entry.cost
+    return 250_000 if cost < 0.1 else 150_000 if cost < 1 else 40_000

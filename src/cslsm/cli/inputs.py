@@ -1,0 +1,51 @@
+"""Opening the shots and masks that a command was given."""
+
+from typing import NamedTuple
+
+from cslsm._arrays import stack_shape
+from cslsm._errors import InputError
+from cslsm.acquisition.measurement import Acquisition, Measurement
+from cslsm.cli.terminal import warn
+from cslsm.io.stacks import Stack, read_stack
+from cslsm.solver.settings import Settings
+from cslsm.solver.truth import Truth
+
+
+class Inputs(NamedTuple):
+    acquisition: Acquisition
+    masks: Stack
+    settings: Settings
+    """With the voxel size and rate of the shots' file."""
+
+
+def open_inputs(shots: str, masks: str, settings: Settings) -> Inputs:
+    """Read and calibrate the data, and say what was understood."""
+    shot_stack, mask_stack = read_stack(shots), read_stack(masks)
+    acquisition = Acquisition.of(shot_stack, mask_stack, settings)
+    print(acquisition.timeline.describe(), *acquisition.calibration.findings, sep="\n")
+    if shot_stack.pixel_size and not (shot_stack.z_step or settings.voxel_size):
+        warn(
+            [
+                "The shots' file has no step in depth, so the voxels are saved as cubes (--voxel-size)."
+            ]
+        )
+    warn(acquisition.calibration.warnings)
+    ratio = stack_shape(mask_stack.shape, "masks")[0]
+    return Inputs(acquisition, mask_stack, shot_stack.fill_in(settings, ratio))
+
+
+def one_volume(
+    acquisition: Acquisition, time: int, truth: str | None
+) -> tuple[Measurement, Truth | None]:
+    """Return the measurement of one time point, and its truth if a file is given."""
+    if not 0 <= time < acquisition.timeline.count:
+        raise InputError(
+            f"The time point must be from 0 to {acquisition.timeline.count - 1}, not {time}."
+        )
+    measurement = acquisition.measurement(time)
+    if truth is None:
+        return measurement, None
+    stack = read_stack(truth)
+    return measurement, Truth.of(
+        stack[time] if stack.ndim == 4 and time < len(stack) else stack, measurement
+    )

@@ -1,0 +1,95 @@
+"""`cslsm demo`, `view` and `weights`."""
+
+import os
+import sys
+from pathlib import Path
+
+from cslsm._errors import InputError
+from cslsm.cli.options import Output, Overwrite
+from cslsm.cli.reconstruct import fetch_weights
+from cslsm.solver.settings import Settings
+
+
+def demo(*, output: Output | None = None, overwrite: Overwrite = False) -> int:
+    """Reconstruct a generated heart in napari, or with no display, into files and a figure.
+
+    Parameters
+    ----------
+    output
+        Write files to this folder even if there is a display. By default, a new cslsm-demo.
+    """
+    obstacle = _why_no_window()
+    if output is None and obstacle is None:
+        from cslsm.plugin.launch import open_demo
+
+        open_demo()
+        return 0
+    from cslsm.cli.evaluate import compare
+    from cslsm.io.results import write_volume
+    from cslsm.specimens.samples import heart
+
+    if output is None:
+        names = (Path("cslsm-demo" + f"-{n}" * (n > 1)) for n in range(1, 10**6))
+        output = next(name for name in names if overwrite or not name.exists())
+        print(f"{obstacle} Writing files instead.")
+    sample = heart()
+    z, y, x = sample.voxel_size
+    arrays = {"shots": sample.shots, "masks": sample.masks.astype("u1"), "truth": sample.truth}
+    for name, data in arrays.items():
+        spacing = Settings(voxel_size=(z * len(sample.masks) if name == "shots" else z, y, x))
+        write_volume(output / f"{name}.tif", data, spacing, overwrite=overwrite, is_result=False)
+    shots, masks, truth = (str(output / f"{name}.tif") for name in arrays)
+    status = compare(
+        shots,
+        masks,
+        output=output,
+        truth=truth,
+        denoisers="tv,volumetric",
+        models="axial",
+        overwrite=overwrite,
+    )
+    print(f"Wrote the volumes and comparison.png to {output}")
+    return status
+
+
+def view(shots: str | None = None, masks: str | None = None, /) -> None:
+    """Open napari with the plugin, and with shots and masks if they are given."""
+    from cslsm.io.stacks import read_stack
+
+    stacks = {role: read_stack(path) for role, path in (("shots", shots), ("masks", masks)) if path}
+    if obstacle := _why_no_window():
+        raise InputError(f"{obstacle} `cslsm reconstruct` needs no window.")
+    from cslsm.plugin.launch import open_viewer
+
+    open_viewer(stacks)
+
+
+def weights(*names: str) -> None:
+    """List the published weights, or download some.
+
+    Parameters
+    ----------
+    names
+        The networks to download: dncnn, ffdnet or drunet.
+    """
+    from cslsm.denoisers.weights import PUBLISHED, cache_folder, published_on_disk
+
+    for name in names:
+        published_on_disk(name)  # refuses other names
+        fetch_weights(Settings(denoiser=name, weights="published"))
+    for name, (file, _) in PUBLISHED.items():
+        print(f"{name:7} {published_on_disk(name) or f'{file} is not here: cslsm weights {name}'}")
+    print(f"Downloads go to {cache_folder()}; files in the folder CSLSM_WEIGHTS are used first.")
+    print("Each network also has bundled weights, which are the default and need no download.")
+
+
+def _why_no_window() -> str | None:
+    if sys.platform == "linux" and not (
+        os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    ):
+        return "There is no display."
+    from importlib.util import find_spec
+
+    if not any(map(find_spec, ("PyQt6", "PySide6", "PyQt5"))):
+        return 'napari has no Qt to draw with: install it with `pip install "napari[pyqt6]"`.'
+    return None

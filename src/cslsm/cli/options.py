@@ -1,0 +1,52 @@
+"""Flags that several commands share."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Group, Parameter
+
+from cslsm.acquisition.microscope import Microscope
+from cslsm.solver.settings import Settings
+
+Output = Annotated[Path, Parameter(name=["--output", "-o"])]
+Overwrite = Annotated[bool, Parameter(negative="", help="Replace what is already there.")]
+
+_METHOD, _MICROSCOPE = Group("Method", sort_key=1), Group("Microscope", sort_key=2)
+_AS_TEXT = ("denoiser", "weights", "dark")  # in Python these can also be functions or arrays
+
+
+def _flag(name: str) -> tuple[str, Any, Any]:
+    """The flag for one field of `Settings`. Left out, it does not override a settings file."""
+    field = Settings.model_fields[name]
+    kind: Any = str if name in _AS_TEXT else field.annotation
+    group = _MICROSCOPE if name in Microscope.model_fields else _METHOD
+    parameter = Parameter(
+        help=field.description, group=group, negative_iterable="", negative_none=""
+    )
+    return name, Annotated[kind | None, parameter], None
+
+
+_FILE = Parameter(help="A TOML file or a saved result. Other flags override it.", group=_METHOD)
+Flags: Any = Parameter(name="*")(
+    dataclasses.make_dataclass(
+        "Flags",
+        [("settings", Annotated[Path | None, _FILE], None), *map(_flag, Settings.model_fields)],
+        kw_only=True,
+        namespace={"__module__": __name__},
+    )
+)
+
+
+def settings_from(flags: Any) -> Settings:
+    """Return the settings that the flags ask for, with the dark frame read."""
+    from cslsm.io.settings_files import load_settings, with_dark_frame
+
+    given = {key: value for key, value in vars(flags or Flags()).items() if value is not None}
+    file = given.pop("settings", None)
+    return with_dark_frame(load_settings(file, **given) if file else Settings(**given))
+
+
+def split(text: str) -> list[str]:
+    """Split a list given as "a,b,c"."""
+    return [part.strip() for part in text.split(",") if part.strip()]

@@ -1,0 +1,150 @@
+"""`cslsm reconstruct`."""
+
+import shutil
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cslsm._errors import InputError
+from cslsm.cli.options import Flags, Output, Overwrite, settings_from
+from cslsm.cli.terminal import progress_bar
+from cslsm.solver.settings import Settings, model_of, title_of
+
+if TYPE_CHECKING:
+    from cslsm.cli.inputs import Inputs
+
+
+def reconstruct(
+    shots: str,
+    masks: str,
+    /,
+    *,
+    output: Output,
+    truth: str | None = None,
+    times: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: Overwrite = False,
+    flags: Flags = None,
+) -> None:
+    """Reconstruct a volume, or every volume of a recording.
+
+    A recording that was interrupted resumes when the same command is run again.
+
+    Parameters
+    ----------
+    shots
+        A file or folder. Name a stack inside a container as file.mat:meas.
+    masks
+        The R masks, likewise.
+    output
+        Ends in .ome.tif, .tif, .ome.zarr or .npy.
+    truth
+        The true volume, to report the PSNR of a single volume.
+    times
+        The time points of a recording, as FIRST:END with END left out, such as 0:50.
+    workers
+        Share a recording among this many processes.
+    scheduler
+        Share a recording among the workers of the Dask scheduler at this address.
+    """
+    from cslsm.cli.inputs import open_inputs
+    from cslsm.io.results import check_output
+
+    settings = settings_from(flags)
+    # Whether a store that exists can be resumed is for the recording to say.
+    check_output(output, overwrite or output.suffix.lower() == ".zarr")
+    inputs = open_inputs(shots, masks, settings)
+    acquisition = inputs.acquisition
+    if (
+        acquisition.timeline.count > 1
+        or acquisition.shots.ndim == 4
+        or settings.shots_per_volume
+        or times
+    ):
+        if truth:
+            raise InputError("--truth is for a single volume, and these shots are a recording.")
+        _recording(
+            inputs,
+            output,
+            _parse_times(times, acquisition.timeline.count),
+            workers,
+            scheduler,
+            overwrite,
+        )
+    else:
+        _volume(inputs, check_output(output, overwrite), truth, overwrite)
+    print(f"Wrote {output}")
+
+
+def fetch_weights(settings: Settings) -> None:
+    """Download the published weights that `settings` need, with a progress bar."""
+    from cslsm.denoisers.weights import find_weights, published_on_disk
+
+    name = str(settings.denoiser)
+    if settings.resolved().weights == "published" and not published_on_disk(name):
+        with progress_bar(f"Downloading {name}") as report:
+            find_weights(name, "published", report)
+
+
+def _volume(inputs: "Inputs", output: Path, truth: str | None, overwrite: bool) -> None:
+    from cslsm.cli.inputs import one_volume
+    from cslsm.io.results import save_result
+    from cslsm.solver.admm import solver_for
+
+    measurement, checked = one_volume(inputs.acquisition, 0, truth)
+    fetch_weights(inputs.settings)
+    solver = solver_for(measurement, inputs.settings, checked)
+    with progress_bar(f"{title_of(solver.settings)}, {model_of(solver.settings)}") as report:
+        while not solver.done:
+            report(len(solver.history), solver.settings.max_iter or 0)
+            solver.step()
+        report(len(solver.history), len(solver.history))
+    result = solver.result()
+    save_result(result, output, overwrite=overwrite)
+    print(result.summary())
+
+
+def _recording(
+    inputs: "Inputs",
+    output: Path,
+    times: range,
+    workers: int | None,
+    scheduler: str | None,
+    overwrite: bool,
+) -> None:
+    from cslsm.io.results import write_volume
+    from cslsm.io.store import Store
+    from cslsm.timelapse.run import Recording
+
+    # Other formats cannot be resumed, so they are copied from a store when it is complete.
+    direct = output.suffix.lower() == ".zarr"
+    store = output if direct else output.with_name(f"{output.name}.partial.zarr")
+    fetch_weights(inputs.settings)
+    recording = Recording(
+        inputs.acquisition, inputs.masks, inputs.settings, times, store, overwrite
+    )
+    if recording.finished:
+        print(f"{recording.finished} of {len(times)} volumes are already in {store}.")
+    try:
+        with progress_bar(f"{title_of(recording.settings)}, volumes") as report:
+            report(recording.finished, len(times))
+            for _ in recording.run(workers, scheduler):
+                report(recording.finished, len(times))
+    except (KeyboardInterrupt, OSError) as error:
+        error.add_note(
+            "Finished volumes are kept. Run the command again, without --overwrite, to resume."
+        )
+        raise
+    if not direct:
+        write_volume(
+            output, Store(recording.output).view(), recording.settings, overwrite=overwrite
+        )
+        shutil.rmtree(recording.output)
+
+
+def _parse_times(text: str | None, count: int) -> range:
+    first, colon, end = (text or ":").partition(":")
+    try:
+        return range(int(first or 0), int(end or count) if colon else int(first) + 1)
+    except ValueError:
+        raise InputError(f"--times must be like 0:50, or one number, not {text!r}.") from None

@@ -1,0 +1,51 @@
+"""What the commands print. Nothing is read as markup, so file names appear as they are."""
+
+import contextlib
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+from cslsm._types import Progress
+
+
+def warn(messages: Iterable[str | None]) -> None:
+    """Print warnings on the error stream."""
+    for message in filter(None, messages):
+        print(f"Warning: {message}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def progress_bar(description: str) -> Iterator[Progress]:
+    """Yield a function of (done, total) that draws a bar with the time left.
+
+    In a log, where nothing can be redrawn, it prints a line every half minute instead.
+    """
+    from rich import progress as rich
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    columns = rich.BarColumn(), rich.MofNCompleteColumn(), rich.TimeRemainingColumn()
+    label = rich.TextColumn("{task.description}", markup=False)
+    with rich.Progress(label, *columns, console=console, speed_estimate_period=3600) as bar:
+        task, logged = bar.add_task(description, total=None), bar.get_time()
+
+        def report(done: int, total: int) -> None:
+            nonlocal logged
+            if bar.tasks[0].total is None:  # what was done before does not count towards the speed
+                bar.reset(task, total=total, completed=done)
+            bar.update(task, completed=done, total=total)
+            if not console.is_terminal and bar.get_time() - logged > 30:
+                console.print(bar.get_renderable())
+                logged = bar.get_time()
+
+        yield report
+
+
+def print_table(rows: Sequence[Mapping[str, object]]) -> None:
+    """Print rows in aligned columns."""
+    cells = [list(rows[0])]
+    cells += [
+        [f"{v:.4g}" if isinstance(v, float) else str(v or "") for v in row.values()] for row in rows
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for line in cells:
+        print("  ".join(map(str.ljust, line, widths)).rstrip())

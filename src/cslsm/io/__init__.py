@@ -1,0 +1,1 @@
+"""Reading stacks, and writing volumes with their settings."""

@@ -1,0 +1,56 @@
+"""Tables for spreadsheets, figures for papers, and masks for a micromirror device."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from cslsm._errors import InputError
+from cslsm._types import StrPath
+from cslsm.io.atomic import check_writable, replacing
+
+
+def write_table(path: StrPath, rows: Sequence[Mapping[str, object]], *, overwrite: bool) -> None:
+    """Write rows as CSV, with the first row's keys as the header."""
+    with replacing(path, overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(rows[0]))
+        writer.writeheader()
+        writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
+
+
+def write_figure(path: StrPath, figure: Any, *, overwrite: bool) -> None:
+    """Write a matplotlib figure as PNG, PDF or SVG, in which text stays text."""
+    import matplotlib as mpl
+
+    if Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"A figure's name must end in .png, .pdf or .svg, unlike {path}.")
+    with (
+        replacing(path, overwrite) as draft,
+        mpl.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42, "font.size": 8}),
+    ):
+        figure.savefig(draft, dpi=200)
+
+
+def write_masks(folder: StrPath, masks: np.ndarray, *, overwrite: bool) -> list[Path]:
+    """Write binary masks as 1-bit BMPs, white where open, and return their paths."""
+    if np.any((masks != 0) & (masks != masks.max())):
+        raise InputError("Only binary masks can be exported for a DMD, and these are grey.")
+    names = [f"mask_{number:02d}.bmp" for number in range(len(masks))]
+    if stale := [p.name for p in Path(folder).glob("mask_*.bmp") if p.name not in names]:
+        raise InputError(
+            f"{folder} holds masks of a longer set, such as {stale[0]}. Choose another."
+        )
+    paths = [check_writable(Path(folder) / name, overwrite) for name in names]
+    for path, mask in zip(paths, masks, strict=True):
+        with replacing(path, overwrite) as draft:
+            Image.fromarray(mask > 0).save(draft)
+    return paths
+
+
+def _inert(value: object) -> object:
+    """Keep a spreadsheet from running a user's text as a formula."""
+    risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if risky else value

@@ -1,0 +1,53 @@
+"""The record that every saved result carries: its settings, and the versions that made it."""
+
+import json
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from cslsm._errors import InputError
+from cslsm.solver.settings import Settings
+
+FORMAT_VERSION = 1
+"""Of settings files and saved results alike. Raise it only together with a migration."""
+_PACKAGES = ("napari-cslsm", "numpy", "scipy", "numba", "torch")
+
+
+def record_of(settings: Settings, **extra: Any) -> dict[str, Any]:
+    """Return the record of a result, made of plain JSON values."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "settings": settings.model_dump(mode="json", exclude_none=True),
+        "versions": {package: version(package) for package in _PACKAGES},
+        **extra,
+    }
+
+
+def check_version(found: Any, path: Path) -> None:
+    """Refuse a format that this release does not know."""
+    if found != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {found!r}, and this release reads version "
+            f"{FORMAT_VERSION}. Upgrade napari-cslsm."
+        )
+
+
+def read_record(path: Path) -> dict[str, Any] | None:
+    """Return the record in a TIFF or OME-Zarr result, or None if the file is not one of ours."""
+    try:
+        text = (path / ".zattrs").read_text("utf-8") if path.is_dir() else _tiff_notes(path)
+        record = json.loads(text)["cslsm"]
+        return record if isinstance(record["settings"], dict) else None
+    except Exception:  # napari asks about every file that is dropped on it, whatever its state
+        return None
+
+
+def _tiff_notes(path: Path) -> str:
+    import tifffile
+
+    from cslsm.io.formats.tiff import ome_image
+
+    with tifffile.TiffFile(path) as tiff:
+        return str(
+            ome_image(tiff)["Description"] if tiff.is_ome else (tiff.imagej_metadata or {})["Info"]
+        )

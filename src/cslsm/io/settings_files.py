@@ -1,0 +1,121 @@
+"""Settings as TOML files, and from saved results."""
+
+import codecs
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from cslsm._arrays import as_stack
+from cslsm._errors import InputError
+from cslsm._types import StrPath
+from cslsm.acquisition.microscope import DarkFrame
+from cslsm.denoisers.registry import BUILT_IN
+from cslsm.io.atomic import replacing
+from cslsm.io.provenance import FORMAT_VERSION, check_version, read_record
+from cslsm.solver.settings import Settings
+
+MAX_BYTES = 100_000
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def save_settings(settings: Settings, path: StrPath, *, overwrite: bool = False) -> None:
+    """Write the settings that are set to a TOML file."""
+    fields = settings.model_dump(mode="json", exclude_defaults=True)
+    table = {
+        "format_version": FORMAT_VERSION,
+        "denoiser": settings.model_dump()["denoiser"],
+        **fields,
+    }
+    with replacing(path, overwrite) as draft:
+        draft.write_text(tomli_w.dumps(table), encoding="utf-8")
+
+
+def load_settings(path: StrPath, **overrides: Any) -> Settings:
+    """Read the settings of a TOML file, or of a saved TIFF or OME-Zarr result.
+
+    Keywords override the file's fields. A file cannot make this import a denoiser that is not
+    built in: name that with `denoiser=` as well.
+    """
+    settings = read_settings(path)
+    if "denoiser" not in overrides:
+        check_trusted(settings, str(path))
+    settings = settings.replace(**overrides)
+    # A dark frame that has since moved must not keep the other settings from opening.
+    return with_dark_frame(settings) if Path(str(settings.dark)).exists() else settings
+
+
+def read_settings(path: StrPath) -> Settings:
+    """Return a file's settings as they stand. Do not run them without `check_trusted`."""
+    file = Path(path).expanduser()
+    if not file.exists():
+        raise InputError(f"The settings file {file} does not exist.")
+    if file.is_dir() or file.suffix.lower() in (".tif", ".tiff", ".npy"):
+        record = read_record(file)
+        if record is None:
+            raise InputError(
+                f"{file} holds no settings: only TIFF and OME-Zarr results of cslsm do."
+            )
+        check_version(record.get("format_version"), file)
+        fields = record["settings"]
+    else:
+        fields = _read_toml(file)
+        check_version(fields.pop("format_version", 1), file)
+    try:
+        return Settings(**fields)
+    except InputError as error:
+        raise InputError(f"In {file}: {error}") from None
+
+
+def check_trusted(settings: Settings, origin: str) -> None:
+    """Refuse settings from a file if running them would import code."""
+    if settings.denoiser not in BUILT_IN:
+        raise InputError(
+            f"{origin} names the denoiser {settings.denoiser!r}, which would run code. If you "
+            "trust it, name it yourself as well: with --denoiser, or in napari under Advanced."
+        )
+
+
+def with_dark_frame(settings: Settings) -> Settings:
+    """Read the dark frame, if the settings name a file for it."""
+    if not isinstance(settings.dark, str) or settings.dark == "auto":
+        return settings
+    from cslsm.io.stacks import read_stack
+
+    stack = read_stack(settings.dark)
+    return settings.replace(
+        dark=DarkFrame(as_stack(stack, "dark frame").mean(axis=0), stack.source)
+    )
+
+
+def _read_toml(file: Path) -> dict[str, Any]:
+    with file.open("rb") as stream:
+        data = stream.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{file} is over {MAX_BYTES:,} bytes, too large for a settings file.")
+    marked = (codec for mark, codec in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
+    text = data.decode(next(marked, "utf-8-sig"), errors="replace")
+    lines = text.replace("\N{NO-BREAK SPACE} ", "  ").replace("\x1a", "").splitlines()
+    try:
+        table = tomllib.loads("\n".join(lines))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{file} is not a TOML settings file: {error}. Write one setting a line, as in "
+            'rho = 0.01 or denoiser = "tv", with straight quotes and a decimal point.'
+        ) from None
+    fields = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
+    if not fields:
+        raise InputError(f"{file} holds no settings.")
+    if len(fields) < len(table):
+        raise InputError(f"{file} gives a setting twice, in different spellings.")
+    # In a comment, bytes of a legacy code page do no harm. In a value, they could be any letter.
+    for key, value in fields.items():
+        if "\N{REPLACEMENT CHARACTER}" in str(value):
+            raise InputError(f"In {file}, {key} is not in UTF-8. Save the file as UTF-8.")
+    return fields

@@ -1,0 +1,1 @@
+"""Recordings of many volumes, in one process or on a Dask cluster."""

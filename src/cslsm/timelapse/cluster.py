@@ -1,0 +1,81 @@
+"""Running time points on dask.distributed."""
+
+import contextlib
+import itertools
+import logging
+from collections.abc import Callable, Iterator, Sequence
+
+import dask
+from distributed import Client, KilledWorker, LocalCluster, wait
+
+from cslsm._errors import InputError
+from cslsm._types import Checkpoint, Floats
+from cslsm.timelapse.job import Job, run_time_point
+
+
+@contextlib.contextmanager
+def connect(workers: int | None, scheduler: str | None) -> Iterator[Client]:
+    """Start `workers` processes on loopback, or join the cluster at `scheduler`."""
+    with contextlib.ExitStack() as stack:
+        # A job holds the masks, which exceed Dask's idea of a large task. It is sent only once.
+        stack.enter_context(
+            dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
+        )
+        address = scheduler or stack.enter_context(
+            LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                memory_limit=0,  # the need was checked beforehand, and nothing here can spill
+                silence_logs=logging.CRITICAL,
+            )
+        )
+        try:
+            client = Client(address, set_as_default=False, timeout=15)
+        except (OSError, ValueError) as error:
+            raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from None
+        yield stack.enter_context(client)
+
+
+def run_on_cluster(
+    client: Client,
+    job: Job,
+    indices: Sequence[int],
+    raw_of: Callable[[int], Floats | None],
+    checkpoint: Checkpoint,
+) -> Iterator[int]:
+    """Yield each index as it finishes. Only a few tasks for each worker are submitted at a time."""
+    # As a task, unlike scattered data, the job can be made again if the worker holding it dies.
+    shared = client.submit(_identity, job, key=f"job-{job.name}")
+    waiting, running = iter(indices), set()
+    try:
+        while True:
+            room = 2 * max(1, sum(client.nthreads().values())) - len(running)
+            for index in itertools.islice(waiting, max(room, 0)):
+                key = f"volume-{job.name}-{index}"
+                running.add(
+                    client.submit(
+                        run_time_point, shared, index, raw_of(index), key=key, priority=-index
+                    )
+                )
+            if not running:
+                return
+            checkpoint()
+            with contextlib.suppress(TimeoutError):
+                wait(running, timeout=0.5, return_when="FIRST_COMPLETED")
+            for future in [future for future in running if future.done()]:
+                running.remove(future)
+                yield future.result()
+    except KilledWorker:
+        raise InputError(
+            "Workers keep dying on the same volume, most likely for want of memory. Use fewer "
+            "workers; the same command then resumes."
+        ) from None
+    finally:
+        client.cancel(list(running))
+
+
+def _identity(job: Job) -> Job:
+    return job
