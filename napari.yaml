@@ -1,0 +1,1 @@
+src/cslsm/napari.yaml

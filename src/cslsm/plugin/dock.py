@@ -1,0 +1,98 @@
+"""What the three docks have in common."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from napari import Viewer
+from qtpy.QtCore import QSize
+from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
+
+from cslsm.plugin.controls import Note, button
+from cslsm.plugin.jobs import Job, Runner
+from cslsm.plugin.layers import unwrap
+
+EXPORTS = {
+    ".png": "Figure, PNG",
+    ".pdf": "Figure, PDF",
+    ".svg": "Figure, SVG",
+    ".csv": "Table, CSV",
+}
+
+
+class Dock(QWidget):
+    """A dock with one background job, a Stop button, a progress bar and a status line."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        super().__init__()
+        self.viewer, self.runner = unwrap(viewer), Runner(self)
+        self.stop_button = button("Stop", self.stop)
+        self.progress, self.status, self.warnings = QProgressBar(), Note(), Note()
+        self.progress.setFormat("%v / %m")
+        self.progress.setMaximumHeight(14)
+        self.runner.busy_changed.connect(self.update_controls)
+        self.runner.ended.connect(self.job_ended)
+
+    def lay_out(self, *items: tuple[Any, int]) -> None:
+        """Stack (widget, stretch) pairs from top to bottom."""
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(6, 2, 6, 4)
+        layout.setSpacing(3)
+        for item, stretch in items:
+            layout.addWidget(item, stretch)
+        self.setMinimumWidth(330)
+        self.update_controls()
+
+    def sizeHint(self) -> QSize:
+        return QSize(370, 700)
+
+    @property
+    def busy(self) -> bool:
+        return self.runner.job is not None
+
+    def start(self, task: Callable[[Job], object], message: str) -> None:
+        """Run a task in the background, unless one is running."""
+        if not self.busy:
+            self.status.say(message)
+            self.progress.setRange(0, 0)
+            self.runner.start(task)
+
+    def stop(self) -> None:
+        self.runner.stop()
+
+    def show_progress(self, done: int, total: int, message: str | None = None) -> None:
+        self.progress.setRange(0, total)
+        self.progress.setValue(done)
+        if message:
+            self.status.say(message)
+
+    def export_report(
+        self, path: Path, overwrite: bool, rows: list[dict[str, Any]], figure: Callable[[], Any]
+    ) -> None:
+        """Write `rows` if `path` ends in .csv, and otherwise what `figure` draws."""
+
+        def write(job: Job) -> None:
+            from cslsm.io.exports import write_figure, write_table
+
+            if path.suffix.lower() == ".csv":
+                write_table(path, rows, overwrite=overwrite)
+            else:
+                write_figure(path, figure(), overwrite=overwrite)
+            job.post(self.status.say, f"Saved {path}")
+
+        self.start(write, "Exporting…")
+
+    def update_controls(self) -> None:
+        """Enable the controls that make sense now."""
+        self.stop_button.enabled = self.busy
+        self.progress.setVisible(self.busy)
+
+    def job_ended(self, job: Job) -> None:
+        if job.error is not None:
+            self.status.fail(job.error)
+        elif job.cancelled:
+            self.status.say("Stopped.")
+
+    def closeEvent(self, event: Any) -> None:
+        self.stop()
+        super().closeEvent(event)

@@ -1,0 +1,231 @@
+"""The main dock: run a reconstruction, and steer it while it runs."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from magicgui import widgets
+from napari import Viewer
+
+from cslsm._errors import InputError
+from cslsm.analysis.candidates import estimate_seconds, forecast
+from cslsm.plugin import tasks
+from cslsm.plugin.controls import button, column, labelled, row, scrolling, tip
+from cslsm.plugin.dock import Dock
+from cslsm.plugin.inputs import InputsPanel
+from cslsm.plugin.jobs import Job
+from cslsm.plugin.layers import Frame, ResultLayers
+from cslsm.plugin.parameters import ParameterPanel
+from cslsm.plugin.plots import Plot
+from cslsm.plugin.recording import RecordingPanel
+from cslsm.plugin.saving import SavingPanel
+from cslsm.plugin.selection import Selection
+from cslsm.solver.settings import Settings, title_of
+
+if TYPE_CHECKING:
+    from cslsm.acquisition.calibration import Calibration
+    from cslsm.analysis.tuning import Tuning
+
+
+class ReconstructWidget(Dock):
+    """Lays out the panels and connects them. The work itself is in `tasks`."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        self.inputs, self.parameters = InputsPanel(self.viewer), ParameterPanel()
+        self.results, self.plot = ResultLayers(self.viewer), Plot(self.viewer)
+        self.recording = RecordingPanel(self.viewer, self.reconstruct_all)
+        self.saving = SavingPanel(self)
+        self.run_button = button("Run", self.run)
+        self.pause_button = button("Pause", self.toggle_pause)
+        self.tune_button = button(
+            "Auto-tune",
+            self.tune,
+            "Search for ρ, λ and γ. It needs no truth, and uses one if there is one.",
+        )
+        self.keep_button = button("Keep", self.keep, "Set this result aside, for the Compare dock.")
+        self.live = widgets.CheckBox(
+            text="Live",
+            value=True,
+            tooltip=tip("After a run, start again whenever a control changes."),
+        )
+        self.trials = widgets.SpinBox(value=50, min=1, max=1000)
+        self.parameters.advanced.addWidget(labelled({"Auto-tune trials": self.trials}))
+
+        self._task: Callable[..., None] | None = None
+        """What ran last."""
+        self._restart = False
+        self._tuning: Tuning | None = None
+        sections = (
+            *self.inputs.sections,
+            self.parameters.advanced,
+            self.recording.native,
+            self.saving.section,
+        )
+        actions = column(
+            row(self.run_button, self.pause_button, self.stop_button, self.live),
+            row(self.tune_button, self.keep_button, self.saving.save, self.recording.run),
+        )
+        self.lay_out(
+            (scrolling(self.inputs.native, self.warnings, self.parameters.native, *sections), 5),
+            *((item, 0) for item in (actions, self.progress, self.status)),
+            (self.plot, 1),
+        )
+        self.plot.setMaximumHeight(220)
+        self.plot.draw({}, "Iteration", "Change", log=True)
+        self.inputs.changed.connect(self._inputs_changed)
+        self.parameters.changed.connect(self._parameters_changed)
+        self.viewer.layers.events.removing.connect(self._layer_removing)
+
+    def settings(self) -> Settings:
+        """Return what the controls say."""
+        if self.inputs.selection is None:
+            return Settings(**self.inputs.microscope.values, **self.parameters.values)
+        return self.inputs.selection.settings(**self.parameters.values)
+
+    def run(self) -> None:
+        self._begin(tasks.reconstruct, recalibrate=True)
+
+    def tune(self) -> None:
+        self._begin(tasks.tune, self.trials.value, recalibrate=True)
+
+    def reconstruct_all(self, output: Path) -> None:
+        self._begin(
+            tasks.reconstruct_all, output, self.recording.times, self.recording.workers.value
+        )
+
+    def toggle_pause(self) -> None:
+        if job := self.runner.job:
+            job.pause(not job.paused)
+            self.update_controls()
+
+    def stop(self) -> None:
+        self._restart = False
+        super().stop()
+
+    def keep(self) -> None:
+        if kept := self.results.keep():
+            self.status.say(f"Kept as “{kept.name}”.")
+        self.update_controls()
+
+    def show_calibration(self, calibration: "Calibration") -> None:
+        self.warnings.warn(calibration.warnings)
+        if self.inputs.selection and calibration.findings:
+            self.inputs.summary.say(
+                " ".join([f"{self.inputs.selection.timeline.describe()}.", *calibration.findings])
+            )
+
+    def show_frame(self, frame: Frame, selection: Selection) -> None:
+        if self._task is None:  # its layers were deleted
+            return
+        if self.results.volume is None:
+            for layer in self.inputs.layers:
+                layer.visible = False
+        part = " preview" if frame.volume.shape != selection.whole_shape else ""
+        self.results.show(frame, title_of(frame.origin.settings) + part, selection.whole_shape[2])
+        if self._task is tasks.reconstruct:
+            history = frame.origin.history
+            scored = history[-1].psnr is not None
+            values = np.array([line.psnr if scored else line.change or np.nan for line in history])
+            curve = np.arange(1, len(values) + 1), values
+            self.plot.draw(
+                {"history": curve}, "Iteration", "PSNR (dB)" if scored else "Change", log=not scored
+            )
+
+    def show_tuning(self, tuning: "Tuning") -> None:
+        self._tuning = tuning
+        scores = np.array(
+            [trial.score if np.isfinite(trial.score) else np.nan for trial in tuning.trials]
+        )
+        numbers = np.arange(1, len(scores) + 1)
+        # A few very poor trials would flatten the rest.
+        near = np.where(scores > np.fmax.reduce(scores) - 6, scores, np.nan)
+        curves = {"trials": (numbers, near), "best": (numbers, np.fmax.accumulate(scores))}
+        self.plot.draw(curves, "Trial", "Score (dB)", styles={"trials": (0, "o")})
+
+    def update_controls(self) -> None:
+        super().update_controls()
+        job, ready = self.runner.job, not self.busy and self.inputs.selection is not None
+        for control in (self.run_button, self.tune_button, self.recording.run):
+            control.enabled = ready
+        self.pause_button.enabled = self.busy
+        self.pause_button.text = "Resume" if job and job.paused else "Pause"
+        self.keep_button.enabled = self.saving.save.enabled = (
+            not self.busy and self.results.volume is not None
+        )
+        self.recording.set_count(
+            self.inputs.selection.timeline.count if self.inputs.selection else 1
+        )
+
+    def job_ended(self, job: Job) -> None:
+        restart = self._restart or (job.exchange() is not None and not job.cancelled)
+        self._restart = False
+        if not restart:
+            super().job_ended(job)
+        if (tuning := self._tuning) is not None:
+            self._tuning = None
+            with self.parameters.changed.blocked():
+                self.parameters.show_parameters(tuning.settings)
+            self.status.say(tuning.summary())
+            self.tune_button.tooltip = tip(tuning.summary())
+            restart = not job.cancelled and job.error is None
+        if restart:
+            self._begin(tasks.reconstruct)
+
+    def _begin(self, task: Callable[..., None], *more: Any, recalibrate: bool = False) -> None:
+        if self.busy:
+            return
+        self.inputs.reread(recalibrate)
+        if (selection := self.inputs.selection) is None or (settings := self._checked()) is None:
+            return
+        self._task = task
+        self.warnings.say(None)
+        slow = task is tasks.reconstruct and forecast(estimate_seconds(settings, selection.shape))
+        message = f"{slow} A preview region is quicker." if slow else "Starting…"
+        self.start(lambda job: task(job, self, selection, settings, *more), message)
+
+    def _checked(self) -> Settings | None:
+        try:
+            settings = self.settings()
+            settings.resolved()
+        except InputError as error:
+            self.status.fail(error)
+            return None
+        return settings
+
+    def _parameters_changed(self) -> None:
+        if (settings := self._checked()) is None:
+            return
+        job = self.runner.job
+        if job is None:
+            self.status.say(None)
+            self._rerun_if_live()
+        elif self._task is tasks.reconstruct:
+            job.exchange(settings)
+
+    def _inputs_changed(self) -> None:
+        self.update_controls()
+        if not self.busy:
+            self.warnings.say(None)
+            self._rerun_if_live()
+        elif self._task is tasks.reconstruct:  # other data has no state to carry on from
+            self.runner.stop()
+            self._restart = True
+
+    def _rerun_if_live(self) -> None:
+        if (
+            self.live.value
+            and self._task in (tasks.reconstruct, tasks.tune)
+            and self.results.volume
+        ):
+            self._begin(tasks.reconstruct)
+
+    def _layer_removing(self, event: Any) -> None:
+        layer = self.viewer.layers[event.index]
+        results = (
+            [] if self._task is tasks.reconstruct_all else [self.results.volume, self.results.mip]
+        )
+        if layer in (*self.inputs.layers, *results):
+            self._task = None
+            self.stop()
