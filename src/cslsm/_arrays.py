@@ -38,7 +38,7 @@ def as_stack(data: Any, name: str) -> Floats:
     shape = stack_shape(data.shape, name)
     require_memory((4 + data.dtype.itemsize) * math.prod(shape), f"Reading the {name}")
     with np.errstate(over="ignore"):
-        stack = np.require(load(data), np.float32, "CWE").reshape(shape)
+        stack = np.require(load(data), np.float32, ["C", "W", "E"]).reshape(shape)
     if not np.isfinite(stack).all():
         bad = ~np.isfinite(stack)
         raise InputError(

@@ -97,7 +97,7 @@ def follows_masks(mean_shot: Floats, masks: Floats, where: np.ndarray) -> bool:
 def _fit_kernel(
     shot: Floats, total: Floats, shift: tuple[int, int]
 ) -> dict[tuple[int, int], float]:
-    """Fit shot ≈ specimen × (kernel ∗ total), adding taps for as long as they clearly help."""
+    """Fit shot ≈ specimen × (total through a kernel), with the taps that clearly help."""
     shifted = np.array([np.roll(total, offset, axis=(0, 1)) for offset in _OFFSETS], float)
     inner = ndimage.shift(np.ones(shot.shape), shift, order=0) > 0
     inner = ndimage.binary_erosion(inner, iterations=2)

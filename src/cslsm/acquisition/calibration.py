@@ -45,7 +45,7 @@ def calibrate(raw: Floats, masks: Any, microscope: Microscope) -> Calibration:
     masks = normalise_masks(given)
     check_order(raw, given)
     dark = _given_dark(microscope, raw.shape[1:])
-    usable, findings = np.ones(raw.shape[1:], bool), []
+    usable, findings = np.ones(raw.shape[1:], bool), list[str]()
     coverage = masks.sum(axis=0)
     saturation = microscope.saturation or saturation_level(raw, coverage.reshape(usable.shape))
 

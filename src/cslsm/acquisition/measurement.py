@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cslsm._arrays import as_array, as_stack, load
 from cslsm._errors import InputError, by
@@ -26,6 +27,8 @@ class Measurement:
     shots: Floats
     model: ForwardModel
     positions: Positions
+    flybacks: NDArray[np.int64]
+    """Slices that do not lie next to the one before, and are not coupled to it."""
     calibration: Calibration
 
     @property
@@ -62,9 +65,10 @@ class Measurement:
             delay=delay,
             valid=model.valid[block].copy(),
         )
-        return Measurement(
-            self.shots[block].copy(), cropped, positions - first * ratio, self.calibration
-        )
+        flybacks = self.flybacks - first * ratio
+        flybacks = flybacks[(flybacks > 0) & (flybacks < len(cropped.order))]
+        shots = self.shots[block].copy()
+        return Measurement(shots, cropped, positions - first * ratio, flybacks, self.calibration)
 
 
 @dataclass(frozen=True)
@@ -106,9 +110,8 @@ def measure(raw: Floats, time: int, timeline: Timeline, calibration: Calibration
     delay = row_delays(shots.shape[1], ratio, timeline.microscope)
     slices = np.arange(window.start * ratio, window.stop * ratio + delay.max())
     order = mask_order(slices, ratio, timeline.microscope)
-    return Measurement(
-        shots, ForwardModel(calibration.masks, order, delay, valid), positions, calibration
-    )
+    model = ForwardModel(calibration.masks, order, delay, valid)
+    return Measurement(shots, model, positions, timeline.flybacks(slices), calibration)
 
 
 def measure_volume(shots: Any, masks: Any, microscope: Microscope) -> Measurement:

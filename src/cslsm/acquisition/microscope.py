@@ -60,7 +60,7 @@ class Microscope(BaseModel):
     """The count at which the camera clips. Unset, it is recognised from the shots."""
     rolling_shutter: Shutter | None = None
     """The order in which the camera starts its rows. Unset, the shutter is global."""
-    readout: float = Field(1.0, gt=0, le=1)
+    readout: float = Field(default=1.0, gt=0, le=1)
     """The rolling shutter's readout time, as a share of the frame time."""
     reverse_masks: bool = False
     """Every second shot runs through the masks backwards."""
@@ -68,11 +68,11 @@ class Microscope(BaseModel):
     """How the focus moves. A sine scan is resampled to even depth."""
     bidirectional: bool = False
     """Every second volume was scanned backwards, and is turned round."""
-    shots_per_volume: int | None = Field(None, ge=1)
+    shots_per_volume: int | None = Field(default=None, ge=1)
     """Cut one long stack of shots into volumes of this many."""
-    skip_slices: int = Field(0, ge=0)
+    skip_slices: int = Field(default=0, ge=0)
     """Slices that were recorded before the first sweep began."""
-    period: float | None = Field(None, ge=1)
+    period: float | None = Field(default=None, ge=1)
     """Slices in one sweep, when the scan drifts against the camera, such as 150.18."""
     voxel_size: tuple[Positive, Positive, Positive] | None = None
     """The volume's voxels, z y x in µm, in place of those in the shots' file."""

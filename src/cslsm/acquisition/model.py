@@ -83,7 +83,7 @@ class ForwardModel:
         shot = np.clip(self._shot_of, 0, len(shots) - 1)
         return np.asarray(means[shot, np.arange(self.shape[1])], order="C")
 
-    def leverage(self, z: slice, y: slice, x: slice) -> Floats:
+    def leverage(self, z: range, y: slice, x: slice) -> Floats:
         """Return how firmly the shots fix each voxel of a block, from 0 (unseen) to 1."""
         shot = self._shot_of[z, y]
         inside = np.clip(shot, 0, len(self.valid) - 1)
@@ -109,9 +109,8 @@ class ForwardModel:
 
         With `decay` and `step` at 1, these are the paper's v and d updates.
         """
-        b, masks, valid, u, v, d = (
-            array.reshape(len(array), -1) for array in (shots, self.masks, self.valid, *state)
-        )
+        b, masks, u, v, d = (array.reshape(len(array), -1) for array in (shots, self.masks, *state))
+        valid = self.valid.reshape(b.shape)
         numbers = np.array([rho, decay, step, 1 / scale], np.float32)
         # Shots −1 and N, which were never taken, own the voxels that the rolling shutter missed.
         sums = np.zeros((len(shots) + 2, len(StepSums._fields)))

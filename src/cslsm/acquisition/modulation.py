@@ -45,7 +45,7 @@ class Modulation:
     def explained(self) -> tuple[float, float]:
         """Return the share of the brightness that follows the masks, and its standard error."""
         power = self.brightness @ self.brightness
-        if len(self.brightness) < 30 or power == 0:
+        if len(self.brightness) < 30 or self.brightness.sum() <= 4 * np.sqrt(power):  # no light
             return 1.0, np.inf
         share = self.light @ self.brightness / power
         error = np.linalg.norm(self.brightness * (self.light - share * self.brightness)) / power

@@ -60,7 +60,8 @@ def stuck_pixels(shots: Floats, coverage: Floats) -> tuple[NDArray[np.bool_], ND
     changing = around((shots[1:] != shots[:-1]).mean(axis=0, dtype=np.float32)) > 0.88 * opened
     shining = around(low * per_mask > lit) > 0.88 * opened
     dead = (changing & (swing == 0)) | (shining & (high * per_mask < 0.1 * lit))
-    return hot, dead & is_open & (opened > 0.6) & ~hot
+    below_dark = (swing == 0) & (high < -0.02 * peak) & (high < floor)
+    return hot, (dead & is_open & (opened > 0.6) | below_dark) & ~hot
 
 
 def _second(image: np.ndarray, at: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -108,6 +108,11 @@ class Timeline:
             share = 1 - share
         return range(first, stop), start + share * self.period - 0.5 - first * self.ratio
 
+    def flybacks(self, slices: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Return the places in `slices` before which the focus jumped back to the top."""
+        jumps = np.diff(self.focus(slices)[0]) * (not self.microscope.bidirectional)
+        return np.flatnonzero(jumps) + 1
+
     def focus(self, slices: NDArray[np.int64]) -> tuple[NDArray[np.int64], Positions]:
         """Return the volume that each slice belongs to, and its depth in even slices."""
         time, share = np.divmod((slices + 0.5 - self.microscope.skip_slices) / self.period, 1)

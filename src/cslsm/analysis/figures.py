@@ -41,16 +41,18 @@ def comparison_figure(
     height = _TILE * np.clip(reference.shape[1] * dy / (reference.shape[2] * dx), 0.6, 1.6)
     size = 2 * len(models) * _TILE + 0.4, len(rows) * height + 2.5
     figure = Figure(size, layout="constrained")
-    above, below = figure.subfigures(2, 1, height_ratios=[size[1] - 2.2, 2.2])
+    above, below = figure.subfigures(2, 1, False, height_ratios=[size[1] - 2.2, 2.2])[:, 0]
     grid = above.subplots(len(rows), 2 * len(models), squeeze=False)
-    columns = [(view, model) for view in (f"slice {focus.slice}", "MIP") for model in models]
+    columns = [(view, model) for view in (f"slice {focus.z}", "MIP") for model in models]
     for axes, (name, row) in zip(grid, rows.items(), strict=True):
         for ax, (view, model) in zip(axes, columns, strict=True):
             ax.set(xticks=[], yticks=[], frame_on=False)
             if model in row:
                 volume, score = row[model]
-                picture = volume.max(axis=0) if view == "MIP" else volume[focus.slice]
+                picture = volume.max(axis=0) if view == "MIP" else volume[focus.z]
                 _tile(ax, picture, limits, dy / dx, focus, score if view != "MIP" else "")
+            else:
+                ax.text(0.5, 0.5, "not run", color="grey", ha="center", transform=ax.transAxes)
         axes[0].set_ylabel(name, fontweight="bold")
     for ax, (view, model) in zip(grid[0], columns, strict=True):
         ax.set_title(f"{model.capitalize()}, {view}", fontsize=8)
@@ -127,7 +129,7 @@ def _profiles(
     voxel_size: VoxelSize | None,
 ) -> None:
     keys = [(name, model) for name, row in rows.items() for model in row]
-    pictures = [rows[name][model][0][focus.slice] for name, model in keys]
+    pictures = [rows[name][model][0][focus.z] for name, model in keys]
     distance, curves = profiles(pictures, focus.line, (voxel_size or (1, 1, 1))[1:])
     handles = {}
     for (name, model), curve in zip(keys, curves, strict=True):

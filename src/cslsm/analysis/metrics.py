@@ -46,7 +46,7 @@ def _pair(truth: Any, volume: Any) -> tuple[Truth, Floats]:
     stack = as_stack(volume, "volume")
     checked = Truth(truth, stack.shape)
     ratio = np.ptp(stack) / checked.data_range
-    if ratio > 20 or 0 < ratio < 1 / 20:
+    if ratio > 10 or 0 < ratio < 1 / 100:
         message = f"The volume spans {ratio:.3g} times the truth's range: are they on one scale?"
         warnings.warn(message, AcquisitionWarning, stacklevel=3)
     return checked, stack

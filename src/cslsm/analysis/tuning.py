@@ -36,7 +36,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Tuning:
-    """The outcome of a search. The first trial is the start: the defaults, unless others were given."""
+    """The outcome of a search. Its first trial is the settings that it started from."""
 
     settings: Settings
     score: float
@@ -47,7 +47,8 @@ class Tuning:
         chosen = "ρ = {:.3g}, λ = {:.3g}, γ = {:.3g}".format(*self.settings.parameters)
         if self.settings == self.trials[0].settings:
             return f"None of {len(self.trials)} trials was clearly better than {chosen}."
-        return f"The best of {len(self.trials)} trials, {chosen}, scores {self.score - self.trials[0].score:.2f} dB higher."
+        gain = self.score - self.trials[0].score
+        return f"The best of {len(self.trials)} trials, {chosen}, scores {gain:.2f} dB higher."
 
 
 def tune(

@@ -52,7 +52,7 @@ def busiest_slice(volume: Floats) -> int:
 class Focus:
     """The part of a volume that a figure shows in detail."""
 
-    slice: int
+    z: int
     box: tuple[slice, slice]
     line: tuple[Point, Point]
 

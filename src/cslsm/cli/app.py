@@ -3,6 +3,7 @@
 import io
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from cyclopts import App, CycloptsError
 
@@ -21,7 +22,8 @@ app = App(
     result_action="return_value",
     suppress_keyboard_interrupt=False,
 )
-for order, command in enumerate((demo, view, simulate, reconstruct, compare, tune, study, weights)):
+_COMMANDS: list[Any] = [demo, view, simulate, reconstruct, compare, tune, study, weights]
+for order, command in enumerate(_COMMANDS):
     app.command(command, sort_key=order)
 
 

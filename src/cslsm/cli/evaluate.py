@@ -8,7 +8,7 @@ from cyclopts import Parameter
 from cslsm._errors import InputError
 from cslsm.acquisition.experiment import Experiment
 from cslsm.analysis.candidates import MODELS, candidates, estimate_seconds, forecast, parse_ratios
-from cslsm.cli.options import Flags, Output, Overwrite, settings_from, split
+from cslsm.cli.options import NO_FLAGS, Flags, Output, Overwrite, settings_from, split
 from cslsm.cli.reconstruct import fetch_weights
 from cslsm.cli.terminal import print_table, progress_bar, warn
 from cslsm.solver.settings import Settings
@@ -29,7 +29,7 @@ def compare(
     models: Models = "slice,axial",
     time: Time = 0,
     overwrite: Overwrite = False,
-    flags: Flags = None,
+    flags: Flags = NO_FLAGS,
 ) -> int:
     """Run several denoisers, and write their volumes, comparison.png and metrics.csv.
 
@@ -150,7 +150,7 @@ def tune(
     seed: int = 0,
     time: Time = 0,
     overwrite: Overwrite = False,
-    flags: Flags = None,
+    flags: Flags = NO_FLAGS,
 ) -> None:
     """Search for ρ, λ and γ, and write a settings file for `reconstruct --settings`.
 

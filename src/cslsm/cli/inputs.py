@@ -24,11 +24,7 @@ def open_inputs(shots: str, masks: str, settings: Settings) -> Inputs:
     acquisition = Acquisition.of(shot_stack, mask_stack, settings)
     print(acquisition.timeline.describe(), *acquisition.calibration.findings, sep="\n")
     if shot_stack.pixel_size and not (shot_stack.z_step or settings.voxel_size):
-        warn(
-            [
-                "The shots' file has no step in depth, so the voxels are saved as cubes (--voxel-size)."
-            ]
-        )
+        warn(["The shots' file has no z step, so voxels are saved as cubes (--voxel-size)."])
     warn(acquisition.calibration.warnings)
     ratio = stack_shape(mask_stack.shape, "masks")[0]
     return Inputs(acquisition, mask_stack, shot_stack.fill_in(settings, ratio))

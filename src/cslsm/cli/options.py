@@ -22,7 +22,10 @@ def _flag(name: str) -> tuple[str, Any, Any]:
     kind: Any = str if name in _AS_TEXT else field.annotation
     group = _MICROSCOPE if name in Microscope.model_fields else _METHOD
     parameter = Parameter(
-        help=field.description, group=group, negative_iterable="", negative_none=""
+        help=" ".join(str(field.description).split()),
+        group=group,
+        negative_iterable="",
+        negative_none="",
     )
     return name, Annotated[kind | None, parameter], None
 
@@ -32,17 +35,19 @@ Flags: Any = Parameter(name="*")(
     dataclasses.make_dataclass(
         "Flags",
         [("settings", Annotated[Path | None, _FILE], None), *map(_flag, Settings.model_fields)],
+        frozen=True,
         kw_only=True,
         namespace={"__module__": __name__},
     )
 )
+NO_FLAGS = Flags()
 
 
 def settings_from(flags: Any) -> Settings:
     """Return the settings that the flags ask for, with the dark frame read."""
     from cslsm.io.settings_files import load_settings, with_dark_frame
 
-    given = {key: value for key, value in vars(flags or Flags()).items() if value is not None}
+    given = {key: value for key, value in vars(flags).items() if value is not None}
     file = given.pop("settings", None)
     return with_dark_frame(load_settings(file, **given) if file else Settings(**given))
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cslsm._errors import InputError
-from cslsm.cli.options import Flags, Output, Overwrite, settings_from
+from cslsm.cli.options import NO_FLAGS, Flags, Output, Overwrite, settings_from
 from cslsm.cli.terminal import progress_bar
 from cslsm.solver.settings import Settings, model_of, title_of
 
@@ -24,7 +24,7 @@ def reconstruct(
     workers: int | None = None,
     scheduler: str | None = None,
     overwrite: Overwrite = False,
-    flags: Flags = None,
+    flags: Flags = NO_FLAGS,
 ) -> None:
     """Reconstruct a volume, or every volume of a recording.
 

@@ -33,10 +33,12 @@ class Context:
     """Solve a proximal map to convergence, instead of carrying on from the last call."""
     iteration: int = 0
     """Counted from this denoiser's first."""
-    strength: float = 1.0
-    """σ over the denoiser's default σ."""
+    sigma: float = 0.0
+    """That of a slice with two neighbours."""
+    coupling: float = 0.0
+    """The part of γ/ρ beyond `max_coupling`, which is left to the denoiser."""
     noisy: bool | None = None
-    leverage: Callable[[slice, slice, slice], Floats] | None = None
+    leverage: Callable[[range, slice, slice], Floats] | None = None
     """How firmly the shots fix each voxel of a block. None outside a reconstruction."""
 
 
@@ -49,6 +51,8 @@ class Denoiser(ABC):
     """The solver may run several batches at once. Otherwise, threads are the denoiser's affair."""
     explicit: ClassVar[bool] = False
     """It is the proximal map of a convex ψ, which `penalty` evaluates."""
+    max_coupling: ClassVar[float] = np.inf
+    """The highest γ/ρ with which its input may be mixed along depth."""
     batch_pixels: int = 0
     """Slices are handed over together, up to this many pixels."""
 

@@ -29,5 +29,5 @@ def _squared_norm(image: Floats, unit: np.float32) -> float:
         row, part = image[y], np.float32(0)
         for x in range(len(row)):
             part += (unit * row[x]) ** 2
-        total += part
+        total += float(part)
     return total

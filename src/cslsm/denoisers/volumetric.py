@@ -7,22 +7,25 @@ from cslsm._types import Floats
 from cslsm.denoisers.base import Context, Denoiser, Stage
 from cslsm.denoisers.networks.runner import Runner
 from cslsm.denoisers.networks.volumetric import PLAIN, STAGES, VolumetricNet
-from cslsm.denoisers.tiles import tiles
+from cslsm.denoisers.tiles import Tile, tiles
 
 _HALO = (3, 20, 20)  # what lies beyond changes a voxel by less than bfloat16 resolves
 _TILE_VOXELS = 1_600_000
 _REGIME = {False: 0, None: 1, True: 2}
+_TRAINED_SIGMA = 0.1
 
 
 class Volumetric(Denoiser):
     """A 3D network trained through the unrolled iteration, together with its schedule.
 
-    It was trained at one σ, and finds the level of the noise by itself. Other values of σ act
-    around it in ways that cannot destabilise it: below the default, only part of its correction is
-    applied; above, its output is blurred, and the data step yields to it.
+    It was trained at one σ and one γ/ρ, and finds the level of the noise by itself. Other values
+    act around the network, in ways that cannot destabilise it. At a lower σ, some of the fine
+    grain that it removed is put back. At a higher σ or γ, its output is blurred across or along
+    depth, and the data step yields to the blur instead of restoring the pattern of the masks.
     """
 
     sees_depth = True
+    max_coupling = 0.02
 
     def __init__(self, name: str, weights: str, device: str) -> None:
         self._runner = Runner(VolumetricNet, name, weights, device)
@@ -32,22 +35,29 @@ class Volumetric(Denoiser):
         self, g: Floats, u: Floats, sigma: np.ndarray, slices: range, context: Context
     ) -> None:
         clean, unit = np.empty_like(g), np.float32(1 / context.scale)
-        for outer, inner, keep in tiles(g.shape, _HALO, _TILE_VOXELS, 4):
+
+        def denoise_tile(tile: Tile) -> None:
             context.checkpoint()
             if context.leverage is None:
-                leverage, mode = np.zeros_like(g[outer]), (PLAIN, _REGIME[True], float(sigma[0]))
+                leverage = np.zeros_like(g[tile.outer])
+                mode = PLAIN, _REGIME[True], float(sigma[0])
             else:
-                leverage = context.leverage(*outer)
+                leverage = context.leverage(slices[tile.outer[0]], *tile.outer[1:])
                 mode = min(context.iteration, STAGES - 1), _REGIME[context.noisy], 0.0
-            inputs = (unit * g[outer])[None], (unit * u[outer])[None], leverage[None]
-            answer = self._runner.run(inputs, *mode, threads=context.threads)
-            np.divide(answer[0][keep], unit, out=clean[inner])
-        if context.strength > 1.001:
-            width = 0.3 + 0.3 * np.log(context.strength)
-            ndimage.gaussian_filter(clean, (0, width, width), output=u)
-        else:
-            u[...] = clean if context.strength > 0.999 else g + context.strength * (clean - g)
+            inputs = (unit * g[tile.outer])[None], (unit * u[tile.outer])[None], leverage[None]
+            np.divide(self._runner.run(inputs, *mode)[0][tile.keep], unit, out=clean[tile.inner])
+
+        self._runner.for_each(denoise_tile, tiles(g.shape, _HALO, _TILE_VOXELS, 4), context.threads)
+        strength = 1 if context.leverage is None else context.sigma / _TRAINED_SIGMA
+        if strength < 0.999:
+            grain = g - clean
+            grain -= ndimage.gaussian_filter(grain, (0, 1, 1))
+            clean += (1 - strength) * grain
+        across = 0.3 + 0.3 * np.log(strength) if strength > 1.001 else 0
+        along = min(np.sqrt(2 * context.coupling), 5) if context.coupling > 1e-3 else 0
+        ndimage.gaussian_filter(clean, (along, across, across), output=u, mode="nearest")
 
     def stage(self, context: Context, iteration: int) -> Stage:
         extra_rho, decay, step = self._schedule[_REGIME[context.noisy], min(iteration + 1, STAGES)]
-        return Stage(extra_rho + 0.5 * max(context.strength - 1, 0) ** 2, decay, step)
+        blur = 0.5 * max(context.sigma / _TRAINED_SIGMA - 1, 0) ** 2 + context.coupling
+        return Stage(extra_rho + min(blur, 2), decay, step)

@@ -17,6 +17,7 @@ from cslsm.io.provenance import FORMAT_VERSION, check_version, read_record
 from cslsm.solver.settings import Settings
 
 MAX_BYTES = 100_000
+_SWITCHES = ("align", "reverse_masks", "bidirectional", "noisy")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -110,6 +111,9 @@ def _read_toml(file: Path) -> dict[str, Any]:
             'rho = 0.01 or denoiser = "tv", with straight quotes and a decimal point.'
         ) from None
     fields = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
+    for key, value in fields.items():
+        if isinstance(value, bool) and key in Settings.model_fields and key not in _SWITCHES:
+            raise InputError(f"In {file}, {key} is not a switch, and cannot be true or false.")
     if not fields:
         raise InputError(f"{file} holds no settings.")
     if len(fields) < len(table):

@@ -151,13 +151,13 @@ def _arrange(file: Path, source: Source, channel: str | None) -> da.Array:
     if channel not in (None, "all") or (channel is None and "C" in leading and len(leading) > 1):
         axis = next((leading.index(a) for a in "CS" if a in leading), None)
         count = 1 if axis is None else data.shape[axis]
-        if channel not in map(str, range(count)):
+        if channel is None or channel not in map(str, range(count)):
             raise AmbiguousError(
                 f"{file} has {count} channel(s), numbered from 0. Name one, as in "
                 f"{file.name}:channel=0, or use :channel=all if they are really frames.",
                 [f"channel={choice}" for choice in [*range(count), "all"]],
             )
-        data = data if axis is None else data[(slice(None),) * axis + (int(channel),)]
+        data = data if axis is None else da.take(data, int(channel), axis)
     if data.ndim > 4:
         raise InputError(f"{file} is {by(data.shape)}, but at most (T, N, Y, X) can be used.")
     return data[None] if data.ndim == 2 else data

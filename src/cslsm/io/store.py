@@ -65,7 +65,7 @@ class Store:
         return whole.map_blocks(if_finished, meta=whole._meta, name=f"finished-{whole.name}")
 
 
-def _add_image(group: zarr.Group, sizes: dict[str, int], steps: dict[str, float | None]) -> None:
+def _add_image(group: Any, sizes: dict[str, int], steps: dict[str, float | None]) -> None:
     chunks = {**sizes, "t": 1, "z": min(_SLICES_IN_A_CHUNK, sizes.get("z", 1))}
     group.create_array(
         "0",

@@ -226,7 +226,7 @@ class CompareWidget(Dock):
         )
         crop = found.box if box is None else pixel_box(box, grid.volumes[0].shape[1:])
         crop = crop if grid.volumes[0][0][crop].size else found.box
-        return Focus(found.slice, crop, found.line if line is None else (line[0], line[-1]))
+        return Focus(found.z, crop, found.line if line is None else (line[0], line[-1]))
 
     def _ask_to_export(self) -> None:
         if answer := ask_to_save(self, "Export", "comparison", EXPORTS):

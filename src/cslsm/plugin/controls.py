@@ -51,8 +51,8 @@ class LogSlider:
         old, self._value = self._value, value
         self.field.value = f"{value:.3g}"
         with self.slider.changed.blocked():
-            step = self._step(value) if value > 0 else self.slider.min
-            self.slider.value = min(max(step, self.slider.min), self.slider.max)
+            step = self._step(value) if value > 0 else -math.inf
+            self.slider.value = int(min(max(step, self.slider.min), self.slider.max))
         if value != old:
             self.changed.emit()
 

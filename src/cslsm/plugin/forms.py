@@ -51,15 +51,16 @@ class Form:
         control: Any
         if field.annotation is bool:
             control = widgets.CheckBox(text=unset)
+            control.changed.connect(self._edited)
         elif options or bool in kinds:
             options = options or [("yes", True), ("no", False)]
             control = combo([(unset, None)] * (field.default is None) + options)
+            control.native.currentIndexChanged.connect(self._edited)  # also for None
         else:
             control = widgets.LineEdit()
             control.native.setPlaceholderText(unset)
+            control.native.editingFinished.connect(self._edited)
         control.tooltip = tip(field.description)
-        typed = isinstance(control, widgets.LineEdit)
-        (control.native.editingFinished if typed else control.changed).connect(self._edited)
         return control
 
     def _edited(self) -> None:

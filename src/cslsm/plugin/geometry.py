@@ -1,7 +1,7 @@
 """Where a volume lies in napari's world."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from napari.layers import Image
@@ -20,6 +20,7 @@ class Geometry:
     scale: tuple[float, ...] = (1, 1, 1)
     translate: tuple[float, ...] = (0, 0, 0)
     units: tuple[str, ...] = ("pixel",) * 3
+    axis_labels: ClassVar = ("z", "y", "x")
 
     @classmethod
     def of_voxels(cls, voxel_size: VoxelSize | None) -> "Geometry":
@@ -44,7 +45,7 @@ class Geometry:
         return float(z), float(y), float(x)
 
     def stretched(self, factor: float) -> "Geometry":
-        """Return the geometry of frames that lie `factor` times as far apart, if it is calibrated."""
+        """Return it with frames `factor` times as far apart, if it is calibrated."""
         z, y, x = self.scale
         return replace(self, scale=(z * factor, y, x)) if self.voxel_size else self
 
@@ -69,6 +70,7 @@ class Geometry:
             "scale": 1 / rate if rate else 1,
             "translate": 0,
             "units": "second" if rate else "pixel",
+            "axis_labels": "t",
         }
         return {
             key: (first,) * time + tuple(getattr(self, key)[axis] for axis in axes)
@@ -77,7 +79,7 @@ class Geometry:
 
 
 def layer_keywords(settings: Settings, ndim: int) -> dict[str, Any]:
-    """Return the scale and units of a volume or movie that has the voxels and rate of `settings`."""
+    """Return the scale and units of a layer with the voxels and rate of `settings`."""
     return Geometry.of_voxels(settings.voxel_size).keywords(
         rate=settings.volume_rate, time=ndim == 4
     )

@@ -47,7 +47,7 @@ class Grid:
             data, name=name, rgb=False, contrast_limits=limits, metadata={VIEW: True}, **placement
         )
         image.name_overlay.visible, image.name_overlay.gridded = True, True
-        image.name_overlay.font_size = 9
+        image.name_overlay.font_size = 7
         image.colormap = "gray" if first else self.images[0].colormap
         drawing = Shapes(ndim=2, name="drawing", metadata={VIEW: True}, **self._plane())
         drawing.current_face_color, drawing.current_edge_color = "transparent", "yellow"
@@ -64,7 +64,7 @@ class Grid:
         layers.selection.active = image if first else active
         if first:
             self._viewer.dims.set_point(-3, image.data_to_world((busiest_slice(volume), 0, 0))[0])
-        self._viewer.reset_view()
+        self._fit()
         self.changed.emit()
 
     def set_view(self, view: str) -> None:
@@ -83,7 +83,7 @@ class Grid:
             self.images[0].colormap = "inferno" if errors else "gray"
             self.images[0].contrast_limits = (0, (high - low) / 8) if errors else (low, high)
         if turned:
-            self._viewer.reset_view()
+            self._fit()
         self.changed.emit()
 
     @property
@@ -110,7 +110,7 @@ class Grid:
             if self.images
             else ()
         )
-        return {shape: points for shape, points in shapes}.get(kind)
+        return dict(shapes).get(kind)
 
     def draw(self, kind: str) -> Shapes:
         """Arm the tool that draws a "line" or "rectangle", in any tile."""
@@ -175,6 +175,18 @@ class Grid:
         # A projection is repeated along z, so that the slider stays where it is.
         mip = volume.max(axis=along)
         return np.broadcast_to(mip, (len(volume), *mip.shape)), placement
+
+    def _fit(self) -> None:
+        """Make the tiles as large as they can be. napari's own fit counts hidden layers too."""
+        canvas, camera, count = self._viewer.canvas, self._viewer.scene.camera, len(self.images)
+        low, high = self.images[0].extent.world[:, 1:]
+        size = high - low + self.images[0].extent.step[1:]
+
+        def zoom(shape: tuple[int, int]) -> float:
+            return float(0.95 * np.min(np.divide(canvas.size, shape) / size))
+
+        canvas.grid.shape = max(((-(-count // n), n) for n in range(1, count + 1)), key=zoom)
+        camera.center, camera.zoom = (0, *(low + high) / 2), zoom(canvas.grid.shape)
 
     def _plane(self) -> dict[str, Any]:
         return self.geometry.keywords(plane_axes(VIEWS[self.view] or 0))

@@ -155,4 +155,4 @@ class InputsPanel:
             if shots is not None and shots.ndim == 4 and dims.ndim >= 4 and self.selection:
                 time = round(shots.world_to_data(dims.point[-4:])[0])
                 if not self.microscope.values.get("shots_per_volume"):
-                    self.time.value = min(max(time, 0), self.time.max)
+                    self.time.value = min(max(time, 0), int(self.time.max))

@@ -74,7 +74,11 @@ _JOBS: "weakref.WeakSet[Job]" = weakref.WeakSet()
 @atexit.register
 def _cancel_all() -> None:
     """Qt waits for its threads before the process ends, so none may go on, or stay paused."""
-    for job in list(_JOBS):
+    _cancel(list(_JOBS))
+
+
+def _cancel(jobs: list[Job]) -> None:
+    for job in jobs:
         job.cancel()
 
 
@@ -92,7 +96,7 @@ class Runner(QObject):
         self._timer.setInterval(_POLL_MS)
         self._timer.timeout.connect(self._deliver)
         current = self._current  # the slot must not refer to the object that is being destroyed
-        parent.destroyed.connect(lambda: [job.cancel() for job in current])
+        parent.destroyed.connect(lambda: _cancel(current))
         QCoreApplication.instance().aboutToQuit.connect(_cancel_all)
 
     @property
@@ -113,8 +117,7 @@ class Runner(QObject):
 
     def stop(self) -> None:
         """Ask the job to stop at its next checkpoint."""
-        for job in self._current:
-            job.cancel()
+        _cancel(self._current)
 
     def _deliver(self) -> None:
         if (job := self.job) is None:

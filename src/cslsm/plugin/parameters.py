@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from magicgui import widgets
@@ -13,7 +14,7 @@ from cslsm.analysis.candidates import MODELS
 from cslsm.denoisers.registry import denoiser_names, entry_of, name_of, why_unavailable
 from cslsm.plugin.controls import LogSlider, Note, button, combo, folded, labelled, row, tip
 from cslsm.plugin.forms import Form
-from cslsm.solver.settings import Settings, model_of, title_of
+from cslsm.solver.settings import Settings, model_of
 
 _SLIDERS = {
     "rho": ("ρ  caution", 1e-4, 10),
@@ -131,8 +132,9 @@ class ParameterPanel:
             return
         self.sliders["gamma"].native.setEnabled(self.model.value == MODELS[1])
         try:
-            settings = Settings(**self.values)
-            self.sigma.say(f"{settings.sigma:.3g}  for {title_of(settings)}")
+            settings = Settings(**self.values).resolved()
+            weights = settings.weights and Path(settings.weights).name
+            self.sigma.say(f"{settings.sigma:.3g}" + f", {weights} weights" * bool(weights))
         except InputError:
             self.sigma.say("–")
         self.changed.emit()
@@ -156,7 +158,7 @@ class ParameterPanel:
         self.denoiser.value = name
 
     def _grey_out_missing(self) -> None:
-        for index, name in enumerate(self.denoiser.choices):
+        for index, name in enumerate(denoiser_names()):
             if reason := why_unavailable(name):
                 self.denoiser.native.model().item(index).setEnabled(False)
                 self.denoiser.native.setItemData(index, tip(reason), Qt.ItemDataRole.ToolTipRole)

@@ -7,6 +7,7 @@ from napari import Viewer
 from napari.layers import Image
 from psygnal import Signal
 from qtpy.QtWidgets import QInputDialog
+from superqt.utils import signals_blocked
 
 from cslsm._errors import InputError
 from cslsm.plugin.controls import ask_to_open, button, combo, row
@@ -32,7 +33,8 @@ class LayerPicker:
         self.native = row(self.choice, self.open, self.folder)
         for layer in viewer.layers:
             self._offer(layer)
-        self.choice.changed.connect(self._picked)
+        # magicgui's own signal is silent when the choice is None.
+        self.choice.native.currentIndexChanged.connect(self._picked)
         viewer.layers.events.inserted.connect(self._inserted)
         viewer.layers.events.removed.connect(self._refresh)
         viewer.layers.events.renamed.connect(self._refresh)
@@ -76,7 +78,7 @@ class LayerPicker:
 
     def _refresh(self) -> None:
         with contextlib.suppress(RuntimeError):  # the dock was closed, and the viewer lives on
-            with self.choice.changed.blocked():
+            with signals_blocked(self.choice.native):
                 self.choice.reset_choices()
                 self.choice.value = self._last if self._last in self.choice.choices else None
             self._picked()
@@ -90,7 +92,6 @@ class LayerPicker:
         named = any(hint in layer.name.lower() for hint in self._hints)
         if named and layer in self.choice.choices and RESULT not in layer.metadata:
             self.layer = layer
-            self._picked()
 
     def _picked(self) -> None:
         if self.layer is not self._last:

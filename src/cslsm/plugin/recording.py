@@ -67,7 +67,13 @@ class RecordingPanel:
         dialog = QFileDialog(self.native, "Write the recording to", "recording.ome.zarr")
         dialog.setOptions(options)
         dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
-        dialog.directoryEntered.connect(lambda folder: folder.endswith(".zarr") and dialog.done(2))
-        if answer := dialog.exec():
-            name = dialog.directory().path() if answer == 2 else dialog.selectedFiles()[0]
+        stores: list[str] = []
+
+        def entered(folder: str) -> None:
+            if folder.endswith(".zarr"):
+                stores.append(folder)
+                dialog.reject()
+
+        dialog.directoryEntered.connect(entered)
+        for name in dialog.selectedFiles() if dialog.exec() else stores:
             self._start(Path(name if name.endswith(".zarr") else f"{name}.ome.zarr"))

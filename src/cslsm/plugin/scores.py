@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyqtgraph as pg
 from napari import Viewer
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QSize, Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem, QTabWidget
 
@@ -25,10 +25,10 @@ TRUTH = "Ground truth"
 _WITH_TRUTH = {
     "PSNR": ("psnr", 2),
     "SSIM": ("ssim", 3),
-    "Time, s": ("seconds", 2),
-    "Iter.": ("iterations", 0),
+    "Secs": ("seconds", 2),
+    "Iter": ("iterations", 0),
 }
-_WITHOUT = {"Residual": ("data_residual", 5), "Time, s": ("seconds", 2), "Iter.": ("iterations", 0)}
+_WITHOUT = {"Resid.": ("data_residual", 5), "Secs": ("seconds", 2), "Iter": ("iterations", 0)}
 
 
 class ScoreTable(QTableWidget):
@@ -39,6 +39,8 @@ class ScoreTable(QTableWidget):
         self.verticalHeader().hide()
         self.verticalHeader().setDefaultSectionSize(20)
         self.horizontalHeader().setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
+        self.horizontalHeader().setDefaultSectionSize(48)
+        self.setIconSize(QSize(6, 14))
         self.setEditTriggers(self.EditTrigger.NoEditTriggers)
         self.setSelectionBehavior(self.SelectionBehavior.SelectRows)
         self.setWordWrap(False)
@@ -61,7 +63,6 @@ class ScoreTable(QTableWidget):
                 cell, value = QTableWidgetItem(), outcome.row()[key]
                 cell.setData(Qt.ItemDataRole.DisplayRole, value and round(value, digits))
                 self.setItem(line, place, cell)
-        self.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         self.horizontalHeader().setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
         self.setSortingEnabled(True)
 
@@ -76,13 +77,13 @@ class Details(QTabWidget):
 
     def __init__(self, viewer: Viewer) -> None:
         super().__init__()
-        self.depth, self.profile = Plot(viewer), Plot(viewer)
+        self.by_depth, self.profile = Plot(viewer), Plot(viewer)
         self.crops = pg.GraphicsLayoutWidget()
         self.crops.setBackground(None)
         self.crops.ci.setSpacing(2)
         self.crops.ci.setContentsMargins(0, 0, 0, 0)
         for page, title in (
-            (self.depth, "PSNR by depth"),
+            (self.by_depth, "PSNR by depth"),
             (self.profile, "Profile"),
             (self.crops, "Zoom"),
         ):
@@ -94,7 +95,7 @@ class Details(QTabWidget):
             "µm" if grid.geometry.voxel_size else "slices",
         )
         scored = [(o.label, o.psnr_by_slice) for o in outcomes if o.psnr_by_slice is not None]
-        self.depth.draw(
+        self.by_depth.draw(
             {label: (step * np.arange(len(y)), y) for label, y in scored},
             f"Depth ({unit})",
             "PSNR (dB)",
@@ -132,4 +133,6 @@ class Details(QTabWidget):
 
 def short_label(outcome: "Outcome") -> str:
     """Return a name that fits a tile."""
+    if outcome.result.settings.denoiser == "volumetric":  # it has only one model
+        return outcome.name
     return f"{outcome.name}, {'slice' if outcome.model == MODELS[0] else 'axial'}"

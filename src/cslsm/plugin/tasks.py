@@ -51,9 +51,9 @@ def reconstruct(
             if time.monotonic() >= due or job.paused:
                 show()
     finally:
-        if job.cancelled or solver.done:  # after an error, the last good picture stays
-            if shown < len(solver.history):
-                show()
+        # After an error, the last good picture stays.
+        if (job.cancelled or solver.done) and shown < len(solver.history):
+            show()
 
 
 def tune(

@@ -46,6 +46,9 @@ class Solver:
         One `Iteration` for each step so far.
     """
 
+    settings: Settings
+    _requested: Settings
+
     def __init__(
         self,
         shots: Any,
@@ -113,13 +116,11 @@ class Solver:
 
     def _prior_step(self, context: Context) -> float | None:
         """Update u, and return Σψ(u) if ψ is explicit."""
-        rho, lam, gamma = self.settings.parameters
-        denoiser, depth, periodic = (
-            self._denoiser,
-            len(self.u),
-            self.settings.boundary == "periodic",
-        )
-        pairs, penalties = sweep.neighbours(depth, periodic), np.zeros(depth)
+        (rho, lam, gamma), denoiser = self.settings.parameters, self._denoiser
+        gamma = min(gamma, rho * denoiser.max_coupling)
+        depth, flybacks = len(self.u), self._measurement.flybacks
+        periodic = self.settings.boundary == "periodic"
+        pairs, penalties = sweep.neighbours(depth, periodic, flybacks), np.zeros(depth)
 
         def update(slices: range) -> None:
             context.checkpoint()
@@ -129,10 +130,11 @@ class Solver:
             if denoiser.explicit:
                 penalties[slices.start] = denoiser.penalty(u, context.scale)
 
-        at_once = gamma == 0 or denoiser.sees_depth
-        for group in (
-            [range(depth)] if at_once else sweep.groups(depth, self.settings.sweep, periodic)
-        ):
+        if gamma == 0 or denoiser.sees_depth:
+            groups = sweep.stretches(depth, flybacks)
+        else:
+            groups = sweep.groups(depth, self.settings.sweep, periodic)
+        for group in groups:
             batches = denoiser.batches(group, self.u[0].size)
             for_each(update, batches, context.threads if denoiser.threaded else 1)
         return float(penalties.sum()) if denoiser.explicit else None
@@ -182,14 +184,16 @@ class Solver:
 
     def _context(self) -> Context:
         settings = self.settings
-        default = Settings(denoiser=settings.denoiser) if self._denoiser.sees_depth else None
+        rho, lam, gamma = settings.parameters
+        mixed = min(gamma, rho * self._denoiser.max_coupling)
         return Context(
             scale=self._scale,
             threads=settings.threads or core_count(),
             checkpoint=self._checkpoint,
             exact=self._guaranteed,  # the theorem assumes an exact proximal map
             iteration=self._stage,
-            strength=settings.sigma / default.sigma if default else 1,
+            sigma=math.sqrt(lam / (rho + 2 * mixed)),
+            coupling=(gamma - mixed) / rho,
             noisy=self._measurement.calibration.noisy if settings.noisy is None else settings.noisy,
             leverage=self._measurement.model.leverage,
         )
@@ -200,13 +204,14 @@ class Solver:
         if not math.sqrt(sums.change) + math.sqrt(sums.gap) <= limit:
             raise DivergenceError(
                 f"The reconstruction diverged at iteration {len(self.history) + 1}, with "
-                f"{name_of(self.settings.denoiser)} at σ = {self.settings.sigma:.3g}. Raise ρ (rho) "
-                "or lower λ (lam), and check that the denoiser returns finite values."
+                f"{name_of(self.settings.denoiser)} at σ = {self.settings.sigma:.3g}. "
+                "Raise ρ (rho) or lower λ (lam), and check that the denoiser returns finite values."
             )
         lagrangian = None
         if penalty is not None:
-            wrap = (self.u[0] - self.u[-1]) / scale if self.settings.boundary == "periodic" else 0
-            roughness = sums.roughness + float(np.sum(np.square(wrap), dtype=float))
+            # The data step summed over consecutive slices, whether or not they are coupled.
+            wraps = self._gap(0) if self.settings.boundary == "periodic" else 0
+            roughness = sums.roughness + wraps - sum(map(self._gap, self._measurement.flybacks))
             lagrangian = sums.misfit / 2 + lam * penalty + gamma / 2 * roughness
             lagrangian += rho * (sums.gap_dual + sums.gap / 2)
         return Iteration(
@@ -219,6 +224,9 @@ class Solver:
             psnr=self._truth.psnr(self._measurement.arrange(self.v)) if self._truth else None,
             lagrangian=lagrangian,
         )
+
+    def _gap(self, n: int) -> float:
+        return float(np.sum(((self.u[n] - self.u[n - 1]) / self._scale) ** 2, dtype=float))
 
     @property
     def _scale(self) -> float:

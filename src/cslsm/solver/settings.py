@@ -40,27 +40,28 @@ class Settings(Microscope):
     """The prior: volumetric, tv, tikhonov, ffdnet, dncnn, drunet, bm3d, or module:function."""
     weights: Weights = None
     """A network's weights: 'bundled' (ours), 'published' (its authors'), or a file."""
-    rho: float | None = Field(None, ge=1e-12, le=1e12)
-    """ρ, the caution of each step. Higher moves more slowly, follows the shots less tightly at each step, and lowers σ."""
-    lam: float | None = Field(None, ge=0, le=1e12)
-    """λ, the denoising. Higher is smoother and cleaner; lower keeps faint detail, and more grain."""
-    gamma: float | None = Field(None, ge=0, le=1e12)
-    """γ, the coupling in depth. Higher makes neighbouring slices more alike; 0 is the slice-based model."""
-    max_iter: int | None = Field(None, ge=1)
+    rho: float | None = Field(default=None, ge=1e-12, le=1e12)
+    """ρ, the caution of each step. Higher moves more slowly, follows the shots less tightly at
+    each step, and lowers σ."""
+    lam: float | None = Field(default=None, ge=0, le=1e12)
+    """λ, the denoising. Higher is smoother and cleaner; lower keeps faint detail, and grain."""
+    gamma: float | None = Field(default=None, ge=0, le=1e12)
+    """γ, the coupling in depth. Higher makes neighbouring slices more alike; 0 is slice-based."""
+    max_iter: int | None = Field(default=None, ge=1)
     """The most iterations to run."""
-    tol: float | None = Field(None, ge=0)
-    """Stop when the volume changes by less than this share in one iteration. 0 never stops early."""
+    tol: float | None = Field(default=None, ge=0)
+    """Stop when an iteration changes the volume by less than this share. 0 never stops early."""
     sweep: Literal["sequential", "red-black"] | None = None
     """The order of the slices: one by one as in the paper, or evens then odds, which is faster."""
     boundary: Literal["periodic", "free"] | None = None
     """Whether the last slice is coupled to the first, as in the paper, or the ends are free."""
-    scale: float | None = Field(None, ge=1e-30, le=1e30)
+    scale: float | None = Field(default=None, ge=1e-30, le=1e30)
     """The intensity that the denoiser treats as white. Unset, it is estimated from the shots."""
     noisy: bool | None = None
-    """Whether the shots have sensor noise for the volumetric prior to remove. Unset, it is detected."""
+    """Whether the volumetric prior has sensor noise to remove. Unset, it is detected."""
     device: Literal["auto", "cpu", "cuda", "mps"] = "auto"
     """Where the networks run."""
-    threads: int | None = Field(None, ge=1, le=1024)
+    threads: int | None = Field(default=None, ge=1, le=1024)
     """How many threads to use. Unset, one for each core."""
     preset: Literal["paper"] | None = None
     """'paper' takes the unset fields from the paper's Algorithm 1 and its table of parameters."""

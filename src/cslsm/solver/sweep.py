@@ -1,5 +1,7 @@
 """The Gauss–Seidel sweep over slices: its order, and the coupled input of the denoiser."""
 
+import itertools
+
 import numpy as np
 
 from cslsm._jit import kernel
@@ -19,10 +21,17 @@ def groups(depth: int, sweep: str | None, periodic: bool) -> list[range]:
     return [group for group in found if group]
 
 
-def neighbours(depth: int, periodic: bool) -> np.ndarray:
+def neighbours(depth: int, periodic: bool, flybacks: np.ndarray) -> np.ndarray:
     """Return the slices before and after each slice, (Z, 2), with −1 where there is none."""
     pairs = np.arange(depth)[:, None] + [-1, 1]
-    return pairs % depth if periodic and depth > 1 else np.where(pairs < depth, pairs, -1)
+    pairs = pairs % depth if periodic and depth > 1 else np.where(pairs < depth, pairs, -1)
+    pairs[flybacks, 0] = pairs[flybacks - 1, 1] = -1
+    return pairs
+
+
+def stretches(depth: int, flybacks: np.ndarray) -> list[range]:
+    """Return the runs of slices that lie next to each other."""
+    return [range(*ends) for ends in itertools.pairwise([0, *flybacks.tolist(), depth])]
 
 
 def couple(

@@ -55,7 +55,7 @@ def heart_phantom(shape: Shape = SHAPE, seed: int = 0, *, phase: float = 0.0) ->
     grid = np.moveaxis(np.mgrid[: shape[0] : 2, : shape[1] : 2, : shape[2] : 2], 0, -1)
     radius = np.minimum(*(c.radius(grid / np.array(shape)) for c in _chambers(phase)))
     mottle = ndimage.gaussian_filter(rng.standard_normal(radius.shape), 2)
-    glow = 0.045 * np.exp(-(((radius - 1) / 0.09) ** 2) + 0.3 * mottle / (mottle.std() + 1e-9))
+    glow = 0.045 * np.exp(-(((radius - 1) / 0.09) ** 2) + 5.5 * mottle)
     glow += 0.9 * ndimage.gaussian_filter(volume[::2, ::2, ::2], (4, 3, 3)) + 0.012 * (radius < 1)
     glow = glow.astype(np.float32).repeat(2, 0).repeat(2, 1).repeat(2, 2)
     volume += glow[: shape[0], : shape[1], : shape[2]]
@@ -72,7 +72,7 @@ def nucleus_centres(shape: Shape = SHAPE, seed: int = 0, phase: float = 0.0) -> 
     rng, size, zoom = np.random.default_rng([seed, 0]), np.array(shape), _zoom(shape)
     area = min(1, (math.prod(shape) / math.prod(SHAPE)) ** (2 / 3))
     resting, moving = _chambers(0), _chambers(phase)
-    placed, centres = np.empty((0, 3)), []
+    placed, centres = np.empty((0, 3)), list[np.ndarray]()
     for index, (*_, count) in enumerate((_VENTRICLE, _ATRIUM)):
         wanted = len(centres) + math.ceil(count * area)
         for direction in rng.standard_normal((20 * count, 3)):

@@ -3,10 +3,11 @@
 import contextlib
 import itertools
 import logging
+import signal
 from collections.abc import Callable, Iterator, Sequence
 
 import dask
-from distributed import Client, KilledWorker, LocalCluster, wait
+from distributed import Client, Future, KilledWorker, LocalCluster, wait
 
 from cslsm._errors import InputError
 from cslsm._types import Checkpoint, Floats
@@ -36,7 +37,10 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Client]:
             client = Client(address, set_as_default=False, timeout=15)
         except (OSError, ValueError) as error:
             raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from None
-        yield stack.enter_context(client)
+        stack.enter_context(client)
+        if not scheduler:  # Ctrl-C reaches every process of a terminal; this one closes the others
+            client.run(_ignore_interrupts)
+        yield client
 
 
 def run_on_cluster(
@@ -49,7 +53,7 @@ def run_on_cluster(
     """Yield each index as it finishes. Only a few tasks for each worker are submitted at a time."""
     # As a task, unlike scattered data, the job can be made again if the worker holding it dies.
     shared = client.submit(_identity, job, key=f"job-{job.name}")
-    waiting, running = iter(indices), set()
+    waiting, running = iter(indices), set[Future[int]]()
     try:
         while True:
             room = 2 * max(1, sum(client.nthreads().values())) - len(running)
@@ -63,7 +67,7 @@ def run_on_cluster(
             if not running:
                 return
             checkpoint()
-            with contextlib.suppress(TimeoutError):
+            with contextlib.suppress(TimeoutError), client.as_current():
                 wait(running, timeout=0.5, return_when="FIRST_COMPLETED")
             for future in [future for future in running if future.done()]:
                 running.remove(future)
@@ -75,6 +79,10 @@ def run_on_cluster(
         ) from None
     finally:
         client.cancel(list(running))
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _identity(job: Job) -> Job:

@@ -1,7 +1,7 @@
 """Loading a network, and running it on NumPy arrays."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -10,9 +10,12 @@ import safetensors.torch
 import torch
 
 from cslsm._errors import InputError
+from cslsm._resources import Item, for_each
 from cslsm._types import Floats
 from cslsm.denoisers.networks.precision import fast_precision
 from cslsm.denoisers.weights import find_weights
+
+_MOST_AT_ONCE = 4
 
 
 class Runner:
@@ -25,16 +28,30 @@ class Runner:
         # The bundled networks were trained in bfloat16. Others give their authors' exact numbers.
         self._reduced = weights == "bundled"
 
-    def run(self, arrays: Sequence[Floats], *options: object, threads: int) -> Floats:
+    def run(self, arrays: Sequence[Floats], *options: object) -> Floats:
         """Return `network(*arrays, *options)`."""
+        precision = fast_precision(self.device) if self._reduced else nullcontext()
+        with torch.inference_mode(), precision:
+            tensors = (torch.from_numpy(array).to(self.device) for array in arrays)
+            answer: Floats = self.network(*tensors, *options).float().cpu().numpy()
+            return answer
+
+    def for_each(self, work: Callable[[Item], None], items: Sequence[Item], threads: int) -> None:
+        """Do `work`, which calls `run`, on all items, with `threads` threads in all.
+
+        A thread to an item is faster than torch's threads within one, which wait for each other
+        after every layer, above all when the viewer takes a core. Each item costs memory, though.
+        """
+        outer = min(threads, len(items), _MOST_AT_ONCE) if self.device.type == "cpu" else 1
+
+        def on_its_share(item: Item) -> None:
+            torch.get_num_threads()  # lets torch set up this thread first, or it would undo ours
+            torch.set_num_threads(threads // outer)
+            work(item)
+
         before = torch.get_num_threads()
-        torch.set_num_threads(threads)
         try:
-            precision = fast_precision(self.device) if self._reduced else nullcontext()
-            with torch.inference_mode(), precision:
-                tensors = (torch.from_numpy(array).to(self.device) for array in arrays)
-                answer: Floats = self.network(*tensors, *options).float().cpu().numpy()
-                return answer
+            for_each(on_its_share, items, outer)
         finally:
             torch.set_num_threads(before)
 

@@ -40,7 +40,9 @@ def open_tiff(path: Path, name: str | None, alone: bool = False) -> Source:
             one = series[int(choose(path, shapes, name))]
             shape, axes, page = one.shape, one.axes, one.keyframe
             read = _page_reader(_pages_of(path, tiff, one), shape, page)
-        source = Source(shape, page.dtype, axes, read, _leading(shape, page), _spacing(tiff, page))
+        source = Source(
+            shape, np.dtype(page.dtype), axes, read, _leading(shape, page), _spacing(tiff, page)
+        )
         weakref.finalize(read, on_failure.pop_all().close)
     return source
 

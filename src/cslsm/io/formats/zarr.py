@@ -1,11 +1,14 @@
 """Zarr arrays and groups, and OME-Zarr images."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import zarr
 
+from cslsm._arrays import load
 from cslsm.io.formats.source import Source, choose, micrometres, seconds
+from cslsm.io.store import Store
 
 
 def is_zarr(path: Path) -> bool:
@@ -20,6 +23,9 @@ def open_zarr(path: Path, name: str | None) -> Source:
         choose(path, {"": root.shape}, None)
         return Source.of(root)
     if name is None and (image := _image(root)):
+        if "cslsm" in root.attrs:  # ours, which may hold part of an unfinished time point
+            view = Store(path).view()
+            return replace(image, read=lambda index: load(view[index]))
         return image
     images, arrays = {}, {}
     for key, member in root.members(max_depth=None):
