@@ -1,0 +1,82 @@
+"""The experiments of the paper's section 4, with our defaults and the bundled weights.
+
+    python benchmarks/paper.py [heart] [cortex] [ratios]
+
+`ratios` also writes docs/images/study.png, and `heart` docs/images/comparison.png.
+"""
+
+from pathlib import Path
+
+import numpy as np
+from cubes import cubes
+from report import header, main, row
+
+import cslsm
+from cslsm.acquisition.experiment import Experiment
+from cslsm.acquisition.layout import Region
+from cslsm.acquisition.measurement import measure_volume
+from cslsm.analysis.candidates import MODELS, candidates
+from cslsm.analysis.comparison import compare
+from cslsm.analysis.figures import comparison_figure, study_figure
+from cslsm.analysis.study import study
+from cslsm.io.exports import write_figure
+from cslsm.solver.truth import Truth
+from cslsm.specimens.heart import VOXEL_SIZE
+
+IMAGES = Path(__file__).resolve().parents[1] / "docs/images"
+WHOLE = ("tikhonov", "tv", "dncnn", "ffdnet", "drunet", "volumetric")
+
+
+def table(volume, crop):
+    """BM3D runs on `crop` only, with TV on the same crop beside it."""
+    shots, masks, volume, _ = Experiment().run(volume)
+    measurement, truth = measure_volume(shots, masks, cslsm.Settings()), Truth(volume, volume.shape)
+    header(
+        "denoiser (weights)",
+        *(f"{what}, {m}" for what in ("PSNR", "SSIM", "seconds") for m in ("slice", "axial")),
+    )
+    whole = []
+    for name, region in (*((name, Region()) for name in WHOLE), ("bm3d", crop), ("tv", crop)):
+        runs = candidates(cslsm.Settings(), [name], MODELS)
+        outcomes = list(compare(measurement.crop(region), runs, truth.crop(region)))
+        cells = [(f"{o.psnr:.2f}", f"{o.ssim:.4f}", f"{o.seconds:.2f}") for o in outcomes]
+        cells = [("", "", "")] * (2 - len(cells)) + cells
+        row(outcomes[0].name + ", crop" * (region is crop), *np.transpose(cells).ravel())
+        whole += outcomes * (region is not crop)
+    return whole
+
+
+def heart():
+    """The heart sample, R = 5. The crop is [50:60, 30:126, 20:116]."""
+    truth = cslsm.heart_phantom()
+    outcomes = table(truth, Region(*np.s_[50:60, 30:126, 20:116]))
+    shown = [o for o in outcomes if o.result.settings.denoiser in ("tv", "ffdnet", "volumetric")]
+    write_figure(
+        IMAGES / "comparison.png", comparison_figure(shown, truth, VOXEL_SIZE), overwrite=True
+    )
+
+
+def cortex():
+    """The cortex cube, R = 5. The crop is its slices 25 to 34."""
+    table(cubes()["cortex"], Region(slice(25, 35)))
+
+
+def ratios():
+    """PSNR in dB and SSIM against R, on slices 30 to 89 of the heart sample's ventricle."""
+    runs = candidates(cslsm.Settings(), ["tv", "ffdnet", "volumetric"], MODELS)
+    rows = list(
+        study(
+            cslsm.heart_phantom()[30:90, 10:138, 10:138], (2, 5, 10, 15, 20, 30), runs, Experiment()
+        )
+    )
+    header("R", *(f"{r['denoiser']}, {r['model']}" for r in rows[: len(runs)]))
+    for first in range(0, len(rows), len(runs)):
+        row(
+            rows[first]["ratio"],
+            *(f"{r['psnr']:.1f} / {r['ssim']:.3f}" for r in rows[first:][: len(runs)]),
+        )
+    write_figure(IMAGES / "study.png", study_figure(rows), overwrite=True)
+
+
+if __name__ == "__main__":
+    main(heart, cortex, ratios)

@@ -1,0 +1,33 @@
+"""What the benchmarks share: choosing parts by name, and printing Markdown tables."""
+
+import sys
+import warnings
+
+import numpy as np
+
+import cslsm
+
+
+def header(*titles):
+    row(*titles)
+    row(*["---"] * len(titles))
+
+
+def row(*cells):
+    print(
+        "| "
+        + " | ".join(f"{c:.2f}" if isinstance(c, float | np.floating) else str(c) for c in cells)
+        + " |",
+        flush=True,
+    )
+
+
+def main(*parts):
+    """Run the parts that the command line names, or all."""
+    warnings.simplefilter("ignore", cslsm.AcquisitionWarning)
+    by_name = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        raise SystemExit(f"There is no part {min(unknown)}. Choose from {', '.join(by_name)}.")
+    for name in sys.argv[1:] or by_name:
+        print(f"\n{by_name[name].__doc__}\n")
+        by_name[name]()
