@@ -1,0 +1,109 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cslsm
+from cslsm.acquisition.microscope import Microscope
+from cslsm.acquisition.model import ForwardModel
+from cslsm.acquisition.scan import mask_order, row_delays
+
+SHUTTERS = [None, "center-out", "top-down", "bottom-up"]
+
+
+@st.composite
+def models(draw):
+    shots, ratio, rows, columns = (draw(st.integers(1, 4)) for _ in range(4))
+    rng = np.random.default_rng(draw(st.integers(0, 99)))
+    microscope = Microscope(
+        rolling_shutter=draw(st.sampled_from(SHUTTERS)), reverse_masks=draw(st.booleans())
+    )
+    masks = rng.random((ratio, rows, columns), np.float32)
+    masks = masks if draw(st.booleans()) else np.rint(masks)
+    delay = row_delays(rows, ratio, microscope)
+    order = mask_order(np.arange(shots * ratio + delay.max()), ratio, microscope)
+    return ForwardModel(masks, order, delay, rng.random((shots, rows, columns)) > 0.1), rng
+
+
+def matrix_of(model):
+    basis = np.eye(math.prod(model.shape), dtype=np.float32).reshape(-1, *model.shape)
+    return np.array([model.forward(e).ravel() for e in basis], float).T
+
+
+@given(models())
+def test_adjoint_identity(case):
+    model, rng = case
+    x, y = rng.random(model.shape, np.float32), rng.random(model.valid.shape, np.float32)
+    assert np.vdot(model.forward(x), y) == pytest.approx(np.vdot(x, model.adjoint(y)), rel=1e-5)
+
+
+@given(models(), st.sampled_from([1e-3, 0.1, 10]))
+def test_woodbury_step_equals_a_dense_solve(case, rho):
+    model, rng = case
+    u, v, d = rng.random((3, *model.shape), np.float32)
+    b, a, old_d = (
+        rng.random(model.valid.shape, np.float32) * model.valid,
+        matrix_of(model),
+        d.copy(),
+    )
+    expected = np.linalg.solve(
+        a.T @ a + rho * np.eye(u.size), a.T @ b.ravel() + rho * (u - d).ravel()
+    )
+
+    sums = model.data_step(b, (u, v, d), rho, threads=2)
+
+    np.testing.assert_allclose(v.ravel(), expected, atol=2e-4)
+    np.testing.assert_allclose(d, old_d + v - u, atol=1e-5)
+    assert sums.misfit == pytest.approx(np.sum((a @ expected - b.ravel()) ** 2), rel=1e-3, abs=1e-9)
+
+
+def test_squared_norm_is_the_largest_eigenvalue():
+    masks = np.random.default_rng(0).random((3, 4, 4), np.float32)
+    model = ForwardModel(masks, np.arange(9) % 3, np.zeros(4, np.int64), np.ones((3, 4, 4), bool))
+    assert model.squared_norm == pytest.approx(np.linalg.norm(matrix_of(model), 2) ** 2, rel=1e-5)
+
+
+@pytest.mark.parametrize("readout", [1, 0.5])
+@pytest.mark.parametrize("shutter", SHUTTERS)
+def test_rolling_shutter_equals_a_plain_loop_over_rows(shutter, readout):
+    rng, ratio, rows = np.random.default_rng(0), 5, 23
+    volume, masks = rng.random((20, rows, 6)), rng.random((ratio, rows, 6)) < 0.5
+    expected = np.zeros((4, rows, 6))
+    for y in range(rows):
+        share = {
+            None: 0,
+            "center-out": abs(y - (rows - 1) / 2) / (rows / 2),
+            "top-down": y / rows,
+            "bottom-up": (rows - 1 - y) / rows,
+        }[shutter]
+        late = math.floor(readout * ratio * share)
+        for shot in range(4):
+            for n in range(shot * ratio + late, (shot + 1) * ratio + late):
+                expected[shot, y] += (
+                    masks[n % ratio, y] * volume[n % 20, y]
+                )  # the next sweep follows
+
+    shots = cslsm.simulate(volume, masks, rolling_shutter=shutter, readout=readout)
+    np.testing.assert_allclose(shots, expected, atol=1e-5)
+
+
+def test_forward_model_reproduces_the_video_benchmark(data):
+    meas, mask, orig = (
+        cslsm.read_stack(f"{data}/sci/traffic48_cacti.mat:{n}") for n in ("meas", "mask", "orig")
+    )
+    np.testing.assert_allclose(cslsm.simulate(orig, mask), meas, atol=1e-2)
+
+
+def test_masks_are_the_documented_draw_and_have_cells():
+    expected = np.random.default_rng(3).random((4, 9, 10)) < 0.5
+    np.testing.assert_array_equal(cslsm.random_masks(4, (9, 10), seed=3), expected)
+    coarse = cslsm.random_masks(4, (90, 91), cell=3, open_fraction=0.25)
+    np.testing.assert_array_equal(coarse[:, ::3], coarse[:, 2::3])
+    assert coarse.mean() == pytest.approx(0.25, abs=0.03)
+
+
+def test_shot_noise_has_the_variance_of_its_photons():
+    shots = cslsm.simulate(np.ones((2, 200, 200)), np.ones((2, 200, 200)), photons=50, read_noise=3)
+    assert shots.var() * 50**2 == pytest.approx(100 + 3**2, rel=0.03)

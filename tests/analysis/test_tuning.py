@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import cslsm
+from cslsm.acquisition.measurement import measure_volume
+from cslsm.analysis.scoring import BlindScore, informative_region
+
+
+def quality(truth, shots, masks, settings):
+    return cslsm.psnr(truth, cslsm.reconstruct(shots, masks, settings).volume)
+
+
+def test_tuning_gains_with_a_truth_and_nearly_as_much_without(shots, masks, truth):
+    seeing = cslsm.tune(shots, masks, denoiser="tv", truth=truth, trials=20)
+    blind = cslsm.tune(shots, masks, denoiser="tv", trials=20)
+    default = cslsm.Settings(denoiser="tv").resolved()
+    assert seeing.trials[0].settings == blind.trials[0].settings == default
+    assert seeing.score == pytest.approx(quality(truth, shots, masks, seeing.settings))
+    assert seeing.score > quality(truth, shots, masks, default) + 0.5
+    assert quality(truth, shots, masks, blind.settings) > seeing.score - 0.3
+
+
+def test_a_seed_repeats_a_search_and_the_slice_model_stays(shots, masks):
+    first, again, other = (
+        cslsm.tune(shots, masks, denoiser="tv", gamma=0, trials=10, seed=n) for n in (1, 1, 2)
+    )
+    assert first.trials == again.trials != other.trials
+    assert {trial.settings.gamma for trial in first.trials} == {0}
+
+
+def test_without_clear_evidence_the_defaults_stay(shots, masks):
+    tuning = cslsm.tune(shots, masks, denoiser=lambda image, sigma: image, gamma=0, trials=4)
+    assert tuning.settings == tuning.trials[0].settings
+
+
+def test_a_trial_that_diverges_is_only_a_bad_trial(shots, masks, truth):
+    start = cslsm.Settings(denoiser="ffdnet").sigma
+
+    def fragile(image, sigma):
+        return ndimage.gaussian_filter(image, 10 * sigma) if sigma < 0.7 * start else image * np.nan
+
+    tuning = cslsm.tune(shots, masks, denoiser=fragile, truth=truth, trials=10)
+    assert tuning.trials[0].score == -np.inf
+    assert np.isfinite(tuning.score)
+    with pytest.raises(cslsm.DivergenceError, match="Every trial"):
+        cslsm.tune(shots, masks, denoiser=lambda image, sigma: image * np.nan, trials=2)
+
+
+def test_a_trial_does_not_see_the_pixels_that_score_it(shots, masks, truth):
+    seen = BlindScore(measure_volume(shots, masks, cslsm.Settings()), truth, seed=0).seen
+    assert (~seen.model.valid).mean() == pytest.approx(0.08, abs=0.01)
+    assert not seen.shots[~seen.model.valid].any()
+
+
+def test_the_crop_finds_the_specimen(truth):
+    volume, masks = np.zeros((60, 160, 200), np.float32), cslsm.random_masks(5, (160, 200))
+    volume[35:55, 100:148, 20:76] = truth
+    region = informative_region(
+        measure_volume(cslsm.simulate(volume, masks), masks, cslsm.Settings()), 120_000
+    )
+    assert volume[region].size < 125_000
+    assert volume[region].sum() > 0.85 * volume.sum()

@@ -1,0 +1,82 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import cslsm
+
+SOURCE = Path(cslsm.__file__).parent
+BELOW = {
+    "acquisition": set(),
+    "denoisers": set(),
+    "specimens": {"acquisition"},
+    "solver": {"acquisition", "denoisers"},
+    "io": {"acquisition", "denoisers", "solver"},
+    "analysis": {"acquisition", "denoisers", "solver"},
+    "timelapse": {"acquisition", "denoisers", "solver", "io"},
+    "plugin": {"acquisition", "denoisers", "solver", "io", "analysis", "timelapse", "specimens"},
+}
+BELOW["cli"] = BELOW["plugin"] | {"plugin"}  # `demo` and `view` open the window
+GUI = {"napari", "qtpy", "magicgui", "superqt", "pyqtgraph", "PyQt6"}
+HEAVY = {"torch", "bm3d", "dask", "optuna", "numba"}
+
+
+def imported_by(folder):
+    for file in folder.rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+            elif isinstance(node, ast.Import):
+                yield from (alias.name.split(".") for alias in node.names)
+
+
+def loaded_after(code):
+    script = f"import sys\n{code}\nprint(*sys.modules)"
+    return set(
+        subprocess.check_output([sys.executable, "-c", script], encoding="utf-8", errors="replace")
+        .splitlines()[-1]
+        .split()
+    )
+
+
+@pytest.mark.parametrize(
+    "folder", [p.parent for p in SOURCE.glob("*/__init__.py")], ids=lambda p: p.name
+)
+def test_imports_point_one_way(folder):
+    names = list(imported_by(folder))
+    ours = {name[1] for name in names if name[0] == "cslsm" and not name[1].startswith("_")}
+    assert ours - {folder.name} <= BELOW[folder.name]
+    assert folder.name == "plugin" or not GUI & {name[0] for name in names}
+
+
+def test_importing_and_help_load_nothing_heavy():
+    loaded = loaded_after("import cslsm; from cslsm.cli.app import main; main(['--help'])")
+    assert "cyclopts" in loaded
+    assert not loaded & (HEAVY | GUI | {"scipy"})
+
+
+def test_tv_needs_no_torch():
+    code = "import cslsm; cslsm.reconstruct([[[1, 2]]], [[[1, 1]], [[0, 1]]], denoiser='tv')"
+    assert loaded_after(code) & (HEAVY | GUI) == {"numba"}
+
+
+def test_the_docks_load_neither_torch_nor_a_kernel():
+    loaded = loaded_after(
+        "import cslsm.plugin.reconstruct, cslsm.plugin.compare, cslsm.plugin.simulate"
+    )
+    assert not loaded & {"torch", "optuna", "bm3d", "cslsm._jit"}
+
+
+def test_every_public_name_loads_and_is_documented():
+    reference = (Path(__file__).parents[1] / "docs/python.md").read_text(encoding="utf-8")
+    for name in cslsm.__all__:
+        assert getattr(cslsm, name).__doc__
+        assert f"`{name}" in reference
+    assert all(f"`{field}`" in reference for field in cslsm.Settings.model_fields)
+
+
+def test_npe2_accepts_the_manifest():
+    command = [Path(sys.executable).with_name("npe2"), "validate", "--imports", "napari-cslsm"]
+    assert "valid!" in subprocess.check_output(command, encoding="utf-8", errors="replace")
