@@ -9,13 +9,20 @@ PACKAGES := xvfb xauth libgl1 libgl1-mesa-dri libglx-mesa0 libegl1 libdbus-1-3 l
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 SCREEN := $(if $(filter Linux,$(shell uname)),xvfb-run -a -s "-screen 0 1366x768x24")
 
-.PHONY: demo test lint docs system
+.PHONY: demo test test-oldest lint docs system
 
 demo: system .venv/installed
 	$(BIN)/cslsm demo
 
 test: system lint docs
 	$(SCREEN) $(BIN)/pytest
+
+# The same tests, with every dependency at the lower bound that pyproject.toml gives it.
+test-oldest: system
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^]/s/^ *"\([a-z0-9-]*\).*>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable ".[dev]"
+	$(SCREEN) .venv-oldest/bin/pytest
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -20,6 +20,7 @@ from safetensors.torch import save_file
 from cslsm.denoisers.networks.planar import DnCNN, DRUNet, FFDNet
 
 ROOT = Path(__file__).resolve().parents[1]
+CHECKPOINT_STEPS = 250
 TASKS = {
     "volumetric": (Unrolled, 20_000),
     "ffdnet": (lambda: Denoising(FFDNet(48, 8)), 12_000),
@@ -63,12 +64,13 @@ def train(name: str, steps: int, pool: np.ndarray, work: Path, output: Path) -> 
             for kernel, matrix in zip(kernels, matrices, strict=True):
                 kernel.data.copy_(matrix.view(kernel.shape))
         losses.append(loss.item())
-        if (step + 1) % 250 == 0 or step + 1 == steps:
+        if (step + 1) % CHECKPOINT_STEPS == 0 or step + 1 == steps:
             state = {key: part.state_dict() for key, part in parts.items()}
             torch.save({**state, "step": step + 1}, checkpoint.with_suffix(".part"))
             checkpoint.with_suffix(".part").replace(checkpoint)
             minutes = (time.monotonic() - began) / 60
-            print(f"{name} {step + 1}/{steps}: {np.mean(losses[-250:]):.3f}, {minutes:.1f} min")
+            recent = np.mean(losses[-CHECKPOINT_STEPS:])
+            print(f"{name} {step + 1}/{steps}: {recent:.3f}, {minutes:.1f} min")
     weights = {key: value.contiguous() for key, value in task.export().items()}
     save_file(weights, output / f"{name}.safetensors")
 

@@ -1,6 +1,7 @@
 """Checks on arrays as they enter the package."""
 
 import math
+import os
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ def as_array(data: Any, name: str) -> Any:
     """Return `data` if it has a shape, which keeps lazy arrays lazy, and an ndarray otherwise."""
     if isinstance(getattr(data, "dtype", None), np.dtype):
         return data
+    if isinstance(data, str | os.PathLike):
+        raise InputError(f"The {name} must be an array, not a path. Open it with read_stack.")
     try:
         return np.asarray(data)
     except (TypeError, ValueError) as error:

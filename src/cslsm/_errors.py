@@ -28,6 +28,6 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f" Did you mean {matches[0]!r}?" if matches else ""
 
 
-def by(shape: Iterable[int]) -> str:
+def by(shape: Iterable[object]) -> str:
     """Spell a shape as 120×200×200."""
     return "×".join(map(str, shape)) or "a single number"

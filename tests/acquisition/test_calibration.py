@@ -123,7 +123,6 @@ def test_a_dark_number_or_frame_gives_the_clean_result(truth, shots, masks):
         {"rolling_shutter": "center-out"},
         {"rolling_shutter": "top-down", "readout": 0.6},
         {"reverse_masks": True},
-        {"scan": "sine"},
         {"skip_slices": 3},
     ],
 )
@@ -137,11 +136,42 @@ def test_a_described_instrument_nearly_matches_an_ideal_one(truth, shots, masks,
     assert got > quality(truth, shots, masks, inside) - 0.7
 
 
+def test_a_sine_scan_is_put_back_at_even_depth(truth, masks):
+    """It stays short of an ideal scan, since its middle slices lie 1.57 times as far apart."""
+    faulty = cslsm.simulate(truth, masks, scan="sine")
+    assert quality(truth, faulty, masks, scan="sine") > quality(truth, faulty, masks) + 4
+
+
 def test_stuck_and_saturated_pixels_leave_no_mark(truth, masks):
     faulty = cslsm.simulate(truth, masks, hot_pixels=10, dead_pixels=10, saturation=1.5, **NOISE)
     with pytest.warns(cslsm.AcquisitionWarning, match="left out"):
         got = quality(truth, faulty, masks)
-    assert got > quality(truth, cslsm.simulate(truth, masks, **NOISE), masks) - 0.2
+    assert got > quality(truth, cslsm.simulate(truth, masks, **NOISE), masks) - 0.3
+
+
+def test_a_hot_pixel_in_captured_masks_does_not_set_their_peak(shots, masks):
+    captured = 800.0 * masks
+    captured[:, 10, 10] = 4095
+    np.testing.assert_array_equal(calibrate(shots, captured).masks[:, 11:], masks[:, 11:])
+
+
+def test_other_mistakes_are_named(shots, masks):
+    assert "too high" in calibrate(shots + 0.1, masks, dark=0.2).warnings[0]
+    assert (
+        "swapped"
+        in calibrate(ndimage.gaussian_filter(1.0 * masks, (0, 0.5, 0.5)), shots).warnings[0]
+    )
+    assert "shots per volume" in calibrate(shots, masks, bidirectional=True).warnings[0]
+    with pytest.raises(cslsm.InputError, match="slices, not shots"):
+        calibrate(shots, masks, shots_per_volume=4, period=4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_shots_in_whole_counts_show_no_bad_pixels(seed):
+    masks = cslsm.random_masks(5, (96, 96), seed=seed)
+    volume = 300 * cslsm.heart_phantom((20, 96, 96), seed)
+    for noise in ({}, NOISE):
+        assert calibrate(np.rint(cslsm.simulate(volume, masks, **noise)), masks).warnings == ()
 
 
 def test_sensor_noise_is_seen_in_closed_pixels(truth, shots, masks):

@@ -53,6 +53,15 @@ def test_reconstruct_equals_python_and_its_output_repeats_the_run(run, shots, ma
     np.testing.assert_array_equal(np.load("again.npy"), saved)
 
 
+def test_a_results_settings_adapt_to_another_denoiser_and_warn_on_other_data(run, shots):
+    run("reconstruct shots.tif masks.tif -o a.tif --denoiser tv")
+    np.save("bright.npy", 1000 * shots)
+    assert "intensity scale" in run(
+        "reconstruct bright.npy masks.tif -o b.tif --settings a.tif --denoiser tikhonov"
+    )
+    assert cslsm.load_settings("b.tif").parameters == cslsm.Settings(denoiser="tikhonov").parameters
+
+
 def test_the_microscope_flags_mend_simulated_faults(run):
     run("simulate volume.tif -o faulty --dark 0.2 --mask-shift 1 -2 --rolling-shutter top-down")
     np.save("dark.npy", np.full((48, 56), 0.2))
@@ -94,6 +103,7 @@ def test_a_long_stack_becomes_a_recording_in_any_format(run, shots, masks, outpu
         ("shots.tif masks.tif -o a.tif --rho 0", "positive"),
         ("shots.tif masks.tif -o a.jpg", "must end in"),
         ("shots.tif masks.tif -o truth.tif", "already exists"),
+        ("shots.tif masks.tif -o ./shots.tif --overwrite", "would replace the input"),
         ("shots.tif masks.tif -o shots.tif/a.tif", "not a writable folder"),
         ("shots.tif masks.tif -o a.tif --denoiser math:hypot", "raised by the denoiser"),
         ("shots.tif masks.tif -o a.tif --denoiser drunet --preset paper", "drunet_gray.pth"),

@@ -68,6 +68,7 @@ WRITERS = {
     "trailing-one.tif": lambda path, frames: tifffile.imwrite(path, frames[..., None]),
     "grey-as-rgb.tif": lambda path, frames: tifffile.imwrite(path, frames[..., None].repeat(3, -1)),
     "appended.tif": appended,
+    "appended-blocks.tif": lambda path, frames: appended(path, frames.reshape(6, 2, 9, 14)),
     "a.npy": np.save,
     "fortran.npy": lambda path, frames: np.save(path, np.asfortranarray(frames.astype(">f4"))),
     "a.npz": lambda path, frames: np.savez_compressed(path, shots=frames, ratio=5),
@@ -131,12 +132,41 @@ def test_a_folder_is_read_in_natural_order_past_stray_files(tmp_path, suffix):
     for stray in ("Thumbs.db", f"._Prise é 1{suffix}", "metadata.txt", ".DS_Store"):
         (tmp_path / stray).write_bytes(b"junk")
     np.testing.assert_array_equal(read(tmp_path), FRAMES)
-    Image.fromarray(FRAMES[0, :5]).save(tmp_path / f"thumbnail{suffix}")
-    with pytest.raises(cslsm.InputError, match="thumbnail"):
+    Image.fromarray(FRAMES[0]).save(tmp_path / "preview.png")
+    np.testing.assert_array_equal(read(tmp_path), FRAMES)
+    Image.fromarray(FRAMES[0, :5]).save(tmp_path / f"Prise é 13{suffix}")
+    with pytest.raises(cslsm.InputError, match=r"13.* is 5×14"):
         read(tmp_path)
+    (tmp_path / f"Prise é 3{suffix}").unlink()
+    with pytest.warns(cslsm.AcquisitionWarning, match="jumps after PRISE é 2"):
+        cslsm.read_stack(tmp_path)
 
 
-@pytest.mark.parametrize("suffix", [".bmp", ".png"])
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("t{}_ch00.tif", "t{}_ch01.tif"),
+        ("img_{}_GFP_0.tif", "img_{}_RFP_0.tif"),
+        ("m{}.png", "m{}.tif"),
+    ],
+)
+def test_a_folder_of_two_series_asks_for_one(tmp_path, names):
+    for number, frame in enumerate(FRAMES):
+        Image.fromarray(frame).save(tmp_path / names[number % 2].format(number // 2))
+    with pytest.raises(cslsm.InputError, match="several series") as caught:
+        read(tmp_path)
+    np.testing.assert_array_equal(read(f"{tmp_path}:{caught.value.choices[1]}"), FRAMES[1::2])
+
+
+def test_a_folder_of_two_channel_files_asks_for_one(tmp_path):
+    for number in range(6):
+        tifffile.imwrite(tmp_path / f"{number}.tif", FRAMES[2 * number :][:2], imagej=True)
+    with pytest.raises(cslsm.InputError, match="channel=0"):
+        read(tmp_path)
+    np.testing.assert_array_equal(read(f"{tmp_path}:channel=1"), FRAMES[1::2])
+
+
+@pytest.mark.parametrize("suffix", [".bmp", ".png", ".tif"])
 @pytest.mark.parametrize("mode", ["1", "L", "RGB", "white-first palette"])
 def test_masks_as_images_are_open_where_they_are_white(tmp_path, masks, suffix, mode):
     for number, mask in enumerate(masks):
@@ -146,7 +176,7 @@ def test_masks_as_images_are_open_where_they_are_white(tmp_path, masks, suffix, 
         else:
             image = Image.fromarray(mask).convert(mode)
         image.save(tmp_path / f"{number}{suffix}")
-    np.testing.assert_array_equal(read(tmp_path), 255 * masks)
+    np.testing.assert_array_equal(read(tmp_path) > 0, masks)
 
 
 def test_several_stacks_or_channels_are_listed_and_can_be_named(tmp_path):
@@ -235,7 +265,7 @@ FILES = [name for name in WRITERS if not name.endswith(".zarr")]
 REUSED = settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=15)
 
 
-@pytest.mark.parametrize("name", [name for name in FILES if name != "appended.tif"])
+@pytest.mark.parametrize("name", [name for name in FILES if "appended" not in name])
 @REUSED
 @given(share=st.floats(0, 0.999))
 def test_a_cut_file_is_refused_or_read_whole(tmp_path, name, share):

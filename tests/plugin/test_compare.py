@@ -103,10 +103,9 @@ def test_the_table_sorts_and_everything_exports(compared, finish, tmp_path, trut
     ] == scores
 
 
-def test_kept_results_join_and_no_truth_is_said(compared, open_dock, finish):
+def test_kept_results_join_and_no_truth_is_said(compared, open_dock, finish, viewer):
     compared.table.selectRow(0)
     compared.keep_selected()
-    compared.leave()
     main = open_dock("Reconstruct")
     main.parameters.denoiser.value = "tikhonov"
     finish(main, main.run_button)
@@ -115,6 +114,11 @@ def test_kept_results_join_and_no_truth_is_said(compared, open_dock, finish):
     finish(compared, compared.run_button)
     assert [o.result.settings.denoiser for o in compared.outcomes] == ["tv", "tikhonov", "tv", "tv"]
     assert "does not measure fidelity" in compared.status.text()
+    viewer.add_image(2 * viewer.layers["shots"].data, name="other shots", units=("um",) * 3)
+    finish(compared, compared.run_button)
+    assert len(compared.outcomes) == 2  # what was kept belongs to other data
+    viewer.window.remove_dock_widget(compared)
+    assert not viewer.canvas.grid.enabled
 
 
 def test_a_failure_leaves_the_others_and_slow_choices_are_announced(

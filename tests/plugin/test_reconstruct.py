@@ -123,6 +123,29 @@ def test_deleting_things_in_mid_run_ends_the_job(held, gate, viewer, qtbot, vict
     assert (job.ended, job.error, len(gate.sigmas)) == (True, None, SLICES + 1)
 
 
+def test_closing_the_dock_stops_its_job_and_its_live_restarts(held, gate, viewer, finish, shots):
+    viewer.window.remove_dock_widget(held)
+    gate.permits.release(5)
+    finish(held)
+    viewer.add_image(2 * shots, name="more shots", units=("um",) * 3)
+    assert (held.busy, len(gate.sigmas)) == (False, SLICES + 1)
+
+
+def test_a_typed_voxel_size_calibrates_plain_layers(dock, viewer, finish, qtbot, shots, masks):
+    viewer.layers.clear()
+    viewer.add_image(shots, name="shots")
+    viewer.add_image(masks, name="masks")
+    type_into(qtbot, dock.inputs.microscope.controls["voxel_size"], "2 0.25 0.25")
+    finish(dock, dock.run_button)
+    np.testing.assert_allclose(
+        [viewer.layers["shots"].scale, dock.results.volume.scale],
+        [(10, 0.25, 0.25), (2, 0.25, 0.25)],
+    )
+    assert {str(unit) for layer in viewer.layers for unit in layer.units} == {"micrometer"}
+    viewer.add_image(shots, name="other shots", scale=(5, 3, 3), units=("um",) * 3)
+    assert dock.settings().voxel_size == (1, 3, 3)
+
+
 def test_a_denoiser_that_throws_is_a_message(dock, qtbot, finish):
     type_into(qtbot, dock.parameters.own, "math:hypot")
     finish(dock, dock.run_button)
@@ -228,7 +251,7 @@ def test_auto_tune_ends_on_the_best_even_when_stopped(dock, finish, qtbot, shots
     qtbot.waitUntil(lambda: dock.progress.value() >= 6, timeout=60_000)
     finish(dock, dock.stop_button)
     assert dock.settings().lam != poor
-    assert "The best of" in dock.status.text()
+    assert "The best of" in dock.verdict.text()
 
 
 def test_a_recording_is_explored_under_the_slider_and_then_filled_in(
@@ -239,6 +262,8 @@ def test_a_recording_is_explored_under_the_slider_and_then_filled_in(
     viewer.add_image(
         movie, name="movie shots", scale=(0.005, 7, 0.5, 0.5), units=("s", "um", "um", "um")
     )
+    dock.inputs.time.value = 2
+    assert viewer.dims.point[0] == pytest.approx(0.01)
     viewer.dims.set_point(0, 0.005)
     assert "3 volumes" in dock.inputs.summary.text()
     finish(dock, dock.run_button)

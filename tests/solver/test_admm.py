@@ -188,7 +188,7 @@ def test_divergence_stops_the_run_with_advice(shots, masks, wild):
         (lambda b, m: (b, 2.0 * m - 1), "closed must be 0"),
         (lambda b, m: (b + 1j, m), "real numbers"),
         (lambda b, m: (b[:0], m), "shape"),
-        (lambda b, m: ("shots.tif", m), "shape"),
+        (lambda b, m: ("shots.tif", m), "read_stack"),
         (lambda b, m: (np.array([b, b]), m), "reconstruct_recording"),
         (lambda b, m: (np.broadcast_to(b[0], (10**7, 48, 56)), m), "GB of memory"),
     ],

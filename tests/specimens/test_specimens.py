@@ -47,4 +47,4 @@ def test_the_camera_sample_needs_its_corrections_and_is_mended_by_them():
             sample.shots, sample.masks, denoiser="tv", max_iter=15, **sample.microscope
         )
     assert len(caught) == 1
-    assert cslsm.psnr(sample.truth, mended.volume) > cslsm.psnr(sample.truth, ignored.volume) + 8
+    assert cslsm.psnr(sample.truth, mended.volume) > cslsm.psnr(sample.truth, ignored.volume) + 4

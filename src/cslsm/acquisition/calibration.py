@@ -11,7 +11,7 @@ from cslsm._errors import InputError, by
 from cslsm._types import Floats
 from cslsm.acquisition.alignment import find_alignment, follows_masks
 from cslsm.acquisition.diagnosis import check_masks
-from cslsm.acquisition.masks import check_order, normalise_masks
+from cslsm.acquisition.masks import check_order, normalise_masks, open_level
 from cslsm.acquisition.microscope import DarkFrame, Microscope
 from cslsm.acquisition.modulation import Modulation
 from cslsm.acquisition.pixels import saturation_level, stuck_pixels
@@ -33,6 +33,15 @@ class Calibration:
     """Whether the shots have sensor noise, or None when they do not show it either way."""
     findings: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    def scale_warning(self, scale: float | None) -> str | None:
+        """Object to an intensity scale that was probably left over from other data."""
+        if scale is None or 0.1 < scale / self.scale < 10:
+            return None
+        return (
+            f"The intensity scale is set to {scale:.3g}, but these shots suggest {self.scale:.3g}. "
+            "If it came with the settings of other data, change it (--scale)."
+        )
 
     def correct(self, raw: Floats) -> tuple[Floats, NDArray[np.bool_]]:
         """Return the shots without their dark level, and the pixels that count."""
@@ -57,7 +66,7 @@ def calibrate(raw: Floats, masks: Any, microscope: Microscope) -> Calibration:
             findings.append(f"The masks were {found}.")
         if microscope.dark == "auto":
             dark = _estimate_dark(
-                raw, masks, usable, saturation, _closed_level(given) / given.max()
+                raw, masks, usable, saturation, _closed_level(given) / open_level(given)
             )
             findings.append(f"The dark level is about {float(dark):.4g}.")
     if microscope.dark == "auto" and not microscope.align:

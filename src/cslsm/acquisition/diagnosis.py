@@ -19,7 +19,13 @@ def check_masks(
     shots: Floats, masks: Floats, valid: np.ndarray, microscope: Microscope
 ) -> str | None:
     """Return a warning if the dark-corrected shots do not carry the pattern of the masks."""
+    if _unevenness(masks) > max(0.3, 3 * _unevenness(shots)):
+        return f"{_PROBLEM}: the two look swapped, since the masks show a specimen."
     modulation = Modulation.measure(shots, masks, valid)
+    if microscope.dark is not None and len(modulation.brightness):
+        dimmest, noise = np.quantile(modulation.brightness, 0.2), np.median(np.abs(np.diff(shots)))
+        if dimmest < -max(noise, 0.01 * np.ptp(modulation.brightness)):
+            return f"The dark level is too high: it leaves dim parts of the shots at {dimmest:.3g}."
     share, error = modulation.explained()
     if share > 0.93 - 3 * error:
         return None
@@ -29,8 +35,6 @@ def check_masks(
             f"{_PROBLEM}, under any shift or flip. Check that they belong to this recording, that "
             "they have the camera's magnification, and that the shots show a specimen."
         )
-    if _unevenness(masks) > max(0.3, 3 * _unevenness(shots - shots.min())):
-        return f"{_PROBLEM}: the two look swapped, since the masks show a specimen."
     if not alignment.negligible and not microscope.align:
         return f"{_PROBLEM}: they are {alignment.describe()}. Turn on mask alignment (--align)."
     dark = modulation.dark_level(masks_reach_zero=True)
@@ -90,9 +94,9 @@ def check_shutter(shots: Floats, masks: Floats, microscope: Microscope) -> str |
 
 def _unevenness(frames: Floats) -> float:
     """The contrast of the mean frame at a scale too coarse for the cells of a mask."""
-    rows, columns = (size // 12 for size in frames.shape[1:])
-    if min(rows, columns) < 2:
+    rows, columns = (size // 6 for size in frames.shape[1:])
+    if min(rows, columns) < 8:
         return 0
-    mean = frames.mean(axis=0)[: 12 * rows, : 12 * columns]
-    coarse = mean.reshape(rows, 12, columns, 12).mean(axis=(1, 3))
-    return float(coarse.std() / (coarse.mean() + 1e-30))
+    mean = frames.mean(axis=0)[: 6 * rows, : 6 * columns]
+    coarse = mean.reshape(6, rows, 6, columns).mean(axis=(1, 3))
+    return float(coarse.std() / (abs(coarse.mean()) + 1e-30))

@@ -35,12 +35,18 @@ def random_masks(
 def normalise_masks(masks: Any) -> Floats:
     """Return the masks with a peak of 1. Grey levels are kept; noise below zero is not."""
     stack = as_stack(masks, "masks")
-    low, peak = stack.min(), stack.max()
+    low, peak = stack.min(), open_level(stack)
     if peak <= 0:
         raise InputError("The masks are all closed: no value is above 0. Check the mask file.")
     if low < -0.25 * peak:
         raise InputError(f"The masks run from {low:g} to {peak:g}, but closed must be 0.")
-    return np.asarray(np.maximum(stack, 0) / peak, np.float32, order="C")
+    return np.asarray(np.clip(stack, 0, peak) / peak, np.float32, order="C")
+
+
+def open_level(masks: Floats) -> float:
+    """Return the peak of the masks, leaving out the hot pixels of a camera that captured them."""
+    peak, limit = masks.max(), 1.5 * np.quantile(sample(masks, 20_000), 0.998)
+    return float(masks[masks <= limit].max() if 0 < limit < peak else peak)
 
 
 def check_order(shots: np.ndarray, masks: np.ndarray) -> None:

@@ -90,7 +90,7 @@ class Acquisition:
         calibration = calibrate(np.concatenate(raws), masks, microscope)
         middle = max(0, len(raws[0]) // 2 - 6)
         run = calibration.correct(raws[0][middle : middle + 12])[0]
-        more = check_shutter(run, calibration.masks, microscope), timeline.leftover()
+        more = check_shutter(run, calibration.masks, microscope), timeline.warning()
         warnings = (*calibration.warnings, *filter(None, more))
         return cls(shots, timeline, replace(calibration, warnings=warnings))
 

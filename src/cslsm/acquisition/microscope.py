@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator, ValidationError
 
 from cslsm._arrays import as_stack
+from cslsm._errors import InputError, suggest
 from cslsm._types import Floats
 
 Positive = Annotated[float, Field(gt=0)]
@@ -79,7 +80,23 @@ class Microscope(BaseModel):
     volume_rate: Positive | None = None
     """Volumes a second, in place of the rate in the shots' file."""
 
+    def __init__(self, /, **fields: Any) -> None:
+        try:
+            super().__init__(**fields)
+        except ValidationError as error:
+            raise InputError(" ".join(_describe(e, type(self)) for e in error.errors())) from None
+
     @property
     def microscope(self) -> "Microscope":
         """These fields alone, without those of a subclass."""
         return Microscope(**{name: getattr(self, name) for name in Microscope.model_fields})
+
+
+def _describe(problem: Any, model: type[BaseModel]) -> str:
+    key = str(problem["loc"][0])
+    if problem["type"] == "extra_forbidden":
+        return f"There is no setting {key!r}.{suggest(key, model.model_fields)}"
+    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+    if key in ("rho", "scale") and problem["type"] == "greater_than_equal":
+        reason = f"it must be positive, and at least {problem['ctx']['ge']:g}"
+    return f"{key} = {problem['input']!r:.60} cannot be used: {reason}."

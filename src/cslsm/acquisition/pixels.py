@@ -43,25 +43,34 @@ def stuck_pixels(shots: Floats, coverage: Floats) -> tuple[NDArray[np.bool_], ND
     is_open = coverage > 0.3
     per_mask = is_open / np.maximum(coverage, 0.3)
 
-    # Hot: too bright for its neighbours, both as they read and as the masks would have them.
-    margin = 0.1 * peak
-    at = np.nonzero(low > ndimage.uniform_filter(low, 5) + margin)
-    base = low - floor
-    expected = np.maximum(_second(base, at), coverage[at] * _second(base * per_mask, at))
-    steady = swing[at] <= _second(swing, at)  # a column of specimen would also vary more
-    hot[at] = steady & (base[at] > 1.3 * np.maximum(expected, 0) + margin)
-
-    # Dead: it never changes where its open neighbours change from shot to shot, or it stays dark
-    # where they are always lit.
     def around(image: np.ndarray) -> np.ndarray:
-        return np.asarray(ndimage.uniform_filter((image * is_open).astype(np.float32), 5))
+        """The mean over the open ones among each pixel's 24 neighbours."""
+        own = (image * is_open).astype(np.float32)
+        return np.asarray((25 * ndimage.uniform_filter(own, 5) - own) / np.maximum(opened, 1))
 
-    opened, lit = around(is_open), 0.02 * peak / max(coverage.mean(), 1)
-    changing = around((shots[1:] != shots[:-1]).mean(axis=0, dtype=np.float32)) > 0.88 * opened
-    shining = around(low * per_mask > lit) > 0.88 * opened
-    dead = (changing & (swing == 0)) | (shining & (high * per_mask < 0.1 * lit))
+    opened = 25 * ndimage.uniform_filter(is_open.astype(np.float32), 5) - is_open
+    judged = is_open & (opened > 14)
+
+    # Stuck: it never changes though its neighbours do, and that is no accident of rounding.
+    repeats = np.maximum(around((shots[1:] == shots[:-1]).mean(axis=0, dtype=np.float32)), 0)
+    expected = coverage * around(shots.mean(axis=0) * per_mask)
+    wrong = np.abs(low - expected) > 0.5 * np.abs(expected) + 0.02 * peak
+    unlikely = repeats ** (len(shots) - 1) * low.size < 0.01
+    stuck = judged & (swing == 0) & (repeats < 0.12) & (wrong | unlikely)
+
+    # Hot: far too bright for its neighbours, both as they read and as the masks would have them.
+    base, margin = low - floor, 0.1 * peak
+    at = np.nonzero(low > ndimage.uniform_filter(low, 5) + margin)
+    brightest = np.maximum(_second(base, at), coverage[at] * _second(base * per_mask, at))
+    steady = swing[at] <= _second(swing, at)  # a column of specimen would also vary more
+    hot[at] = steady & (base[at] > 2 * np.maximum(brightest, 0) + 2 * margin)
+    hot |= stuck & wrong & (low > expected)
+
+    # Dead: it stays dark where its neighbours are always lit, or it reads below the dark level.
+    lit = 0.02 * peak / max(coverage.mean(), 1)
+    unlit = judged & (around(low * per_mask > lit) > 0.92) & (high * per_mask < 0.1 * lit)
     below_dark = (swing == 0) & (high < -0.02 * peak) & (high < floor)
-    return hot, (dead & is_open & (opened > 0.6) | below_dark) & ~hot
+    return hot, (stuck | unlit | below_dark) & ~hot
 
 
 def _second(image: np.ndarray, at: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -63,6 +63,11 @@ class Timeline:
             depth = per_volume * ratio
         else:
             depth = round(microscope.period or shots * ratio - microscope.skip_slices)
+        if microscope.period and not 0.8 < microscope.period / depth < 1.25:
+            raise InputError(
+                f"A period of {microscope.period:g} slices is far from the {depth} slices of a "
+                "volume. The period counts slices, not shots."
+            )
         timeline = cls(microscope, ratio, shots, depth, microscope.period or depth)
         if depth < 1 or timeline.count < 1:
             raise InputError(
@@ -81,8 +86,13 @@ class Timeline:
     def _recorded(self) -> int:
         return self.shots * self.ratio - self.microscope.skip_slices
 
-    def leftover(self) -> str | None:
-        """Describe the incomplete volume at the end, if there is one."""
+    def warning(self) -> str | None:
+        """Describe an incomplete volume at the end, or a recording that was not divided."""
+        if self.microscope.bidirectional and self.period == self._recorded:
+            return (
+                "The scan is bidirectional, but the shots are taken as one volume. If they are a "
+                "recording, give the shots per volume (--shots-per-volume)."
+            )
         slices = round(self._recorded - self.count * self.period)
         if slices < 1:
             return None

@@ -72,9 +72,16 @@ def simulate(
             f"The volume has {depth} slices, which is not a multiple of the {ratio} masks. "
             f"Trim it to {depth - depth % ratio}."
         )
+    counts = seed, hot_pixels, dead_pixels
+    if min(counts) < 0 or not np.isfinite([dark, *mask_shift]).all():
+        raise InputError(
+            "The seed and the numbers of bad pixels must be at least 0, and the dark level and "
+            f"the shift finite, but got {counts}, {dark} and {mask_shift}."
+        )
     if any(mask_shift):
         masks = ndimage.shift(masks, (0, *mask_shift), order=1, mode="grid-constant")
     microscope = Microscope(
+        saturation=saturation,
         rolling_shutter=rolling_shutter,
         readout=readout,
         reverse_masks=reverse_masks,

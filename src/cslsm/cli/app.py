@@ -2,6 +2,7 @@
 
 import io
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from cslsm.cli.evaluate import compare, study, tune
 from cslsm.cli.launch import demo, view, weights
 from cslsm.cli.reconstruct import reconstruct
 from cslsm.cli.simulate import simulate
+from cslsm.cli.terminal import warn
 
 app = App(
     name="cslsm",
@@ -33,7 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a legacy code page has no ρ
             stream.reconfigure(errors="replace")
     try:
-        return int(app(arguments, exit_on_error=False) or 0)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: warn([str(message)])
+            return int(app(arguments, exit_on_error=False) or 0)
     except CycloptsError:  # it has printed its own message
         return 2
     except KeyboardInterrupt as error:

@@ -1,7 +1,7 @@
 """`cslsm compare`, `study` and `tune`."""
 
 import re
-from typing import Annotated
+from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
@@ -14,7 +14,7 @@ from cslsm.cli.terminal import print_table, progress_bar, warn
 from cslsm.solver.settings import Settings
 
 Denoisers = Annotated[str, Parameter(help="Names, separated by commas.")]
-Models = Annotated[str, Parameter(help="slice, axial, or both, separated by commas.")]
+Models = Annotated[str, Parameter(help="slice, axial or both.")]
 Time = Annotated[int, Parameter(help="The time point to use, in a recording.")]
 
 
@@ -26,7 +26,7 @@ def compare(
     output: Output,
     truth: str | None = None,
     denoisers: Denoisers = "tikhonov,tv,ffdnet,volumetric",
-    models: Models = "slice,axial",
+    models: Models = "both",
     time: Time = 0,
     overwrite: Overwrite = False,
     flags: Flags = NO_FLAGS,
@@ -51,7 +51,9 @@ def compare(
     )
     inputs = open_inputs(shots, masks, settings_from(flags))
     measurement, checked = one_volume(inputs.acquisition, time, truth)
-    runs = _candidates(inputs.settings, denoisers, models)
+    runs = _candidates(inputs.settings, flags.denoiser or denoisers, models)
+    if flags.settings:  # a file's parameters are for the denoiser that it names
+        runs = [r if r.denoiser == inputs.settings.denoiser else r.without_method() for r in runs]
     paths = [check_writable(output / _file_name(run), overwrite) for run in runs]
     warn([forecast(sum(estimate_seconds(run, measurement.shape) for run in runs))])
 
@@ -85,9 +87,9 @@ def study(
     output: Output,
     ratios: str = "2,5,10",
     denoisers: Denoisers = "tv,ffdnet",
-    models: Models = "slice,axial",
+    models: Models = "both",
     weights: str | None = None,
-    preset: str | None = None,
+    preset: Literal["paper"] | None = None,
     experiment: Annotated[Experiment | None, Parameter(name="*")] = None,
     overwrite: Overwrite = False,
 ) -> int:
@@ -114,6 +116,8 @@ def study(
         check_writable(output / name, overwrite) for name in ("study.csv", "study.png")
     )
     stack, values, experiment = read_stack(volume), parse_ratios(ratios), experiment or Experiment()
+    if experiment.ratio != Experiment().ratio:
+        raise InputError("A study takes its values of R from --ratios, not --ratio.")
     runs = _candidates(Settings(weights=weights, preset=preset), denoisers, models)
     warn(
         [
@@ -170,7 +174,8 @@ def tune(
     from cslsm.io.atomic import check_writable
     from cslsm.io.settings_files import save_settings
 
-    check_writable(output, overwrite)
+    if check_writable(output, overwrite).suffix.lower() in (".tif", ".tiff", ".npy", ".zarr"):
+        raise InputError(f"A settings file is TOML, so {output} should end in .toml.")
     settings = settings_from(flags)
     measurement, checked = one_volume(open_inputs(shots, masks, settings).acquisition, time, truth)
     fetch_weights(settings)
@@ -183,6 +188,7 @@ def tune(
 
 
 def _candidates(base: Settings, denoisers: str, models: str) -> list[Settings]:
+    models = models.replace("both", "slice,axial")
     names = {spelling: model for model in MODELS for spelling in (model, model.split("-")[0])}
     if unknown := set(split(models)) - set(names):
         raise InputError(f"There is no model {min(unknown)!r}. Choose slice, axial or both.")

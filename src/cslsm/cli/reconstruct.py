@@ -48,19 +48,17 @@ def reconstruct(
         Share a recording among the workers of the Dask scheduler at this address.
     """
     from cslsm.cli.inputs import open_inputs
+    from cslsm.io.atomic import check_apart
     from cslsm.io.results import check_output
 
     settings = settings_from(flags)
+    check_apart(output, shots, masks, truth, settings.dark)
     # Whether a store that exists can be resumed is for the recording to say.
     check_output(output, overwrite or output.suffix.lower() == ".zarr")
     inputs = open_inputs(shots, masks, settings)
     acquisition = inputs.acquisition
-    if (
-        acquisition.timeline.count > 1
-        or acquisition.shots.ndim == 4
-        or settings.shots_per_volume
-        or times
-    ):
+    is_recording = acquisition.shots.ndim == 4 or settings.shots_per_volume or times
+    if acquisition.timeline.count > 1 or (is_recording and not truth):
         if truth:
             raise InputError("--truth is for a single volume, and these shots are a recording.")
         _recording(

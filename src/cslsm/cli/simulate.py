@@ -51,13 +51,15 @@ def simulate(
     output
         The folder to write to.
     """
-    from cslsm.io.atomic import check_writable
+    from cslsm.io.atomic import check_apart, check_writable
     from cslsm.io.results import write_volume
     from cslsm.io.stacks import read_stack
 
     paths = [
         check_writable(output / f"{name}.tif", overwrite) for name in ("shots", "masks", "truth")
     ]
+    for path in paths:
+        check_apart(path, volume)
     stack, experiment = read_stack(volume), experiment or Experiment()
     shots, masks, truth, note = experiment.run(stack, **vars(faults or Faults()))
     if note:

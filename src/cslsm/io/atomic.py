@@ -26,6 +26,15 @@ def check_writable(path: StrPath, overwrite: bool) -> Path:
     return target
 
 
+def check_apart(output: Path, *inputs: object) -> None:
+    """Refuse an output that is, or holds, one of `inputs`, which are names for `read_stack`."""
+    for name in filter(None, inputs):
+        parts = str(name).split(":")
+        files = (Path(":".join(parts[:count])).expanduser() for count in range(1, len(parts) + 1))
+        if any(file.resolve().is_relative_to(output.expanduser().resolve()) for file in files):
+            raise InputError(f"The output {output} would replace the input {name}. Choose another.")
+
+
 @contextlib.contextmanager
 def replacing(path: StrPath, overwrite: bool) -> Iterator[Path]:
     """Yield a temporary path of the same name, and move it to `path` if all goes well."""

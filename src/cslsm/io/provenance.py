@@ -25,7 +25,7 @@ def record_of(settings: Settings, **extra: Any) -> dict[str, Any]:
 
 def check_version(found: Any, path: Path) -> None:
     """Refuse a format that this release does not know."""
-    if found != FORMAT_VERSION:
+    if str(found).strip() != str(FORMAT_VERSION):
         raise InputError(
             f"{path} has format version {found!r}, and this release reads version "
             f"{FORMAT_VERSION}. Upgrade napari-cslsm."

@@ -11,7 +11,7 @@ from cslsm._arrays import as_stack
 from cslsm._errors import InputError
 from cslsm._types import StrPath
 from cslsm.acquisition.microscope import DarkFrame
-from cslsm.denoisers.registry import BUILT_IN
+from cslsm.denoisers.registry import BUILT_IN, check_name
 from cslsm.io.atomic import replacing
 from cslsm.io.provenance import FORMAT_VERSION, check_version, read_record
 from cslsm.solver.settings import Settings
@@ -47,7 +47,14 @@ def load_settings(path: StrPath, **overrides: Any) -> Settings:
     settings = read_settings(path)
     if "denoiser" not in overrides:
         check_trusted(settings, str(path))
-    settings = settings.replace(**overrides)
+    changed = settings.replace(**overrides)
+    if _is_result(Path(path)) and (changed.denoiser, changed.preset) != (
+        settings.denoiser,
+        settings.preset,
+    ):
+        # A result records its denoiser's defaults too, and they would not suit another.
+        changed = settings.without_method().replace(**overrides)
+    settings = changed
     # A dark frame that has since moved must not keep the other settings from opening.
     return with_dark_frame(settings) if Path(str(settings.dark)).exists() else settings
 
@@ -57,7 +64,7 @@ def read_settings(path: StrPath) -> Settings:
     file = Path(path).expanduser()
     if not file.exists():
         raise InputError(f"The settings file {file} does not exist.")
-    if file.is_dir() or file.suffix.lower() in (".tif", ".tiff", ".npy"):
+    if _is_result(file):
         record = read_record(file)
         if record is None:
             raise InputError(
@@ -68,6 +75,8 @@ def read_settings(path: StrPath) -> Settings:
     else:
         fields = _read_toml(file)
         check_version(fields.pop("format_version", 1), file)
+        if isinstance(dark := fields.get("dark"), str) and (file.parent / dark).exists():
+            fields["dark"] = str(file.parent / dark)
     try:
         return Settings(**fields)
     except InputError as error:
@@ -77,6 +86,7 @@ def read_settings(path: StrPath) -> Settings:
 def check_trusted(settings: Settings, origin: str) -> None:
     """Refuse settings from a file if running them would import code."""
     if settings.denoiser not in BUILT_IN:
+        check_name(str(settings.denoiser))
         raise InputError(
             f"{origin} names the denoiser {settings.denoiser!r}, which would run code. If you "
             "trust it, name it yourself as well: with --denoiser, or in napari under Advanced."
@@ -89,10 +99,18 @@ def with_dark_frame(settings: Settings) -> Settings:
         return settings
     from cslsm.io.stacks import read_stack
 
-    stack = read_stack(settings.dark)
+    try:
+        stack = read_stack(settings.dark)
+    except InputError as error:
+        error.add_note("(The dark level is a number, 'auto', or the file of a dark frame.)")
+        raise
     return settings.replace(
         dark=DarkFrame(as_stack(stack, "dark frame").mean(axis=0), stack.source)
     )
+
+
+def _is_result(file: Path) -> bool:
+    return file.is_dir() or file.suffix.lower() in (".tif", ".tiff", ".npy")
 
 
 def _read_toml(file: Path) -> dict[str, Any]:
@@ -102,7 +120,8 @@ def _read_toml(file: Path) -> dict[str, Any]:
         raise InputError(f"{file} is over {MAX_BYTES:,} bytes, too large for a settings file.")
     marked = (codec for mark, codec in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
     text = data.decode(next(marked, "utf-8-sig"), errors="replace")
-    lines = text.replace("\N{NO-BREAK SPACE} ", "  ").replace("\x1a", "").splitlines()
+    # Pasted text brings no-break spaces, which TOML allows only within quotes.
+    lines = [_outside_quotes(line, "\N{NO-BREAK SPACE}", " ") for line in text.splitlines()]
     try:
         table = tomllib.loads("\n".join(lines))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -123,3 +142,9 @@ def _read_toml(file: Path) -> dict[str, Any]:
         if "\N{REPLACEMENT CHARACTER}" in str(value):
             raise InputError(f"In {file}, {key} is not in UTF-8. Save the file as UTF-8.")
     return fields
+
+
+def _outside_quotes(line: str, old: str, new: str) -> str:
+    parts = line.split('"')
+    parts[::2] = [part.replace(old, new) for part in parts[::2]]
+    return '"'.join(parts)

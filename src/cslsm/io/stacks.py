@@ -14,7 +14,8 @@ from cslsm._arrays import load
 from cslsm._errors import InputError, by
 from cslsm._types import StrPath
 from cslsm.io.formats.arrays import open_hdf5, open_mat, open_npy, open_npz
-from cslsm.io.formats.images import open_folder, open_image
+from cslsm.io.formats.folder import open_folder
+from cslsm.io.formats.images import open_image
 from cslsm.io.formats.source import MAX_FRAMES, AmbiguousError, Source, reading, require_room
 from cslsm.io.formats.tiff import open_tiff
 from cslsm.io.formats.zarr import is_zarr, open_zarr
@@ -78,7 +79,8 @@ class Stack:
             y, x = self.pixel_size
             voxel_size = self.z_step / slices_per_frame if self.z_step else y, y, x
         # In one long stack, the file's interval is that of the shots.
-        frames = 1 if self.ndim == 4 else settings.shots_per_volume
+        per_volume = settings.period and settings.period / slices_per_frame
+        frames = 1 if self.ndim == 4 else per_volume or settings.shots_per_volume
         rate = 1 / (self.interval * frames) if self.interval and frames else None
         return settings.replace(
             voxel_size=settings.voxel_size or voxel_size, volume_rate=settings.volume_rate or rate

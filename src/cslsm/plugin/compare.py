@@ -39,6 +39,7 @@ class CompareWidget(Dock):
         self.grid: Grid | None = None
         self.outcomes: list[Outcome] = []
         self._truth: Floats | None = None
+        self._source: object = None
         self.run_button = button("Compare", self.run)
         self.leave_button = button("Leave", self.leave, "Remove the tiles, and restore the viewer.")
         self.view = combo(list(VIEWS), "What every tile shows. Errors are against the first tile.")
@@ -85,7 +86,7 @@ class CompareWidget(Dock):
         self.leave()
         self.inputs.reread(recalibrate=True)
         if (selection := self.inputs.selection) and (runs := self._candidates()):
-            kept = _kept_volumes(self.viewer, selection)
+            kept, self._source = _kept_volumes(self.viewer, selection), selection.source
             self.start(lambda job: self._compare(job, selection, runs, kept), "Starting…")
 
     def leave(self) -> None:
@@ -101,7 +102,7 @@ class CompareWidget(Dock):
             self.status.say("Select the rows to keep.")
             return
         for result in (self.outcomes[number].result for number in rows):
-            metadata = {RESULT: Origin(result.settings, result.history, kept=True)}
+            metadata = {RESULT: Origin(result.settings, result.history, True, self._source)}
             name, placement = kept_name(result.settings), self.grid.geometry.keywords()
             self.viewer.add_image(
                 result.volume, name=name, rgb=False, visible=False, metadata=metadata, **placement
@@ -134,9 +135,8 @@ class CompareWidget(Dock):
             tool.enabled = self.grid is not None and bool(self.grid.images)
         self._tools[-1].enabled = bool(self.outcomes) and not self.busy
 
-    def closeEvent(self, event: Any) -> None:
+    def dismiss(self) -> None:
         self.leave()
-        super().closeEvent(event)
 
     def _candidates(self) -> list[Settings]:
         try:
@@ -243,6 +243,8 @@ def _kept_volumes(viewer: Viewer, selection: Selection) -> list[tuple[str, Any, 
     found = []
     for layer in viewer.layers:
         if (origin := layer.metadata.get(RESULT)) is None or not origin.kept:
+            continue
+        if origin.source not in (None, selection.source):
             continue
         if layer.data.shape == selection.whole_shape:
             found.append((layer.name, layer.data[selection.region], origin))

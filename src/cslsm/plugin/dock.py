@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from napari import Viewer
-from qtpy.QtCore import QSize
+from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
 from cslsm.plugin.controls import Note, button
@@ -93,6 +93,12 @@ class Dock(QWidget):
         elif job.cancelled:
             self.status.say("Stopped.")
 
-    def closeEvent(self, event: Any) -> None:
+    def dismiss(self) -> None:
+        """Undo what must not outlast the dock."""
         self.stop()
-        super().closeEvent(event)
+
+    def event(self, event: QEvent) -> bool:
+        # A dock's × sends its content no close event. napari only takes it out, and keeps it alive.
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            self.dismiss()
+        return super().event(event)

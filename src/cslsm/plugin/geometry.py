@@ -53,10 +53,20 @@ class Geometry:
         """Return it with another voxel size, still in its own units if it has any."""
         if voxel_size is None:
             return self
+        if self.units == Geometry().units:
+            return replace(self, scale=voxel_size, units=_MICROMETRES)
         scale = tuple(
             size / _convert(u, "micrometer") for size, u in zip(voxel_size, self.units, strict=True)
         )
         return replace(self, scale=scale)
+
+    def apply_to(self, layer: Image) -> None:
+        """Give a layer this scale and these units along its last axes."""
+        count = min(layer.ndim, 3)
+        if not np.allclose(layer.scale[-count:], self.scale[-count:]):
+            layer.scale = (*layer.scale[:-count], *self.scale[-count:])
+        if tuple(map(str, layer.units[-count:])) != self.units[-count:]:
+            layer.units = (*layer.units[:-count], *self.units[-count:])
 
     def cropped(self, region: Region) -> "Geometry":
         offsets = [part.start or 0 for part in region]

@@ -162,8 +162,18 @@ class Grid:
         for target, values in changes[1:]:
             for name, value in values.items():
                 setattr(target, name, value)
-        viewer.dims.events.point.connect(self._moved)
-        self._restore.callback(viewer.dims.events.point.disconnect, self._moved)
+        for event, slot in (
+            (viewer.dims.events.point, self._moved),
+            (viewer.layers.events.inserted, self._inserted),
+        ):
+            event.connect(slot)
+            self._restore.callback(event.disconnect, slot)
+
+    def _inserted(self, event: Any) -> None:
+        """Any other layer waits out of sight, or it would cover a tile."""
+        if event.index >= 2 * len(self.volumes):
+            self._restore.callback(setattr, event.value, "visible", event.value.visible)
+            event.value.visible = False
 
     def _picture(self, volume: Floats) -> tuple[Floats, dict[str, Any]]:
         along = VIEWS[self.view]

@@ -49,6 +49,7 @@ class InputsPanel:
 
     def __init__(self, viewer: Viewer) -> None:
         self._viewer = viewer
+        self._last_shots: object = None
         self._cache: tuple[Any, dict[Any, Any]] = None, {}
         self.shots = LayerPicker(viewer, "shots", _HINTS["shots"], "The camera's coded images.")
         self.masks = LayerPicker(viewer, "masks", _HINTS["masks"], "The R masks of the DMD.")
@@ -75,7 +76,8 @@ class InputsPanel:
             picker.failed.connect(self.summary.fail)
         self.microscope.changed.connect(self._microscope_edited)
         self.preview.changed.connect(self.refresh)
-        self.time.changed.connect(self.refresh)
+        self.preview.gone.connect(lambda: self.reread())
+        self.time.changed.connect(self._time_edited)
         viewer.dims.events.point.connect(self._follow_slider)
         self.refresh()
 
@@ -106,7 +108,10 @@ class InputsPanel:
         self._time_row.setVisible(bool(self.selection and self.selection.timeline.count > 1))
 
     def show_microscope(self, settings: Settings) -> None:
-        self.microscope.values = dict(settings.microscope)
+        values, shots = dict(settings.microscope), self.shots.layer
+        if shots is None or Geometry.of_layer(shots).voxel_size:  # the data knows its own size
+            values |= {"voxel_size": None, "volume_rate": None}
+        self.microscope.values = values
         self._microscope_edited()
 
     def _select(self, shots: Image, masks: Image, truth: Image | None) -> Selection:
@@ -114,6 +119,15 @@ class InputsPanel:
             raise InputError("The shots and the masks are the same layer.")
         if MICROSCOPE in shots.metadata:
             self.microscope.values = shots.metadata[MICROSCOPE]
+        elif self._last_shots not in (
+            None,
+            shots.unique_id,
+        ):  # the same instrument, at its own size
+            self.microscope.values = self.microscope.values | {
+                "voxel_size": None,
+                "volume_rate": None,
+            }
+        self._last_shots = shots.unique_id
         microscope = Settings(**self.microscope.values).microscope
         b, m, t = data_of(shots), data_of(masks), None if truth is None else data_of(truth)
         timeline = lay_out(b.shape, m.shape, microscope)
@@ -133,12 +147,16 @@ class InputsPanel:
             .stretched(1 / timeline.ratio)
             .with_voxels(microscope.voxel_size)
         )
+        # The layers must agree on the size of a pixel, or a rectangle drawn on them would mislead.
+        for layer in self.layers if whole.voxel_size else ():
+            if microscope.voxel_size or Geometry.of_layer(layer).voxel_size is None:
+                whole.stretched(timeline.ratio if layer is shots else 1).apply_to(layer)
         region, rate = (
             self.preview.region(whole, shape, timeline.ratio),
             microscope.volume_rate or rate_of(shots),
         )
         selection = Selection(
-            b, m, t, timeline, self.time.value, region, whole, rate, self._cache[1]
+            b, m, t, shots.unique_id, timeline, self.time.value, region, whole, rate, self._cache[1]
         )
         preview = f"; preview {by(selection.shape)}" if selection.shape != shape else ""
         self.summary.say(timeline.describe() + preview)
@@ -149,10 +167,21 @@ class InputsPanel:
             self.shots.layer.metadata[MICROSCOPE] = self.microscope.values
         self.refresh()
 
+    @property
+    def _movie(self) -> Image | None:
+        """The shots, if the first axis of their layer counts the volumes."""
+        shots, count = self.shots.layer, self.selection and self.selection.timeline.count
+        is_movie = shots is not None and shots.ndim == 4 and shots.data.shape[0] == count
+        return shots if is_movie and self._viewer.dims.ndim >= 4 else None
+
+    def _time_edited(self) -> None:
+        if (movie := self._movie) is not None:
+            self._viewer.dims.set_point(-4, movie.data_to_world((self.time.value, 0, 0, 0))[0])
+        self.refresh()
+
     def _follow_slider(self) -> None:
-        with contextlib.suppress(RuntimeError):  # the dock was closed, and the viewer lives on
-            shots, dims = self.shots.layer, self._viewer.dims
-            if shots is not None and shots.ndim == 4 and dims.ndim >= 4 and self.selection:
-                time = round(shots.world_to_data(dims.point[-4:])[0])
-                if not self.microscope.values.get("shots_per_volume"):
-                    self.time.value = min(max(time, 0), int(self.time.max))
+        with contextlib.suppress(RuntimeError):  # the dock was deleted, and the viewer lives on
+            if (movie := self._movie) is not None:
+                time = round(movie.world_to_data(self._viewer.dims.point[-4:])[0])
+                if 0 <= time <= self.time.max:
+                    self.time.value = time

@@ -27,6 +27,8 @@ class Origin:
     history: tuple[Any, ...] = ()
     kept: bool = False
     """It is no longer overwritten, and joins comparisons."""
+    source: object = None
+    """The `Selection.source` that it was made from. A result from a file has none."""
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,13 @@ class Frame:
     origin: Origin
 
     @classmethod
-    def of(cls, result: "Result", geometry: Geometry) -> "Frame":
+    def of(cls, result: "Result", geometry: Geometry, source: object) -> "Frame":
         from cslsm.analysis.views import contrast_limits
 
-        mip, origin = result.volume.max(axis=0), Origin(result.settings, result.history)
+        mip, origin = (
+            result.volume.max(axis=0),
+            Origin(result.settings, result.history, source=source),
+        )
         return cls(result.volume, mip, contrast_limits(result.volume, mip), geometry, origin)
 
 

@@ -76,7 +76,7 @@ class ParameterPanel:
             }
         )
         self.advanced = folded("Advanced", self.form, labelled({"Own denoiser": self.own}))
-        self._preset: str | None = None
+        self._preset: Any = None
         self._quiet = False
         self.denoiser.changed.connect(self._load_defaults)
         self.model.changed.connect(self._load_defaults)

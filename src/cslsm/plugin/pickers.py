@@ -14,6 +14,7 @@ from cslsm.plugin.controls import ask_to_open, button, combo, row
 from cslsm.plugin.files import stack_layer
 from cslsm.plugin.layers import RESULT, VIEW
 
+_OPENED_AS = "cslsm_role"
 _PATTERNS = "Stacks (*.tif *.tiff *.npy *.npz *.mat *.h5 *.hdf5 *.png *.bmp)"
 
 
@@ -25,7 +26,6 @@ class LayerPicker:
 
     def __init__(self, viewer: Viewer, role: str, hints: tuple[str, ...], tooltip: str) -> None:
         self._viewer, self._role, self._hints = viewer, role, hints
-        self._last: Image | None = None
         self.choice = combo(self._choices, tooltip)
         self.open = button("Open", self._browse, "Open a file.")
         self.folder = button("▤", self._browse_folder, "Open a folder of images, or a Zarr store.")
@@ -33,6 +33,7 @@ class LayerPicker:
         self.native = row(self.choice, self.open, self.folder)
         for layer in viewer.layers:
             self._offer(layer)
+        self._last: Image | None = self.layer
         # magicgui's own signal is silent when the choice is None.
         self.choice.native.currentIndexChanged.connect(self._picked)
         viewer.layers.events.inserted.connect(self._inserted)
@@ -54,6 +55,7 @@ class LayerPicker:
 
         try:
             data, keywords, _ = stack_layer(read_stack(path))
+            keywords["metadata"][_OPENED_AS] = self._role
             self.layer = self._viewer.add_image(data, **keywords)
         except AmbiguousError as error:
             choice, chosen = QInputDialog.getItem(
@@ -90,6 +92,7 @@ class LayerPicker:
 
     def _offer(self, layer: Any) -> None:
         named = any(hint in layer.name.lower() for hint in self._hints)
+        named = named and layer.metadata.get(_OPENED_AS, self._role) == self._role
         if named and layer in self.choice.choices and RESULT not in layer.metadata:
             self.layer = layer
 

@@ -1,5 +1,6 @@
 """The preview region: a rectangle in a Shapes layer, and a range of shots."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ class PreviewPanel:
     """The region is the last shape drawn in the topmost Shapes layer."""
 
     changed = Signal()
+    gone = Signal()
 
     def __init__(self, viewer: Viewer) -> None:
         self._viewer = viewer
@@ -41,6 +43,7 @@ class PreviewPanel:
         for layer in viewer.layers:
             self._watch(layer)
         viewer.layers.events.inserted.connect(self._inserted)
+        viewer.layers.events.removed.connect(self._removed)
 
     def region(self, geometry: Geometry, shape: Shape, ratio: int) -> Region:
         """Return the region within a volume of `shape` that lies at `geometry`."""
@@ -99,6 +102,17 @@ class PreviewPanel:
 
     def _inserted(self, event: Any) -> None:
         self._watch(event.value)
+
+    def _removed(self, event: Any) -> None:
+        with contextlib.suppress(RuntimeError):  # the dock was deleted, and the viewer lives on
+            if (
+                isinstance(event.value, Shapes)
+                and VIEW not in event.value.metadata
+                and self._layer() is None
+            ):
+                with self.changed.blocked():  # a whole volume must not start unasked
+                    self.enabled.value = False
+                self.gone.emit()
 
     def _watch(self, layer: Any) -> None:
         if isinstance(layer, Shapes) and VIEW not in layer.metadata:

@@ -11,7 +11,8 @@ from napari import Viewer
 from cslsm._errors import InputError
 from cslsm.analysis.candidates import estimate_seconds, forecast
 from cslsm.plugin import tasks
-from cslsm.plugin.controls import button, column, labelled, row, scrolling, tip
+from cslsm.plugin.compare import CompareWidget
+from cslsm.plugin.controls import Note, button, column, labelled, row, scrolling, tip
 from cslsm.plugin.dock import Dock
 from cslsm.plugin.inputs import InputsPanel
 from cslsm.plugin.jobs import Job
@@ -50,11 +51,14 @@ class ReconstructWidget(Dock):
             value=True,
             tooltip=tip("After a run, start again whenever a control changes."),
         )
+        self.verdict = Note()
         self.trials = widgets.SpinBox(value=50, min=1, max=1000)
         self.parameters.advanced.addWidget(labelled({"Auto-tune trials": self.trials}))
 
         self._task: Callable[..., None] | None = None
         """What ran last."""
+        self._settings = Settings()
+        self._steerable: Job | None = None
         self._restart = False
         self._tuning: Tuning | None = None
         sections = (
@@ -68,7 +72,16 @@ class ReconstructWidget(Dock):
             row(self.tune_button, self.keep_button, self.saving.save, self.recording.run),
         )
         self.lay_out(
-            (scrolling(self.inputs.native, self.warnings, self.parameters.native, *sections), 5),
+            (
+                scrolling(
+                    self.inputs.native,
+                    self.warnings,
+                    self.parameters.native,
+                    self.verdict,
+                    *sections,
+                ),
+                5,
+            ),
             *((item, 0) for item in (actions, self.progress, self.status)),
             (self.plot, 1),
         )
@@ -110,7 +123,8 @@ class ReconstructWidget(Dock):
         self.update_controls()
 
     def show_calibration(self, calibration: "Calibration") -> None:
-        self.warnings.warn(calibration.warnings)
+        scale = self._settings.scale
+        self.warnings.warn([*calibration.warnings, calibration.scale_warning(scale)])
         if self.inputs.selection and calibration.findings:
             self.inputs.summary.say(
                 " ".join([f"{self.inputs.selection.timeline.describe()}.", *calibration.findings])
@@ -149,6 +163,8 @@ class ReconstructWidget(Dock):
         job, ready = self.runner.job, not self.busy and self.inputs.selection is not None
         for control in (self.run_button, self.tune_button, self.recording.run):
             control.enabled = ready
+        for panel in (self.parameters.native, self.parameters.advanced, self.saving.section):
+            panel.setEnabled(not (self.busy and self._task is tasks.tune))
         self.pause_button.enabled = self.busy
         self.pause_button.text = "Resume" if job and job.paused else "Pause"
         self.keep_button.enabled = self.saving.save.enabled = (
@@ -160,30 +176,37 @@ class ReconstructWidget(Dock):
 
     def job_ended(self, job: Job) -> None:
         restart = self._restart or (job.exchange() is not None and not job.cancelled)
-        self._restart = False
+        tuning, self._tuning, self._restart = self._tuning, None, False
         if not restart:
             super().job_ended(job)
-        if (tuning := self._tuning) is not None:
-            self._tuning = None
+        if tuning is not None and job.error is None:
             with self.parameters.changed.blocked():
                 self.parameters.show_parameters(tuning.settings)
-            self.status.say(tuning.summary())
-            self.tune_button.tooltip = tip(tuning.summary())
-            restart = not job.cancelled and job.error is None
+            self.status.say(None)
+            self.verdict.say(tuning.summary())
+            restart = not job.cancelled
         if restart:
             self._begin(tasks.reconstruct)
+
+    def dismiss(self) -> None:
+        self._task = None
+        self.stop()
 
     def _begin(self, task: Callable[..., None], *more: Any, recalibrate: bool = False) -> None:
         if self.busy:
             return
+        for dock in self.viewer.window.dock_widgets.values():
+            if isinstance(dock, CompareWidget):  # its grid would hide the result
+                dock.leave()
         self.inputs.reread(recalibrate)
         if (selection := self.inputs.selection) is None or (settings := self._checked()) is None:
             return
-        self._task = task
+        self._task, self._settings = task, settings
         self.warnings.say(None)
         slow = task is tasks.reconstruct and forecast(estimate_seconds(settings, selection.shape))
         message = f"{slow} A preview region is quicker." if slow else "Starting…"
         self.start(lambda job: task(job, self, selection, settings, *more), message)
+        self._steerable = self.runner.job if task is tasks.reconstruct else None
 
     def _checked(self) -> Settings | None:
         try:
@@ -195,13 +218,14 @@ class ReconstructWidget(Dock):
         return settings
 
     def _parameters_changed(self) -> None:
+        self.verdict.say(None)
         if (settings := self._checked()) is None:
             return
         job = self.runner.job
         if job is None:
             self.status.say(None)
             self._rerun_if_live()
-        elif self._task is tasks.reconstruct:
+        elif job is self._steerable:
             job.exchange(settings)
 
     def _inputs_changed(self) -> None:
@@ -209,7 +233,7 @@ class ReconstructWidget(Dock):
         if not self.busy:
             self.warnings.say(None)
             self._rerun_if_live()
-        elif self._task is tasks.reconstruct:  # other data has no state to carry on from
+        elif self.runner.job is self._steerable:  # other data has no state to carry on from
             self.runner.stop()
             self._restart = True
 
@@ -227,5 +251,4 @@ class ReconstructWidget(Dock):
             [] if self._task is tasks.reconstruct_all else [self.results.volume, self.results.mip]
         )
         if layer in (*self.inputs.layers, *results):
-            self._task = None
-            self.stop()
+            self.dismiss()

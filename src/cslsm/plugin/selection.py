@@ -21,6 +21,8 @@ class Selection:
     shots: Any
     masks: Any
     truth: Any
+    layer_id: object
+    """Of the shots."""
     timeline: Timeline
     time: int
     region: Region
@@ -29,6 +31,11 @@ class Selection:
     rate: float | None
     cache: dict[Any, Any] = field(repr=False)
     """Keeps the calibration for the next selection of the same data, so that a restart is quick."""
+
+    @property
+    def source(self) -> tuple[object, int]:
+        """What tells a result of this data from one of other data."""
+        return self.layer_id, self.time
 
     @property
     def geometry(self) -> Geometry:

@@ -31,7 +31,9 @@ def reconstruct(
     def show() -> None:
         nonlocal shown, due
         result = solver.result()
-        job.post_latest(dock.show_frame, Frame.of(result, selection.geometry), selection)
+        job.post_latest(
+            dock.show_frame, Frame.of(result, selection.geometry, selection.source), selection
+        )
         message = result.summary() if solver.done else f"Iteration {len(result.history)}…"
         job.post_latest(
             dock.show_progress, len(result.history) - first, result.settings.max_iter, message
@@ -78,7 +80,7 @@ def tune(
         ):
             job.post_latest(
                 dock.show_frame,
-                Frame.of(result, selection.geometry.cropped(search.region)),
+                Frame.of(result, selection.geometry.cropped(search.region), selection.source),
                 selection,
             )
             shown = best.settings

@@ -61,6 +61,8 @@ class Solver:
     ) -> None:
         settings = merge(settings, overrides)
         measurement = measure_volume(shots, masks, settings)
+        if hasattr(shots, "fill_in"):  # from `read_stack`, which knows the voxel size
+            settings = shots.fill_in(settings, len(measurement.model.masks))
         warn_about(measurement)
         checked = None if truth is None else Truth.of(truth, measurement)
         self._begin(measurement, settings, init, checked, carry_on)

@@ -4,9 +4,9 @@ import math
 import os
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, ValidationError
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 
-from cslsm._errors import InputError, suggest
+from cslsm._errors import InputError
 from cslsm.acquisition.microscope import Microscope
 from cslsm.denoisers.function import DenoiseFunction
 from cslsm.denoisers.registry import BUILT_IN, entry_of, name_of
@@ -66,12 +66,6 @@ class Settings(Microscope):
     preset: Literal["paper"] | None = None
     """'paper' takes the unset fields from the paper's Algorithm 1 and its table of parameters."""
 
-    def __init__(self, /, **fields: Any) -> None:
-        try:
-            super().__init__(**fields)
-        except ValidationError as error:
-            raise InputError(" ".join(map(_describe, error.errors()))) from None
-
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed."""
         return type(self)(**{**dict(self), **changes})
@@ -83,6 +77,11 @@ class Settings(Microscope):
         if not entry_of(self.denoiser).network:
             filled["weights"] = None
         return self.replace(**filled)
+
+    def without_method(self) -> Self:
+        """Return a copy without what a denoiser's defaults would fill, in the same model."""
+        unset = dict.fromkeys(defaults_for("tv", None, axial=True))
+        return self.replace(**unset | {"gamma": 0 if self.gamma == 0 else None})
 
     @property
     def sigma(self) -> float:
@@ -118,13 +117,3 @@ def title_of(settings: Settings) -> str:
     weights = settings.resolved().weights
     label = entry_of(settings.denoiser).label
     return f"{label} ({os.path.basename(weights)})" if weights else label  # noqa: PTH119
-
-
-def _describe(problem: Any) -> str:
-    key = str(problem["loc"][0])
-    if problem["type"] == "extra_forbidden":
-        return f"There is no setting {key!r}.{suggest(key, Settings.model_fields)}"
-    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
-    if key in ("rho", "scale") and problem["type"] == "greater_than_equal":
-        reason = f"it must be positive, and at least {problem['ctx']['ge']:g}"
-    return f"{key} = {problem['input']!r:.60} cannot be used: {reason}."

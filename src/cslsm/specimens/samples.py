@@ -36,7 +36,7 @@ def camera_heart() -> Sample:
 
     Shots and masks are 12-bit camera images. The masks were captured mirrored and out of place.
     """
-    dark, photons = 100, 1000
+    dark, photons = 100, 2000
     truth = photons * heart_phantom((150, 404, 404))
     pattern = random_masks(15, (404, 404), cell=2).astype(np.float32)
     pattern = 0.03 + 0.97 * ndimage.gaussian_filter(pattern, (0, 0.5, 0.5))

@@ -15,7 +15,7 @@ from cslsm._types import Checkpoint, Progress, StrPath, carry_on
 from cslsm.acquisition.layout import require_volumes
 from cslsm.acquisition.measurement import Acquisition
 from cslsm.denoisers.registry import get_denoiser
-from cslsm.io.atomic import replacing
+from cslsm.io.atomic import check_apart, replacing
 from cslsm.io.provenance import check_version, read_record, record_of
 from cslsm.io.stacks import Stack
 from cslsm.io.store import Store
@@ -99,6 +99,7 @@ class Recording:
             raise InputError(
                 f"A recording is written as OME-Zarr, so {output} must end in .ome.zarr."
             )
+        check_apart(output, *(getattr(data, "source", None) for data in (acquisition.shots, masks)))
         self.output = output.expanduser().absolute()
         self._acquisition, self._checkpoint = acquisition, checkpoint
         self.settings = settings.replace(

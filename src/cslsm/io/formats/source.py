@@ -115,7 +115,7 @@ def reading(path: Path) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into one clear error."""
     try:
         yield
-    except InputError:
+    except (InputError, Warning):  # a warning is raised only if the user asked for that
         raise
     except PermissionError:
         raise InputError(f"{path} could not be read: permission was denied.") from None

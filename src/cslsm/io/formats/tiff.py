@@ -7,6 +7,7 @@ import re
 import threading
 import weakref
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -31,11 +32,13 @@ def open_tiff(path: Path, name: str | None, alone: bool = False) -> Source:
         tiff.filehandle.set_lock(True)
         series = [s for s in tiff.series if not s.keyframe.is_reduced]
         page, shapes = series[0].keyframe, {str(i): s.shape for i, s in enumerate(series)}
-        # A file that was written by appending holds one series for each frame.
-        appended = name is None and len(series) > 1 and set(shapes.values()) == {page.shape}
-        if appended:
-            shape, axes = (len(series), *page.shape), "Q" + page.axes
-            read = _page_reader(lambda index: series[index].asarray(), shape, page)
+        # A file that was written by appending holds one series for each frame, or block of them.
+        alike = len({(s.keyframe.shape, s.dtype) for s in series}) == 1 and not tiff.is_ome
+        blocks = len(series) > 2 or all(len(s) == 1 for s in series)
+        if name is None and len(series) > 1 and alike and blocks:
+            pages: list[Any] = [each for s in series for each in s]
+            shape, axes = (len(pages), *page.shape), "Q" + page.axes
+            read = _page_reader(lambda index: pages[index].asarray(), shape, page)
         else:
             one = series[int(choose(path, shapes, name))]
             shape, axes, page = one.shape, one.axes, one.keyframe
@@ -43,6 +46,11 @@ def open_tiff(path: Path, name: str | None, alone: bool = False) -> Source:
         source = Source(
             shape, np.dtype(page.dtype), axes, read, _leading(shape, page), _spacing(tiff, page)
         )
+        # ImageJ's palettes are only for display. In other files they say what is white.
+        if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not tiff.is_imagej:
+            greys = np.asarray(page.colormap).max(axis=0)
+            greys = (greys >> 8 if greys.max() > 255 else greys).astype(np.uint8)
+            source = replace(source, dtype=greys.dtype, read=lambda at: greys[read(at).astype(int)])
         weakref.finalize(read, on_failure.pop_all().close)
     return source
 
