@@ -33,8 +33,9 @@ PLANS = {
     "bm3d": (8, 0.08, 4, (10, 40, 40), 16),
 }
 # The volumetric prior's schedule was learned at these values, so training is what tuned it.
+# Its schedule has six rows, and the last still gains when it is repeated twice.
 VOLUMETRIC = {
-    "max_iter": 6,
+    "max_iter": 8,
     "tol": 0.0,
     "axial": [RHO, round(0.01 * (RHO + 2 * GAMMA), 9), GAMMA],
     "slice": [RHO, 0.01 * RHO, 0.0],

@@ -1,8 +1,9 @@
 """The machine's memory and cores."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import psutil
@@ -44,12 +45,16 @@ def for_each(work: Callable[[Item], object], items: Sequence[Item], threads: int
         finally:
             list(queue)  # after a failure, leave nothing for the other threads
 
-    helpers = min(threads, len(items)) - 1
-    if helpers < 1:
-        return drain()
-    with ThreadPoolExecutor(helpers) as pool:
-        futures = [pool.submit(drain) for _ in range(helpers)]
+    helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(threads, len(items)) - 1)]
+    try:
         drain()
-        for future in futures:
-            future.result()
-    return None
+    finally:
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Threads are made as needed and kept. A forked child inherits none, so it gets a new pool."""
+    return ThreadPoolExecutor(1024, thread_name_prefix="cslsm")

@@ -146,4 +146,4 @@ def _voxel_budget(settings: Settings) -> float:
     """The crop is as large as lets a search take seconds, and never too small to judge by."""
     entry = entry_of(settings.denoiser)
     cost = entry.published_cost if settings.resolved().weights == "published" else entry.cost
-    return 250_000 if cost < 0.1 else 150_000 if cost < 1 else 40_000
+    return 250_000 if cost < 0.1 else 100_000 if cost < 1 else 40_000

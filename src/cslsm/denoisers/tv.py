@@ -21,7 +21,7 @@ class TotalVariation(Denoiser):
     """
 
     threaded = explicit = True
-    batch_pixels = 2**16
+    batch_pixels = 2**17
 
     def __init__(self) -> None:
         self._duals: dict[int, Floats] = {}
