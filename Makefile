@@ -20,7 +20,7 @@ test: system lint docs
 # The same tests, with every dependency at the lower bound that pyproject.toml gives it.
 test-oldest: system
 	$(PYTHON) -m venv .venv-oldest
-	sed -n '/^dependencies/,/^]/s/^ *"\([a-z0-9-]*\).*>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
+	sed -n '/^dependencies/,/^]/s/^ *"\([a-z0-9-]*\).*>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable ".[dev]"
 	$(SCREEN) .venv-oldest/bin/pytest
 

@@ -3,7 +3,6 @@
 Both share nothing with the package but the layers of FFDNet.
 """
 
-import itertools
 import os
 from pathlib import Path
 
@@ -62,11 +61,11 @@ def eager_ffdnet():
     return denoise
 
 
-def pyproximal_tv(shots, masks, lam, gamma, watch):
+def pyproximal_tv(shots, masks, lam, gamma, step, watch):
     """Minimise ½‖Av − b‖² + λ TV(v) + γ/2 ‖Dv‖² by PyProximal's primal–dual method.
 
-    `watch(v)` is called every few iterations, and ends the run by raising StopIteration. The data
-    term gets its exact proximal map, and the step ratio is the best of 1, 3, 10, 30 and 100.
+    `watch(v)` is called after each iteration, and ends the run by raising StopIteration. The data
+    term gets its exact proximal map, with the primal step size `step`.
     """
     import pylops
     import pyproximal
@@ -91,14 +90,13 @@ def pyproximal_tv(shots, masks, lam, gamma, watch):
     priors = pyproximal.VStack(
         [pyproximal.L21(2, lam), pyproximal.L2(sigma=gamma)], nn=[2 * size, size]
     )
-    count, ratio = itertools.count(1), float(os.environ.get("RATIO", 30))
     pyproximal.optimization.primaldual.PrimalDual(
         Data(),
         priors,
         pylops.VStack(slopes),
         start.ravel(),
-        tau=np.float32(ratio / 12**0.5),
-        mu=np.float32(0.99 / ratio / 12**0.5),
-        niter=500,
-        callback=lambda x: next(count) % 2 or watch(x.reshape(start.shape)),
+        tau=np.float32(step),
+        mu=np.float32(0.99 / (12 * step)),
+        niter=80,
+        callback=lambda x: watch(x.reshape(start.shape)),
     )

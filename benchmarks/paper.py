@@ -47,9 +47,9 @@ def table(volume, crop):
 
 
 def heart():
-    """The heart sample, R = 5. The crop is [50:60, 30:126, 20:116]."""
+    """The heart sample, R = 5. The crop is [50:60, 40:104, 20:84]."""
     truth = cslsm.heart_phantom()
-    outcomes = table(truth, Region(*np.s_[50:60, 30:126, 20:116]))
+    outcomes = table(truth, Region(*np.s_[50:60, 40:104, 20:84]))
     shown = [o for o in outcomes if o.result.settings.denoiser in ("tv", "ffdnet", "volumetric")]
     write_figure(
         IMAGES / "comparison.png", comparison_figure(shown, truth, VOXEL_SIZE), overwrite=True
@@ -65,9 +65,7 @@ def ratios():
     """PSNR in dB and SSIM against R, on slices 30 to 89 of the heart sample's ventricle."""
     runs = candidates(cslsm.Settings(), ["tv", "ffdnet", "volumetric"], MODELS)
     rows = list(
-        study(
-            cslsm.heart_phantom()[30:90, 10:138, 10:138], (2, 5, 10, 15, 20, 30), runs, Experiment()
-        )
+        study(cslsm.heart_phantom()[30:90, 10:138, 10:138], (2, 5, 10, 15, 30), runs, Experiment())
     )
     header("R", *(f"{r['denoiser']}, {r['model']}" for r in rows[: len(runs)]))
     for first in range(0, len(rows), len(runs)):

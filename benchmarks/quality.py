@@ -128,10 +128,14 @@ def nuclei():
     judge("ground truth", "", truth)
     for ratio in (5, 15):
         shots, masks = acquire(truth, ratio)
-        for denoiser in ("tikhonov", "tv", *NETWORKS, "volumetric") if ratio == 5 else ("tv", "volumetric"):
+        for denoiser in (
+            ("tikhonov", "tv", *NETWORKS, "volumetric") if ratio == 5 else ("tv", "volumetric")
+        ):
             judge(denoiser, ratio, cslsm.reconstruct(shots, masks, denoiser=denoiser).volume)
     shots, masks = acquire(truth)
-    judge("bm3d, slices 45–59", 5, cslsm.reconstruct(shots[9:12], masks, denoiser="bm3d").volume, 45)
+    judge(
+        "bm3d, slices 45–59", 5, cslsm.reconstruct(shots[9:12], masks, denoiser="bm3d").volume, 45
+    )
 
 
 if __name__ == "__main__":

@@ -54,9 +54,9 @@ def length():
 
 
 def workers():
-    """The default denoiser on 40 volumes of 60×128×128, one thread a worker, start-up included."""
+    """The default denoiser on 24 volumes of 60×128×128, one thread a worker, start-up included."""
     header("one worker, s", "two workers, s", "ratio")
-    one, two = (run(40, (60, 128, 128), 5, "--workers", n, "--threads", "1")[0] for n in "12")
+    one, two = (run(24, (60, 128, 128), 5, "--workers", n, "--threads", "1")[0] for n in "12")
     row(one, two, one / two)
 
 

@@ -1,6 +1,7 @@
 """Speed and memory, as ratios measured in one run. Run it on an idle machine.
 
-    python benchmarks/speed.py [tv] [tikhonov] [networks] [threads] [scaling] [tuning] [window]
+    python benchmarks/speed.py [tv] [tikhonov] [networks] [threads] [scaling] [tuning]
+                               [bm3d] [window]
 
 `window` needs a display, such as xvfb-run's. `networks` needs ffdnet_gray.pth in CSLSM_WEIGHTS.
 Times are the best of a few repeats after a warm-up, except where one run takes many seconds.
@@ -47,35 +48,38 @@ def tv():
         "baseline",
         "PyProximal",
         "ours",
-        "our iterations",
         "× baseline",
         "× PyProximal",
     )
     for size in SIZES:
         shots, masks, truth = problem(size)
+        if size == "real size":  # the baseline would take twenty minutes over all ten shots
+            size, shots, truth = "real size, 2 shots", shots[4:6], truth[60:90]
         began = time.perf_counter()
         for volume in baseline.algorithm_1(shots, masks, baseline.scikit_tv, **baseline.PAPER_TV):
             last = volume
         plain, reached = time.perf_counter() - began, cslsm.psnr(truth, last)
-        # The same problem, with ρ, which only sets the path to the minimiser, as in our defaults.
-        same = {**baseline.PAPER_TV, "rho": 0.015, "denoiser": "tv", "scale": 1, "tol": 0}
-        history = cslsm.reconstruct(shots, masks, truth=truth, max_iter=100, **same).history
-        needed = next(line.iteration for line in history if line.psnr >= reached - 0.3)
-        ours = timed(functools.partial(cslsm.reconstruct, shots, masks, max_iter=needed, **same))
-        peer = _peer_seconds(shots, masks, truth, reached - 0.3)
-        row(
-            size,
-            reached,
-            plain,
-            peer,
-            f"{ours:.3f}",
-            needed,
-            round(plain / ours),
-            round(peer / ours),
-        )
+        # All solve one problem. ρ and the peer's step only set the path, so each gets its best.
+        goal = reached - 0.3
+        ours = min(_our_seconds(shots, masks, truth, goal, rho) for rho in (0.015, 0.05, 0.15))
+        peer = min(_peer_seconds(shots, masks, truth, goal, step) for step in (10, 30, 100))
+        row(size, reached, plain, peer, f"{ours:.3f}", f"{plain / ours:.0f}", f"{peer / ours:.1f}")
 
 
-def _peer_seconds(shots, masks, truth, goal):
+def _our_seconds(shots, masks, truth, goal, rho):
+    settings = cslsm.Settings(denoiser="tv", scale=1, tol=0, **baseline.PAPER_TV | {"rho": rho})
+    solver = cslsm.Solver(shots, masks, settings, truth=truth)
+    for count in range(1, 101):
+        if solver.step().psnr >= goal:
+            return timed(
+                functools.partial(cslsm.reconstruct, shots, masks, settings, max_iter=count)
+            )
+    return np.inf
+
+
+def _peer_seconds(shots, masks, truth, goal, step):
+    import pyproximal  # noqa: F401 - not to be timed
+
     spent, began = 0, time.perf_counter()
 
     def watch(volume):
@@ -85,11 +89,10 @@ def _peer_seconds(shots, masks, truth, goal):
             raise StopIteration
         began = time.perf_counter()
 
+    lam, gamma = baseline.PAPER_TV["lam"], baseline.PAPER_TV["gamma"]
     with contextlib.suppress(StopIteration):
-        baseline.pyproximal_tv(
-            shots, masks, baseline.PAPER_TV["lam"], baseline.PAPER_TV["gamma"], watch
-        )
-        raise SystemExit("PyProximal did not reach the goal.")
+        baseline.pyproximal_tv(shots, masks, lam, gamma, step, watch)
+        return np.inf
     return spent
 
 
@@ -193,6 +196,22 @@ def tuning():
         row("with" if given is truth else "without", whole, search, search / whole)
 
 
+def bm3d():
+    """BM3D's profiles on three slices of the heart with noise of σ = 0.05."""
+    import bm3d
+
+    truth = problem("heart")[2][40:70:10]
+    noisy = truth + np.random.default_rng(0).normal(0, 0.05, truth.shape)
+    header("profile", "seconds a slice", "PSNR, dB")
+    for name, profile in (
+        ("normal", bm3d.BM3DProfile()),
+        ("low complexity (ours)", bm3d.BM3DProfileLC()),
+    ):
+        began = time.perf_counter()
+        clean = np.array([bm3d.bm3d(image, 0.05, profile) for image in noisy])
+        row(name, (time.perf_counter() - began) / len(noisy), cslsm.psnr(truth, clean))
+
+
 def window():
     """The command and the widget, on the heart."""
     from window import measure
@@ -205,4 +224,4 @@ def window():
 
 
 if __name__ == "__main__":
-    main(tv, tikhonov, networks, threads, scaling, tuning, window)
+    main(tv, tikhonov, networks, threads, scaling, tuning, bm3d, window)

@@ -8,19 +8,18 @@ from typing import Any
 import numpy as np
 
 from cslsm._arrays import as_stack
-from cslsm._errors import AcquisitionWarning, DivergenceError, InputError, by
+from cslsm._errors import AcquisitionWarning, InputError, by
 from cslsm._resources import core_count, for_each
 from cslsm._types import Checkpoint, Floats, carry_on
 from cslsm.acquisition.measurement import Measurement, measure_volume
 from cslsm.acquisition.model import StepSums
 from cslsm.denoisers.base import Context, Denoiser, Stage
-from cslsm.denoisers.registry import get_denoiser, name_of
+from cslsm.denoisers.registry import get_denoiser
 from cslsm.solver import sweep
-from cslsm.solver.result import Iteration, Result
+from cslsm.solver.history import Iteration, Recorder
+from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings, merge
 from cslsm.solver.truth import Truth
-
-_DIVERGED = 1e3  # a root mean square of this many times the brightest shot
 
 
 class Solver:
@@ -77,8 +76,8 @@ class Solver:
         sums = self._data_step(denoiser.stage(context, self._stage))
         self._stage += 1
         self._since_update += 1
-        self.history.append(self._record(sums, penalty, time.perf_counter() - began))
-        return self.history[-1]
+        seconds = time.perf_counter() - began
+        return self._recorder.add(self.settings, self.u, self.v, sums, penalty, seconds)
 
     def update(self, **changes: Any) -> None:
         """Change settings. The next step carries on from the current state.
@@ -161,24 +160,22 @@ class Solver:
         truth: Truth | None,
         checkpoint: Checkpoint,
     ) -> None:
-        self._measurement, self._truth, self._checkpoint = measurement, truth, checkpoint
+        self._measurement, self._checkpoint = measurement, checkpoint
         self._requested, self.settings = settings, self._resolve(settings)
         self._denoiser = _load_denoiser(self.settings)
         self._stage = self._since_update = 0
-        shots = measurement.shots
-        self._peak = float(np.abs(shots).max())
-        self._shots_norm = self._peak * float(np.linalg.norm(shots / (self._peak or 1)))
-        self.history: list[Iteration] = []
         if init is None:
-            self.u: Floats = measurement.model.start(shots)
+            self.u: Floats = measurement.model.start(measurement.shots)
         elif (init := as_stack(init, "init")).shape == measurement.shape:
-            self.u, self._peak = measurement.disarrange(init), max(self._peak, np.abs(init).max())
+            self.u = measurement.disarrange(init)
         else:
             raise InputError(
                 f"init is {by(init.shape)}, but the volume is {by(measurement.shape)}."
             )
         self.v: Floats = self.u.copy()
         self.d: Floats = np.zeros(self.u.shape, np.float32)
+        self._recorder = Recorder(measurement, truth, init)
+        self.history = self._recorder.lines
 
     def _resolve(self, settings: Settings) -> Settings:
         scale = settings.scale or max(self._measurement.calibration.scale, 1e-30)
@@ -199,36 +196,6 @@ class Solver:
             noisy=self._measurement.calibration.noisy if settings.noisy is None else settings.noisy,
             leverage=self._measurement.model.leverage,
         )
-
-    def _record(self, sums: StepSums, penalty: float | None, seconds: float) -> Iteration:
-        (rho, lam, gamma), scale = self.settings.parameters, self._scale
-        limit = _DIVERGED * max(self._peak / scale, 1) * math.sqrt(self.v.size)
-        if not math.sqrt(sums.change) + math.sqrt(sums.gap) <= limit:
-            raise DivergenceError(
-                f"The reconstruction diverged at iteration {len(self.history) + 1}, with "
-                f"{name_of(self.settings.denoiser)} at σ = {self.settings.sigma:.3g}. "
-                "Raise ρ (rho) or lower λ (lam), and check that the denoiser returns finite values."
-            )
-        lagrangian = None
-        if penalty is not None:
-            # The data step summed over consecutive slices, whether or not they are coupled.
-            wraps = self._gap(0) if self.settings.boundary == "periodic" else 0
-            roughness = sums.roughness + wraps - sum(map(self._gap, self._measurement.flybacks))
-            lagrangian = sums.misfit / 2 + lam * penalty + gamma / 2 * roughness
-            lagrangian += rho * (sums.gap_dual + sums.gap / 2)
-        return Iteration(
-            iteration=len(self.history) + 1,
-            change=math.sqrt(sums.change / sums.size) if sums.size else float(sums.change > 0),
-            primal_residual=math.sqrt(sums.gap),
-            dual_residual=rho * math.sqrt(sums.change),
-            data_residual=scale * math.sqrt(sums.misfit) / (self._shots_norm or 1),
-            seconds=seconds + (self.history[-1].seconds if self.history else 0),
-            psnr=self._truth.psnr(self._measurement.arrange(self.v)) if self._truth else None,
-            lagrangian=lagrangian,
-        )
-
-    def _gap(self, n: int) -> float:
-        return float(np.sum(((self.u[n] - self.u[n - 1]) / self._scale) ** 2, dtype=float))
 
     @property
     def _scale(self) -> float:

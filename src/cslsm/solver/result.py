@@ -3,29 +3,8 @@
 from dataclasses import dataclass, field
 
 from cslsm._types import Floats
+from cslsm.solver.history import Iteration
 from cslsm.solver.settings import Settings
-
-
-@dataclass(frozen=True)
-class Iteration:
-    """One line of the history. Norms are taken with intensities divided by the scale."""
-
-    iteration: int
-    """Counted from 1."""
-    change: float
-    """‖v − v_old‖ / ‖v_old‖, which the stopping rule compares with `tol`."""
-    primal_residual: float
-    """‖v − u‖"""
-    dual_residual: float
-    """ρ‖v − v_old‖"""
-    data_residual: float
-    """‖b − Av‖ / ‖b‖. It shows how well the shots are fitted, not how true the volume is."""
-    seconds: float
-    """Spent in iterations so far."""
-    psnr: float | None
-    """In dB, when a truth was given."""
-    lagrangian: float | None
-    """The augmented Lagrangian, for Tikhonov and TV, whose ψ is explicit."""
 
 
 @dataclass(frozen=True)

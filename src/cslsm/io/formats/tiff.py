@@ -76,12 +76,21 @@ def _page_reader(
 def _pages_of(path: Path, tiff: tifffile.TiffFile, series: Any) -> Callable[[int], np.ndarray]:
     page, start = series.keyframe, series.dataoffset
     if start is None or series.is_multifile:
-        return lambda index: tiff.asarray(key=index, series=series)
+        return lambda index: _read_page(series[index])
     # Large ImageJ files describe only their first page, so contiguous data is read directly.
     if start + series.nbytes > tiff.filehandle.size:
         raise damaged(path, f"{start + series.nbytes - tiff.filehandle.size} bytes are missing")
     dtype = np.dtype(tiff.byteorder + page.dtype.char)
     return lambda index: np.fromfile(path, dtype, page.size, offset=start + index * page.nbytes)
+
+
+def _read_page(page: Any) -> np.ndarray:
+    file = page.parent.filehandle
+    if not file.closed:
+        return page.asarray()
+    file.open()  # another file of the set, which tifffile closed again
+    with contextlib.closing(file):
+        return page.asarray()
 
 
 def _spacing(tiff: tifffile.TiffFile, page: Any) -> dict[str, float | None]:
