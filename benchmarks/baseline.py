@@ -97,6 +97,6 @@ def pyproximal_tv(shots, masks, lam, gamma, step, watch):
         start.ravel(),
         tau=np.float32(step),
         mu=np.float32(0.99 / (12 * step)),
-        niter=80,
+        niter=40,
         callback=lambda x: watch(x.reshape(start.shape)),
     )

@@ -42,14 +42,17 @@ def faults(peak):
 
 
 def score(cube, denoiser, fault, remedy, known_shift=(0, 0)):
-    """PSNR of the middle one of three sweeps over a still specimen."""
+    """PSNR of the middle one of three sweeps over a still specimen, known to be free of noise."""
     masks = cslsm.random_masks(RATIO, cube.shape[1:]).astype(np.float32)
     masks = ndimage.shift(masks, (0, *known_shift), order=1, mode="grid-constant")
     shots = cslsm.simulate(np.array([cube] * 3), masks, **fault).reshape(-1, *cube.shape[1:])
-    settings = cslsm.Settings(denoiser=denoiser, shots_per_volume=len(cube) // RATIO, **remedy)
+    settings = cslsm.Settings(
+        denoiser=denoiser, shots_per_volume=len(cube) // RATIO, noisy=False, **remedy
+    )
     measurement = Acquisition.of(shots, masks, settings).measurement(1)
     error = (solver_for(measurement, settings).run().volume - cube)[INSIDE]
-    return np.mean(-10 * np.log10(np.mean(error**2, axis=(1, 2))))
+    valid = np.ptp(cube[INSIDE], axis=(1, 2)) > 0
+    return np.mean(-10 * np.log10(np.mean(error[valid] ** 2, axis=(1, 2))))
 
 
 def table(denoiser):

@@ -7,6 +7,7 @@
 
 from pathlib import Path
 
+import blobs
 import numpy as np
 from cubes import cubes
 from report import header, main, row
@@ -21,7 +22,7 @@ from cslsm.analysis.figures import comparison_figure, study_figure
 from cslsm.analysis.study import study
 from cslsm.io.exports import write_figure
 from cslsm.solver.truth import Truth
-from cslsm.specimens.heart import VOXEL_SIZE
+from cslsm.specimens.heart import VOXEL_SIZE, nucleus_centres
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs/images"
 WHOLE = ("tikhonov", "tv", "dncnn", "ffdnet", "drunet", "volumetric")
@@ -35,25 +36,39 @@ def table(volume, crop):
         "denoiser (weights)",
         *(f"{what}, {m}" for what in ("PSNR", "SSIM", "seconds") for m in ("slice", "axial")),
     )
-    whole = []
+    found = []
     for name, region in (*((name, Region()) for name in WHOLE), ("bm3d", crop), ("tv", crop)):
         runs = candidates(cslsm.Settings(), [name], MODELS)
         outcomes = list(compare(measurement.crop(region), runs, truth.crop(region)))
         cells = [(f"{o.psnr:.2f}", f"{o.ssim:.4f}", f"{o.seconds:.2f}") for o in outcomes]
         cells = [("", "", "")] * (2 - len(cells)) + cells
         row(outcomes[0].name + ", crop" * (region is crop), *np.transpose(cells).ravel())
-        whole += outcomes * (region is not crop)
-    return whole
+        found += outcomes
+    return found
 
 
 def heart():
-    """The heart sample, R = 5. The crop is [50:60, 40:104, 20:84]."""
-    truth = cslsm.heart_phantom()
-    outcomes = table(truth, Region(*np.s_[50:60, 40:104, 20:84]))
-    shown = [o for o in outcomes if o.result.settings.denoiser in ("tv", "ffdnet", "volumetric")]
+    """The heart sample, R = 5, and its nuclei. The crop is [25:40, 40:104, 40:104]."""
+    truth, centres = cslsm.heart_phantom(), nucleus_centres()
+    crop = Region(slice(25, 40), slice(40, 104), slice(40, 104))
+    outcomes = table(truth, crop)
+    whole = [o for o in outcomes if o.volume.shape == truth.shape]
+    shown = [o for o in whole if o.result.settings.denoiser in ("tv", "ffdnet", "volumetric")]
     write_figure(
         IMAGES / "comparison.png", comparison_figure(shown, truth, VOXEL_SIZE), overwrite=True
     )
+
+    print()
+    header("volume", "nuclei", "found, %", "missed, %", "invented, %")
+    row("Ground truth", *blobs.count(truth, centres))
+    for outcome in (o for o in outcomes if o.model == MODELS[1]):
+        cropped = outcome.volume.shape != truth.shape
+        corner = np.array([part.start for part in crop]) * cropped
+        row(outcome.name + ", crop" * cropped, *blobs.count(outcome.volume, centres - corner))
+    shots, masks, *_ = Experiment(ratio=15).run(truth)
+    for name in ("tv", "volumetric"):
+        volume = cslsm.reconstruct(shots, masks, denoiser=name).volume
+        row(f"{name}, R = 15", *blobs.count(volume, centres))
 
 
 def cortex():

@@ -1,6 +1,6 @@
-"""Reconstruction quality on the five cubes, and what it means for counting nuclei.
+"""Reconstruction quality on the five cubes.
 
-    python benchmarks/quality.py [defaults] [reference] [robustness] [nuclei]
+    python benchmarks/quality.py [defaults] [reference] [robustness]
 
 `reference` needs ffdnet_gray.pth in CSLSM_WEIGHTS, and an idle machine for its times.
 """
@@ -10,11 +10,9 @@ import time
 import numpy as np
 from cubes import cubes
 from report import header, main, row
-from scipy import ndimage, optimize, spatial
-from skimage.feature import peak_local_max
+from scipy import ndimage
 
 import cslsm
-from cslsm.specimens.heart import nucleus_centres
 
 NETWORKS = ("ffdnet", "dncnn", "drunet")
 
@@ -93,50 +91,5 @@ def robustness():
         row(name, tuned.mean(), ours.mean(), (ours - tuned).mean(), (ours - tuned).min())
 
 
-def detect(volume):
-    """A plain blob detector: peaks of a difference of Gaussians, above one fixed threshold."""
-    response = ndimage.gaussian_filter(volume, 1.2) - ndimage.gaussian_filter(volume, 2.4)
-    return peak_local_max(response, min_distance=2, threshold_abs=0.03, exclude_border=False)
-
-
-def nuclei():
-    """Shares of the heart's nuclei, in %. A blob within 3 voxels of a centre finds it."""
-    truth, centres = cslsm.heart_phantom(), nucleus_centres()
-    # BM3D takes minutes even so, so it runs on 15 slices, and is judged there.
-    header("volume", "R", "nuclei", "found", "missed", "invented")
-
-    def judge(name, ratio, volume, first=0):
-        blobs, inside = (
-            detect(volume) + np.array([first, 0, 0]),
-            (first + 2, first + len(volume) - 3),
-        )
-        distance = spatial.distance.cdist(centres, blobs)
-        pairs = np.transpose(optimize.linear_sum_assignment(np.minimum(distance, 9)))
-        pairs = pairs[distance[tuple(pairs.T)] <= 3]
-        counted, spurious = (
-            (inside[0] <= points[:, 0]) & (points[:, 0] <= inside[1]) for points in (centres, blobs)
-        )
-        spurious[pairs[:, 1]] = False
-        found, total = counted[pairs[:, 0]].sum(), counted.sum()
-        row(
-            name,
-            ratio,
-            total,
-            *(f"{100 * n / total:.1f}" for n in (found, total - found, spurious.sum())),
-        )
-
-    judge("ground truth", "", truth)
-    for ratio in (5, 15):
-        shots, masks = acquire(truth, ratio)
-        for denoiser in (
-            ("tikhonov", "tv", *NETWORKS, "volumetric") if ratio == 5 else ("tv", "volumetric")
-        ):
-            judge(denoiser, ratio, cslsm.reconstruct(shots, masks, denoiser=denoiser).volume)
-    shots, masks = acquire(truth)
-    judge(
-        "bm3d, slices 45–59", 5, cslsm.reconstruct(shots[9:12], masks, denoiser="bm3d").volume, 45
-    )
-
-
 if __name__ == "__main__":
-    main(defaults, reference, robustness, nuclei)
+    main(defaults, reference, robustness)

@@ -54,7 +54,7 @@ def tv():
     for size in SIZES:
         shots, masks, truth = problem(size)
         if size == "real size":  # the baseline would take twenty minutes over all ten shots
-            size, shots, truth = "real size, 2 shots", shots[4:6], truth[60:90]
+            size, shots, truth = "real size, 1 shot", shots[4:5], truth[60:75]
         began = time.perf_counter()
         for volume in baseline.algorithm_1(shots, masks, baseline.scikit_tv, **baseline.PAPER_TV):
             last = volume

@@ -38,7 +38,7 @@ class Measurement:
 
     def arrange(self, slices: Floats) -> Floats:
         """Turn the solver's slices, which are in the order of time, into a new, finished volume."""
-        return resample(slices, self.positions)
+        return resample(slices, self.positions, average=True)
 
     def disarrange(self, volume: Floats) -> Floats:
         """Return new slices in the order of time: as nearly as can be, the inverse of `arrange`."""

@@ -133,7 +133,7 @@ class Timeline:
         return time.astype(np.int64), share * self.depth - 0.5
 
 
-def resample(slices: Floats, positions: Positions) -> Floats:
+def resample(slices: Floats, positions: Positions, average: bool = False) -> Floats:
     """Return a new volume with `slices` interpolated at `positions`, by a cubic spline."""
     positions = np.clip(positions, 0, len(slices) - 1)
     nearest = np.rint(positions).astype(np.intp)
@@ -142,6 +142,11 @@ def resample(slices: Floats, positions: Positions) -> Floats:
     from scipy.interpolate import CubicSpline
 
     spline = CubicSpline(np.arange(len(slices)), np.eye(len(slices)), bc_type="natural")
-    weights = spline(positions).astype(np.float32)
+    # Where the scan dwelt, several slices fall on one depth, and their mean has less error.
+    spare = (
+        np.maximum(np.abs(np.gradient(positions)) - 1, 0) if average and len(positions) > 1 else 0
+    )
+    points = positions + np.linspace(-1, 1, 9)[:, None] * spare
+    weights = spline(np.clip(points, 0, len(slices) - 1)).mean(axis=0).astype(np.float32)
     weights[np.abs(weights) < 1e-7] = 0  # denormal products would be slow
     return np.tensordot(weights, slices, axes=1)

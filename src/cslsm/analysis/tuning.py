@@ -22,6 +22,8 @@ from cslsm.solver.truth import Truth
 # Without a truth, a trial displaces the start only if it gains this much in dB, and that gain is
 # this many standard errors over the slices.
 _CLEAR_GAIN, _CLEAR_ERRORS = 0.1, 2.0
+# The volumetric prior is also the score's pilot, which cannot vouch for a change of its settings.
+_CLEAR_GAIN_OF_PILOT = 0.5
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,12 @@ class Search:
         start, best = self.trials[0], max(self.trials, key=lambda trial: trial.score)
         if isinstance(self._judge, BlindScore) and start.score > -math.inf:
             gains = best.by_slice - start.by_slice
-            if gains.mean() < max(_CLEAR_GAIN, _CLEAR_ERRORS * gains.std() / math.sqrt(len(gains))):
+            least = (
+                _CLEAR_GAIN_OF_PILOT
+                if start.settings.denoiser == Settings().denoiser
+                else _CLEAR_GAIN
+            )
+            if gains.mean() < max(least, _CLEAR_ERRORS * gains.std() / math.sqrt(len(gains))):
                 best = start
         return Tuning(best.settings, best.score, tuple(self.trials))
 
