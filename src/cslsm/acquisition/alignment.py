@@ -98,17 +98,18 @@ def _fit_kernel(
     shot: Floats, total: Floats, shift: tuple[int, int]
 ) -> dict[tuple[int, int], float]:
     """Fit shot ≈ specimen × (total through a kernel), with the taps that clearly help."""
-    shifted = np.array([np.roll(total, offset, axis=(0, 1)) for offset in _OFFSETS], float)
+    grain, fine = _grain(shot), _grain(total)
+    shifted = np.array([np.roll(fine, offset, axis=(0, 1)) for offset in _OFFSETS])
     inner = ndimage.shift(np.ones(shot.shape), shift, order=0) > 0
     inner = ndimage.binary_erosion(inner, iterations=2)
     centre = _OFFSETS.index((0, 0))
     kernel = np.eye(len(_OFFSETS))[centre]
-    for _ in range(3):
+    for _ in range(4):
         pattern = np.tensordot(kernel, shifted, axes=1)
-        specimen = _smooth(shot) / np.maximum(_smooth(pattern), 0.05)
-        weight = 1 / _amplitude(_grain(shot - specimen * pattern))
-        columns = np.array([(weight * _grain(specimen * s))[inner] for s in shifted])
-        kernel = _select(columns, (weight * _grain(shot))[inner], centre)
+        # The local strength of the pattern, unlike the brightness, owes nothing to a dark level.
+        specimen = np.maximum(_smooth(grain * pattern, 3), 0) / (_smooth(pattern**2, 3) + 1e-9)
+        weight = 1 / _amplitude(grain - specimen * pattern)
+        kernel = _select((weight * specimen * shifted)[:, inner], (weight * grain)[inner], centre)
     return {
         (y + shift[0], x + shift[1]): float(weight)
         for (y, x), weight in zip(_OFFSETS, kernel, strict=True)
@@ -140,8 +141,8 @@ def _orient(frames: Floats, transpose: bool, flips: tuple[int, ...]) -> Floats:
     return np.flip(frames.swapaxes(-2, -1) if transpose else frames, flips)
 
 
-def _smooth(image: np.ndarray) -> np.ndarray:
-    return np.asarray(ndimage.gaussian_filter(image.astype(float), 2))
+def _smooth(image: np.ndarray, sigma: float = 2) -> np.ndarray:
+    return np.asarray(ndimage.gaussian_filter(image.astype(float), sigma))
 
 
 def _grain(image: np.ndarray) -> np.ndarray:

@@ -51,7 +51,12 @@ def result_layers(path: str | Path, geometry: Geometry | None = None) -> list[La
         start = store.record.get("first_time_point", 0) * placed["scale"][0]
         placed["translate"] = start, *placed["translate"][1:]
     # Volumes may still arrive, so nothing is cached, and the contrast comes from the settings.
-    common = {"rgb": False, "cache": False, "contrast_limits": (0, settings.scale or 1), **placed}
+    common = {
+        "rgb": False,
+        "cache": False,
+        "contrast_limits": (0, 1.5 * (settings.scale or 1)),
+        **placed,
+    }
     # napari aligns axes from the last, so the MIP needs a depth to share the time slider.
     mip = np.broadcast_to(store.view(mip=True)[..., None, :, :], store.shape)
     affine = beside(geometry, store.shape[-1], len(store.shape))

@@ -125,7 +125,8 @@ class ResultLayers:
     def show(self, frame: Frame, name: str, width: int) -> None:
         """Show a frame. `width` is that of the whole volume, of which the frame may be a part."""
         viewer, geometry = self._viewer, frame.geometry
-        new, active = self.volume is None, viewer.layers.selection.active
+        new = self.volume is None or not np.allclose(self.volume.scale, geometry.scale)
+        active = viewer.layers.selection.active
         placement = geometry.keywords((1, 2)) | {"affine": beside(geometry, width, 2)}
         self._mip.show(frame.mip, f"{name} MIP", frame.limits, placement).metadata[VIEW] = True
         volume = self._volume.show(frame.volume, name, frame.limits, geometry.keywords())
