@@ -21,7 +21,7 @@ def wait_until(condition):
             loop.quit()
 
     timer.timeout.connect(tick)
-    timer.start(5)
+    timer.start(10)
     loop.exec()
     return ticks[-1] - ticks[0], max(b - a for a, b in itertools.pairwise(ticks))
 

@@ -34,7 +34,7 @@ BUILT_IN = {
     "ffdnet": Entry("FFDNet", "planar:PlanarNetwork", 0.25, 1.5, network=True),
     "dncnn": Entry("DnCNN", "planar:PlanarNetwork", 0.35, 6, network=True),
     "drunet": Entry("DRUNet", "planar:PlanarNetwork", 0.4, 25, network=True),
-    "bm3d": Entry("BM3D", "bm3d:BM3D", 15),
+    "bm3d": Entry("BM3D", "bm3d:BM3D", 30),
 }
 
 

@@ -54,7 +54,8 @@ class Dock(QWidget):
         """Run a task in the background, unless one is running."""
         if not self.busy:
             self.status.say(message)
-            self.progress.setRange(0, 0)
+            self.progress.setRange(0, 1)  # a bar without an end would be redrawn all the time
+            self.progress.reset()
             self.runner.start(task)
 
     def stop(self) -> None:

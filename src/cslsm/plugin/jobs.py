@@ -11,7 +11,7 @@ from napari.qt.threading import create_worker
 from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
 
 Handler = Callable[..., object]
-_POLL_MS = 15
+_POLL_MS = 25
 
 
 class Cancelled(BaseException):

@@ -95,7 +95,8 @@ class _ReusedLayer:
             # The contrast follows the data until the user has set it.
             following = np.allclose(layer.contrast_limits, self._limits, atol=0)
             layer.data = data
-            if following:
+            moved = not np.allclose(limits, self._limits, rtol=0, atol=0.03 * np.ptp(limits))
+            if following and moved:
                 layer.contrast_limits_range = min(limits[0], 0), 2 * limits[1] - limits[0]
                 layer.contrast_limits = self._limits = limits
             if name != self._name:

@@ -13,7 +13,8 @@ from cslsm.solver.settings import Settings
 if TYPE_CHECKING:
     from cslsm.plugin.reconstruct import ReconstructWidget
 
-_FRAME_SECONDS = 0.25  # between pictures; drawing more of them would slow the solver
+# Between pictures. Where OpenGL runs in software, drawing one takes the solver's cores for 0.1 s.
+_FRAME_SECONDS = 0.75
 
 
 def reconstruct(
