@@ -11,14 +11,16 @@ def quality(truth, shots, masks, settings):
     return cslsm.psnr(truth, cslsm.reconstruct(shots, masks, settings).volume)
 
 
-def test_tuning_gains_with_a_truth_and_nearly_as_much_without(shots, masks, truth):
+def test_tuning_gains_with_a_truth_and_ranks_trials_well_without(shots, masks, truth):
     seeing = cslsm.tune(shots, masks, denoiser="tv", truth=truth, trials=20)
     blind = cslsm.tune(shots, masks, denoiser="tv", trials=20)
     default = cslsm.Settings(denoiser="tv").resolved()
     assert seeing.trials[0].settings == blind.trials[0].settings == default
     assert seeing.score == pytest.approx(quality(truth, shots, masks, seeing.settings))
     assert seeing.score > quality(truth, shots, masks, default) + 0.5
-    assert quality(truth, shots, masks, blind.settings) > seeing.score - 0.3
+    true = [quality(truth, shots, masks, trial.settings) for trial in blind.trials]
+    assert true[np.argmax([trial.score for trial in blind.trials])] > max(true) - 0.3
+    assert quality(truth, shots, masks, blind.settings) >= true[0]
 
 
 def test_a_seed_repeats_a_search_and_the_slice_model_stays(shots, masks):

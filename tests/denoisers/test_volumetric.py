@@ -65,7 +65,7 @@ def test_it_stays_stable_past_its_schedule_and_after_wild_changes(shots, masks, 
     assert min(scores[DEFAULT.max_iter :]) > scores[DEFAULT.max_iter - 1] - 0.5
     for change in ({"lam": 1}, {"lam": 0}, {"rho": 10}, {"rho": 1e-5, "gamma": 10}):
         solver.update(max_iter=5, **change)
-        assert solver.run().history[-1].psnr > scores[-1] - 20
+        assert solver.run().history[-1].psnr > 25  # blurred, as asked, but still the specimen
     solver.update(rho=DEFAULT.rho, lam=DEFAULT.lam, gamma=DEFAULT.gamma, max_iter=20)
     assert solver.run().history[-1].psnr > scores[-1] - 1
 

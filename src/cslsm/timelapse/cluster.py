@@ -13,15 +13,19 @@ from cslsm._errors import InputError
 from cslsm._types import Checkpoint, Floats
 from cslsm.timelapse.job import Job, run_time_point
 
+_CONFIG = {
+    # A job holds the masks, which exceed Dask's idea of a large task. It is sent only once.
+    "distributed.admin.large-graph-warning-threshold": "1GB",
+    # With Dask's 64 kB, glibc hands every layer's memory back, and faults it in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
+
 
 @contextlib.contextmanager
 def connect(workers: int | None, scheduler: str | None) -> Iterator[Client]:
     """Start `workers` processes on loopback, or join the cluster at `scheduler`."""
     with contextlib.ExitStack() as stack:
-        # A job holds the masks, which exceed Dask's idea of a large task. It is sent only once.
-        stack.enter_context(
-            dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
-        )
+        stack.enter_context(dask.config.set(_CONFIG))
         address = scheduler or stack.enter_context(
             LocalCluster(
                 n_workers=workers,
