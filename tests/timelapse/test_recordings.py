@@ -161,6 +161,11 @@ def test_one_worker_two_workers_and_a_scheduler_agree(recording, masks, tmp_path
         )
 
 
+def heed_interrupts():
+    """A test run that was started in the background would pass on its deafness to Ctrl-C."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 class TestInterruptions:
     @pytest.fixture
     def expected(self, files, recording, masks, tmp_path, monkeypatch):
@@ -186,6 +191,7 @@ class TestInterruptions:
                     stdout=subprocess.PIPE,
                     stderr=subprocess.STDOUT,
                     start_new_session=True,
+                    preexec_fn=None if sys.platform == "win32" else heed_interrupts,
                 )
             )
             return started[-1]
