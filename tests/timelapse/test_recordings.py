@@ -19,11 +19,15 @@ COMMAND = (
     "-m cslsm reconstruct shots.tif masks.npy --denoiser slow_prior:blur --max-iter 3 "
     "--workers 2 -o"
 )
+# While the file that HOLD names exists, a process gets no further than one volume: 3 × 20 slices.
 SLOW = """
-import time
+import itertools, os, time
 from scipy import ndimage
+calls = itertools.count(1)
 def blur(image, sigma):
-    time.sleep(0.01)
+    if next(calls) > 60:
+        while os.path.exists(os.environ.get("HOLD", "")):
+            time.sleep(0.02)
     return ndimage.gaussian_filter(image, 0.7)
 """
 
@@ -161,6 +165,29 @@ def test_one_worker_two_workers_and_a_scheduler_agree(recording, masks, tmp_path
         )
 
 
+def test_ctrl_c_inside_dask_waits_for_a_safe_moment(recording, masks, tmp_path, monkeypatch):
+    from distributed import Client
+
+    submit, returned = Client.submit, []
+
+    def interrupted(client, *arguments, **keywords):
+        if not returned:
+            signal.raise_signal(signal.SIGINT)
+        returned.append(submit(client, *arguments, **keywords))
+        return returned[-1]
+
+    monkeypatch.setattr(Client, "submit", interrupted)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            cslsm.reconstruct_recording(recording, masks, tmp_path / "a.zarr", workers=1, **TV)
+    finally:
+        left = signal.signal(signal.SIGINT, before)
+    assert returned
+    assert left is signal.default_int_handler
+    assert not Store(tmp_path / "a.zarr").marks().all()
+
+
 def heed_interrupts():
     """A test run that was started in the background would pass on its deafness to Ctrl-C."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -170,15 +197,18 @@ class TestInterruptions:
     @pytest.fixture
     def expected(self, files, recording, masks, tmp_path, monkeypatch):
         monkeypatch.syspath_prepend(files)
-        monkeypatch.setattr(
-            "slow_prior.time", type("Fast", (), {"sleep": staticmethod(lambda s: None)})
-        )
         return cslsm.reconstruct_recording(
             recording, masks, tmp_path / "whole.zarr", denoiser="slow_prior:blur", max_iter=3
         )
 
     @pytest.fixture
-    def start(self, files, tmp_path):
+    def hold(self, tmp_path):
+        (path := tmp_path / "hold").touch()
+        yield path
+        path.unlink(missing_ok=True)
+
+    @pytest.fixture
+    def start(self, files, hold, tmp_path):
         started = []
 
         def start():
@@ -187,6 +217,7 @@ class TestInterruptions:
                 psutil.Popen(
                     [sys.executable, *command, tmp_path / "a.zarr"],
                     cwd=files,
+                    env=os.environ | {"HOLD": str(hold)},
                     text=True,
                     stdout=subprocess.PIPE,
                     stderr=subprocess.STDOUT,
@@ -208,24 +239,26 @@ class TestInterruptions:
             assert process.poll() is None, process.communicate()[0]
             time.sleep(0.02)
 
-    def test_a_killed_worker_is_replaced(self, start, expected, tmp_path):
+    def test_a_killed_worker_is_replaced(self, start, hold, expected, tmp_path):
         self.wait_for_a_volume(tmp_path / "a.zarr", process := start())
         next(
             child for child in process.children() if "spawn_main" in " ".join(child.cmdline())
         ).kill()
         assert not Store(tmp_path / "a.zarr").marks().all()
+        hold.unlink()
         output = process.communicate(timeout=120)[0]
         assert process.returncode == 0, output
         np.testing.assert_array_equal(Store(tmp_path / "a.zarr").view(), expected)
 
     @pytest.mark.skipif(sys.platform == "win32", reason="it signals a process group")
     @pytest.mark.parametrize("how", ["SIGKILL", "SIGINT"])
-    def test_a_stopped_command_resumes(self, start, expected, tmp_path, how):
+    def test_a_stopped_command_resumes(self, start, hold, expected, tmp_path, how):
         self.wait_for_a_volume(tmp_path / "a.zarr", process := start())
         os.killpg(process.pid, getattr(signal, how))
         assert "Traceback" not in process.communicate(timeout=120)[0]
         finished = np.count_nonzero(Store(tmp_path / "a.zarr").marks())
-        assert 0 < finished < 8
+        assert finished in (1, 2)
+        hold.unlink()
         assert f"{finished} of 8 volumes are already" in start().communicate(timeout=120)[0]
         np.testing.assert_array_equal(Store(tmp_path / "a.zarr").view(), expected)
 

@@ -4,13 +4,14 @@ import contextlib
 import itertools
 import logging
 import signal
+import threading
 from collections.abc import Callable, Iterator, Sequence
 
 import dask
 from distributed import Client, Future, KilledWorker, LocalCluster, wait
 
 from cslsm._errors import InputError
-from cslsm._types import Checkpoint, Floats
+from cslsm._types import Checkpoint, Floats, carry_on
 from cslsm.timelapse.job import Job, run_time_point
 
 _CONFIG = {
@@ -21,8 +22,50 @@ _CONFIG = {
 }
 
 
+def run_on_cluster(
+    job: Job,
+    indices: Sequence[int],
+    raw_of: Callable[[int], Floats | None],
+    workers: int | None,
+    scheduler: str | None,
+    checkpoint: Checkpoint,
+) -> Iterator[int]:
+    """Yield each index as it finishes. Only a few tasks for each worker are submitted at a time."""
+    with _interrupts_held() as interrupt, _connect(workers, scheduler) as client:
+        # As a task, unlike scattered data, the job can be made again if its worker dies.
+        shared = client.submit(_identity, job, key=f"job-{job.name}")
+        waiting, running = iter(indices), set[Future[int]]()
+
+        def submit(index: int) -> Future[int]:
+            key = f"volume-{job.name}-{index}"
+            return client.submit(
+                run_time_point, shared, index, raw_of(index), key=key, priority=-index
+            )
+
+        try:
+            while True:
+                room = 2 * max(1, sum(client.nthreads().values())) - len(running)
+                running.update(map(submit, itertools.islice(waiting, max(room, 0))))
+                if not running:
+                    return
+                interrupt()
+                checkpoint()
+                with contextlib.suppress(TimeoutError), client.as_current():
+                    wait(running, timeout=0.5, return_when="FIRST_COMPLETED")
+                for future in [future for future in running if future.done()]:
+                    running.remove(future)
+                    yield future.result()
+        except KilledWorker:
+            raise InputError(
+                "Workers keep dying on the same volume, most likely for want of memory. Use fewer "
+                "workers; the same command then resumes."
+            ) from None
+        finally:
+            client.cancel(list(running))
+
+
 @contextlib.contextmanager
-def connect(workers: int | None, scheduler: str | None) -> Iterator[Client]:
+def _connect(workers: int | None, scheduler: str | None) -> Iterator[Client]:
     """Start `workers` processes on loopback, or join the cluster at `scheduler`."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
@@ -47,42 +90,33 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Client]:
         yield client
 
 
-def run_on_cluster(
-    client: Client,
-    job: Job,
-    indices: Sequence[int],
-    raw_of: Callable[[int], Floats | None],
-    checkpoint: Checkpoint,
-) -> Iterator[int]:
-    """Yield each index as it finishes. Only a few tasks for each worker are submitted at a time."""
-    # As a task, unlike scattered data, the job can be made again if the worker holding it dies.
-    shared = client.submit(_identity, job, key=f"job-{job.name}")
-    waiting, running = iter(indices), set[Future[int]]()
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[Checkpoint]:
+    """Hold a first Ctrl-C back until the yielded checkpoint, or the end. A second acts at once.
+
+    Raised inside Dask, it leaves objects half made, which then fail loudly as they are collected.
+    """
+    usual = signal.default_int_handler
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not usual:
+        yield carry_on
+        return
+    pressed = threading.Event()
+
+    def hold(*_: object) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, usual)
+
+    def interrupt() -> None:
+        if pressed.is_set():
+            raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, hold)
     try:
-        while True:
-            room = 2 * max(1, sum(client.nthreads().values())) - len(running)
-            for index in itertools.islice(waiting, max(room, 0)):
-                key = f"volume-{job.name}-{index}"
-                running.add(
-                    client.submit(
-                        run_time_point, shared, index, raw_of(index), key=key, priority=-index
-                    )
-                )
-            if not running:
-                return
-            checkpoint()
-            with contextlib.suppress(TimeoutError), client.as_current():
-                wait(running, timeout=0.5, return_when="FIRST_COMPLETED")
-            for future in [future for future in running if future.done()]:
-                running.remove(future)
-                yield future.result()
-    except KilledWorker:
-        raise InputError(
-            "Workers keep dying on the same volume, most likely for want of memory. Use fewer "
-            "workers; the same command then resumes."
-        ) from None
+        yield interrupt
     finally:
-        client.cancel(list(running))
+        signal.signal(signal.SIGINT, usual)
+    interrupt()
 
 
 def _ignore_interrupts() -> None:

@@ -152,14 +152,13 @@ class Recording:
             for index in indices:
                 yield run_time_point(job, index, data.raw(self.times[index]), self._checkpoint)
             return
-        from cslsm.timelapse.cluster import connect, run_on_cluster
+        from cslsm.timelapse.cluster import run_on_cluster
 
         def raw_of(index: int) -> Any:
             return None if source else data.raw(self.times[index])
 
         require_volumes(workers or 0, Store(self.output).shape[1:], "Use fewer workers.")
-        with connect(workers, scheduler) as client:
-            yield from run_on_cluster(client, job, indices, raw_of, self._checkpoint)
+        yield from run_on_cluster(job, indices, raw_of, workers, scheduler, self._checkpoint)
 
     def _check_store(self, record: dict[str, Any]) -> set[int]:
         """Return the unfinished indices, if the store is from this very job."""
