@@ -56,6 +56,11 @@ def load(data: Any) -> np.ndarray:
     return np.asarray(data.compute(scheduler="synchronous") if hasattr(data, "compute") else data)
 
 
+def frames_of(array: np.ndarray, numbers: range) -> np.ndarray:
+    """Return a view of some frames. Indexing by the range itself would make a copy."""
+    return array[numbers.start : numbers.stop : numbers.step]
+
+
 def sample(array: np.ndarray, count: int = 200_000) -> np.ndarray:
     """Return about `count` evenly spread values, on a stride that no frame size resonates with."""
     stride = max(1, array.size // count)

@@ -30,6 +30,14 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
+def shares(numbers: range, count: int) -> list[range]:
+    """Split `numbers` into `count` runs of nearly equal length, or into single ones."""
+    count = min(count, len(numbers))
+    return [
+        numbers[len(numbers) * n // count : len(numbers) * (n + 1) // count] for n in range(count)
+    ]
+
+
 def for_each(work: Callable[[Item], object], items: Sequence[Item], threads: int) -> None:
     """Call `work` on every item, on up to `threads` threads of which the caller's is one.
 

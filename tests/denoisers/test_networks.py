@@ -48,12 +48,13 @@ def test_the_bundled_weights_are_small():
     assert sum(file.stat().st_size for file in files) < 10e6
 
 
-@given(st.tuples(*[st.integers(1, 70)] * 3), st.integers(3000, 50000))
-def test_tiles_cover_an_array_once(shape, limit):
+@given(st.tuples(*[st.integers(1, 70)] * 3), st.integers(4, 80), st.integers(200, 5000))
+def test_tiles_cover_an_array_once(shape, slices, pixels):
     numbers, count = np.arange(np.prod(shape)).reshape(shape), np.zeros(shape)
-    for outer, inner, keep in tiles(shape, (2, 4, 4), limit, 4):
+    for outer, inner, keep in tiles(shape, (2, 4, 4), slices, pixels):
         np.testing.assert_array_equal(numbers[outer][keep], numbers[inner])
-        assert numbers[outer].size < 2 * limit
+        assert len(numbers[inner]) <= slices
+        assert numbers[inner][0].size <= pixels
         count[inner] += 1
     assert (count == 1).all()
 
@@ -76,7 +77,7 @@ def test_networks_keep_every_tensor_on_their_device(name, monkeypatch):
     )
     denoise = cslsm.get_denoiser(name)
     trips.clear()
-    denoise(np.ones((40, 100, 100)), 0.1)
+    denoise(np.ones((120, 200, 200)), 0.1)
     assert trips == ["meta"]
 
 

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+import torch
 from scipy import ndimage
 
 import cslsm
 from cslsm.denoisers import volumetric
+from cslsm.denoisers.networks.stream import Stream
+from cslsm.denoisers.networks.volumetric import VolumetricNet
 
 DEFAULT = cslsm.Settings().resolved()
 
@@ -70,11 +73,22 @@ def test_it_stays_stable_past_its_schedule_and_after_wild_changes(shots, masks, 
     assert solver.run().history[-1].psnr > scores[-1] - 1
 
 
+@pytest.mark.parametrize("sizes", [(7, 1), (7, 2, 2, 5), (9, 1, 1, 1, 1)])
+def test_a_stream_of_chunks_gives_the_answer_of_the_whole(sizes):
+    torch.manual_seed(0)
+    network, stream, answers = VolumetricNet(), Stream(), []
+    inputs = torch.rand(3, 2, sum(sizes), 13, 18)
+    for number, chunk in enumerate(inputs.split(sizes, dim=2), 1):
+        stream.last = number == len(sizes)
+        answers.append(network(*chunk, 1, 2, stream=stream))
+    torch.testing.assert_close(torch.cat(answers, 1), network(*inputs, 1, 2))
+
+
 def test_tiles_leave_no_seams(monkeypatch):
     truth, masks = cslsm.heart_phantom((40, 112, 112)), cslsm.random_masks(5, (112, 112))
     shots = cslsm.simulate(truth, masks)
     whole = cslsm.reconstruct(shots, masks).volume
-    monkeypatch.setattr(volumetric, "_TILE_VOXELS", 130_000)
+    monkeypatch.setattr(volumetric, "_CPU_SIZES", (20, 4000, 20_000))
     difference = cslsm.reconstruct(shots, masks).volume - whole
     assert difference.any()
     for axes in ((0, 1), (0, 2), (1, 2)):  # no plane stands out

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cslsm._arrays import frames_of
 from cslsm._jit import kernel
-from cslsm._resources import for_each
+from cslsm._resources import for_each, shares
 from cslsm._types import Floats, Shape
 from cslsm.acquisition.start import local_mean
 
@@ -112,13 +113,13 @@ class ForwardModel:
         b, masks, u, v, d = (array.reshape(len(array), -1) for array in (shots, self.masks, *state))
         valid = self.valid.reshape(b.shape)
         numbers = np.array([rho, decay, step, 1 / scale], np.float32)
-        # Shots −1 and N, which were never taken, own the voxels that the rolling shutter missed.
-        sums = np.zeros((len(shots) + 2, len(StepSums._fields)))
+        sums = np.zeros((len(self._runs), len(StepSums._fields)))
 
-        def update(j: int) -> None:
-            _update_shot(j, b, masks, valid, self.order, self._runs, u, v, d, numbers, sums[j + 1])
+        def update(share: range) -> None:
+            runs, found = frames_of(self._runs, share), frames_of(sums, share)
+            _update_runs(runs, b, masks, valid, self.order, u, v, d, numbers, found)
 
-        for_each(update, range(-1, len(shots) + 1), threads)
+        for_each(update, shares(range(len(sums)), 2 * threads), threads)
         return StepSums(*sums.sum(axis=0).tolist())
 
     @cached_property
@@ -160,13 +161,12 @@ class ForwardModel:
 
 
 @kernel
-def _update_shot(
-    shot: int,
+def _update_runs(
+    runs: NDArray[np.int64],
     shots: Floats,
     masks: Floats,
     valid: NDArray[np.bool_],
     order: NDArray[np.int64],
-    runs: NDArray[np.int64],
     u: Floats,
     v: Floats,
     d: Floats,
@@ -176,7 +176,9 @@ def _update_shot(
     rho, decay, step, unit = numbers
     ratio, zero = len(masks), np.float32(0)
     residual, energy = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32)
-    for first, end, delay in runs:
+    # Shots −1 and N, which were never taken, own the voxels that the rolling shutter missed.
+    for run, place in np.ndindex(len(runs), len(shots) + 2):
+        (first, end, delay), shot = runs[run], place - 1
         slices = range(max(shot * ratio + delay, 0), min((shot + 1) * ratio + delay, len(u)))
         pixels = end - first
         residual[:] = 0
@@ -191,7 +193,7 @@ def _update_shot(
             for i in range(pixels):
                 residual[i] = (b[i] + residual[i]) / energy[i] * np.float32(counts[i])
                 misfit += (unit * rho * residual[i]) ** 2
-            sums[5] += misfit
+            sums[run, 5] += misfit
         for n in slices:
             m, un, below = masks[order[n], first:end], u[n, first:end], u[max(n - 1, 0), first:end]
             vn, dn = v[n, first:end], d[n, first:end]
@@ -206,8 +208,8 @@ def _update_shot(
                 gap_dual += (unit * move) * (unit * dual)
                 roughness += (unit * (un[i] - below[i])) ** 2
                 vn[i], dn[i] = new, dual
-            sums[0] += change
-            sums[1] += size
-            sums[2] += gap
-            sums[3] += gap_dual
-            sums[4] += roughness
+            sums[run, 0] += change
+            sums[run, 1] += size
+            sums[run, 2] += gap
+            sums[run, 3] += gap_dual
+            sums[run, 4] += roughness

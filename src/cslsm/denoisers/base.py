@@ -1,5 +1,6 @@
 """What the solver asks of a denoiser."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,10 +8,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from cslsm._arrays import as_array, as_stack
+from cslsm._arrays import as_array, as_stack, frames_of
 from cslsm._errors import InputError
-from cslsm._resources import core_count
-from cslsm._types import Checkpoint, Floats, carry_on
+from cslsm._resources import core_count, shares
+from cslsm._types import Checkpoint, Floats, Shape, carry_on
 
 
 class Stage(NamedTuple):
@@ -50,7 +51,7 @@ class Denoiser(ABC):
     threaded: ClassVar[bool] = False
     """The solver may run several batches at once. Otherwise, threads are the denoiser's affair."""
     explicit: ClassVar[bool] = False
-    """It is the proximal map of a convex ψ, which `penalty` evaluates."""
+    """It is the proximal map of a convex ψ, whose value `denoise` returns."""
     max_coupling: ClassVar[float] = np.inf
     """The highest γ/ρ with which its input may be mixed along depth."""
     batch_pixels: int = 0
@@ -64,27 +65,27 @@ class Denoiser(ABC):
             raise InputError(f"sigma must be a finite number of at least 0, not {sigma}.")
         clean, context = noisy.copy(), Context(threads=core_count())
         for batch in self.batches(range(len(noisy)), noisy[0].size) if sigma else ():
-            at = slice(batch.start, batch.stop)
-            self.denoise(noisy[at], clean[at], np.full(len(batch), sigma), batch, context)
+            g, u = frames_of(noisy, batch), frames_of(clean, batch)
+            self.denoise(g, u, np.full(len(batch), sigma, float), batch, context)
         return clean.reshape(image.shape)
 
-    def batches(self, slices: range, pixels: int) -> list[range]:
-        """Split a group of slices, each of `pixels`, into the batches that `denoise` takes."""
-        size = len(slices) if self.sees_depth else max(1, self.batch_pixels // pixels)
-        return [slices[first : first + size] for first in range(0, len(slices), size)]
+    def batches(self, slices: range, pixels: int, threads: int = 1) -> list[range]:
+        """Split a group of slices, each of `pixels`, into batches that `threads` share evenly."""
+        most = len(slices) if self.sees_depth else max(1, self.batch_pixels // pixels)
+        return shares(slices, threads * math.ceil(len(slices) / most / threads))
 
     @abstractmethod
     def denoise(
         self, g: Floats, u: Floats, sigma: np.ndarray, slices: range, context: Context
-    ) -> None:
+    ) -> float | None:
         """Overwrite `u`, the last estimate of `slices`, with K_σ(`g`).
 
         `g` and `u` are (B, Y, X) in the data's units, and `sigma` has one value for each slice.
+        An explicit denoiser returns Σψ(u/scale).
         """
 
-    def penalty(self, u: Floats, scale: float) -> float:
-        """Return Σψ(u/scale) over a batch of slices."""
-        raise NotImplementedError
+    def begin(self, shape: Shape) -> None:  # noqa: B027 - most have nothing to do
+        """Make room for what is kept between the iterations on a volume of `shape`."""
 
     def stage(self, context: Context, iteration: int) -> Stage:
         """Return the data step that follows `iteration`, or that opens the run if it is −1."""

@@ -27,7 +27,7 @@ class PlanarNetwork(Denoiser):
         network, self._highest_sigma = _NETWORKS[name]
         self._runner = Runner(network, name, weights, device)
         # A CPU is fastest when the activations stay in its cache, and a GPU when it is kept full.
-        self._pixels = _CPU_PIXELS if self._runner.device.type == "cpu" else self.batch_pixels
+        self._pixels = _CPU_PIXELS if self._runner.on_cpu else self.batch_pixels
 
     def denoise(
         self, g: Floats, u: Floats, sigma: np.ndarray, slices: range, context: Context
@@ -43,5 +43,5 @@ class PlanarNetwork(Denoiser):
             inputs = (g[tile.outer] / unit[z])[:, None], sigma[z, None]
             u[tile.inner] = self._runner.run(inputs)[:, 0][tile.keep] * unit[z]
 
-        limit = max(self._pixels, min(g[0].size, _TILE_PIXELS))
-        self._runner.for_each(denoise_tile, tiles(g.shape, _HALO, limit, 8), context.threads)
+        limits = max(1, self._pixels // g[0].size), max(self._pixels, _TILE_PIXELS)
+        self._runner.for_each(denoise_tile, tiles(g.shape, _HALO, *limits), context.threads)

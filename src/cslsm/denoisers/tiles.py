@@ -1,11 +1,13 @@
-"""Cutting a large array into overlapping tiles, so that a network runs in bounded memory."""
+"""Cutting a large stack into overlapping tiles, so that a network runs in bounded memory."""
 
 import itertools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
+from cslsm._types import Shape
+
 Block = tuple[slice, ...]
+_GRID = 8
 
 
 class Tile(NamedTuple):
@@ -16,31 +18,27 @@ class Tile(NamedTuple):
     keep: Block
 
 
-def tiles(shape: Sequence[int], halo: Sequence[int], limit: int, grid: int) -> list[Tile]:
-    """Cover `shape` with tiles of about `limit` elements at most, that overlap by `halo`.
+def tiles(shape: tuple[int, ...], halo: Shape, slices: int, pixels: int) -> list[Tile]:
+    """Cover (Z, Y, X) with tiles of at most about `slices` of `pixels`, and a `halo` round each.
 
-    Tiles start on multiples of `grid` along the last two axes, so that a network that pools sees
-    the same pixel groups in a tile as in the whole.
+    Sizes are halved until they fit, so that 2, 4 or 8 threads get equal shares. Tiles start on
+    multiples of 8 in y and x, so that a network that pools sees the same groups of pixels in
+    a tile as in the whole.
     """
-    parts = [1] * len(shape)
-
-    def size(axis: int) -> float:
-        return shape[axis] / parts[axis] + halo[axis] * min(parts[axis] - 1, 2)
-
-    while math.prod(map(size, range(len(shape)))) > limit:
-        # Cut where the overlap wastes least.
-        parts[
-            max(range(len(shape)), key=lambda a: (shape[a] / parts[a] - 1) / (halo[a] + 1e-3))
-        ] += 1
-
-    axes = []
-    for axis, (length, count, margin) in enumerate(zip(shape, parts, halo, strict=True)):
-        unit = grid if axis >= len(shape) - 2 else 1
-        step = math.ceil(length / count / unit) * unit
-        axes.append([_span(first, step, margin, length) for first in range(0, length, step)])
+    depth, rows, columns = shape
+    while depth > slices:
+        depth = math.ceil(depth / 2)
+    while rows * columns > max(pixels, _GRID**2):
+        half = math.ceil(max(rows, columns) / 2 / _GRID) * _GRID
+        rows, columns = (half, columns) if rows >= columns else (rows, half)
+    axes = [
+        [_span(first, step, margin, length) for first in range(0, length, step)]
+        for length, step, margin in zip(shape, (depth, rows, columns), halo, strict=True)
+    ]
     return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*axes)]
 
 
 def _span(first: int, step: int, margin: int, length: int) -> tuple[slice, slice, slice]:
     end, start = min(first + step, length), max(first - margin, 0)
-    return slice(start, end + margin), slice(first, end), slice(first - start, end - start)
+    outer = slice(start, min(end + margin, length))
+    return outer, slice(first, end), slice(first - start, end - start)

@@ -1,9 +1,12 @@
 """Isotropic total variation: ψ(z) = Σ|∇z|, with forward differences."""
 
+from typing import Any
+
 import numpy as np
 
-from cslsm._jit import kernel
-from cslsm._types import Floats
+from cslsm._arrays import frames_of
+from cslsm._jit import contiguous, kernel
+from cslsm._types import Floats, Shape
 from cslsm.denoisers.base import Context, Denoiser
 
 # The iteration is stable below 1/4. Near that limit a checkerboard mode hardly decays, and with an
@@ -21,35 +24,48 @@ class TotalVariation(Denoiser):
     """
 
     threaded = explicit = True
-    batch_pixels = 2**17
+    batch_pixels = 2**18
+    _duals: Floats | None = None
 
-    def __init__(self) -> None:
-        self._duals: dict[int, Floats] = {}
+    def begin(self, shape: Shape) -> None:
+        self._duals = _no_duals(shape)
 
     def denoise(
         self, g: Floats, u: Floats, sigma: np.ndarray, slices: range, context: Context
-    ) -> None:
-        for n, noisy, clean, level in zip(slices, g, u, sigma, strict=True):
-            weight = np.float32(level**2 * context.scale)
-            duals = {} if context.leverage is None else self._duals
-            if n not in duals:
-                duals[n] = np.zeros((2, noisy.shape[0] + 1, noisy.shape[1] + 1), np.float32)
-            if weight == 0:
-                clean[...] = noisy
-            elif context.exact:
-                _converge(noisy, clean, duals[n], weight)
-            else:
-                _ascend(noisy, clean, duals[n], weight, _WARM_STEPS)
-
-    def penalty(self, u: Floats, scale: float) -> float:
-        return sum(_total_variation(image, np.float32(1 / scale)) for image in u)
+    ) -> float:
+        duals = _no_duals(g.shape) if self._duals is None else frames_of(self._duals, slices)
+        weights, unit = np.float32(sigma**2 * context.scale), np.float32(1 / context.scale)
+        return _denoise(g, u, duals, weights, context.exact, unit)
 
 
+def _no_duals(shape: tuple[int, ...]) -> Floats:
+    return np.zeros((shape[0], 2, (shape[1] + 1) * shape[2]), np.float32)
+
+
+@kernel
+def _denoise(
+    g: Floats, u: Floats, duals: Floats, weights: Any, exact: bool, unit: np.float32
+) -> float:
+    total = 0.0
+    for k, weight in enumerate(weights):
+        noisy, clean, dual = g[k], contiguous(u[k]), contiguous(duals[k])
+        if weight == 0:
+            clean[:] = noisy
+        elif exact:
+            _converge(noisy, clean, dual, weight)
+        else:
+            _ascend(noisy, clean, dual, weight, _WARM_STEPS)
+        total += _total_variation(clean, unit)
+    return total
+
+
+@kernel
 def _converge(noisy: Floats, clean: Floats, dual: Floats, weight: np.float32) -> None:
+    settled = _SETTLED * np.ptp(noisy)
     for _ in range(_MOST_ROUNDS):
         before = clean.copy()
         _ascend(noisy, clean, dual, weight, _ROUND)
-        if np.abs(clean - before).max() <= _SETTLED * np.ptp(noisy):
+        if np.abs(clean - before).max() <= settled:
             return
 
 
@@ -57,27 +73,29 @@ def _converge(noisy: Floats, clean: Floats, dual: Floats, weight: np.float32) ->
 def _ascend(noisy: Floats, clean: Floats, dual: Floats, weight: np.float32, steps: int) -> None:
     """Repeat  clean = noisy + weight·div p;  p = project(p + step/weight·∇clean).
 
-    `dual` holds p with a row and a column of zeros in front, so the divergence needs no edge case.
+    Slices are flattened, since one long loop vectorises better than many short rows. `dual` holds
+    p after one row of zeros. It stays 0 across the last row and column, so the divergence needs no
+    edge case.
     """
-    rows, columns = noisy.shape
+    width, size = noisy.shape[1], noisy.size
+    g, u = noisy.ravel(), clean.ravel()
+    below, right = u[width:], u[1:]
+    up, down, left, across = dual[0], dual[0, width:], dual[1, width - 1 :], dual[1, width:]
     rate, one = np.float32(_STEP) / weight, np.float32(1)
+    has_right = np.ones(size, np.bool_)
+    has_right[width - 1 :: width] = False
     for step in range(steps + 1):
-        for y in range(rows):
-            source, row = noisy[y], clean[y]
-            up, down, across = dual[0, y, 1:], dual[0, y + 1, 1:], dual[1, y + 1]
-            for x in range(columns):
-                row[x] = source[x] + weight * (down[x] - up[x] + across[x + 1] - across[x])
+        for i in range(size):
+            u[i] = g[i] + weight * (down[i] - up[i] + across[i] - left[i])
         if step == steps:
             break
-        for y in range(rows):
-            row, below = clean[y], clean[min(y + 1, rows - 1)]
-            down, across = dual[0, y + 1, 1:], dual[1, y + 1, 1:]
-            for x in range(columns - 1):
-                a = down[x] + rate * (below[x] - row[x])
-                b = across[x] + rate * (row[x + 1] - row[x])
-                shrink = one / np.sqrt(max(one, a * a + b * b))
-                down[x], across[x] = a * shrink, b * shrink
-            down[-1] = min(one, max(-one, down[-1] + rate * (below[-1] - row[-1])))
+        for i in range(size - width):
+            a = down[i] + rate * (below[i] - u[i])
+            b = (across[i] + rate * (right[i] - u[i])) * np.float32(has_right[i])
+            shrink = one / np.sqrt(max(one, a * a + b * b))
+            down[i], across[i] = a * shrink, b * shrink
+        for i in range(size - width, size - 1):
+            across[i] = min(one, max(-one, across[i] + rate * (right[i] - u[i])))
 
 
 @kernel

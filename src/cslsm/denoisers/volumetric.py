@@ -1,16 +1,23 @@
 """The learned prior that sees depth. Its layers are in `networks.volumetric`."""
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage
 
 from cslsm._types import Floats
 from cslsm.denoisers.base import Context, Denoiser, Stage
 from cslsm.denoisers.networks.runner import Runner
-from cslsm.denoisers.networks.volumetric import PLAIN, STAGES, VolumetricNet
+from cslsm.denoisers.networks.stream import Stream
+from cslsm.denoisers.networks.volumetric import LAG, PLAIN, STAGES, VolumetricNet
 from cslsm.denoisers.tiles import Tile, tiles
 
 _HALO = (3, 20, 20)  # what lies beyond changes a voxel by less than bfloat16 resolves
-_TILE_VOXELS = 1_600_000
+# The slices and pixels of a tile, and the voxels of a chunk. A CPU's threads take a tile each. A
+# GPU takes whole frames, so that no voxel travels to it twice.
+_CPU_SIZES = 80, 110_000, 320_000
+_GPU_SIZES = 2**20, 2**20, 2**23
 _REGIME = {False: 0, None: 1, True: 2}
 _TRAINED_SIGMA = 0.1
 
@@ -30,34 +37,54 @@ class Volumetric(Denoiser):
     def __init__(self, name: str, weights: str, device: str) -> None:
         self._runner = Runner(VolumetricNet, name, weights, device)
         self._schedule = self._runner.network.schedule.cpu().numpy()
+        self._slices, self._pixels, self._chunk = _CPU_SIZES if self._runner.on_cpu else _GPU_SIZES
 
     def denoise(
         self, g: Floats, u: Floats, sigma: np.ndarray, slices: range, context: Context
     ) -> None:
-        clean, unit = np.empty_like(g), np.float32(1 / context.scale)
+        clean = np.empty_like(g)
 
         def denoise_tile(tile: Tile) -> None:
-            context.checkpoint()
-            if context.leverage is None:
-                leverage = np.zeros_like(g[tile.outer])
-                mode = PLAIN, _REGIME[True], float(sigma[0])
-            else:
-                leverage = context.leverage(slices[tile.outer[0]], *tile.outer[1:])
-                mode = min(context.iteration, STAGES - 1), _REGIME[context.noisy], 0.0
-            inputs = (unit * g[tile.outer])[None], (unit * u[tile.outer])[None], leverage[None]
-            np.divide(self._runner.run(inputs, *mode)[0][tile.keep], unit, out=clean[tile.inner])
+            z, y, x = tile.outer
+            answers = self._stream(g[z, y, x], u[z, y, x], (slices[z], y, x), sigma[0], context)
+            for n, answer in enumerate(answers, z.start):
+                if tile.inner[0].start <= n < tile.inner[0].stop:
+                    np.multiply(answer[tile.keep[1:]], context.scale, out=clean[n][tile.inner[1:]])
 
-        self._runner.for_each(denoise_tile, tiles(g.shape, _HALO, _TILE_VOXELS, 4), context.threads)
-        strength = 1 if context.leverage is None else context.sigma / _TRAINED_SIGMA
-        if strength < 0.999:
-            grain = g - clean
-            grain -= ndimage.gaussian_filter(grain, (0, 1, 1))
-            clean += (1 - strength) * grain
-        across = 0.3 + 0.3 * np.log(strength) if strength > 1.001 else 0
-        along = min(np.sqrt(2 * context.coupling), 5) if context.coupling > 1e-3 else 0
-        ndimage.gaussian_filter(clean, (along, across, across), output=u, mode="nearest")
+        pieces = tiles(g.shape, _HALO, self._slices, self._pixels)
+        self._runner.for_each(denoise_tile, pieces, context.threads)
+        _steer(g, clean, u, context)
 
     def stage(self, context: Context, iteration: int) -> Stage:
         extra_rho, decay, step = self._schedule[_REGIME[context.noisy], min(iteration + 1, STAGES)]
         blur = 0.5 * max(context.sigma / _TRAINED_SIGMA - 1, 0) ** 2 + context.coupling
         return Stage(extra_rho + min(blur, 2), decay, step)
+
+    def _stream(
+        self, g: Floats, u: Floats, at: tuple[range, slice, slice], sigma: float, context: Context
+    ) -> Iterator[Floats]:
+        """Yield the denoised slices of the block `at`, in units of the scale."""
+        stream, unit, (z, y, x) = Stream(), np.float32(1 / context.scale), at
+        step = max(2, self._chunk // g[0].size)
+        for first, end in itertools.pairwise([0, *range(max(step, LAG + 1), len(g), step), len(g)]):
+            context.checkpoint()
+            stream.last = end == len(g)
+            if context.leverage is None:
+                leverage, mode = np.zeros_like(g[first:end]), (PLAIN, _REGIME[True], float(sigma))
+            else:
+                leverage = context.leverage(z[first:end], y, x)
+                mode = min(context.iteration, STAGES - 1), _REGIME[context.noisy], 0.0
+            inputs = unit * g[None, first:end], unit * u[None, first:end], leverage[None]
+            yield from self._runner.run(inputs, *mode, stream)[0]
+
+
+def _steer(g: Floats, clean: Floats, u: Floats, context: Context) -> None:
+    """Write the network's answer to `u`, with the grain or the blur that σ and γ ask for."""
+    strength = 1 if context.leverage is None else context.sigma / _TRAINED_SIGMA
+    if strength < 0.999:
+        for noisy, image in zip(g, clean, strict=True):
+            grain = noisy - image
+            image += (1 - strength) * (grain - ndimage.gaussian_filter(grain, 1))
+    across = 0.3 + 0.3 * np.log(strength) if strength > 1.001 else 0
+    along = min(np.sqrt(2 * context.coupling), 5) if context.coupling > 1e-3 else 0
+    ndimage.gaussian_filter(clean, (along, across, across), output=u, mode="nearest")

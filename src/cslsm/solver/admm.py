@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cslsm._arrays import as_stack
+from cslsm._arrays import as_stack, frames_of
 from cslsm._errors import AcquisitionWarning, InputError, by
 from cslsm._resources import core_count, for_each
 from cslsm._types import Checkpoint, Floats, carry_on
@@ -91,7 +91,7 @@ class Solver:
         same_prior = (requested.denoiser, requested.preset) == (old.denoiser, old.preset)
         new = self._resolve(old.replace(**changes) if same_prior else requested)
         if any(getattr(new, key) != getattr(old, key) for key in ("denoiser", "weights", "device")):
-            self._denoiser, self._stage = _load_denoiser(new), 0
+            self._denoiser, self._stage = self._load_denoiser(new), 0
             self.d[...] = 0  # it balanced the old denoiser
         elif self._denoiser.explicit and new.rho != old.rho:
             self.d *= old.parameters[0] / new.parameters[0]  # the multiplier ρd carries over
@@ -126,18 +126,16 @@ class Solver:
         def update(slices: range) -> None:
             context.checkpoint()
             g, weights = sweep.couple(self.u, self.v, self.d, slices, pairs, rho, gamma)
-            u = self.u[slices.start : slices.stop : slices.step]
-            denoiser.denoise(g, u, np.sqrt(lam / weights), slices, context)
-            if denoiser.explicit:
-                penalties[slices.start] = denoiser.penalty(u, context.scale)
+            u, sigma = frames_of(self.u, slices), np.sqrt(lam / weights)
+            penalties[slices.start] = denoiser.denoise(g, u, sigma, slices, context) or 0
 
         if gamma == 0 or denoiser.sees_depth:
             groups = sweep.stretches(depth, flybacks)
         else:
             groups = sweep.groups(depth, self.settings.sweep, periodic)
+        threads = context.threads if denoiser.threaded else 1
         for group in groups:
-            batches = denoiser.batches(group, self.u[0].size)
-            for_each(update, batches, context.threads if denoiser.threaded else 1)
+            for_each(update, denoiser.batches(group, self.u[0].size, threads), threads)
         return float(penalties.sum()) if denoiser.explicit else None
 
     def _data_step(self, stage: Stage) -> StepSums:
@@ -162,7 +160,7 @@ class Solver:
     ) -> None:
         self._measurement, self._checkpoint = measurement, checkpoint
         self._requested, self.settings = settings, self._resolve(settings)
-        self._denoiser = _load_denoiser(self.settings)
+        self._denoiser = self._load_denoiser(self.settings)
         self._stage = self._since_update = 0
         if init is None:
             self.u: Floats = measurement.model.start(measurement.shots)
@@ -176,6 +174,11 @@ class Solver:
         self.d: Floats = np.zeros(self.u.shape, np.float32)
         self._recorder = Recorder(measurement, truth, init)
         self.history = self._recorder.lines
+
+    def _load_denoiser(self, settings: Settings) -> Denoiser:
+        denoiser = get_denoiser(settings.denoiser, weights=settings.weights, device=settings.device)
+        denoiser.begin(self._measurement.model.shape)
+        return denoiser
 
     def _resolve(self, settings: Settings) -> Settings:
         scale = settings.scale or max(self._measurement.calibration.scale, 1e-30)
@@ -264,7 +267,3 @@ def warn_about(measurement: Measurement) -> None:
     """Raise the calibration's warnings at the line that called a public function."""
     for message in measurement.calibration.warnings:
         warnings.warn(message, AcquisitionWarning, stacklevel=3)
-
-
-def _load_denoiser(settings: Settings) -> Denoiser:
-    return get_denoiser(settings.denoiser, weights=settings.weights, device=settings.device)

@@ -23,6 +23,7 @@ class Runner:
 
     def __init__(self, kind: Any, name: str, weights: str, device: str) -> None:
         self.device = choose_device(device)
+        self.on_cpu = self.device.type == "cpu"
         path = find_weights(name, weights)
         self.network = _load(kind, path, path.stat().st_mtime_ns, self.device)
         # The bundled networks were trained in bfloat16. Others give their authors' exact numbers.
@@ -42,7 +43,7 @@ class Runner:
         A thread to an item is faster than torch's threads within one, which wait for each other
         after every layer, above all when the viewer takes a core. Each item costs memory, though.
         """
-        outer = min(threads, len(items), _MOST_AT_ONCE) if self.device.type == "cpu" else 1
+        outer = min(threads, len(items), _MOST_AT_ONCE) if self.on_cpu else 1
 
         def on_its_share(item: Item) -> None:
             torch.get_num_threads()  # lets torch set up this thread first, or it would undo ours

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from cslsm.denoisers.networks.planar import pad_to
+from cslsm.denoisers.networks.stream import Stream
 
 STAGES = 6
 """Iterations that have gains of their own. Later ones repeat the last."""
@@ -20,6 +21,8 @@ PLAIN = STAGES
 """The stage that removes Gaussian noise of a given σ, outside any reconstruction."""
 REGIMES = 3
 """Sensor noise: known to be absent, unknown, known to be present."""
+LAG = 6
+"""How many slices the network looks ahead. The first chunk of a stream must hold more."""
 
 _FINE, _COARSE = 32, 48
 _CUBE, _SQUARE = (3, 3, 3), (1, 3, 3)
@@ -49,48 +52,75 @@ class VolumetricNet(nn.Module):
         return cls()
 
     def forward(
-        self, g: Tensor, u: Tensor, leverage: Tensor, stage: int, regime: int, sigma: float = 0
+        self,
+        g: Tensor,
+        u: Tensor,
+        leverage: Tensor,
+        stage: int,
+        regime: int,
+        sigma: float = 0,
+        stream: Stream | None = None,
     ) -> Tensor:
-        """Denoise `g`, given the last estimate `u` and how firmly the shots fix each voxel."""
-        at = (stage, regime)
-        x = self.head(_features(g, u, leverage, sigma), *at)
-        x = self.encode(F.relu(x), *at).add_(x)
-        y = self.down(x)
-        for first, second in (self.body[:2], self.body[2:]):
-            y = second(first(y, *at).relu_(), *at).add_(y)
-        x = self.up(y).add_(x)
-        x = self.decode[1](self.decode[0](x, *at).relu_(), *at).add_(x)
-        change = F.pixel_shuffle(self.tail(x, *at).transpose(1, 2).float(), 2)[:, :, 0]
-        return g + change[..., : g.shape[-2], : g.shape[-1]] / _DETAIL
+        """Denoise `g`, given the last estimate `u` and how firmly the shots fix each voxel.
+
+        In a `stream`, the answers run `LAG` slices behind the inputs, until the last chunk.
+        """
+        stream = stream or Stream()
+        at = (stage, regime, stream)
+
+        def plus(change: Tensor, x: Tensor, layer: nn.Module) -> Tensor:
+            return change.add_(stream.delay((layer, "skip"), x, change))
+
+        def residual(x: Tensor, first: nn.Module, second: nn.Module) -> Tensor:
+            return plus(second(first(x, *at).relu_(), *at), x, first)
+
+        x = self.head(_features(g, u, leverage, sigma, stream), *at)
+        x = plus(self.encode(F.relu(x), *at), x, self.encode)
+        y = residual(residual(self.down(x), *self.body[:2]), *self.body[2:])
+        x = residual(plus(self.up(y), x, self.up), *self.decode)
+        change = _unfold(self.tail(x, *at).float() / _DETAIL)[..., : g.shape[-2], : g.shape[-1]]
+        return plus(change, g[:, None], self)[:, 0]
 
 
 class _Conv(nn.Conv3d):
     """A convolution with gains for each stage and regime, folded into its weights."""
 
     def __init__(self, inputs: int, outputs: int, kernel: tuple[int, int, int]) -> None:
-        super().__init__(inputs, outputs, kernel, padding=(kernel[0] // 2, 1, 1), bias=False)
+        super().__init__(inputs, outputs, kernel, bias=False)
         self.stage_gain = nn.Parameter(torch.zeros(STAGES + 1, inputs + outputs))
         self.regime_gain = nn.Parameter(torch.zeros(REGIMES, inputs + outputs))
 
-    def forward(self, x: Tensor, stage: int, regime: int) -> Tensor:  # type: ignore[override]
+    def forward(self, x: Tensor, stage: int, regime: int, stream: Stream) -> Tensor:  # type: ignore[override]
         gains = 1 + self.stage_gain[stage] + self.regime_gain[regime]
         gain = torch.outer(gains[self.in_channels :], gains[: self.in_channels])
-        return F.conv3d(x, self.weight * gain[..., None, None, None], padding=self.padding)
+        x = stream.window(self, x) if self.kernel_size == _CUBE else x
+        return F.conv3d(x, self.weight * gain[..., None, None, None], padding=(0, 1, 1))
 
 
-def _features(g: Tensor, u: Tensor, leverage: Tensor, sigma: float) -> Tensor:
+def _features(g: Tensor, u: Tensor, leverage: Tensor, sigma: float, stream: Stream) -> Tensor:
     """Return 16 half-resolution channels, with the details apart from the mean that hides them."""
-    g, u, leverage = (pad_to(x, 4) for x in (g, u, leverage))
-    mean = F.avg_pool2d(F.avg_pool2d(g, 2), 3, 1, 1, count_include_pad=False)[:, :, None]
-    g, u, leverage = (F.pixel_unshuffle(x[:, :, None], 2) for x in (g, u, leverage))
-    slope = _DETAIL * torch.diff(mean, dim=1, prepend=mean[:, :1], append=mean[:, -1:])
+    inputs = [pad_to(x, 4)[:, None] for x in (g, u, leverage)]
+    means = F.avg_pool2d(_fold(inputs[0]).mean(1), 3, 1, 1, count_include_pad=False)[:, None]
+    means = stream.window("mean", means, repeat_ends=True)
+    mean, slope = means[:, :, 1:-1], _DETAIL * torch.diff(means, dim=2)
+    g, u, leverage = (_fold(stream.delay(n, x, mean)) for n, x in enumerate(inputs))
     channels = [
         _DETAIL * (g - mean),
         2 * _DETAIL * (g - u),
-        2 * leverage * mean.abs(),
+        2 * mean.abs() * leverage,
         mean,
-        slope[:, :-1],
-        slope[:, 1:],
+        slope[:, :, :-1],
+        slope[:, :, 1:],
         torch.full_like(mean, _DETAIL * sigma),
     ]
-    return torch.cat(channels, 2).transpose(1, 2).contiguous(memory_format=torch.channels_last_3d)
+    return torch.cat(channels, 1).contiguous(memory_format=torch.channels_last_3d)
+
+
+def _fold(x: Tensor) -> Tensor:
+    """Turn (B, 1, Z, 2Y, 2X) into (B, 4, Z, Y, X), several times faster than pixel_unshuffle."""
+    return x.unflatten(4, (-1, 2)).unflatten(3, (-1, 2)).permute(0, 1, 4, 6, 2, 3, 5).flatten(1, 3)
+
+
+def _unfold(x: Tensor) -> Tensor:
+    """Undo `_fold`."""
+    return x.unflatten(1, (1, 2, 2)).permute(0, 1, 4, 5, 2, 6, 3).flatten(5, 6).flatten(3, 4)
