@@ -59,7 +59,7 @@ def compare():
 
 def simulate():
     viewer, dock = open_dock("Simulate", "light")
-    dock.study()
+    dock.study.run()
     wait_until(lambda: not dock.busy)
     picture(viewer).save(IMAGES / "simulate.png")
     viewer.close()

@@ -1,10 +1,15 @@
+import functools
+import hashlib
+import http.server
 import os
+import threading
 
 import cubes as real_data
 import pytest
 from hypothesis import settings
 
 import cslsm
+from cslsm.denoisers import weights
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -30,12 +35,32 @@ def published(data, monkeypatch):
 @pytest.fixture(autouse=True)
 def _no_downloads(monkeypatch, tmp_path_factory):
     """Tests have a cache of their own, and reach no server that they did not start."""
-    from cslsm.denoisers import weights
-
     cache = tmp_path_factory.mktemp("cache")
     monkeypatch.setattr(weights, "cache_folder", lambda: cache)
     monkeypatch.setattr(weights, "RELEASE_URL", "offline://nowhere/")
     monkeypatch.delenv("CSLSM_WEIGHTS", raising=False)
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    """Serves a small FFDNet on loopback, as if it were the published one."""
+    import torch
+
+    from cslsm.denoisers.networks.planar import FFDNet
+
+    folder = tmp_path / "served"
+    folder.mkdir()
+    torch.save(FFDNet(8, 3).state_dict(), file := folder / "ffdnet_gray.pth")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as running:
+        threading.Thread(target=running.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setattr(weights, "RELEASE_URL", f"http://127.0.0.1:{running.server_port}/")
+        monkeypatch.setitem(
+            weights.PUBLISHED, "ffdnet", (file.name, hashlib.sha256(file.read_bytes()).hexdigest())
+        )
+        yield file
+        running.shutdown()
 
 
 @pytest.fixture(scope="session")

@@ -54,7 +54,7 @@ def test_imports_point_one_way(folder):
 def test_importing_and_help_load_nothing_heavy():
     loaded = loaded_after("import cslsm; from cslsm.cli.app import main; main(['--help'])")
     assert "cyclopts" in loaded
-    assert not loaded & (HEAVY | GUI | {"scipy"})
+    assert not loaded & (HEAVY | GUI | {"numpy", "pydantic"})
 
 
 def test_tv_needs_no_torch():

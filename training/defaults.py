@@ -18,7 +18,7 @@ from losses import GAMMA, RHO
 import cslsm
 from cslsm.acquisition.measurement import measure_volume
 from cslsm.analysis.sampler import Sampler
-from cslsm.solver.admm import solver_for
+from cslsm.solver.admm import ADMM
 from cslsm.specimens.variety import as_recorded, random_specimen
 
 TABLE = Path(__file__).resolve().parents[1] / "src/cslsm/solver/defaults.toml"
@@ -66,9 +66,7 @@ def search(name):
         sampler, scores = Sampler(settings, seed=0), {}
         for _ in range(trials):
             settings = sampler.ask()
-            score = np.mean(
-                [cslsm.psnr(t, solver_for(m, settings).run().volume) for m, t in problems]
-            )
+            score = np.mean([cslsm.psnr(t, ADMM(m, settings).run().volume) for m, t in problems])
             sampler.tell(score)
             scores[settings.parameters] = score
         row[model] = list(max(scores, key=scores.get))

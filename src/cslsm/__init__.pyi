@@ -7,7 +7,7 @@ from .denoisers.registry import get_denoiser
 from .io.results import save_result
 from .io.settings_files import load_settings, save_settings
 from .io.stacks import read_stack
-from .solver.admm import Solver, reconstruct
+from .solver.api import Solver, reconstruct
 from .solver.result import Result
 from .solver.settings import Settings
 from .specimens.heart import heart_phantom

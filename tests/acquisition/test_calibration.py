@@ -179,3 +179,10 @@ def test_sensor_noise_is_seen_in_closed_pixels(truth, shots, masks):
     assert calibrate(cslsm.simulate(truth, masks, **NOISE), masks).noisy is True
     grey = 0.1 + 0.9 * masks
     assert calibrate(cslsm.simulate(truth, grey), grey).noisy is None
+
+
+@pytest.mark.parametrize("function", [cslsm.reconstruct, cslsm.Solver])
+def test_a_warning_points_at_the_users_line(shots, masks, function):
+    with pytest.warns(cslsm.AcquisitionWarning) as caught:
+        function(shots, masks[:, ::-1], denoiser="tv", max_iter=1)
+    assert caught[0].filename == __file__

@@ -39,6 +39,14 @@ def test_adjoint_identity(case):
     assert np.vdot(model.forward(x), y) == pytest.approx(np.vdot(x, model.adjoint(y)), rel=1e-5)
 
 
+@given(models())
+def test_leverage_is_the_diagonal_of_the_damped_projection(case):
+    a = matrix_of(model := case[0])
+    expected = np.diag(a.T @ np.linalg.solve(a @ a.T + 0.01 * np.eye(len(a)), a))
+    found = model.leverage(range(model.shape[0]), slice(None), slice(None))
+    np.testing.assert_allclose(found.ravel(), expected, atol=1e-5)
+
+
 @given(models(), st.sampled_from([1e-3, 0.1, 10]))
 def test_woodbury_step_equals_a_dense_solve(case, rho):
     model, rng = case

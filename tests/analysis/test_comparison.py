@@ -10,7 +10,7 @@ from cslsm.analysis.comparison import Failure, compare
 from cslsm.analysis.figures import comparison_figure
 from cslsm.analysis.views import profiles
 from cslsm.io.exports import write_figure
-from cslsm.solver.admm import solver_for
+from cslsm.solver.admm import ADMM
 from cslsm.solver.truth import Truth
 
 
@@ -85,5 +85,5 @@ def test_a_region_is_the_same_problem_as_that_part_of_the_whole(truth, masks, mi
     )
     whole = measure_volume(cslsm.simulate(truth, masks, **microscope), masks, settings)
     region = Region(slice(5, 15), slice(3, 30), slice(20, 41))
-    part = solver_for(whole.crop(region), settings).run().volume
-    np.testing.assert_allclose(part, solver_for(whole, settings).run().volume[region], atol=1e-5)
+    part = ADMM(whole.crop(region), settings).run().volume
+    np.testing.assert_allclose(part, ADMM(whole, settings).run().volume[region], atol=1e-5)

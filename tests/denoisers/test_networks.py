@@ -1,7 +1,3 @@
-import functools
-import hashlib
-import http.server
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -85,24 +81,6 @@ def test_networks_keep_every_tensor_on_their_device(name, monkeypatch):
 def test_a_missing_gpu_is_explained():
     with pytest.raises(cslsm.InputError, match="no cuda device"):
         cslsm.get_denoiser("ffdnet", device="cuda")
-
-
-@pytest.fixture
-def server(tmp_path, monkeypatch):
-    """Serves a small FFDNet on loopback, as if it were the published one."""
-    folder = tmp_path / "served"
-    folder.mkdir()
-    torch.save(FFDNet(8, 3).state_dict(), file := folder / "ffdnet_gray.pth")
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as running:
-        threading.Thread(target=running.serve_forever, args=(0.01,), daemon=True).start()
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(weights, "RELEASE_URL", f"http://127.0.0.1:{running.server_port}/")
-        monkeypatch.setitem(
-            weights.PUBLISHED, "ffdnet", (file.name, hashlib.sha256(file.read_bytes()).hexdigest())
-        )
-        yield file
-        running.shutdown()
 
 
 def test_a_download_reports_progress_and_is_cached(server):

@@ -1,5 +1,6 @@
 import gc
 import threading
+import time
 
 import pytest
 from qtpy.QtCore import QThreadPool
@@ -49,6 +50,7 @@ class Gate:
         self.sigmas.append(sigma)
         self.waiting = True
         assert self.permits.acquire(timeout=15)
+        time.sleep(0.002)  # the dock draws nothing of a run that is all but over
         return 0.9 * image
 
     def let(self, qtbot, slices):

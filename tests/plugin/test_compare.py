@@ -6,6 +6,7 @@ from qtpy.QtCore import Qt
 
 import cslsm
 from cslsm.analysis import comparison
+from cslsm.plugin.jobs import Job
 
 
 def state(viewer):
@@ -132,16 +133,16 @@ def test_a_failure_leaves_the_others_and_slow_choices_are_announced(
 
 
 def test_stop_keeps_what_has_finished(dock, finish, monkeypatch):
-    solver_for = comparison.solver_for
+    real = comparison.ADMM
 
     def stop_at_the_second(measurement, settings, checkpoint):
         if settings.gamma != 0:
             while not dock.outcomes:
                 checkpoint()
             dock.runner.job.cancel()
-        return solver_for(measurement, settings, checkpoint=checkpoint)
+        return real(measurement, settings, checkpoint=checkpoint)
 
-    monkeypatch.setattr(comparison, "solver_for", stop_at_the_second)
+    monkeypatch.setattr(comparison, "ADMM", stop_at_the_second)
     finish(dock, dock.run_button)
     assert (len(dock.grid.images), dock.status.text()) == (2, "Stopped.")
 
@@ -159,31 +160,11 @@ def test_deleting_a_tile_leaves_the_comparison(compared, viewer, qtbot):
     assert len(viewer.layers) == 3
 
 
-def test_simulate_feeds_the_other_docks_and_exports_its_masks(
-    open_dock, viewer, finish, tmp_path, truth
-):
-    main, dock = open_dock("Reconstruct"), open_dock("Simulate")
-    dock.ratio.value, dock.cell.value, dock.photons.value, dock.seed.value = 6, 2, 500, 3
-    assert "Trimmed from 20 to 18" in dock.summary.text()
-    finish(dock, dock.simulate_button)
-    masks = cslsm.random_masks(6, (48, 56), seed=3, cell=2)
-    np.testing.assert_array_equal(
-        viewer.layers["R6 shots"].data, cslsm.simulate(truth[:18], masks, photons=500, seed=3)
-    )
-    assert main.inputs.summary.text() == "3 shots × 6 masks → 18 slices"
-    assert main.settings().voxel_size == pytest.approx((1.4, 0.5, 0.5))
-    dock.export_masks(tmp_path)
-    np.testing.assert_array_equal(np.asarray(cslsm.read_stack(tmp_path)) > 0, masks)
-
-
-def test_the_study_plots_quality_against_the_ratio(open_dock, finish, tmp_path):
-    dock = open_dock("Simulate")
-    dock.ratios.value = "2, ten"
-    assert not dock.study_button.enabled
-    dock.ratios.value = "2, 10"
-    finish(dock, dock.study_button)
-    curves = [curve.getData() for curve in dock.plots["psnr"].listDataItems()]
-    assert [(list(x), y[0] > y[1]) for x, y in curves] == [([2, 10], True)] * 2
-    dock.export(tmp_path / "a.png", False)
-    finish(dock)
-    assert (tmp_path / "a.png").exists()
+def test_a_download_shows_its_progress(dock, finish, server, monkeypatch):
+    said = []
+    monkeypatch.setattr(Job, "post_latest", lambda job, handler, *words: said.append(words[-1]))
+    dock.choices.denoisers["ffdnet"].value = True
+    dock.choices.parameters.value = "published weights"
+    finish(dock, dock.run_button)
+    assert "Downloading, in MB…" in said
+    assert "FFDNet (published)" in [outcome.name for outcome in dock.outcomes]

@@ -61,10 +61,8 @@ def test_run_gives_the_solvers_volume_in_reused_and_calibrated_layers(
 
 
 def test_what_is_wrong_shows_before_run(dock, viewer, qtbot):
-    dock.inputs.shots.layer, dock.inputs.masks.layer = (
-        viewer.layers["masks"],
-        viewer.layers["shots"],
-    )
+    dock.inputs.shots.layer = viewer.layers["masks"]
+    dock.inputs.masks.layer = viewer.layers["shots"]
     dock.inputs.truth.layer = None
     assert "swapped" in dock.inputs.summary.text()
     viewer.add_image(np.ones((5, 9, 9)), name="<b>masks</b>", units=("um",) * 3)

@@ -1,5 +1,6 @@
 """What is learned about the instrument once, and then holds for every volume of a recording."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cslsm._arrays import as_stack, sample
-from cslsm._errors import InputError, by
+from cslsm._errors import AcquisitionWarning, InputError, by
 from cslsm._types import Floats
 from cslsm.acquisition.alignment import find_alignment, follows_masks
 from cslsm.acquisition.diagnosis import check_masks
@@ -33,6 +34,11 @@ class Calibration:
     """Whether the shots have sensor noise, or None when they do not show it either way."""
     findings: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    def warn(self, stacklevel: int) -> None:
+        """Issue the warnings. `stacklevel` is what the caller would give to `warnings.warn`."""
+        for message in self.warnings:
+            warnings.warn(message, AcquisitionWarning, stacklevel=stacklevel + 1)
 
     def scale_warning(self, scale: float | None) -> str | None:
         """Object to an intensity scale that was probably left over from other data."""
@@ -84,7 +90,7 @@ def calibrate(raw: Floats, masks: Any, microscope: Microscope) -> Calibration:
     if saturation is not None:
         faults["saturated"] = np.count_nonzero(raw[:, usable] >= saturation)
     counted = ", ".join(f"{count} {kind}" for kind, count in faults.items() if count)
-    warnings = [problem, counted and f"Pixels left out of the reconstruction: {counted}."]
+    messages = [problem, counted and f"Pixels left out of the reconstruction: {counted}."]
     return Calibration(
         masks=masks,
         dark=dark,
@@ -93,7 +99,7 @@ def calibrate(raw: Floats, masks: Any, microscope: Microscope) -> Calibration:
         scale=_intensity_scale(shots[few], coverage, valid[few]),
         noisy=_has_sensor_noise(shots[few], coverage, valid[few]),
         findings=tuple(findings),
-        warnings=tuple(filter(None, warnings)),
+        warnings=tuple(filter(None, messages)),
     )
 
 

@@ -69,9 +69,7 @@ class Experiment:
         note = self.trimming(depth)
         truth = truth[..., : depth - depth % self.ratio, :, :]
         masks = self.masks((rows, columns))
-        noise: dict[str, Any] = {
-            "photons": self.photons,
-            "read_noise": self.read_noise,
-            "seed": self.seed,
-        }
-        return Simulated(simulate(truth, masks, **noise, **faults), masks, truth, note)
+        shots = simulate(
+            truth, masks, photons=self.photons, read_noise=self.read_noise, seed=self.seed, **faults
+        )
+        return Simulated(shots, masks, truth, note)

@@ -74,22 +74,23 @@ class ForwardModel:
     @cached_property
     def squared_norm(self) -> float:
         """‖A‖², the largest entry of the diagonal AAᵀ."""
-        first = ForwardModel(self.masks, self.order, self.delay, np.ones_like(self.valid[:2]))
-        return float(first.forward(self.masks[self.order[: 3 * len(self.masks)]]).max())
+        return float(self._energy.max())
 
     def start(self, shots: Floats) -> Floats:
         """Return the first estimate: each shot's local mean, repeated over its slices."""
-        coverage = self.masks.sum(axis=0, keepdims=True)
-        means = local_mean(shots, coverage if self.valid.all() else coverage * self.valid)
+        coverage = self._summed(self.masks)
+        if len(coverage) > 1 or not self.valid.all():
+            coverage = coverage[np.arange(len(shots)) % len(coverage)] * self.valid
         shot = np.clip(self._shot_of, 0, len(shots) - 1)
-        return np.asarray(means[shot, np.arange(self.shape[1])], order="C")
+        return np.asarray(local_mean(shots, coverage)[shot, np.arange(self.shape[1])], order="C")
 
     def leverage(self, z: range, y: slice, x: slice) -> Floats:
         """Return how firmly the shots fix each voxel of a block, from 0 (unseen) to 1."""
-        shot = self._shot_of[z, y]
+        shot, rows = self._shot_of[z, y], np.arange(self.shape[1])[y]
         inside = np.clip(shot, 0, len(self.valid) - 1)
-        seen = self.valid[inside, np.arange(self.shape[1])[y], x] & (inside == shot)[..., None]
-        return np.asarray(self._mask_leverage[self.order[z], y, x] * seen, np.float32)
+        seen = self.valid[inside, rows, x] & (inside == shot)[..., None]
+        energy = self._energy[inside % len(self._energy), rows, x] + np.float32(_LEVERAGE_RHO)
+        return np.asarray(self.masks[self.order[z], y, x] ** 2 * seen / energy, np.float32)
 
     def data_step(
         self,
@@ -128,9 +129,9 @@ class ForwardModel:
         return (np.arange(len(self.order))[:, None] - self.delay) // len(self.masks)
 
     @cached_property
-    def _mask_leverage(self) -> Floats:
-        squares = self.masks**2
-        return np.asarray(squares / (squares.sum(axis=0) + _LEVERAGE_RHO), np.float32)
+    def _energy(self) -> Floats:
+        """The diagonal of AAᵀ."""
+        return self._summed(self.masks**2)
 
     @cached_property
     def _bands(self) -> list[tuple[int, int, int]]:
@@ -150,6 +151,17 @@ class ForwardModel:
             ],
             np.int64,
         )
+
+    def _summed(self, masks: Floats) -> Floats:
+        """Sum `masks` over an exposure, (1, Y, X), or over that of even and odd shots, (2, Y, X).
+
+        They differ when a late row spans a reversal of the masks, and so meets some of them twice.
+        """
+        ratio = len(masks)
+        if not self.delay.any() or np.array_equal(self.order[:-ratio], self.order[ratio:]):
+            return np.asarray(masks.sum(axis=0, keepdims=True))
+        two = ForwardModel(masks, self.order, self.delay, np.ones_like(self.valid[:2]))
+        return two.forward(np.broadcast_to(np.float32(1), self.shape))
 
     def _exposures(self) -> list[tuple[int, slice, slice]]:
         ratio = len(self.masks)

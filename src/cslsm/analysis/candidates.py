@@ -1,13 +1,12 @@
-"""Planning comparisons and studies: their runs, their time and their curves. It loads no solver."""
+"""Planning a comparison: its runs, and how long they will take. It loads no solver."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 from cslsm._errors import InputError
 from cslsm._resources import core_count
 from cslsm.denoisers.registry import BUILT_IN, check_name, entry_of
-from cslsm.solver.settings import Settings, title_of
+from cslsm.solver.settings import Settings
 
 MODELS = ("slice-based", "axial-coupled")
 
@@ -34,38 +33,20 @@ def candidates(base: Settings, denoisers: Iterable[str], models: Sequence[str]) 
     return sorted(found, key=lambda settings: estimate_seconds(settings, (1000, 1000)))
 
 
+def cost_of(settings: Settings) -> float:
+    """Return the core-seconds of one iteration over a million voxels, roughly."""
+    entry = entry_of(settings.denoiser)
+    return entry.published_cost if settings.resolved().weights == "published" else entry.cost
+
+
 def estimate_seconds(settings: Settings, shape: Sequence[int]) -> float:
     """Return roughly how long a reconstruction of `shape` takes on a CPU."""
-    settings, entry = settings.resolved(), entry_of(settings.denoiser)
-    cost = entry.published_cost if settings.weights == "published" else entry.cost
     cores = min(settings.threads or core_count(), 8)  # more cores rarely keep up
-    return cost * (settings.max_iter or 0) * math.prod(shape) / 1e6 / cores
+    return cost_of(settings) * (settings.resolved().max_iter or 0) * math.prod(shape) / 1e6 / cores
 
 
-def forecast(seconds: float) -> str | None:
-    """Return a sentence for work that takes a minute or more."""
+def forecast(runs: Iterable[Settings], shape: Sequence[int]) -> str | None:
+    """Return a sentence if these runs, on a volume of `shape`, take a minute or more."""
+    seconds = sum(estimate_seconds(run, shape) for run in runs)
     minutes = round(seconds / 60)
     return f"This will take about {minutes} minute{'s' * (minutes > 1)}." if seconds >= 45 else None
-
-
-def parse_ratios(text: str) -> list[int]:
-    """Read compression ratios given as "2, 5, 10"."""
-    parts = text.replace(",", " ").split()
-    if not parts or not all(part.isdecimal() for part in parts):
-        raise InputError(f"The ratios must be whole numbers, such as 2,5,10, not {text!r}.")
-    return sorted(set(map(int, parts)))
-
-
-def study_curves(
-    rows: Iterable[Mapping[str, Any]],
-) -> dict[tuple[str, str], list[Mapping[str, Any]]]:
-    """Group the rows of a study by denoiser and model, each in order of ratio."""
-    curves: dict[tuple[str, str], list[Mapping[str, Any]]] = {}
-    for row in sorted(rows, key=lambda row: row["ratio"]):
-        curves.setdefault((row["denoiser"], row["model"]), []).append(row)
-    return curves
-
-
-def curve_label(row: Mapping[str, Any]) -> str:
-    """Return the legend entry of the curve that `row` lies on."""
-    return f"{title_of(Settings(denoiser=row['denoiser'], weights=row['weights']))}, {row['model']}"

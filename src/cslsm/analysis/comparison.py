@@ -1,7 +1,7 @@
 """Running several denoisers on the same data."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from cslsm._types import Checkpoint, Floats, carry_on
 from cslsm.acquisition.measurement import Measurement
 from cslsm.analysis.metrics import mean_ssim
 from cslsm.denoisers.registry import entry_of, name_of
-from cslsm.solver.admm import solver_for
+from cslsm.solver.admm import ADMM
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings, model_of, title_of
 from cslsm.solver.truth import Truth
@@ -86,17 +86,22 @@ def compare(
     candidates: Iterable[Settings],
     truth: Truth | None,
     checkpoint: Checkpoint = carry_on,
+    fetch: Callable[[Settings], object] | None = None,
 ) -> Iterator[Outcome | Failure]:
-    """Reconstruct with each candidate in turn. One that fails leaves the others."""
+    """Reconstruct with each candidate in turn. One that fails leaves the others.
+
+    `fetch` is called before each, to download its weights where the user can watch.
+    """
     for settings in candidates:
         try:
-            solver = solver_for(measurement, settings, checkpoint=checkpoint)
+            if fetch:
+                fetch(settings)
+            solver = ADMM(measurement, settings, checkpoint=checkpoint)
             began = time.perf_counter()
             result = solver.run()
             outcome = Outcome.of(title_of(settings), result, time.perf_counter() - began, truth)
         except Exception as error:
-            yield Failure(
-                f"{entry_of(settings.denoiser).label}, {model_of(settings)}", explain(error)
-            )
+            label = f"{entry_of(settings.denoiser).label}, {model_of(settings)}"
+            yield Failure(label, explain(error))
         else:
             yield outcome

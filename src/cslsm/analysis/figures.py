@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from cslsm._types import Floats, VoxelSize
-from cslsm.analysis.candidates import MODELS, curve_label, study_curves
+from cslsm.analysis.candidates import MODELS
 from cslsm.analysis.comparison import Outcome
+from cslsm.analysis.ratios import curve_label, study_curves
 from cslsm.analysis.views import Focus, contrast_limits, profiles
 
 _TILE = 1.9  # inches

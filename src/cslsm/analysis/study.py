@@ -1,6 +1,6 @@
 """The compression-ratio study: how quality falls as more slices share a shot."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from cslsm._arrays import as_stack
@@ -19,6 +19,7 @@ def study(
     candidates: Sequence[Settings],
     experiment: Experiment,
     checkpoint: Checkpoint = carry_on,
+    fetch: Callable[[Settings], object] | None = None,
 ) -> Iterator[dict[str, Any] | Failure]:
     """Simulate `volume` at each ratio, and yield a table row for each candidate."""
     stack = as_stack(volume, "volume")
@@ -26,7 +27,5 @@ def study(
     for each in experiments:
         shots, masks, truth, _ = each.run(stack)
         measurement = measure_volume(shots, masks, Microscope())
-        for outcome in compare(measurement, candidates, Truth(truth, truth.shape), checkpoint):
-            yield (
-                outcome if isinstance(outcome, Failure) else {**outcome.row(), "ratio": each.ratio}
-            )
+        for found in compare(measurement, candidates, Truth(truth, truth.shape), checkpoint, fetch):
+            yield found if isinstance(found, Failure) else {**found.row(), "ratio": each.ratio}

@@ -10,11 +10,12 @@ import numpy as np
 from cslsm._errors import DivergenceError, InputError
 from cslsm._types import Checkpoint, carry_on
 from cslsm.acquisition.layout import Region
-from cslsm.acquisition.measurement import Measurement, measure_volume
+from cslsm.acquisition.measurement import Measurement
+from cslsm.analysis.candidates import cost_of
 from cslsm.analysis.sampler import Sampler
 from cslsm.analysis.scoring import BlindScore, informative_region
-from cslsm.denoisers.registry import entry_of
-from cslsm.solver.admm import solver_for, warn_about
+from cslsm.solver.admm import ADMM
+from cslsm.solver.api import prepare
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings, merge
 from cslsm.solver.truth import Truth
@@ -72,11 +73,9 @@ def tune(
     Pass the result's `settings` to `reconstruct`.
     """
     settings = merge(settings, overrides)
-    measurement = measure_volume(shots, masks, settings)
-    warn_about(measurement)
-    search = Search(
-        measurement, settings, None if truth is None else Truth.of(truth, measurement), seed
-    )
+    # The file's voxel size stays out of the settings, so that they suit other data too.
+    measurement, _, checked = prepare(shots, masks, settings, truth)
+    search = Search(measurement, settings, checked, seed)
     for _ in search.run(trials):
         pass
     return search.best()
@@ -103,7 +102,7 @@ class Search:
         self._judge: Truth | BlindScore
         if truth is None:
             pilot = Settings(noisy=settings.noisy, device=settings.device, threads=settings.threads)
-            volume = solver_for(self._measurement, pilot, checkpoint=checkpoint).run().volume
+            volume = ADMM(self._measurement, pilot, checkpoint=checkpoint).run().volume
             self._judge = BlindScore(self._measurement, volume, seed)
             self._measurement = self._judge.seen
         else:
@@ -132,17 +131,14 @@ class Search:
         start, best = self.trials[0], max(self.trials, key=lambda trial: trial.score)
         if isinstance(self._judge, BlindScore) and start.score > -math.inf:
             gains = best.by_slice - start.by_slice
-            least = (
-                _CLEAR_GAIN_OF_PILOT
-                if start.settings.denoiser == Settings().denoiser
-                else _CLEAR_GAIN
-            )
+            is_pilot = start.settings.denoiser == Settings().denoiser
+            least = _CLEAR_GAIN_OF_PILOT if is_pilot else _CLEAR_GAIN
             if gains.mean() < max(least, _CLEAR_ERRORS * gains.std() / math.sqrt(len(gains))):
                 best = start
         return Tuning(best.settings, best.score, tuple(self.trials))
 
     def _try(self, settings: Settings) -> tuple[Result, np.ndarray]:
-        solver = solver_for(self._measurement, settings, checkpoint=self._checkpoint)
+        solver = ADMM(self._measurement, settings, checkpoint=self._checkpoint)
         result = solver.run()
         if isinstance(self._judge, Truth):
             return result, self._judge.psnr_by_slice(result.volume)[self._judge.slices]
@@ -151,6 +147,5 @@ class Search:
 
 def _voxel_budget(settings: Settings) -> float:
     """The crop is as large as lets a search take seconds, and never too small to judge by."""
-    entry = entry_of(settings.denoiser)
-    cost = entry.published_cost if settings.resolved().weights == "published" else entry.cost
+    cost = cost_of(settings)
     return 250_000 if cost < 0.1 else 100_000 if cost < 1 else 40_000

@@ -4,16 +4,11 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from cyclopts import App, CycloptsError
 
 from cslsm import __version__
 from cslsm._errors import explain
-from cslsm.cli.evaluate import compare, study, tune
-from cslsm.cli.launch import demo, view, weights
-from cslsm.cli.reconstruct import reconstruct
-from cslsm.cli.simulate import simulate
 from cslsm.cli.terminal import warn
 
 app = App(
@@ -24,9 +19,19 @@ app = App(
     result_action="return_value",
     suppress_keyboard_interrupt=False,
 )
-_COMMANDS: list[Any] = [demo, view, simulate, reconstruct, compare, tune, study, weights]
-for order, command in enumerate(_COMMANDS):
-    app.command(command, sort_key=order)
+# Named as text, so that the list of commands appears without importing any of them.
+_COMMANDS = {
+    "launch:demo": "Reconstruct a generated heart in napari, or with no display, into files.",
+    "launch:view": "Open napari with the plugin, and with shots and masks if they are given.",
+    "simulate:simulate": "Turn a volume or a 4D movie into shots.tif, masks.tif and truth.tif.",
+    "reconstruct:reconstruct": "Reconstruct a volume, or every volume of a recording.",
+    "compare:compare": "Run several denoisers, and write their volumes, a figure and a table.",
+    "tune:tune": "Search for ρ, λ and γ, and write a settings file for `reconstruct --settings`.",
+    "study:study": "Simulate a volume at several compression ratios, and plot the quality.",
+    "weights:weights": "List the published weights, or download some.",
+}
+for order, (target, summary) in enumerate(_COMMANDS.items()):
+    app.command(f"cslsm.cli.{target}", name=target.split(":")[1], help=summary, sort_key=order)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,4 +1,4 @@
-"""`cslsm demo`, `view` and `weights`."""
+"""`cslsm demo` and `view`, which open napari."""
 
 import os
 import sys
@@ -6,7 +6,6 @@ from pathlib import Path
 
 from cslsm._errors import InputError
 from cslsm.cli.options import Output, Overwrite
-from cslsm.cli.reconstruct import fetch_weights
 from cslsm.solver.settings import Settings
 
 
@@ -24,7 +23,7 @@ def demo(*, output: Output | None = None, overwrite: Overwrite = False) -> int:
 
         open_demo()
         return 0
-    from cslsm.cli.evaluate import compare
+    from cslsm.cli.compare import compare
     from cslsm.io.results import write_volume
     from cslsm.specimens.samples import heart
 
@@ -62,25 +61,6 @@ def view(shots: str | None = None, masks: str | None = None, /) -> None:
     from cslsm.plugin.launch import open_viewer
 
     open_viewer(stacks)
-
-
-def weights(*names: str) -> None:
-    """List the published weights, or download some.
-
-    Parameters
-    ----------
-    names
-        The networks to download: dncnn, ffdnet or drunet.
-    """
-    from cslsm.denoisers.weights import PUBLISHED, cache_folder, published_on_disk
-
-    for name in names:
-        published_on_disk(name)  # refuses other names
-        fetch_weights(Settings(denoiser=name, weights="published"))
-    for name, (file, _) in PUBLISHED.items():
-        print(f"{name:7} {published_on_disk(name) or f'{file} is not here: cslsm weights {name}'}")
-    print(f"Downloads go to {cache_folder()}; files in the folder CSLSM_WEIGHTS are used first.")
-    print("Each network also has bundled weights, which are the default and need no download.")
 
 
 def _why_no_window() -> str | None:

@@ -6,11 +6,16 @@ from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
+from cslsm._errors import InputError
 from cslsm.acquisition.microscope import Microscope
+from cslsm.analysis.candidates import MODELS, candidates
 from cslsm.solver.settings import Settings
 
 Output = Annotated[Path, Parameter(name=["--output", "-o"])]
 Overwrite = Annotated[bool, Parameter(negative="", help="Replace what is already there.")]
+Denoisers = Annotated[str, Parameter(help="Names, separated by commas.")]
+Models = Annotated[str, Parameter(help="slice, axial or both.")]
+Time = Annotated[int, Parameter(help="The time point to use, in a recording.")]
 
 _METHOD, _MICROSCOPE = Group("Method", sort_key=1), Group("Microscope", sort_key=2)
 _AS_TEXT = ("denoiser", "weights", "dark")  # in Python these can also be functions or arrays
@@ -52,6 +57,17 @@ def settings_from(flags: Any) -> Settings:
     return with_dark_frame(load_settings(file, **given) if file else Settings(**given))
 
 
-def split(text: str) -> list[str]:
+def candidates_from(base: Settings, denoisers: str, models: str) -> list[Settings]:
+    """Return the runs that --denoisers and --models ask for."""
+    models = models.replace("both", "slice,axial")
+    names = {spelling: model for model in MODELS for spelling in (model, model.split("-")[0])}
+    if unknown := set(_split(models)) - set(names):
+        raise InputError(f"There is no model {min(unknown)!r}. Choose slice, axial or both.")
+    return candidates(
+        base, _split(denoisers), list(dict.fromkeys(map(names.__getitem__, _split(models))))
+    )
+
+
+def _split(text: str) -> list[str]:
     """Split a list given as "a,b,c"."""
     return [part.strip() for part in text.split(",") if part.strip()]

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 from cslsm._errors import InputError
 from cslsm.cli.options import NO_FLAGS, Flags, Output, Overwrite, settings_from
 from cslsm.cli.terminal import progress_bar
-from cslsm.solver.settings import Settings, model_of, title_of
+from cslsm.cli.weights import fetch_weights
+from cslsm.solver.settings import model_of, title_of
 
 if TYPE_CHECKING:
     from cslsm.cli.inputs import Inputs
@@ -28,8 +29,6 @@ def reconstruct(
 ) -> None:
     """Reconstruct a volume, or every volume of a recording.
 
-    A recording that was interrupted resumes when the same command is run again.
-
     Parameters
     ----------
     shots
@@ -37,7 +36,7 @@ def reconstruct(
     masks
         The R masks, likewise.
     output
-        Ends in .ome.tif, .tif, .ome.zarr or .npy.
+        Ends in .ome.tif, .tif, .ome.zarr or .npy. An unfinished recording is resumed.
     truth
         The true volume, to report the PSNR of a single volume.
     times
@@ -61,37 +60,21 @@ def reconstruct(
     if acquisition.timeline.count > 1 or (is_recording and not truth):
         if truth:
             raise InputError("--truth is for a single volume, and these shots are a recording.")
-        _recording(
-            inputs,
-            output,
-            _parse_times(times, acquisition.timeline.count),
-            workers,
-            scheduler,
-            overwrite,
-        )
+        chosen = _parse_times(times, acquisition.timeline.count)
+        _recording(inputs, output, chosen, workers, scheduler, overwrite)
     else:
         _volume(inputs, check_output(output, overwrite), truth, overwrite)
     print(f"Wrote {output}")
 
 
-def fetch_weights(settings: Settings) -> None:
-    """Download the published weights that `settings` need, with a progress bar."""
-    from cslsm.denoisers.weights import find_weights, published_on_disk
-
-    name = str(settings.denoiser)
-    if settings.resolved().weights == "published" and not published_on_disk(name):
-        with progress_bar(f"Downloading {name}") as report:
-            find_weights(name, "published", report)
-
-
 def _volume(inputs: "Inputs", output: Path, truth: str | None, overwrite: bool) -> None:
     from cslsm.cli.inputs import one_volume
     from cslsm.io.results import save_result
-    from cslsm.solver.admm import solver_for
+    from cslsm.solver.admm import ADMM
 
     measurement, checked = one_volume(inputs.acquisition, 0, truth)
     fetch_weights(inputs.settings)
-    solver = solver_for(measurement, inputs.settings, checked)
+    solver = ADMM(measurement, inputs.settings, checked)
     with progress_bar(f"{title_of(solver.settings)}, {model_of(solver.settings)}") as report:
         while not solver.done:
             report(len(solver.history), solver.settings.max_iter or 0)

@@ -1,10 +1,13 @@
 """What the commands print. Nothing is read as markup, so file names appear as they are."""
 
 import contextlib
+import functools
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
-from cslsm._types import Progress
+if TYPE_CHECKING:
+    from cslsm._types import Progress
 
 
 def warn(messages: Iterable[str | None]) -> None:
@@ -14,15 +17,14 @@ def warn(messages: Iterable[str | None]) -> None:
 
 
 @contextlib.contextmanager
-def progress_bar(description: str) -> Iterator[Progress]:
+def progress_bar(description: str) -> Iterator["Progress"]:
     """Yield a function of (done, total) that draws a bar with the time left.
 
     In a log, where nothing can be redrawn, it prints a line every half minute instead.
     """
     from rich import progress as rich
-    from rich.console import Console
 
-    console = Console(stderr=True)
+    console = _console()
     columns = rich.BarColumn(), rich.MofNCompleteColumn(), rich.TimeRemainingColumn()
     label = rich.TextColumn("{task.description}", markup=False)
     with rich.Progress(label, *columns, console=console, speed_estimate_period=3600) as bar:
@@ -38,6 +40,14 @@ def progress_bar(description: str) -> Iterator[Progress]:
                 logged = bar.get_time()
 
         yield report
+
+
+@functools.cache
+def _console() -> Any:
+    """All bars share it, so that a download's bar appears below that of the work."""
+    from rich.console import Console
+
+    return Console(stderr=True)
 
 
 def print_table(rows: Sequence[Mapping[str, object]]) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from cslsm._errors import InputError
 from cslsm._types import StrPath
+from cslsm.io.names import parse_name
 
 
 def check_writable(path: StrPath, overwrite: bool) -> Path:
@@ -29,9 +30,8 @@ def check_writable(path: StrPath, overwrite: bool) -> Path:
 def check_apart(output: Path, *inputs: object) -> None:
     """Refuse an output that is, or holds, one of `inputs`, which are names for `read_stack`."""
     for name in filter(None, inputs):
-        parts = str(name).split(":")
-        files = (Path(":".join(parts[:count])).expanduser() for count in range(1, len(parts) + 1))
-        if any(file.resolve().is_relative_to(output.expanduser().resolve()) for file in files):
+        found = parse_name(str(name))
+        if found and found.file.resolve().is_relative_to(output.expanduser().resolve()):
             raise InputError(f"The output {output} would replace the input {name}. Choose another.")
 
 

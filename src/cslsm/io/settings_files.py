@@ -12,7 +12,7 @@ from cslsm._errors import InputError
 from cslsm._types import StrPath
 from cslsm.acquisition.microscope import DarkFrame
 from cslsm.denoisers.registry import BUILT_IN, check_name
-from cslsm.io.atomic import replacing
+from cslsm.io.atomic import check_writable, replacing
 from cslsm.io.provenance import FORMAT_VERSION, check_version, read_record
 from cslsm.solver.settings import Settings
 
@@ -34,8 +34,15 @@ def save_settings(settings: Settings, path: StrPath, *, overwrite: bool = False)
         "denoiser": settings.model_dump()["denoiser"],
         **fields,
     }
-    with replacing(path, overwrite) as draft:
+    with replacing(check_output(path, overwrite), overwrite) as draft:
         draft.write_text(tomli_w.dumps(table), encoding="utf-8")
+
+
+def check_output(path: StrPath, overwrite: bool) -> Path:
+    """Refuse a name under which settings could not be written, or would not be read back."""
+    if _is_result(Path(path)):
+        raise InputError(f"A settings file is TOML, so {path} should end in .toml.")
+    return check_writable(path, overwrite)
 
 
 def load_settings(path: StrPath, **overrides: Any) -> Settings:
@@ -48,15 +55,12 @@ def load_settings(path: StrPath, **overrides: Any) -> Settings:
     if "denoiser" not in overrides:
         check_trusted(settings, str(path))
     changed = settings.replace(**overrides)
-    if _is_result(Path(path)) and (changed.denoiser, changed.preset) != (
-        settings.denoiser,
-        settings.preset,
-    ):
+    other_method = changed.denoiser != settings.denoiser or changed.preset != settings.preset
+    if other_method and _is_result(Path(path)):
         # A result records its denoiser's defaults too, and they would not suit another.
         changed = settings.without_method().replace(**overrides)
-    settings = changed
     # A dark frame that has since moved must not keep the other settings from opening.
-    return with_dark_frame(settings) if Path(str(settings.dark)).exists() else settings
+    return with_dark_frame(changed) if Path(str(changed.dark)).exists() else changed
 
 
 def read_settings(path: StrPath) -> Settings:
@@ -110,7 +114,7 @@ def with_dark_frame(settings: Settings) -> Settings:
 
 
 def _is_result(file: Path) -> bool:
-    return file.is_dir() or file.suffix.lower() in (".tif", ".tiff", ".npy")
+    return file.is_dir() or file.suffix.lower() in (".tif", ".tiff", ".zarr", ".npy")
 
 
 def _read_toml(file: Path) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from cslsm.io.formats.images import open_image
 from cslsm.io.formats.source import MAX_FRAMES, AmbiguousError, Source, reading, require_room
 from cslsm.io.formats.tiff import open_tiff
 from cslsm.io.formats.zarr import is_zarr, open_zarr
+from cslsm.io.names import parse_name
 from cslsm.solver.settings import Settings
 
 _OPENERS: dict[str, Callable[[Path, str | None], Source]] = {
@@ -93,26 +94,15 @@ def read_stack(path: StrPath) -> Stack:
     Name a stack inside a container as "file.mat:meas", and a channel as "file.tif:channel=1".
     No pixels need be read until the result is indexed or passed to `numpy.asarray`.
     """
-    file, name, channel = _parse(os.fspath(path))
-    with reading(file):
-        source = _opener(file)(file, name)
-        data = _arrange(file, source, channel)
+    name = parse_name(os.fspath(path))
+    if name is None:
+        raise InputError(f"The file {path} does not exist.")
+    with reading(name.file):
+        source = _opener(name.file)(name.file, name.member)
+        data = _arrange(name.file, source, name.channel)
     y, x = source.spacing.get("Y"), source.spacing.get("X")
-    parts = [str(file.absolute()), name, channel and f"channel={channel}"]
     pixel_size = (y or x, x) if x else None
-    return Stack(data, ":".join(filter(None, parts)), pixel_size, *map(source.spacing.get, "ZT"))
-
-
-def _parse(text: str) -> tuple[Path, str | None, str | None]:
-    """Split "file:name:channel=1". The file is the longest part that exists, colons and all."""
-    parts = text.split(":")
-    for count in range(len(parts), 0, -1):
-        file = Path(":".join(parts[:count])).expanduser()
-        if parts[0] and os.path.exists(file):  # noqa: PTH110 - Path.exists raises on long names
-            rest = parts[count:]
-            channel = rest.pop()[8:] if rest and rest[-1].startswith("channel=") else None
-            return file, ":".join(rest) or None, channel
-    raise InputError(f"The file {text} does not exist.")
+    return Stack(data, str(name), pixel_size, source.spacing.get("Z"), source.spacing.get("T"))
 
 
 def _opener(file: Path) -> Callable[[Path, str | None], Source]:

@@ -1,6 +1,7 @@
 """The Compare dock: several denoisers side by side."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ from qtpy.QtCore import QTimer
 
 from cslsm._errors import InputError
 from cslsm._types import Floats
-from cslsm.analysis.candidates import estimate_seconds, forecast
+from cslsm.analysis.candidates import forecast
 from cslsm.analysis.views import Focus
 from cslsm.plugin.choices import ChoicePanel
 from cslsm.plugin.controls import Note, ask_to_save, button, column, combo, row, scrolling
@@ -69,11 +70,7 @@ class CompareWidget(Dock):
             row(self.run_button, self.stop_button, self.leave_button), self.progress, self.status
         )
         self.lay_out(
-            (scrolling(*setup), 5),
-            (actions, 0),
-            (row(*self._tools), 0),
-            (self.table, 3),
-            (self.details, 4),
+            {scrolling(*setup): 5, actions: 0, row(*self._tools): 0, self.table: 3, self.details: 4}
         )
         self.view.changed.connect(self._switch_view)
         self.inputs.changed.connect(self.update_controls)
@@ -116,9 +113,8 @@ class CompareWidget(Dock):
         def figure() -> Any:
             from cslsm.analysis.figures import comparison_figure
 
-            return comparison_figure(
-                outcomes, truth, outcomes[-1].result.settings.voxel_size, focus
-            )
+            voxel_size = outcomes[-1].result.settings.voxel_size
+            return comparison_figure(outcomes, truth, voxel_size, focus)
 
         self.export_report(path, overwrite, [outcome.row() for outcome in outcomes], figure)
 
@@ -126,9 +122,7 @@ class CompareWidget(Dock):
         super().update_controls()
         runs, selection = self._candidates(), self.inputs.selection
         if runs and selection:
-            self.forecast.warn(
-                [forecast(sum(estimate_seconds(run, selection.shape) for run in runs))]
-            )
+            self.forecast.warn([forecast(runs, selection.shape)])
         self.run_button.enabled = bool(runs) and not self.busy
         self.leave_button.enabled = self.grid is not None
         for tool in self._tools:
@@ -139,12 +133,10 @@ class CompareWidget(Dock):
         self.leave()
 
     def _candidates(self) -> list[Settings]:
+        if self.inputs.selection is None:
+            return []
         try:
-            return (
-                self.choices.candidates(self.inputs.selection.settings())
-                if self.inputs.selection
-                else []
-            )
+            return self.choices.candidates(self.inputs.selection.settings())
         except InputError as error:
             self.forecast.fail(error)
             return []
@@ -161,23 +153,21 @@ class CompareWidget(Dock):
         job.post(self.warnings.warn, list(problems))
         job.post(self._open, job, selection.geometry, truth and truth.volume)
         for name, volume, origin in kept:
-            result = Result(
-                np.asarray(volume, np.float32), origin.settings, origin.history, False, False
-            )
-            job.post(
-                self._add,
-                Outcome.of(
-                    name, result, origin.history[-1].seconds if origin.history else 0, truth
-                ),
-            )
+            volume, history = np.asarray(volume, np.float32), origin.history
+            result = Result(volume, origin.settings, history, converged=False, theorem_holds=False)
+            seconds = history[-1].seconds if history else 0
+            job.post(self._add, Outcome.of(name, result, seconds, truth))
         job.post(self.show_progress, 0, len(runs), "Comparing…")
-        for done, outcome in enumerate(compare(measurement, runs, truth, job.checkpoint), 1):
+        outcomes = compare(
+            measurement, runs, truth, job.checkpoint, partial(self.fetch_weights, job)
+        )
+        for done, outcome in enumerate(outcomes, 1):
             if isinstance(outcome, Failure):
                 problems.append(str(outcome))
                 job.post(self.warnings.warn, list(problems))
             else:
                 job.post(self._add, outcome)
-            job.post(self.show_progress, done, len(runs))
+            job.post(self.show_progress, done, len(runs), "Comparing…")
         job.post(self.status.say, None if truth else NO_TRUTH)
 
     def _open(self, job: Job, geometry: Geometry, truth: Floats | None) -> None:
@@ -219,11 +209,8 @@ class CompareWidget(Dock):
         grid = self.grid
         if grid is None or VIEWS[grid.view]:
             return None
-        found, line, box = (
-            Focus.find(grid.volumes[0], grid.slice),
-            grid.drawn("line"),
-            grid.drawn("rectangle"),
-        )
+        found = Focus.find(grid.volumes[0], grid.slice)
+        line, box = grid.drawn("line"), grid.drawn("rectangle")
         crop = found.box if box is None else pixel_box(box, grid.volumes[0].shape[1:])
         crop = crop if grid.volumes[0][0][crop].size else found.box
         return Focus(found.z, crop, found.line if line is None else (line[0], line[-1]))
@@ -242,9 +229,8 @@ def _kept_volumes(viewer: Viewer, selection: Selection) -> list[tuple[str, Any, 
     """Return the kept results that cover the selection's region, cut to it."""
     found = []
     for layer in viewer.layers:
-        if (origin := layer.metadata.get(RESULT)) is None or not origin.kept:
-            continue
-        if origin.source not in (None, selection.source):
+        origin = layer.metadata.get(RESULT)
+        if origin is None or not origin.kept or origin.source not in (None, selection.source):
             continue
         if layer.data.shape == selection.whole_shape:
             found.append((layer.name, layer.data[selection.region], origin))

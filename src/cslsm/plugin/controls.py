@@ -75,14 +75,13 @@ class LogSlider:
 class Note(QLabel):
     """A line of plain text that takes no room while it is empty."""
 
-    def __init__(self, text: str = "") -> None:
+    def __init__(self) -> None:
         super().__init__()
         self.setTextFormat(Qt.TextFormat.PlainText)
         self.setWordWrap(True)
         self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.setMinimumWidth(50)
-        self.setText(text)
-        self.setHidden(not text)
+        self.hide()
 
     def say(self, text: str | None, colour: str = "") -> None:
         self.setText(text or "")

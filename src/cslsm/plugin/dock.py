@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 from cslsm.plugin.controls import Note, button
 from cslsm.plugin.jobs import Job, Runner
 from cslsm.plugin.layers import unwrap
+from cslsm.solver.settings import Settings
 
 EXPORTS = {
     ".png": "Figure, PNG",
@@ -33,12 +34,12 @@ class Dock(QWidget):
         self.runner.busy_changed.connect(self.update_controls)
         self.runner.ended.connect(self.job_ended)
 
-    def lay_out(self, *items: tuple[Any, int]) -> None:
-        """Stack (widget, stretch) pairs from top to bottom."""
+    def lay_out(self, stretches: dict[QWidget, int]) -> None:
+        """Stack widgets from top to bottom, each with its share of the spare height."""
         layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 2, 6, 4)
         layout.setSpacing(3)
-        for item, stretch in items:
+        for item, stretch in stretches.items():
             layout.addWidget(item, stretch)
         self.setMinimumWidth(330)
         self.update_controls()
@@ -62,10 +63,25 @@ class Dock(QWidget):
         self.runner.stop()
 
     def show_progress(self, done: int, total: int, message: str | None = None) -> None:
+        # Left to itself, the bar would have the whole window redrawn here and now.
+        self.progress.setUpdatesEnabled(False)
         self.progress.setRange(0, total)
         self.progress.setValue(done)
+        self.progress.setUpdatesEnabled(True)
         if message:
             self.status.say(message)
+
+    def fetch_weights(self, job: Job, settings: Settings) -> None:
+        """In the worker: download published weights if need be, with progress and a way to stop."""
+        if settings.resolved().weights != "published":
+            return
+        from cslsm.denoisers.weights import find_weights
+
+        def report(done: int, total: int) -> None:
+            job.checkpoint()
+            job.post_latest(self.show_progress, done >> 20, total >> 20, "Downloading, in MB…")
+
+        find_weights(str(settings.denoiser), "published", report)
 
     def export_report(
         self, path: Path, overwrite: bool, rows: list[dict[str, Any]], figure: Callable[[], Any]

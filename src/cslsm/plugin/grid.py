@@ -105,12 +105,10 @@ class Grid:
 
     def drawn(self, kind: str) -> np.ndarray | None:
         """Return the points of the last "line" or "rectangle", in the pixels of the pictures."""
-        shapes = (
-            zip(self._drawings[0].shape_type, self._drawings[0].data, strict=True)
-            if self.images
-            else ()
-        )
-        return dict(shapes).get(kind)
+        if not self._drawings:
+            return None
+        drawing = self._drawings[0]
+        return dict(zip(drawing.shape_type, drawing.data, strict=True)).get(kind)
 
     def draw(self, kind: str) -> Shapes:
         """Arm the tool that draws a "line" or "rectangle", in any tile."""
@@ -131,11 +129,7 @@ class Grid:
 
     def _take_over(self) -> None:
         viewer = self._viewer
-        camera, grid, bar = (
-            viewer.scene.camera,
-            viewer.canvas.grid,
-            viewer.canvas.overlays.scale_bar,
-        )
+        camera, dims, canvas = viewer.scene.camera, viewer.dims, viewer.canvas
         selected = list(viewer.layers.selection)
         self._restore.callback(
             lambda: viewer.layers.selection.update(x for x in selected if x in viewer.layers)
@@ -144,17 +138,10 @@ class Grid:
         # Undone in reverse, so that the camera returns after the layout that it belongs to.
         changes = [
             (camera, {"zoom": camera.zoom, "center": camera.center, "angles": camera.angles}),
-            (
-                viewer.dims,
-                {
-                    "point": viewer.dims.point,
-                    "ndisplay": 2,
-                    "order": tuple(range(viewer.dims.ndim)),
-                },
-            ),
+            (dims, {"point": dims.point, "ndisplay": 2, "order": tuple(range(dims.ndim))}),
             *((layer, {"visible": False}) for layer in viewer.layers),
-            (bar, {"visible": True, "gridded": False}),
-            (grid, {"stride": 2, "shape": (-1, -1), "spacing": 3, "enabled": True}),
+            (canvas.overlays.scale_bar, {"visible": True, "gridded": False}),
+            (canvas.grid, {"stride": 2, "shape": (-1, -1), "spacing": 3, "enabled": True}),
         ]
         for target, values in changes:
             for name in values:
@@ -179,9 +166,8 @@ class Grid:
         along = VIEWS[self.view]
         placement = self.geometry.keywords((0, *plane_axes(along or 0)))
         if along is None:
-            return np.abs(
-                volume - self.volumes[0]
-            ) if self.view == "Error map" else volume, placement
+            shown = np.abs(volume - self.volumes[0]) if self.view == "Error map" else volume
+            return shown, placement
         # A projection is repeated along z, so that the slider stays where it is.
         mip = volume.max(axis=along)
         return np.broadcast_to(mip, (len(volume), *mip.shape)), placement
@@ -205,11 +191,12 @@ class Grid:
         self.changed.emit()
 
     def _link(self, event: Any) -> None:
-        with self._once() as first:
-            for image in self.images if first else ():
+        if self._syncing:
+            return
+        with self._without_echoes():
+            for image in self.images:
                 setattr(image, event.type, getattr(event.source, event.type))
-            if first:
-                self.changed.emit()
+        self.changed.emit()
 
     def _drawn(self, event: Any) -> None:
         if str(event.action) in ("added", "changed", "removed") and not self._syncing:
@@ -217,7 +204,7 @@ class Grid:
             self.changed.emit()
 
     def _copy_drawing(self, source: Shapes) -> None:
-        with self._once():
+        with self._without_echoes():
             for drawing in self._drawings:
                 if drawing is not source:
                     drawing.data = []
@@ -225,10 +212,10 @@ class Grid:
                         drawing.add(source.data, shape_type=source.shape_type)
 
     @contextlib.contextmanager
-    def _once(self) -> Iterator[bool]:
-        """Yield whether this is the outermost change, as opposed to an echo of it."""
+    def _without_echoes(self) -> Iterator[None]:
+        """While one tile's change is copied to the others, their own events are ignored."""
         before, self._syncing = self._syncing, True
         try:
-            yield not before
+            yield
         finally:
             self._syncing = before

@@ -36,6 +36,7 @@ _MICROSCOPE = {
     "voxel_size": ("Voxel, µm", "z y x, from the layer"),
     "volume_rate": ("Volumes a second", "from the layer"),
 }
+_FROM_THE_LAYER = {"voxel_size": None, "volume_rate": None}
 _HINTS = {"shots": ("shot", "meas"), "masks": ("mask",), "truth": ("truth", "orig")}
 
 
@@ -59,11 +60,8 @@ class InputsPanel:
         self.time = widgets.SpinBox(
             min=0, tooltip=tip("The volume to explore. It follows the time slider.")
         )
-        self.summary, self.microscope, self.preview = (
-            Note(),
-            Form(_MICROSCOPE),
-            PreviewPanel(viewer),
-        )
+        self.summary = Note()
+        self.microscope, self.preview = Form(_MICROSCOPE), PreviewPanel(viewer)
         self._time_row = labelled({"Time point": self.time})
         pickers = {"Shots": self.shots, "Masks": self.masks, "Truth": self.truth}
         self.native = column(labelled(pickers), self.summary, self._time_row)
@@ -110,7 +108,7 @@ class InputsPanel:
     def show_microscope(self, settings: Settings) -> None:
         values, shots = dict(settings.microscope), self.shots.layer
         if shots is None or Geometry.of_layer(shots).voxel_size:  # the data knows its own size
-            values |= {"voxel_size": None, "volume_rate": None}
+            values |= _FROM_THE_LAYER
         self.microscope.values = values
         self._microscope_edited()
 
@@ -119,14 +117,8 @@ class InputsPanel:
             raise InputError("The shots and the masks are the same layer.")
         if MICROSCOPE in shots.metadata:
             self.microscope.values = shots.metadata[MICROSCOPE]
-        elif self._last_shots not in (
-            None,
-            shots.unique_id,
-        ):  # the same instrument, at its own size
-            self.microscope.values = self.microscope.values | {
-                "voxel_size": None,
-                "volume_rate": None,
-            }
+        elif self._last_shots not in (None, shots.unique_id):  # new data of the same instrument
+            self.microscope.values |= _FROM_THE_LAYER
         self._last_shots = shots.unique_id
         microscope = Settings(**self.microscope.values).microscope
         b, m, t = data_of(shots), data_of(masks), None if truth is None else data_of(truth)
@@ -151,10 +143,8 @@ class InputsPanel:
         for layer in self.layers if whole.voxel_size else ():
             if microscope.voxel_size or Geometry.of_layer(layer).voxel_size is None:
                 whole.stretched(timeline.ratio if layer is shots else 1).apply_to(layer)
-        region, rate = (
-            self.preview.region(whole, shape, timeline.ratio),
-            microscope.volume_rate or rate_of(shots),
-        )
+        region = self.preview.region(whole, shape, timeline.ratio)
+        rate = microscope.volume_rate or rate_of(shots)
         selection = Selection(
             b, m, t, shots.unique_id, timeline, self.time.value, region, whole, rate, self._cache[1]
         )

@@ -45,10 +45,8 @@ class Frame:
     def of(cls, result: "Result", geometry: Geometry, source: object) -> "Frame":
         from cslsm.analysis.views import contrast_limits
 
-        mip, origin = (
-            result.volume.max(axis=0),
-            Origin(result.settings, result.history, source=source),
-        )
+        mip = result.volume.max(axis=0)
+        origin = Origin(result.settings, result.history, source=source)
         return cls(result.volume, mip, contrast_limits(result.volume, mip), geometry, origin)
 
 
@@ -97,7 +95,9 @@ class _ReusedLayer:
             layer.data = data
             moved = not np.allclose(limits, self._limits, rtol=0, atol=0.03 * np.ptp(limits))
             if following and moved:
-                layer.contrast_limits_range = min(limits[0], 0), 2 * limits[1] - limits[0]
+                low, high = layer.contrast_limits_range
+                if not low <= limits[0] < limits[1] <= high < 4 * limits[1]:
+                    layer.contrast_limits_range = min(limits[0], 0), 2 * limits[1] - limits[0]
                 layer.contrast_limits = self._limits = limits
             if name != self._name:
                 layer.name = name

@@ -125,7 +125,10 @@ class ParameterPanel:
 
     def _form_edited(self) -> None:
         before, self._preset = self._preset, self.form.values.get("preset")
-        self._edited() if before == self._preset else self._load_defaults()
+        if before == self._preset:
+            self._edited()
+        else:
+            self._load_defaults()
 
     def _edited(self) -> None:
         if self._quiet:

@@ -66,7 +66,7 @@ class PreviewPanel:
         return Region(depth, y, x)
 
     def _layer(self) -> Shapes | None:
-        found = [x for x in self._viewer.layers if isinstance(x, Shapes) and VIEW not in x.metadata]
+        found = list(filter(_is_users_drawing, self._viewer.layers))
         return found[-1] if found else None
 
     def _draw(self) -> None:
@@ -105,22 +105,22 @@ class PreviewPanel:
 
     def _removed(self, event: Any) -> None:
         with contextlib.suppress(RuntimeError):  # the dock was deleted, and the viewer lives on
-            if (
-                isinstance(event.value, Shapes)
-                and VIEW not in event.value.metadata
-                and self._layer() is None
-            ):
+            if _is_users_drawing(event.value) and self._layer() is None:
                 with self.changed.blocked():  # a whole volume must not start unasked
                     self.enabled.value = False
                 self.gone.emit()
 
     def _watch(self, layer: Any) -> None:
-        if isinstance(layer, Shapes) and VIEW not in layer.metadata:
+        if _is_users_drawing(layer):
             layer.events.data.connect(self._drawn)
 
     def _drawn(self, event: Any) -> None:
         if str(event.action) in ("added", "changed", "removed"):
             self._edited()
+
+
+def _is_users_drawing(layer: Any) -> bool:
+    return isinstance(layer, Shapes) and VIEW not in layer.metadata
 
 
 def pixel_box(points: np.ndarray, shape: tuple[int, ...]) -> tuple[slice, slice]:

@@ -9,7 +9,7 @@ from magicgui import widgets
 from napari import Viewer
 
 from cslsm._errors import InputError
-from cslsm.analysis.candidates import estimate_seconds, forecast
+from cslsm.analysis.candidates import forecast
 from cslsm.plugin import tasks
 from cslsm.plugin.compare import CompareWidget
 from cslsm.plugin.controls import Note, button, column, labelled, row, scrolling, tip
@@ -71,20 +71,10 @@ class ReconstructWidget(Dock):
             row(self.run_button, self.pause_button, self.stop_button, self.live),
             row(self.tune_button, self.keep_button, self.saving.save, self.recording.run),
         )
-        self.lay_out(
-            (
-                scrolling(
-                    self.inputs.native,
-                    self.warnings,
-                    self.parameters.native,
-                    self.verdict,
-                    *sections,
-                ),
-                5,
-            ),
-            *((item, 0) for item in (actions, self.progress, self.status)),
-            (self.plot, 1),
+        controls = scrolling(
+            self.inputs.native, self.warnings, self.parameters.native, self.verdict, *sections
         )
+        self.lay_out({controls: 5, actions: 0, self.progress: 0, self.status: 0, self.plot: 1})
         self.plot.setMaximumHeight(220)
         self.plot.draw({}, "Iteration", "Change", log=True)
         self.inputs.changed.connect(self._inputs_changed)
@@ -160,19 +150,16 @@ class ReconstructWidget(Dock):
 
     def update_controls(self) -> None:
         super().update_controls()
-        job, ready = self.runner.job, not self.busy and self.inputs.selection is not None
+        job, selection = self.runner.job, self.inputs.selection
         for control in (self.run_button, self.tune_button, self.recording.run):
-            control.enabled = ready
+            control.enabled = not self.busy and selection is not None
         for panel in (self.parameters.native, self.parameters.advanced, self.saving.section):
             panel.setEnabled(not (self.busy and self._task is tasks.tune))
         self.pause_button.enabled = self.busy
         self.pause_button.text = "Resume" if job and job.paused else "Pause"
-        self.keep_button.enabled = self.saving.save.enabled = (
-            not self.busy and self.results.volume is not None
-        )
-        self.recording.set_count(
-            self.inputs.selection.timeline.count if self.inputs.selection else 1
-        )
+        has_result = not self.busy and self.results.volume is not None
+        self.keep_button.enabled = self.saving.save.enabled = has_result
+        self.recording.set_count(selection.timeline.count if selection else 1)
 
     def job_ended(self, job: Job) -> None:
         restart = self._restart or (job.exchange() is not None and not job.cancelled)
@@ -203,7 +190,7 @@ class ReconstructWidget(Dock):
             return
         self._task, self._settings = task, settings
         self.warnings.say(None)
-        slow = task is tasks.reconstruct and forecast(estimate_seconds(settings, selection.shape))
+        slow = task is tasks.reconstruct and forecast([settings], selection.shape)
         message = f"{slow} A preview region is quicker." if slow else "Starting…"
         self.start(lambda job: task(job, self, selection, settings, *more), message)
         self._steerable = self.runner.job if task is tasks.reconstruct else None
@@ -238,17 +225,12 @@ class ReconstructWidget(Dock):
             self._restart = True
 
     def _rerun_if_live(self) -> None:
-        if (
-            self.live.value
-            and self._task in (tasks.reconstruct, tasks.tune)
-            and self.results.volume
-        ):
+        explored = self._task in (tasks.reconstruct, tasks.tune) and self.results.volume
+        if self.live.value and explored:
             self._begin(tasks.reconstruct)
 
     def _layer_removing(self, event: Any) -> None:
         layer = self.viewer.layers[event.index]
-        results = (
-            [] if self._task is tasks.reconstruct_all else [self.results.volume, self.results.mip]
-        )
-        if layer in (*self.inputs.layers, *results):
+        is_result = layer in (self.results.volume, self.results.mip)
+        if layer in self.inputs.layers or (is_result and self._task is not tasks.reconstruct_all):
             self.dismiss()

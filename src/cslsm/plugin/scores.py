@@ -90,10 +90,8 @@ class Details(QTabWidget):
             self.addTab(page, title)
 
     def show_depth(self, outcomes: Sequence["Outcome"], grid: Grid) -> None:
-        step, unit = (
-            (grid.geometry.voxel_size or [1])[0],
-            "µm" if grid.geometry.voxel_size else "slices",
-        )
+        voxel_size = grid.geometry.voxel_size
+        step, unit = (voxel_size[0], "µm") if voxel_size else (1, "slices")
         scored = [(o.label, o.psnr_by_slice) for o in outcomes if o.psnr_by_slice is not None]
         self.by_depth.draw(
             {label: (step * np.arange(len(y)), y) for label, y in scored},

@@ -13,28 +13,28 @@ from cslsm.solver.settings import Settings
 if TYPE_CHECKING:
     from cslsm.plugin.reconstruct import ReconstructWidget
 
-# Between pictures. Where OpenGL runs in software, drawing one takes the solver's cores for 0.1 s.
-_FRAME_SECONDS = 0.75
+# Where OpenGL runs in software, drawing a picture takes the solver's cores for 0.1 s. So pictures
+# come this far apart, and none comes just before the last.
+_FRAME_SECONDS, _NEARLY_DONE = 0.75, 0.2
 
 
 def reconstruct(
     job: Job, dock: "ReconstructWidget", selection: Selection, settings: Settings
 ) -> None:
     """Iterate until done, taking up changes of the settings between iterations."""
-    from cslsm.solver.admm import solver_for
+    from cslsm.solver.admm import ADMM
 
     measurement, truth = selection.measure()
     job.post(dock.show_calibration, measurement.calibration)
-    fetch_weights(job, dock, settings)
-    solver = solver_for(measurement, settings, truth, job.checkpoint)
-    shown, due, first = 0, 0.0, 0
+    dock.fetch_weights(job, settings)
+    solver = ADMM(measurement, settings, truth, job.checkpoint)
+    shown, first, due = 0, 0, 0.0
 
     def show() -> None:
         nonlocal shown, due
         result = solver.result()
-        job.post_latest(
-            dock.show_frame, Frame.of(result, selection.geometry, selection.source), selection
-        )
+        frame = Frame.of(result, selection.geometry, selection.source)
+        job.post_latest(dock.show_frame, frame, selection)
         message = result.summary() if solver.done else f"Iteration {len(result.history)}…"
         job.post_latest(
             dock.show_progress, len(result.history) - first, result.settings.max_iter, message
@@ -45,13 +45,16 @@ def reconstruct(
         while True:
             job.checkpoint()
             if changed := job.exchange():
-                fetch_weights(job, dock, changed)
+                dock.fetch_weights(job, changed)
                 solver.update(**dict(changed))
-                due, first = 0, len(solver.history)
+                first, due = len(solver.history), 0
             if solver.done:
                 return
+            last = first + (solver.settings.max_iter or 0)
+            began = time.monotonic()
             solver.step()
-            if time.monotonic() >= due or job.paused:
+            now, steps_left = time.monotonic(), last - len(solver.history)
+            if job.paused or (now >= due and steps_left * (now - began) > _NEARLY_DONE):
                 show()
     finally:
         # After an error, the last good picture stays.
@@ -67,23 +70,16 @@ def tune(
 
     measurement, truth = selection.measure()
     job.post(dock.show_calibration, measurement.calibration)
-    fetch_weights(job, dock, settings)
+    dock.fetch_weights(job, settings)
     search = Search(
         measurement, settings, truth, 0, job.checkpoint, crop=selection.region == Region()
     )
     shown = None
     for done, result in enumerate(search.run(trials), 1):
         best = search.best()
-        if (
-            result is not None
-            and best.settings != shown
-            and search.trials[-1].settings == best.settings
-        ):
-            job.post_latest(
-                dock.show_frame,
-                Frame.of(result, selection.geometry.cropped(search.region), selection.source),
-                selection,
-            )
+        if result is not None and search.trials[-1].settings == best.settings != shown:
+            frame = Frame.of(result, selection.geometry.cropped(search.region), selection.source)
+            job.post_latest(dock.show_frame, frame, selection)
             shown = best.settings
         job.post_latest(dock.show_tuning, best)
         job.post_latest(dock.show_progress, done, trials, f"Trial {done} of {trials}…")
@@ -100,48 +96,25 @@ def reconstruct_all(
 ) -> None:
     """Fill a store with every time point, and tell the dock of each."""
     from cslsm.io.settings_files import with_dark_frame
-    from cslsm.io.store import Store
     from cslsm.plugin.files import result_layers
     from cslsm.timelapse.run import Recording
 
     acquisition = selection.acquisition()
     job.post(dock.show_calibration, acquisition.calibration)
-    fetch_weights(job, dock, settings)
+    dock.fetch_weights(job, settings)
+    settings = with_dark_frame(settings)
     recording = Recording(
-        acquisition,
-        selection.masks,
-        with_dark_frame(settings),
-        times,
-        output,
-        False,
-        job.checkpoint,
+        acquisition, selection.masks, settings, times, output, checkpoint=job.checkpoint
     )
     job.post(dock.recording.show_layers, result_layers(output, selection.whole))
     began, before = time.monotonic(), recording.finished
     for _ in recording.run(workers if workers > 1 else None):
         done, total = recording.finished, len(times)
         left = (time.monotonic() - began) / (done - before) * (total - done)
+        message = f"Volume {done} of {total}, about {_duration(left)} left."
         job.post_latest(dock.recording.refresh_layers)
-        job.post_latest(
-            dock.show_progress,
-            done,
-            total,
-            f"Volume {done} of {total}, about {_duration(left)} left.",
-        )
-    job.post(dock.status.say, f"All {Store(output).shape[0]} volumes are in {output}.")
-
-
-def fetch_weights(job: Job, dock: "ReconstructWidget", settings: Settings) -> None:
-    """Download published weights if they are needed, with progress and a way to stop."""
-    if settings.resolved().weights != "published":
-        return
-    from cslsm.denoisers.weights import find_weights
-
-    def report(done: int, total: int) -> None:
-        job.checkpoint()
-        job.post_latest(dock.show_progress, done >> 20, total >> 20, "Downloading weights, in MB…")
-
-    find_weights(str(settings.denoiser), "published", report)
+        job.post_latest(dock.show_progress, done, total, message)
+    job.post(dock.status.say, f"All {len(times)} volumes are in {output}.")
 
 
 def _duration(seconds: float) -> str:

@@ -2,27 +2,26 @@
 
 import math
 import time
-import warnings
 from typing import Any
 
 import numpy as np
 
 from cslsm._arrays import as_stack, frames_of
-from cslsm._errors import AcquisitionWarning, InputError, by
+from cslsm._errors import InputError, by
 from cslsm._resources import core_count, for_each
 from cslsm._types import Checkpoint, Floats, carry_on
-from cslsm.acquisition.measurement import Measurement, measure_volume
+from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.model import StepSums
 from cslsm.denoisers.base import Context, Denoiser, Stage
 from cslsm.denoisers.registry import get_denoiser
 from cslsm.solver import sweep
 from cslsm.solver.history import Iteration, Recorder
 from cslsm.solver.result import Result
-from cslsm.solver.settings import Settings, merge
+from cslsm.solver.settings import Settings
 from cslsm.solver.truth import Truth
 
 
-class Solver:
+class ADMM:
     """Solves  min ½‖Av − b‖² + λ Σ ψ(vₙ) + γ/2 Σ ‖vₙ − vₙ₋₁‖²,  one iteration at a time.
 
     With v split from u, and the scaled dual d, an iteration is
@@ -32,39 +31,33 @@ class Solver:
         v  = c + Aᵀ(ρ + AAᵀ)⁻¹(b − Ac),  with c = u − d
         d  = d + v − u
 
-    The arguments are those of `reconstruct`.
-
-    Attributes
-    ----------
-    u, v, d
-        The state, (Z, Y, X) in the units of the shots, changed in place by `step`. Its slices are
-        in the order in which they were taken; `result` gives the finished volume.
-    settings
-        Those in force, with the defaults and the scale filled in.
-    history
-        One `Iteration` for each step so far.
+    The state u, v, d is in the units of the shots, with its slices in the order of time.
     """
-
-    settings: Settings
-    _requested: Settings
 
     def __init__(
         self,
-        shots: Any,
-        masks: Any,
-        settings: Settings | None = None,
-        *,
+        measurement: Measurement,
+        settings: Settings,
+        truth: Truth | None = None,
+        checkpoint: Checkpoint = carry_on,
         init: Any = None,
-        truth: Any = None,
-        **overrides: Any,
     ) -> None:
-        settings = merge(settings, overrides)
-        measurement = measure_volume(shots, masks, settings)
-        if hasattr(shots, "fill_in"):  # from `read_stack`, which knows the voxel size
-            settings = shots.fill_in(settings, len(measurement.model.masks))
-        warn_about(measurement)
-        checked = None if truth is None else Truth.of(truth, measurement)
-        self._begin(measurement, settings, init, checked, carry_on)
+        self._measurement, self._checkpoint = measurement, checkpoint
+        self._requested, self.settings = settings, self._resolve(settings)
+        self._denoiser = self._load_denoiser(self.settings)
+        self._stage = self._since_update = 0
+        if init is None:
+            self.u: Floats = measurement.model.start(measurement.shots)
+        elif (init := as_stack(init, "init")).shape == measurement.shape:
+            self.u = measurement.disarrange(init)
+        else:
+            raise InputError(
+                f"init is {by(init.shape)}, but the volume is {by(measurement.shape)}."
+            )
+        self.v: Floats = self.u.copy()
+        self.d: Floats = np.zeros(self.u.shape, np.float32)
+        self._recorder = Recorder(measurement, truth, init)
+        self.history = self._recorder.lines
 
     def step(self) -> Iteration:
         """Run one iteration, and return its line of the history."""
@@ -117,8 +110,7 @@ class Solver:
 
     def _prior_step(self, context: Context) -> float | None:
         """Update u, and return Σψ(u) if ψ is explicit."""
-        (rho, lam, gamma), denoiser = self.settings.parameters, self._denoiser
-        gamma = min(gamma, rho * denoiser.max_coupling)
+        (rho, lam, _), gamma, denoiser = self.settings.parameters, self._mixing, self._denoiser
         depth, flybacks = len(self.u), self._measurement.flybacks
         periodic = self.settings.boundary == "periodic"
         pairs, penalties = sweep.neighbours(depth, periodic, flybacks), np.zeros(depth)
@@ -147,33 +139,8 @@ class Solver:
             decay=stage.dual_decay,
             step=stage.dual_step,
             scale=self._scale,
-            threads=self.settings.threads or core_count(),
+            threads=self._threads,
         )
-
-    def _begin(
-        self,
-        measurement: Measurement,
-        settings: Settings,
-        init: Any,
-        truth: Truth | None,
-        checkpoint: Checkpoint,
-    ) -> None:
-        self._measurement, self._checkpoint = measurement, checkpoint
-        self._requested, self.settings = settings, self._resolve(settings)
-        self._denoiser = self._load_denoiser(self.settings)
-        self._stage = self._since_update = 0
-        if init is None:
-            self.u: Floats = measurement.model.start(measurement.shots)
-        elif (init := as_stack(init, "init")).shape == measurement.shape:
-            self.u = measurement.disarrange(init)
-        else:
-            raise InputError(
-                f"init is {by(init.shape)}, but the volume is {by(measurement.shape)}."
-            )
-        self.v: Floats = self.u.copy()
-        self.d: Floats = np.zeros(self.u.shape, np.float32)
-        self._recorder = Recorder(measurement, truth, init)
-        self.history = self._recorder.lines
 
     def _load_denoiser(self, settings: Settings) -> Denoiser:
         denoiser = get_denoiser(settings.denoiser, weights=settings.weights, device=settings.device)
@@ -187,18 +154,27 @@ class Solver:
     def _context(self) -> Context:
         settings = self.settings
         rho, lam, gamma = settings.parameters
-        mixed = min(gamma, rho * self._denoiser.max_coupling)
         return Context(
             scale=self._scale,
-            threads=settings.threads or core_count(),
+            threads=self._threads,
             checkpoint=self._checkpoint,
             exact=self._guaranteed,  # the theorem assumes an exact proximal map
             iteration=self._stage,
-            sigma=math.sqrt(lam / (rho + 2 * mixed)),
-            coupling=(gamma - mixed) / rho,
+            sigma=math.sqrt(lam / (rho + 2 * self._mixing)),
+            coupling=(gamma - self._mixing) / rho,
             noisy=self._measurement.calibration.noisy if settings.noisy is None else settings.noisy,
             leverage=self._measurement.model.leverage,
         )
+
+    @property
+    def _mixing(self) -> float:
+        """The part of γ that goes into g. The rest is left to the denoiser."""
+        rho, _, gamma = self.settings.parameters
+        return min(gamma, rho * self._denoiser.max_coupling)
+
+    @property
+    def _threads(self) -> int:
+        return self.settings.threads or core_count()
 
     @property
     def _scale(self) -> float:
@@ -210,60 +186,6 @@ class Solver:
 
     @property
     def _guaranteed(self) -> bool:
-        rho = self.settings.parameters[0]
-        return (
-            self._denoiser.explicit and rho > 2 and rho > 2 * self._measurement.model.squared_norm
-        )
-
-
-def reconstruct(
-    shots: Any,
-    masks: Any,
-    settings: Settings | None = None,
-    *,
-    init: Any = None,
-    truth: Any = None,
-    **overrides: Any,
-) -> Result:
-    """Recover a volume, (N·R, Y, X), from its coded shots.
-
-    Parameters
-    ----------
-    shots
-        (N, Y, X), in any units. The volume comes back in the same.
-    masks
-        (R, Y, X), binary or grey. They are scaled to a peak of 1.
-    settings, **overrides
-        A `Settings`, and any of its fields by keyword.
-    init
-        A volume to start from, in place of the local mean.
-    truth
-        The true volume, to add the PSNR to the history.
-
-    Examples
-    --------
-    >>> import cslsm
-    >>> masks = cslsm.random_masks(5, (64, 64))
-    >>> shots = cslsm.simulate(cslsm.heart_phantom((20, 64, 64)), masks)
-    >>> cslsm.reconstruct(shots, masks, denoiser="tv").volume.shape
-    (20, 64, 64)
-    """
-    return Solver(shots, masks, settings, init=init, truth=truth, **overrides).run()
-
-
-def solver_for(
-    measurement: Measurement,
-    settings: Settings,
-    truth: Truth | None = None,
-    checkpoint: Checkpoint = carry_on,
-) -> Solver:
-    """Return a solver for data that is already checked and calibrated."""
-    solver = Solver.__new__(Solver)
-    solver._begin(measurement, settings, None, truth, checkpoint)
-    return solver
-
-
-def warn_about(measurement: Measurement) -> None:
-    """Raise the calibration's warnings at the line that called a public function."""
-    for message in measurement.calibration.warnings:
-        warnings.warn(message, AcquisitionWarning, stacklevel=3)
+        rho, model = self.settings.parameters[0], self._measurement.model
+        # Masks peak at 1, so ‖A‖² ≥ 1, and a small ρ needs no closer look.
+        return self._denoiser.explicit and rho > 2 and rho > 2 * model.squared_norm

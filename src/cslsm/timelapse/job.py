@@ -15,7 +15,7 @@ from cslsm.acquisition.measurement import Acquisition, measure
 from cslsm.acquisition.scan import Timeline
 from cslsm.io.stacks import Stack, read_stack
 from cslsm.io.store import Store
-from cslsm.solver.admm import solver_for
+from cslsm.solver.admm import ADMM
 from cslsm.solver.settings import Settings
 
 
@@ -42,7 +42,7 @@ def run_time_point(
     if raw is None:
         raw = Acquisition(_open(job.source, job.name), job.timeline, job.calibration).raw(time)
     measurement = measure(raw, time, job.timeline, job.calibration)
-    volume = solver_for(measurement, job.settings, checkpoint=checkpoint).run().volume
+    volume = ADMM(measurement, job.settings, checkpoint=checkpoint).run().volume
     Store(job.output, "r+").write(index, volume, digest(raw))
     return index
 

@@ -1,7 +1,6 @@
 """Reconstructing a whole recording, resumably."""
 
 import uuid
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cslsm._arrays import as_stack
-from cslsm._errors import AcquisitionWarning, InputError
+from cslsm._errors import InputError
 from cslsm._resources import core_count
 from cslsm._types import Checkpoint, Progress, StrPath, carry_on
 from cslsm.acquisition.layout import require_volumes
@@ -66,8 +65,7 @@ def reconstruct_recording(
     if isinstance(shots, Stack):
         settings = shots.fill_in(settings, len(as_stack(masks, "masks")))
     acquisition = Acquisition.of(shots, masks, settings)
-    for message in acquisition.calibration.warnings:
-        warnings.warn(message, AcquisitionWarning, stacklevel=2)
+    acquisition.calibration.warn(stacklevel=2)
     recording = Recording(acquisition, masks, settings, times, Path(output), overwrite)
     for _ in recording.run(workers, scheduler):
         if progress:
@@ -85,7 +83,7 @@ class Recording:
         settings: Settings,
         times: range | None,
         output: Path,
-        overwrite: bool,
+        overwrite: bool = False,
         checkpoint: Checkpoint = carry_on,
     ) -> None:
         count = acquisition.timeline.count

@@ -1,0 +1,87 @@
+"""`cslsm compare`."""
+
+import re
+
+from cslsm._errors import InputError
+from cslsm.analysis.candidates import forecast
+from cslsm.cli.options import (
+    NO_FLAGS,
+    Denoisers,
+    Flags,
+    Models,
+    Output,
+    Overwrite,
+    Time,
+    candidates_from,
+    settings_from,
+)
+from cslsm.cli.terminal import print_table, progress_bar, warn
+from cslsm.cli.weights import fetch_weights
+from cslsm.solver.settings import Settings
+
+
+def compare(
+    shots: str,
+    masks: str,
+    /,
+    *,
+    output: Output,
+    truth: str | None = None,
+    denoisers: Denoisers = "tikhonov,tv,ffdnet,volumetric",
+    models: Models = "both",
+    time: Time = 0,
+    overwrite: Overwrite = False,
+    flags: Flags = NO_FLAGS,
+) -> int:
+    """Run several denoisers, and write their volumes, comparison.png and metrics.csv.
+
+    Parameters
+    ----------
+    output
+        The folder to write to.
+    truth
+        The true volume, for PSNR and SSIM.
+    """
+    from cslsm.analysis import comparison, figures
+    from cslsm.cli.inputs import one_volume, open_inputs
+    from cslsm.io.atomic import check_writable
+    from cslsm.io.exports import write_figure, write_table
+    from cslsm.io.results import save_result
+
+    table = check_writable(output / "metrics.csv", overwrite)
+    figure = check_writable(output / "comparison.png", overwrite)
+    inputs = open_inputs(shots, masks, settings_from(flags))
+    measurement, checked = one_volume(inputs.acquisition, time, truth)
+    runs = candidates_from(inputs.settings, flags.denoiser or denoisers, models)
+    if flags.settings:  # a file's parameters are for the denoiser that it names
+        runs = [r if r.denoiser == inputs.settings.denoiser else r.without_method() for r in runs]
+    paths = [check_writable(output / _file_name(run), overwrite) for run in runs]
+    warn([forecast(runs, measurement.shape)])
+
+    outcomes = []
+    with progress_bar("Comparing") as report:
+        found = comparison.compare(measurement, runs, checked, fetch=fetch_weights)
+        for number, outcome in enumerate(found):
+            if isinstance(outcome, comparison.Failure):
+                warn([str(outcome)])
+            else:
+                save_result(outcome.result, paths[number], overwrite=overwrite)
+                outcomes.append(outcome)
+            report(number + 1, len(runs))
+    if not outcomes:
+        raise InputError("No denoiser finished, so there is nothing to compare.")
+    rows = [outcome.row() for outcome in outcomes]
+    write_table(table, rows, overwrite=overwrite)
+    drawn = figures.comparison_figure(
+        outcomes, checked.volume if checked else None, inputs.settings.voxel_size
+    )
+    write_figure(figure, drawn, overwrite=overwrite)
+    print_table(rows)
+    if checked is None:
+        print(comparison.NO_TRUTH)
+    return int(len(outcomes) < len(runs))
+
+
+def _file_name(settings: Settings) -> str:
+    name = re.sub(r"\W", "_", str(settings.denoiser))
+    return f"{name}_{'slice' if settings.gamma == 0 else 'axial'}.ome.tif"
