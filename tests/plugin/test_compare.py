@@ -135,12 +135,10 @@ def test_a_failure_leaves_the_others_and_slow_choices_are_announced(
 def test_stop_keeps_what_has_finished(dock, finish, monkeypatch):
     real = comparison.ADMM
 
-    def stop_at_the_second(measurement, settings, checkpoint):
+    def stop_at_the_second(measurement, settings, **keywords):
         if settings.gamma != 0:
-            while not dock.outcomes:
-                checkpoint()
             dock.runner.job.cancel()
-        return real(measurement, settings, checkpoint=checkpoint)
+        return real(measurement, settings, **keywords)
 
     monkeypatch.setattr(comparison, "ADMM", stop_at_the_second)
     finish(dock, dock.run_button)

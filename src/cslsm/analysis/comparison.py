@@ -9,6 +9,7 @@ import numpy as np
 
 from cslsm._errors import explain
 from cslsm._types import Checkpoint, Floats, carry_on
+from cslsm.acquisition.layout import Region
 from cslsm.acquisition.measurement import Measurement
 from cslsm.analysis.metrics import mean_ssim
 from cslsm.denoisers.registry import entry_of, name_of
@@ -17,6 +18,7 @@ from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings, model_of, title_of
 from cslsm.solver.truth import Truth
 
+_CORNER = Region(y=slice(8), x=slice(8))
 NO_TRUTH = (
     "Without a truth there is only the data residual. It shows how closely a result fits the "
     "shots, and does not measure fidelity."
@@ -96,6 +98,8 @@ def compare(
         try:
             if fetch:
                 fetch(settings)
+            if settings.denoiser in ("tv", "tikhonov"):  # compiling them takes longer than a run
+                ADMM(measurement.crop(_CORNER), settings).step()
             solver = ADMM(measurement, settings, checkpoint=checkpoint)
             began = time.perf_counter()
             result = solver.run()

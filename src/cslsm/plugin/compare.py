@@ -158,6 +158,7 @@ class CompareWidget(Dock):
             seconds = history[-1].seconds if history else 0
             job.post(self._add, Outcome.of(name, result, seconds, truth))
         job.post(self.show_progress, 0, len(runs), "Comparing…")
+        job.wait_for_window()  # making a tile holds the GIL, which would count as a run's time
         outcomes = compare(
             measurement, runs, truth, job.checkpoint, partial(self.fetch_weights, job)
         )
@@ -168,6 +169,7 @@ class CompareWidget(Dock):
             else:
                 job.post(self._add, outcome)
             job.post(self.show_progress, done, len(runs), "Comparing…")
+            job.wait_for_window()
         job.post(self.status.say, None if truth else NO_TRUTH)
 
     def _open(self, job: Job, geometry: Geometry, truth: Floats | None) -> None:

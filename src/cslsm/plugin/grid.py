@@ -71,10 +71,11 @@ class Grid:
         """Switch every tile to one of `VIEWS`."""
         before, self.view = self.view, view
         turned = (VIEWS[before] or 0) != (VIEWS[view] or 0)
+        if turned and self._drawings and self._drawings[0].data:
+            self._drawings[0].data = []  # and so all the others
         for image, drawing, volume in zip(self.images, self._drawings, self.volumes, strict=True):
             image.data, placement = self._picture(volume)
             if turned:
-                drawing.data = []
                 for layer, keywords in ((image, placement), (drawing, self._plane())):
                     layer.scale, layer.translate = keywords["scale"], keywords["translate"]
         if self.images and "Error map" in (before, view):
@@ -122,9 +123,10 @@ class Grid:
     def close(self) -> None:
         """Remove the tiles, and put the viewer back as it was."""
         tiles, self.images, self._drawings = [*self.images, *self._drawings], [], []
-        for layer in tiles:
-            if layer in self._viewer.layers:
-                self._viewer.layers.remove(layer)
+        with self._viewer.layers.batched_update():  # or napari collects garbage after each one
+            for layer in tiles:
+                if layer in self._viewer.layers:
+                    self._viewer.layers.remove(layer)
         self._restore.close()
 
     def _take_over(self) -> None:
@@ -206,7 +208,7 @@ class Grid:
     def _copy_drawing(self, source: Shapes) -> None:
         with self._without_echoes():
             for drawing in self._drawings:
-                if drawing is not source:
+                if drawing is not source and (drawing.data or source.data):
                     drawing.data = []
                     if source.data:
                         drawing.add(source.data, shape_type=source.shape_type)

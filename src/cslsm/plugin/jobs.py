@@ -46,6 +46,13 @@ class Job:
             self._messages = deque(m for m in self._messages if m[0] != handler)
             self._messages.append((handler, arguments))
 
+    def wait_for_window(self) -> None:
+        """In the task: wait until the window has made the calls posted so far."""
+        made = threading.Event()
+        self.post(self.post, made.set)  # a turn later, so after the drawing that they cause
+        while not made.wait(_POLL_MS / 1000):
+            self.checkpoint()
+
     def take_messages(self) -> deque[tuple[Handler, tuple[Any, ...]]]:
         """In the window: return the calls that wait."""
         with self._changed:
