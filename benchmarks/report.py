@@ -1,11 +1,26 @@
-"""What the benchmarks share: choosing parts by name, and printing Markdown tables."""
+"""What the benchmarks share: choosing parts by name, timing, and printing Markdown tables."""
 
 import sys
+import time
 import warnings
 
 import numpy as np
 
 import cslsm
+
+
+def race(*works, repeats):
+    """Return the best seconds of each work. They take turns, so a slow spell meets them all.
+
+    Taking the best also discards the first turn, in which code is loaded and compiled.
+    """
+    best = [np.inf] * len(works)
+    for _ in range(repeats):
+        for number, work in enumerate(works):
+            began = time.perf_counter()
+            work()
+            best[number] = min(best[number], time.perf_counter() - began)
+    return best
 
 
 def header(*titles):

@@ -4,18 +4,20 @@
                                [bm3d] [window]
 
 `window` needs a display, such as xvfb-run's. `networks` needs ffdnet_gray.pth in CSLSM_WEIGHTS.
-Times are the best of a few repeats after a warm-up, except where one run takes many seconds.
+All parts together take about 45 minutes, of which the baseline's TV takes 25.
 """
 
 import contextlib
 import functools
+import statistics
 import subprocess
 import sys
 import time
+from functools import partial
 
 import baseline
 import numpy as np
-from report import header, main, row
+from report import header, main, race, row
 
 import cslsm
 
@@ -29,71 +31,73 @@ def problem(size):
     return cslsm.simulate(truth, masks), masks, truth
 
 
-def timed(work, repeats=3, warm=True):
-    if warm:
-        work()
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return min(times)
-
-
 def tv():
     """TV: seconds to come within 0.3 dB of the baseline's final PSNR, set-up included."""
     header(
         "size",
-        "baseline, dB",
+        "goal, dB",
+        "baseline, whole run",
         "baseline",
         "PyProximal",
         "ours",
         "× baseline",
         "× PyProximal",
+        "ours at our defaults",
     )
     for size in SIZES:
         shots, masks, truth = problem(size)
-        if size == "real size":  # the baseline would take twenty minutes over all ten shots
-            size, shots, truth = "real size, 1 shot", shots[4:5], truth[60:75]
-        began = time.perf_counter()
-        for volume in baseline.algorithm_1(shots, masks, baseline.scikit_tv, **baseline.PAPER_TV):
-            last = volume
-        plain, reached = time.perf_counter() - began, cslsm.psnr(truth, last)
+        curve = []
+        steps = baseline.algorithm_1(shots, masks, baseline.scikit_tv, **baseline.PAPER_TV)
+        watch = _stopwatch(truth, curve)
+        for volume in steps:
+            watch(volume)
+        goal = curve[-1][1] - 0.3
+        plain = next(seconds for seconds, psnr in curve if psnr >= goal)
         # All solve one problem. ρ and the peer's step only set the path, so each gets its best.
-        goal = reached - 0.3
-        ours = min(_our_seconds(shots, masks, truth, goal, rho) for rho in (0.015, 0.05, 0.15))
-        peer = min(_peer_seconds(shots, masks, truth, goal, step) for step in (10, 30, 100))
-        row(size, reached, plain, peer, f"{ours:.3f}", f"{plain / ours:.0f}", f"{peer / ours:.1f}")
+        paper = cslsm.Settings(denoiser="tv", scale=1, **baseline.PAPER_TV)
+        peer = min(_peer_seconds(size, goal, step) for step in (30, 100, 300))
+        ours = min(_our_seconds(size, goal, paper.replace(rho=r)) for r in (0.015, 0.03, 0.06))
+        default = _our_seconds(size, goal, cslsm.Settings(denoiser="tv"))
+        row(size, goal, curve[-1][0], plain, peer, ours, round(plain / ours), peer / ours, default)
 
 
-def _our_seconds(shots, masks, truth, goal, rho):
-    settings = cslsm.Settings(denoiser="tv", scale=1, tol=0, **baseline.PAPER_TV | {"rho": rho})
+def _stopwatch(truth, curve, goal=np.inf):
+    """Return a function that adds (seconds, PSNR) to `curve`, with the clock stopped meanwhile."""
+    resumed = time.perf_counter()
+
+    def watch(volume):
+        nonlocal resumed
+        seconds = time.perf_counter() - resumed + (curve[-1][0] if curve else 0)
+        curve.append((seconds, cslsm.psnr(truth, volume)))
+        if curve[-1][1] >= goal:
+            raise StopIteration
+        resumed = time.perf_counter()
+
+    return watch
+
+
+def _our_seconds(size, goal, settings):
+    shots, masks, truth = problem(size)
     solver = cslsm.Solver(shots, masks, settings, truth=truth)
     for count in range(1, 101):
         if solver.step().psnr >= goal:
-            return timed(
-                functools.partial(cslsm.reconstruct, shots, masks, settings, max_iter=count)
-            )
+            run = partial(cslsm.reconstruct, shots, masks, settings, max_iter=count, tol=0)
+            return race(run, repeats=5)[0]
     return np.inf
 
 
-def _peer_seconds(shots, masks, truth, goal, step):
+def _peer_seconds(size, goal, step):
     import pyproximal  # noqa: F401 - not to be timed
 
-    spent, began = 0, time.perf_counter()
-
-    def watch(volume):
-        nonlocal spent, began
-        spent += time.perf_counter() - began
-        if cslsm.psnr(truth, volume) >= goal:
-            raise StopIteration
-        began = time.perf_counter()
-
-    lam, gamma = baseline.PAPER_TV["lam"], baseline.PAPER_TV["gamma"]
-    with contextlib.suppress(StopIteration):
-        baseline.pyproximal_tv(shots, masks, lam, gamma, step, watch)
-        return np.inf
-    return spent
+    shots, masks, truth = problem(size)
+    lam, gamma, times = baseline.PAPER_TV["lam"], baseline.PAPER_TV["gamma"], []
+    for _ in range(3):
+        curve = []
+        with contextlib.suppress(StopIteration):
+            baseline.pyproximal_tv(shots, masks, lam, gamma, step, _stopwatch(truth, curve, goal))
+            return np.inf
+        times.append(curve[-1][0])
+    return min(times)
 
 
 def tikhonov():
@@ -103,8 +107,7 @@ def tikhonov():
         shots, masks, _ = problem(size)
         solver = cslsm.Solver(shots, masks, denoiser="tikhonov")
         pairs = [(a.copy(), a) for a in (solver.u, solver.v, solver.d, shots, masks.astype("f4"))]
-        step = timed(solver.step, 10)
-        copy = timed(lambda pairs=pairs: [np.copyto(*pair) for pair in pairs], 10)
+        copy, step = race(lambda p=pairs: [np.copyto(*pair) for pair in p], solver.step, repeats=30)
         row(size, 1e3 * copy, 1e3 * step, step / copy)
 
 
@@ -113,49 +116,47 @@ def networks():
     header(
         "size",
         "one pass",
-        "default reconstruction",
+        "default",
         "in passes",
-        "published FFDNet, one iteration",
+        "baseline's iteration",
+        "ours, published FFDNet",
         "× baseline",
     )
     denoise = baseline.eager_ffdnet()
-    for size in SIZES:
+    for size, repeats in zip(SIZES, (4, 2), strict=True):
         shots, masks, truth = problem(size)
-        repeats = 2 if size == "heart" else 1
-        denoise(truth[0], 0.1)
-        one_pass = timed(
-            lambda truth=truth: [denoise(image, 0.1) for image in truth], repeats, False
-        )
-        cslsm.reconstruct(shots[:1], masks, max_iter=1)
-        default = timed(functools.partial(cslsm.reconstruct, shots, masks), repeats, False)
         steps = baseline.algorithm_1(shots, masks, denoise, **baseline.PAPER_FFDNET)
-        plain = timed(functools.partial(next, steps), repeats, False)
-        ours = timed(
-            cslsm.Solver(shots, masks, denoiser="ffdnet", weights="published").step, repeats, False
+        one_pass, default, plain, ours = race(
+            lambda truth=truth: [denoise(image, 0.1) for image in truth],
+            partial(cslsm.reconstruct, shots, masks),
+            partial(next, steps),
+            cslsm.Solver(shots, masks, denoiser="ffdnet", weights="published").step,
+            repeats=repeats,
         )
-        row(size, one_pass, default, default / one_pass, ours, plain / ours)
+        row(size, one_pass, default, default / one_pass, plain, ours, plain / ours)
 
 
 def threads():
     """One thread against two, whole reconstructions, in seconds."""
     header("size", "denoiser", "one", "two", "ratio")
-    for size in SIZES:
+    for size, repeats in zip(SIZES, ((10, 3), (4, 1)), strict=True):
         shots, masks, _ = problem(size)
-        for denoiser, repeats in (("tv", 3), ("volumetric", 1)):
-            run = functools.partial(cslsm.reconstruct, shots, masks, denoiser=denoiser)
+        for denoiser, count in zip(("tv", "volumetric"), repeats, strict=True):
+            run = partial(cslsm.reconstruct, shots, masks, denoiser=denoiser)
             run(max_iter=1)
-            one, two = (timed(functools.partial(run, threads=n), repeats, False) for n in (1, 2))
+            one, two = race(partial(run, threads=1), partial(run, threads=2), repeats=count)
             row(size, denoiser, one, two, one / two)
 
 
-_SCALING = """
+_IN_A_NEW_PROCESS = """
 import sys, time, numpy as np, psutil, cslsm
-denoiser, rows, columns = sys.argv[1], *map(int, sys.argv[2:])
-masks = cslsm.random_masks(5, (rows, columns))
-piece = cslsm.heart_phantom((40, 100, 100))
-shots = np.tile(cslsm.simulate(piece, masks[:, :100, :100]), (3, rows // 100, columns // 100))
-masks = np.tile(masks[:, :100, :100], (1, rows // 100, columns // 100))
-cslsm.reconstruct(shots[:1, :32, :32], masks[:, :32, :32], denoiser=denoiser)
+denoiser, count, ratio, rows, columns = sys.argv[1], *map(int, sys.argv[2:])
+cell = cslsm.random_masks(ratio, (101, 101))
+piece = cslsm.simulate(cslsm.heart_phantom((2 * ratio, 101, 101)), cell)
+y, x = np.ogrid[:rows, :columns]
+masks = cell[:, y % 101, x % 101].copy()
+shots = piece[np.arange(count)[:, None, None] % 2, y % 101, x % 101]
+cslsm.reconstruct(shots[:2, :32, :32], masks[:, :32, :32], denoiser=denoiser)
 before, began = psutil.Process().memory_info().rss, time.perf_counter()
 volume = cslsm.reconstruct(shots, masks, denoiser=denoiser, tol=0).volume
 seconds = time.perf_counter() - began
@@ -165,34 +166,39 @@ print(seconds, (peak - before) / volume.nbytes)
 
 
 def scaling():
-    """120×200×200 against ten times the voxels, each in a new process (Linux)."""
+    """Ten times the heart's voxels, and peak memory in volumes, each in a new process (Linux)."""
+
+    def run(*arguments):
+        command = [sys.executable, "-W", "ignore", "-c", _IN_A_NEW_PROCESS, *map(str, arguments)]
+        return [float(word) for word in subprocess.check_output(command).split()]
+
     header(
         "denoiser",
-        "seconds",
-        "seconds, ×10",
+        "heart, s",
+        "×10, s",
         "ratio",
-        "peak memory, volumes",
-        "peak memory, volumes, ×10",
+        "memory, heart",
+        "memory, real size",
+        "memory, ×10",
     )
     for denoiser in ("tv", "volumetric"):
-        command = [sys.executable, "-W", "ignore", "-c", _SCALING, denoiser]
-        small, large = (
-            [float(x) for x in subprocess.check_output([*command, *frame]).split()]
-            for frame in (("200", "200"), ("500", "800"))
-        )
-        row(denoiser, small[0], large[0], large[0] / small[0], small[1], large[1])
+        # One long run meets all of the machine's moods, so the short one is averaged around it.
+        small = [run(denoiser, 24, 5, 200, 200) for _ in range(2)]
+        large, large_peak = run(denoiser, 24, 5, 500, 800)
+        small += [run(denoiser, 24, 5, 200, 200) for _ in range(2)]
+        seconds, peak = map(statistics.mean, zip(*small, strict=True))
+        real_peak = run(denoiser, 10, 15, 404, 404)[1]
+        row(denoiser, seconds, large, large / seconds, peak, real_peak, large_peak)
 
 
 def tuning():
     """Auto-tune for TV on the heart, 50 trials, against one whole TV reconstruction, in seconds."""
     shots, masks, truth = problem("heart")
-    whole = timed(lambda: cslsm.reconstruct(shots, masks, denoiser="tv"))
-    cslsm.tune(shots, masks, denoiser="tv", trials=10)
+    reconstruct = partial(cslsm.reconstruct, shots, masks, denoiser="tv")
     header("truth", "reconstruction", "auto-tune", "ratio")
     for given in (truth, None):
-        search = timed(
-            functools.partial(cslsm.tune, shots, masks, denoiser="tv", truth=given), 1, False
-        )
+        tune = partial(cslsm.tune, shots, masks, denoiser="tv", truth=given)
+        whole, search = race(reconstruct, tune, repeats=3)
         row("with" if given is truth else "without", whole, search, search / whole)
 
 
@@ -218,8 +224,8 @@ def window():
 
     header("what", "measured")
     command = [sys.executable, "-m", "cslsm", "--help"]
-    row("`cslsm --help`", f"{timed(lambda: subprocess.check_output(command)):.2f} s")
-    for line in measure(timed):
+    row("`cslsm --help`", f"{race(partial(subprocess.check_output, command), repeats=5)[0]:.2f} s")
+    for line in measure():
         row(*line)
 
 

@@ -1,12 +1,13 @@
 """The timings of speed.py that need a real napari window."""
 
-import functools
 import itertools
 import statistics
 import time
+from functools import partial
 
 import napari
 from qtpy.QtCore import QEventLoop, QTimer
+from report import race
 
 import cslsm
 
@@ -26,7 +27,7 @@ def wait_until(condition):
     return ticks[-1] - ticks[0], max(b - a for a, b in itertools.pairwise(ticks))
 
 
-def measure(timed):
+def measure():
     viewer = napari.Viewer()
     viewer.window.set_geometry(0, 0, 1366, 768)
     viewer.open_sample("napari-cslsm", "heart")
@@ -37,24 +38,22 @@ def measure(timed):
     dock = viewer.window.add_plugin_dock_widget("napari-cslsm", "Reconstruct")[1]
     yield "Opening the widget", f"{time.perf_counter() - began:.2f} s"
 
-    def run():
+    def run(stalls):
         dock.run()
-        return wait_until(lambda: not dock.busy)
+        stalls.append(wait_until(lambda: not dock.busy)[1])
+
+    def bare(denoiser):
+        cslsm.reconstruct(shots, masks, denoiser=denoiser)
 
     dock.live.value = False
-    for denoiser, repeats in (("tv", 5), ("volumetric", 2)):
-        dock.parameters.denoiser.value = denoiser
-        run()
-        seconds, stalls = zip(*(run() for _ in range(repeats)), strict=True)
-        bare = timed(
-            functools.partial(cslsm.reconstruct, shots, masks, denoiser=denoiser), repeats, False
+    for denoiser, repeats in (("tv", 9), ("volumetric", 4)):
+        dock.parameters.denoiser.value, stalls = denoiser, []
+        run([])
+        widget, plain, _ = race(
+            partial(run, stalls), partial(bare, denoiser), partial(settle, 0.3), repeats=repeats
         )
-        slower = 100 * (min(seconds) / bare - 1)
-        yield (
-            f"Run in the widget, {denoiser}",
-            f"{min(seconds):.2f} s, {slower:+.0f} % on the bare solver; "
-            f"longest stall {max(stalls):.3f} s",
-        )
+        times = f"{widget:.2f} s, {100 * (widget / plain - 1):+.0f} % on the bare solver"
+        yield f"Run in the widget, {denoiser}", f"{times}; {describe(stalls)}"
 
     dock.inputs.preview.enabled.value = dock.live.value = True
     for denoiser in ("tv", "volumetric"):
@@ -66,9 +65,15 @@ def measure(timed):
         times += f"to the final one {statistics.median(final):.2f} s"
         yield (
             f"Slider to new picture, {shape}, {denoiser}",
-            f"{times}; longest stall {max(stalls):.3f} s",
+            f"{times}; {describe(stalls)}",
         )
     viewer.close()
+
+
+def describe(stalls):
+    return (
+        f"longest stall {statistics.median(stalls):.2f} s as a rule, {max(stalls):.2f} s at worst"
+    )
 
 
 def settle(seconds):
@@ -78,15 +83,8 @@ def settle(seconds):
 
 def move_slider(dock):
     settle(0.2)
-    old = dock.results.volume.data
-    QTimer.singleShot(
-        0,
-        lambda: setattr(
-            dock.parameters.sliders["lam"].slider,
-            "value",
-            dock.parameters.sliders["lam"].slider.value + 2,
-        ),
-    )
+    old, slider = dock.results.volume.data, dock.parameters.sliders["lam"].slider
+    QTimer.singleShot(0, partial(setattr, slider, "value", slider.value + 2))
     first, stall = wait_until(lambda: dock.results.volume.data is not old)
     rest, later_stall = wait_until(lambda: not dock.busy)
     return first, first + rest, max(stall, later_stall)
