@@ -3,7 +3,7 @@ from .acquisition.masks import random_masks
 from .acquisition.simulation import simulate
 from .analysis.metrics import psnr, ssim
 from .analysis.tuning import tune
-from .denoisers.registry import get_denoiser
+from .denoisers.standalone import get_denoiser
 from .io.results import save_result
 from .io.settings_files import load_settings, save_settings
 from .io.stacks import read_stack

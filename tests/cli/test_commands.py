@@ -138,6 +138,15 @@ def test_compare_writes_volumes_a_figure_and_true_metrics(run, truth):
     assert [row["psnr"] for row in table("blind/metrics.csv")] == ["", ""]
 
 
+def test_compare_takes_a_files_parameters_for_its_denoiser_and_flags_for_all(run):
+    Path("tv.toml").write_text('denoiser = "tv"\nrho = 0.5\nmax_iter = 9')
+    flags = "--settings tv.toml --max-iter 2 --denoisers tv,tikhonov --models axial"
+    run(f"compare shots.tif masks.tif {flags} -o out")
+    tv, other = (cslsm.load_settings(f"out/{name}_axial.ome.tif") for name in ("tv", "tikhonov"))
+    assert (tv.rho, other.rho) == (0.5, cslsm.Settings(denoiser="tikhonov").resolved().rho)
+    assert tv.max_iter == other.max_iter == 2
+
+
 def test_study_shows_quality_falling_with_the_ratio(run):
     run("study volume.tif --ratios 2,5,10 --denoisers tv --models axial -o out")
     rows = table("out/study.csv")

@@ -87,3 +87,9 @@ def test_a_users_denoiser_is_found_by_module_and_by_entry_point(
 def test_a_bad_denoiser_is_explained(shots, masks, denoiser, message):
     with pytest.raises(cslsm.InputError, match=message):
         cslsm.reconstruct(shots, masks, denoiser=denoiser)
+
+
+def test_tv_at_extreme_strengths_gives_the_image_or_its_mean():
+    image, denoise = np.random.default_rng(0).random((6, 7), np.float32), cslsm.get_denoiser("TV")
+    np.testing.assert_array_equal(denoise(image, 1e-11), image)
+    np.testing.assert_allclose(denoise(image, 1e20), image.mean(), atol=1e-4)

@@ -166,3 +166,9 @@ def test_a_download_shows_its_progress(dock, finish, server, monkeypatch):
     finish(dock, dock.run_button)
     assert "Downloading, in MB…" in said
     assert "FFDNet (published)" in [outcome.name for outcome in dock.outcomes]
+
+
+def test_a_failure_to_draw_ends_the_comparison_with_a_message(dock, finish, monkeypatch):
+    monkeypatch.setattr(dock.details, "show_depth", lambda *_: 1 / 0)
+    finish(dock, dock.run_button)
+    assert "ZeroDivisionError" in dock.status.text()

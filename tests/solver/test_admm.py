@@ -206,3 +206,9 @@ def test_a_truth_or_init_that_does_not_fit_is_refused(shots, masks, truth):
     ):
         with pytest.raises(cslsm.InputError, match=message):
             cslsm.Solver(shots, masks, denoiser="tv", **keywords)
+
+
+def test_the_state_may_be_replaced_by_arrays_of_any_layout(shots, masks):
+    plain, edited = (cslsm.Solver(shots, masks, denoiser="tv", max_iter=2) for _ in range(2))
+    edited.u, edited.v = np.asfortranarray(edited.u), edited.v.astype(float)
+    np.testing.assert_array_equal(edited.run().volume, plain.run().volume)

@@ -273,3 +273,28 @@ def test_the_membranes_time_lapse_is_recovered_in_4d(data, tmp_path):
     for truth, volume in zip(movie, map(np.asarray, volumes), strict=True):
         assert cslsm.psnr(truth, volume) > 40
         assert volume.mean() == pytest.approx(truth.mean(), rel=0.03)  # so nothing flickers
+
+
+@pytest.mark.parametrize(
+    "mistake", [{"workers": 0}, {"workers": 10**9}, {"denoiser": "ffdnet", "weights": "no.pth"}]
+)
+def test_a_refused_run_leaves_the_store_that_it_would_replace(recording, masks, tmp_path, mistake):
+    path, options = tmp_path / "a.zarr", TV | {"times": range(1), "overwrite": True}
+    cslsm.reconstruct_recording(recording, masks, path, **options)
+    with pytest.raises(cslsm.InputError):
+        cslsm.reconstruct_recording(recording, masks, path, **options | mistake)
+    assert Store(path).marks().all()
+
+
+def test_a_run_does_not_write_into_a_store_that_replaced_its_own(recording, masks, tmp_path):
+    path, options = tmp_path / "a.zarr", TV | {"times": range(2), "overwrite": True}
+    newer = []
+
+    def replace_it(done, total):
+        newer.append(
+            np.array(cslsm.reconstruct_recording(recording, masks, path, lam=1, **options))
+        )
+
+    with pytest.raises(cslsm.InputError, match="replaced by another run"):
+        cslsm.reconstruct_recording(recording, masks, path, progress=replace_it, **options)
+    np.testing.assert_array_equal(Store(path).view(), newer[0])

@@ -167,7 +167,7 @@ def _intensity_scale(shots: Floats, coverage: Floats, valid: NDArray[np.bool_]) 
     """A high quantile of the light per open mask, among pixels that have any."""
     light = sample(shots * valid / np.maximum(coverage, 1), 100_000)
     light = light[light > 0]
-    return float(np.quantile(light, 0.999)) if light.size else 1.0
+    return min(max(float(np.quantile(light, 0.999)), 1e-30), 1e30) if light.size else 1.0
 
 
 def _has_sensor_noise(shots: Floats, coverage: Floats, valid: NDArray[np.bool_]) -> bool | None:

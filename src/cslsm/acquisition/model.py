@@ -194,6 +194,7 @@ def _update_runs(
         slices = range(max(shot * ratio + delay, 0), min((shot + 1) * ratio + delay, len(u)))
         pixels = end - first
         residual[:] = 0
+        change = size = gap = gap_dual = roughness = misfit = zero  # the fields of `StepSums`
         if 0 <= shot < len(shots):
             energy[:] = rho
             for n in slices:
@@ -201,15 +202,13 @@ def _update_runs(
                 for i in range(pixels):
                     residual[i] -= m[i] * (un[i] - decay * dn[i])
                     energy[i] += m[i] * m[i]
-            b, counts, misfit = shots[shot, first:end], valid[shot, first:end], zero
+            b, counts = shots[shot, first:end], valid[shot, first:end]
             for i in range(pixels):
                 residual[i] = (b[i] + residual[i]) / energy[i] * np.float32(counts[i])
                 misfit += (unit * rho * residual[i]) ** 2
-            sums[run, 5] += misfit
         for n in slices:
             m, un, below = masks[order[n], first:end], u[n, first:end], u[max(n - 1, 0), first:end]
             vn, dn = v[n, first:end], d[n, first:end]
-            change = size = gap = gap_dual = roughness = zero
             for i in range(pixels):
                 kept, old = decay * dn[i], vn[i]
                 move = m[i] * residual[i] - kept
@@ -220,8 +219,5 @@ def _update_runs(
                 gap_dual += (unit * move) * (unit * dual)
                 roughness += (unit * (un[i] - below[i])) ** 2
                 vn[i], dn[i] = new, dual
-            sums[run, 0] += change
-            sums[run, 1] += size
-            sums[run, 2] += gap
-            sums[run, 3] += gap_dual
-            sums[run, 4] += roughness
+        for column, part in enumerate((change, size, gap, gap_dual, roughness, misfit)):
+            sums[run, column] += part

@@ -9,25 +9,28 @@ from cslsm.denoisers.registry import BUILT_IN, check_name, entry_of
 from cslsm.solver.settings import Settings
 
 MODELS = ("slice-based", "axial-coupled")
+QUICK = 0.1
+"""A `cost_of` between that of the classical kernels and that of the networks."""
 
 
 def candidates(base: Settings, denoisers: Iterable[str], models: Sequence[str]) -> list[Settings]:
     """Return the settings of each denoiser in each model, fastest first.
 
-    The volumetric prior sees depth whatever γ is, so it runs once, with its own weights.
+    The volumetric prior sees depth whatever γ is, so it runs once. The paper has no
+    parameters or weights for it, so there it keeps ours, as its name in the results says.
     """
     found = []
     for name in dict.fromkeys(base.replace(denoiser=name).denoiser for name in denoisers):
         check_name(str(name))
         settings = base.replace(denoiser=name)
         if name == "volumetric":
-            found.append(settings.replace(preset=None, weights=None))
+            weights = None if base.weights == "published" else base.weights
+            found.append(settings.replace(preset=None, weights=weights))
             continue
         if name not in BUILT_IN:
             settings = settings.replace(preset=None)
-        found += [
-            settings.replace(gamma=base.gamma or None if m == MODELS[1] else 0) for m in models
-        ]
+        gammas = dict(zip(MODELS, (0, base.gamma or None), strict=True))
+        found += [settings.replace(gamma=gammas[model]) for model in models]
     if not found:
         raise InputError("There is nothing to compare. Choose at least one denoiser and one model.")
     return sorted(found, key=lambda settings: estimate_seconds(settings, (1000, 1000)))

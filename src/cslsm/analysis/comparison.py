@@ -9,8 +9,8 @@ import numpy as np
 
 from cslsm._errors import explain
 from cslsm._types import Checkpoint, Floats, carry_on
-from cslsm.acquisition.layout import Region
 from cslsm.acquisition.measurement import Measurement
+from cslsm.analysis.candidates import QUICK, cost_of
 from cslsm.analysis.metrics import mean_ssim
 from cslsm.denoisers.registry import entry_of, name_of
 from cslsm.solver.admm import ADMM
@@ -18,7 +18,6 @@ from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings, model_of, title_of
 from cslsm.solver.truth import Truth
 
-_CORNER = Region(y=slice(8), x=slice(8))
 NO_TRUTH = (
     "Without a truth there is only the data residual. It shows how closely a result fits the "
     "shots, and does not measure fidelity."
@@ -98,8 +97,8 @@ def compare(
         try:
             if fetch:
                 fetch(settings)
-            if settings.denoiser in ("tv", "tikhonov"):  # compiling them takes longer than a run
-                ADMM(measurement.crop(_CORNER), settings).step()
+            if cost_of(settings) < QUICK:  # compiling its kernels would outweigh the run
+                ADMM(measurement, settings, checkpoint=checkpoint).step()
             solver = ADMM(measurement, settings, checkpoint=checkpoint)
             began = time.perf_counter()
             result = solver.run()

@@ -11,7 +11,7 @@ from cslsm._errors import DivergenceError, InputError
 from cslsm._types import Checkpoint, carry_on
 from cslsm.acquisition.layout import Region
 from cslsm.acquisition.measurement import Measurement
-from cslsm.analysis.candidates import cost_of
+from cslsm.analysis.candidates import QUICK, cost_of
 from cslsm.analysis.sampler import Sampler
 from cslsm.analysis.scoring import BlindScore, informative_region
 from cslsm.solver.admm import ADMM
@@ -148,4 +148,4 @@ class Search:
 def _voxel_budget(settings: Settings) -> float:
     """The crop is as large as lets a search take seconds, and never too small to judge by."""
     cost = cost_of(settings)
-    return 250_000 if cost < 0.1 else 100_000 if cost < 1 else 40_000
+    return 250_000 if cost < QUICK else 100_000 if cost < 1 else 40_000

@@ -6,18 +6,18 @@ from cslsm._errors import InputError
 from cslsm.analysis.candidates import forecast
 from cslsm.cli.options import (
     NO_FLAGS,
-    Denoisers,
     Flags,
     Models,
     Output,
     Overwrite,
     Time,
     candidates_from,
+    given,
     settings_from,
 )
 from cslsm.cli.terminal import print_table, progress_bar, warn
 from cslsm.cli.weights import fetch_weights
-from cslsm.solver.settings import Settings
+from cslsm.solver.settings import Settings, without_method
 
 
 def compare(
@@ -27,7 +27,7 @@ def compare(
     *,
     output: Output,
     truth: str | None = None,
-    denoisers: Denoisers = "tikhonov,tv,ffdnet,volumetric",
+    denoisers: str | None = None,
     models: Models = "both",
     time: Time = 0,
     overwrite: Overwrite = False,
@@ -41,6 +41,8 @@ def compare(
         The folder to write to.
     truth
         The true volume, for PSNR and SSIM.
+    denoisers
+        Names, separated by commas. By default, tikhonov, tv, ffdnet and volumetric.
     """
     from cslsm.analysis import comparison, figures
     from cslsm.cli.inputs import one_volume, open_inputs
@@ -52,9 +54,11 @@ def compare(
     figure = check_writable(output / "comparison.png", overwrite)
     inputs = open_inputs(shots, masks, settings_from(flags))
     measurement, checked = one_volume(inputs.acquisition, time, truth)
-    runs = candidates_from(inputs.settings, flags.denoiser or denoisers, models)
+    names = ",".join(filter(None, (flags.denoiser, denoisers))) or "tikhonov,tv,ffdnet,volumetric"
+    runs = candidates_from(inputs.settings, names, models)
     if flags.settings:  # a file's parameters are for the denoiser that it names
-        runs = [r if r.denoiser == inputs.settings.denoiser else r.without_method() for r in runs]
+        own, typed = inputs.settings.denoiser, given(flags)
+        runs = [run if run.denoiser == own else without_method(run, typed) for run in runs]
     paths = [check_writable(output / _file_name(run), overwrite) for run in runs]
     warn([forecast(runs, measurement.shape)])
 

@@ -9,7 +9,7 @@ from cslsm._errors import InputError, by
 from cslsm.acquisition.measurement import Acquisition, Measurement
 from cslsm.cli.terminal import warn
 from cslsm.io.stacks import Stack, read_stack
-from cslsm.solver.settings import Settings
+from cslsm.solver.settings import Settings, with_spacing
 from cslsm.solver.truth import Truth
 
 
@@ -29,12 +29,12 @@ def open_inputs(shots: str, masks: str, settings: Settings) -> Inputs:
         warn(["The shots' file has no z step, so voxels are saved as cubes (--voxel-size)."])
     warn(acquisition.calibration.warnings)
     ratio = stack_shape(mask_stack.shape, "masks")[0]
-    own = shot_stack.fill_in(Settings(), ratio).voxel_size
+    own = with_spacing(Settings(), shot_stack, ratio).voxel_size
     if own and settings.voxel_size and not np.allclose(own, settings.voxel_size, rtol=0.01):
         given, found = (by(f"{size:.3g}" for size in v) for v in (settings.voxel_size, own))
         print(f"The voxels are {given} µm as set, not {found} µm as in the shots' file.")
     warn([acquisition.calibration.scale_warning(settings.scale)])
-    return Inputs(acquisition, mask_stack, shot_stack.fill_in(settings, ratio))
+    return Inputs(acquisition, mask_stack, with_spacing(settings, shot_stack, ratio))
 
 
 def one_volume(

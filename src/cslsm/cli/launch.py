@@ -24,7 +24,7 @@ def demo(*, output: Output | None = None, overwrite: Overwrite = False) -> int:
         open_demo()
         return 0
     from cslsm.cli.compare import compare
-    from cslsm.io.results import write_volume
+    from cslsm.cli.simulate import write_acquisition
     from cslsm.specimens.samples import heart
 
     if output is None:
@@ -32,12 +32,11 @@ def demo(*, output: Output | None = None, overwrite: Overwrite = False) -> int:
         output = next(name for name in names if overwrite or not name.exists())
         print(f"{obstacle} Writing files instead.")
     sample = heart()
-    z, y, x = sample.voxel_size
-    arrays = {"shots": sample.shots, "masks": sample.masks.astype("u1"), "truth": sample.truth}
-    for name, data in arrays.items():
-        spacing = Settings(voxel_size=(z * len(sample.masks) if name == "shots" else z, y, x))
-        write_volume(output / f"{name}.tif", data, spacing, overwrite=overwrite, is_result=False)
-    shots, masks, truth = (str(output / f"{name}.tif") for name in arrays)
+    arrays, spacing = (
+        (sample.shots, sample.masks, sample.truth),
+        Settings(voxel_size=sample.voxel_size),
+    )
+    shots, masks, truth = write_acquisition(output, arrays, spacing, overwrite)
     status = compare(
         shots,
         masks,

@@ -2,19 +2,17 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
-from cslsm._errors import InputError
 from cslsm.acquisition.microscope import Microscope
 from cslsm.analysis.candidates import MODELS, candidates
 from cslsm.solver.settings import Settings
 
 Output = Annotated[Path, Parameter(name=["--output", "-o"])]
 Overwrite = Annotated[bool, Parameter(negative="", help="Replace what is already there.")]
-Denoisers = Annotated[str, Parameter(help="Names, separated by commas.")]
-Models = Annotated[str, Parameter(help="slice, axial or both.")]
+Models = Annotated[Literal["slice", "axial", "both"], Parameter(help="The models to run.")]
 Time = Annotated[int, Parameter(help="The time point to use, in a recording.")]
 
 _METHOD, _MICROSCOPE = Group("Method", sort_key=1), Group("Microscope", sort_key=2)
@@ -52,22 +50,17 @@ def settings_from(flags: Any) -> Settings:
     """Return the settings that the flags ask for, with the dark frame read."""
     from cslsm.io.settings_files import load_settings, with_dark_frame
 
-    given = {key: value for key, value in vars(flags).items() if value is not None}
-    file = given.pop("settings", None)
-    return with_dark_frame(load_settings(file, **given) if file else Settings(**given))
+    fields = given(flags)
+    file = fields.pop("settings", None)
+    return with_dark_frame(load_settings(file, **fields) if file else Settings(**fields))
 
 
-def candidates_from(base: Settings, denoisers: str, models: str) -> list[Settings]:
-    """Return the runs that --denoisers and --models ask for."""
-    models = models.replace("both", "slice,axial")
-    names = {spelling: model for model in MODELS for spelling in (model, model.split("-")[0])}
-    if unknown := set(_split(models)) - set(names):
-        raise InputError(f"There is no model {min(unknown)!r}. Choose slice, axial or both.")
-    return candidates(
-        base, _split(denoisers), list(dict.fromkeys(map(names.__getitem__, _split(models))))
-    )
+def given(flags: Any) -> dict[str, Any]:
+    """Return the flags that were typed."""
+    return {key: value for key, value in vars(flags).items() if value is not None}
 
 
-def _split(text: str) -> list[str]:
-    """Split a list given as "a,b,c"."""
-    return [part.strip() for part in text.split(",") if part.strip()]
+def candidates_from(base: Settings, denoisers: str, models: Models) -> list[Settings]:
+    """Return the runs that --denoisers, given as "a,b,c", and --models ask for."""
+    chosen = {"slice": MODELS[:1], "axial": MODELS[1:], "both": MODELS}[models]
+    return candidates(base, filter(str.strip, denoisers.split(",")), chosen)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from cslsm._errors import InputError
 from cslsm.cli.options import NO_FLAGS, Flags, Output, Overwrite, settings_from
-from cslsm.cli.terminal import progress_bar
+from cslsm.cli.terminal import progress_bar, warn
 from cslsm.cli.weights import fetch_weights
 from cslsm.solver.settings import model_of, title_of
 
@@ -63,6 +63,8 @@ def reconstruct(
         chosen = _parse_times(times, acquisition.timeline.count)
         _recording(inputs, output, chosen, workers, scheduler, overwrite)
     else:
+        if workers is not None or scheduler:
+            warn(["The shots are a single volume, so no workers are used."])
         _volume(inputs, check_output(output, overwrite), truth, overwrite)
     print(f"Wrote {output}")
 
@@ -102,14 +104,21 @@ def _recording(
     store = output if direct else output.with_name(f"{output.name}.partial.zarr")
     fetch_weights(inputs.settings)
     recording = Recording(
-        inputs.acquisition, inputs.masks, inputs.settings, times, store, overwrite
+        inputs.acquisition,
+        inputs.masks,
+        inputs.settings,
+        times,
+        store,
+        overwrite,
+        workers,
+        scheduler,
     )
     if recording.finished:
         print(f"{recording.finished} of {len(times)} volumes are already in {store}.")
     try:
         with progress_bar(f"{title_of(recording.settings)}, volumes") as report:
             report(recording.finished, len(times))
-            for _ in recording.run(workers, scheduler):
+            for _ in recording.run():
                 report(recording.finished, len(times))
     except (KeyboardInterrupt, OSError) as error:
         error.add_note(

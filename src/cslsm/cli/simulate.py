@@ -1,14 +1,18 @@
 """`cslsm simulate`."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Literal
 
+import numpy as np
 from cyclopts import Parameter
 
 from cslsm.acquisition.experiment import Experiment
 from cslsm.acquisition.microscope import Shutter
 from cslsm.cli.options import Output, Overwrite
-from cslsm.solver.settings import Settings
+from cslsm.solver.settings import Settings, with_spacing
+
+_FILES = "shots.tif", "masks.tif", "truth.tif"
 
 
 @Parameter(name="*", group="Faults", negative="")
@@ -52,26 +56,31 @@ def simulate(
         The folder to write to.
     """
     from cslsm.io.atomic import check_apart, check_writable
-    from cslsm.io.results import write_volume
     from cslsm.io.stacks import read_stack
 
-    paths = [
-        check_writable(output / f"{name}.tif", overwrite) for name in ("shots", "masks", "truth")
-    ]
-    for path in paths:
-        check_apart(path, volume)
+    for name in _FILES:
+        check_apart(check_writable(output / name, overwrite), volume)
     stack, experiment = read_stack(volume), experiment or Experiment()
     shots, masks, truth, note = experiment.run(stack, **vars(faults or Faults()))
     if note:
         print(note)
-    # A frame of the shots stands for R slices.
-    spacings = (
-        stack.fill_in(Settings(), 1 / experiment.ratio),
-        Settings(),
-        stack.fill_in(Settings(), 1),
-    )
-    for path, data, spacing in zip(
-        paths, (shots, masks.astype("u1"), truth), spacings, strict=True
-    ):
-        write_volume(path, data, spacing, overwrite=overwrite, is_result=False)
+    arrays = shots, masks, truth
+    write_acquisition(output, arrays, with_spacing(Settings(), stack, 1), overwrite)
     print(f"Wrote shots.tif, masks.tif and truth.tif to {output}")
+
+
+def write_acquisition(
+    folder: Path, arrays: tuple[np.ndarray, ...], spacing: Settings, overwrite: bool
+) -> list[str]:
+    """Write (shots, masks, truth), where `spacing` is the truth's, and return their paths."""
+    from cslsm.io.results import write_volume
+
+    shots, masks, truth = arrays
+    coarse = spacing
+    if spacing.voxel_size:  # a frame of the shots stands for R slices
+        z, y, x = spacing.voxel_size
+        coarse = spacing.replace(voxel_size=(z * len(masks), y, x))
+    contents = (shots, coarse), (masks.astype("u1"), Settings()), (truth, spacing)
+    for name, (data, placed) in zip(_FILES, contents, strict=True):
+        write_volume(folder / name, data, placed, overwrite=overwrite, is_result=False)
+    return [str(folder / name) for name in _FILES]

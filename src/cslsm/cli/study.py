@@ -8,7 +8,7 @@ from cslsm._errors import InputError
 from cslsm.acquisition.experiment import Experiment
 from cslsm.analysis.candidates import forecast
 from cslsm.analysis.ratios import parse_ratios
-from cslsm.cli.options import Denoisers, Models, Output, Overwrite, candidates_from
+from cslsm.cli.options import Models, Output, Overwrite, candidates_from
 from cslsm.cli.terminal import print_table, progress_bar, warn
 from cslsm.cli.weights import fetch_weights
 from cslsm.solver.settings import Settings
@@ -20,7 +20,7 @@ def study(
     *,
     output: Output,
     ratios: str = "2,5,10",
-    denoisers: Denoisers = "tv,ffdnet",
+    denoisers: str = "tv,ffdnet",
     models: Models = "both",
     weights: str | None = None,
     preset: Literal["paper"] | None = None,
@@ -35,6 +35,8 @@ def study(
         The folder to write to.
     ratios
         The values of R, separated by commas.
+    denoisers
+        Names, separated by commas.
     weights
         As for reconstruct.
     preset

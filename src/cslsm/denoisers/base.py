@@ -4,13 +4,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from cslsm._arrays import as_array, as_stack, frames_of
-from cslsm._errors import InputError
-from cslsm._resources import core_count, shares
+from cslsm._resources import shares
 from cslsm._types import Checkpoint, Floats, Shape, carry_on
 
 
@@ -44,7 +42,7 @@ class Context:
 
 
 class Denoiser(ABC):
-    """The map K_σ of the paper. Call it as `denoise(image, sigma)` on a slice or a stack."""
+    """The map K_σ of the paper."""
 
     sees_depth: ClassVar[bool] = False
     """It takes the whole volume at once, and follows a schedule of its own."""
@@ -56,18 +54,6 @@ class Denoiser(ABC):
     """The highest γ/ρ with which its input may be mixed along depth."""
     batch_pixels: int = 0
     """Slices are handed over together, up to this many pixels."""
-
-    def __call__(self, image: Any, sigma: float) -> Floats:
-        """Return `image` without Gaussian noise of standard deviation `sigma`. White is about 1."""
-        image = as_array(image, "image")
-        noisy = as_stack(image, "image")
-        if not 0 <= sigma < np.inf:
-            raise InputError(f"sigma must be a finite number of at least 0, not {sigma}.")
-        clean, context = noisy.copy(), Context(threads=core_count())
-        for batch in self.batches(range(len(noisy)), noisy[0].size) if sigma else ():
-            g, u = frames_of(noisy, batch), frames_of(clean, batch)
-            self.denoise(g, u, np.full(len(batch), sigma, float), batch, context)
-        return clean.reshape(image.shape)
 
     def batches(self, slices: range, pixels: int, threads: int = 1) -> list[range]:
         """Split a group of slices, each of `pixels`, into batches that `threads` share evenly."""

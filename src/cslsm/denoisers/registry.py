@@ -38,18 +38,10 @@ BUILT_IN = {
 }
 
 
-def get_denoiser(
-    denoiser: str | DenoiseFunction, *, weights: StrPath | None = None, device: str = "auto"
+def load_denoiser(
+    denoiser: str | DenoiseFunction, weights: StrPath | None, device: str
 ) -> Denoiser:
-    """Return a denoiser, to be called as `denoise(image, sigma)`.
-
-    `denoiser` is a built-in name, the name of an entry point, "package.module:function", or a
-    function. `weights` is "bundled" (the default), "published" or a path.
-
-    >>> import numpy as np
-    >>> get_denoiser("tv")(np.ones((8, 8)), 0.1).shape
-    (8, 8)
-    """
+    """Import and make a denoiser. Only a network has any use for `weights` and `device`."""
     if not isinstance(denoiser, str):
         return FunctionDenoiser(denoiser, name_of(denoiser))
     if denoiser not in BUILT_IN:
@@ -77,6 +69,12 @@ def denoiser_names() -> list[str]:
 def entry_of(denoiser: object) -> Entry:
     """Return the entry of a built-in denoiser, and a neutral one for any other."""
     return BUILT_IN.get(name_of(denoiser), Entry(name_of(denoiser), "", cost=1))
+
+
+def spelt(name: str) -> str:
+    """Return a name as the registry spells it. Only the built-in ones may come in any case."""
+    name = name.strip()
+    return name.lower() if name.lower() in BUILT_IN else name
 
 
 def name_of(denoiser: Any) -> str:

@@ -21,9 +21,9 @@ class Tile(NamedTuple):
 def tiles(shape: tuple[int, ...], halo: Shape, slices: int, pixels: int) -> list[Tile]:
     """Cover (Z, Y, X) with tiles of at most about `slices` of `pixels`, and a `halo` round each.
 
-    Sizes are halved until they fit, so that 2, 4 or 8 threads get equal shares. Tiles start on
-    multiples of 8 in y and x, so that a network that pools sees the same groups of pixels in
-    a tile as in the whole.
+    Sizes are halved until they fit, so that 2, 4 or 8 threads get equal shares. Cuts in y and x
+    fall on multiples of 8. If its halo is a multiple of its stride too, a network that pools sees
+    the same groups of pixels in a tile as in the whole.
     """
     depth, rows, columns = shape
     while depth > slices:

@@ -1,7 +1,5 @@
 """Isotropic total variation: ψ(z) = Σ|∇z|, with forward differences."""
 
-from typing import Any
-
 import numpy as np
 
 from cslsm._arrays import frames_of
@@ -34,7 +32,9 @@ class TotalVariation(Denoiser):
         self, g: Floats, u: Floats, sigma: np.ndarray, slices: range, context: Context
     ) -> float:
         duals = _no_duals(g.shape) if self._duals is None else frames_of(self._duals, slices)
-        weights, unit = np.float32(sigma**2 * context.scale), np.float32(1 / context.scale)
+        # Beyond these, float32 would overflow, and the answer is already the input or its mean.
+        weights = np.where(sigma < 1e-6, 0, np.minimum(sigma, 1e3)) ** 2 * context.scale
+        weights, unit = weights.astype(np.float32), np.float32(1 / context.scale)
         return _denoise(g, u, duals, weights, context.exact, unit)
 
 
@@ -44,7 +44,7 @@ def _no_duals(shape: tuple[int, ...]) -> Floats:
 
 @kernel
 def _denoise(
-    g: Floats, u: Floats, duals: Floats, weights: Any, exact: bool, unit: np.float32
+    g: Floats, u: Floats, duals: Floats, weights: Floats, exact: bool, unit: np.float32
 ) -> float:
     total = 0.0
     for k, weight in enumerate(weights):

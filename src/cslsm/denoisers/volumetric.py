@@ -66,7 +66,8 @@ class Volumetric(Denoiser):
         """Yield the denoised slices of the block `at`, in units of the scale."""
         stream, unit, (z, y, x) = Stream(), np.float32(1 / context.scale), at
         step = max(2, self._chunk // g[0].size)
-        for first, end in itertools.pairwise([0, *range(max(step, LAG + 1), len(g), step), len(g)]):
+        cuts = range(max(step, LAG + 1), len(g), step)
+        for first, end in itertools.pairwise([0, *cuts, len(g)]):
             context.checkpoint()
             stream.last = end == len(g)
             if context.leverage is None:

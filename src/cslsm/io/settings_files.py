@@ -14,7 +14,7 @@ from cslsm.acquisition.microscope import DarkFrame
 from cslsm.denoisers.registry import BUILT_IN, check_name
 from cslsm.io.atomic import check_writable, replacing
 from cslsm.io.provenance import FORMAT_VERSION, check_version, read_record
-from cslsm.solver.settings import Settings
+from cslsm.solver.settings import Settings, without_method
 
 MAX_BYTES = 100_000
 _SWITCHES = ("align", "reverse_masks", "bidirectional", "noisy")
@@ -58,7 +58,7 @@ def load_settings(path: StrPath, **overrides: Any) -> Settings:
     other_method = changed.denoiser != settings.denoiser or changed.preset != settings.preset
     if other_method and _is_result(Path(path)):
         # A result records its denoiser's defaults too, and they would not suit another.
-        changed = settings.without_method().replace(**overrides)
+        changed = without_method(settings).replace(**overrides)
     # A dark frame that has since moved must not keep the other settings from opening.
     return with_dark_frame(changed) if Path(str(changed.dark)).exists() else changed
 

@@ -20,7 +20,6 @@ from cslsm.io.formats.source import MAX_FRAMES, AmbiguousError, Source, reading,
 from cslsm.io.formats.tiff import open_tiff
 from cslsm.io.formats.zarr import is_zarr, open_zarr
 from cslsm.io.names import parse_name
-from cslsm.solver.settings import Settings
 
 _OPENERS: dict[str, Callable[[Path, str | None], Source]] = {
     **dict.fromkeys([".tif", ".tiff", ".btf", ".tf8"], open_tiff),
@@ -69,23 +68,6 @@ class Stack:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[...], dtype)
-
-    def fill_in(self, settings: Settings, slices_per_frame: float) -> Settings:
-        """Return `settings` with this file's voxel size and rate where they have none.
-
-        If the file gives a pixel size but no step in depth, the voxels are taken for cubes.
-        """
-        voxel_size = None
-        if self.pixel_size:
-            y, x = self.pixel_size
-            voxel_size = self.z_step / slices_per_frame if self.z_step else y, y, x
-        # In one long stack, the file's interval is that of the shots.
-        per_volume = settings.period and settings.period / slices_per_frame
-        frames = 1 if self.ndim == 4 else per_volume or settings.shots_per_volume
-        rate = 1 / (self.interval * frames) if self.interval and frames else None
-        return settings.replace(
-            voxel_size=settings.voxel_size or voxel_size, volume_rate=settings.volume_rate or rate
-        )
 
 
 def read_stack(path: StrPath) -> Stack:

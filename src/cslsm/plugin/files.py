@@ -10,7 +10,7 @@ from cslsm._errors import InputError, by
 from cslsm.io.provenance import read_record
 from cslsm.plugin.geometry import Geometry, layer_keywords
 from cslsm.plugin.layers import RESULT, SOURCE, VIEW, Origin, beside
-from cslsm.solver.settings import Settings
+from cslsm.solver.settings import Settings, with_spacing
 
 if TYPE_CHECKING:
     from cslsm.io.stacks import Stack
@@ -22,7 +22,7 @@ _READ_AT_ONCE = 64e6  # bytes; a larger stack stays on disk
 def stack_layer(stack: "Stack") -> LayerData:
     """Return a layer that shows a stack at its voxel size."""
     data = np.asarray(stack) if stack.data.nbytes < _READ_AT_ONCE else stack.data
-    keywords = layer_keywords(stack.fill_in(Settings(), 1), stack.ndim)
+    keywords = layer_keywords(with_spacing(Settings(), stack, 1), stack.ndim)
     name = Path(stack.source).name
     return data, {"name": name, "rgb": False, "metadata": {SOURCE: stack}, **keywords}, "image"
 

@@ -131,7 +131,11 @@ class Runner(QObject):
             return
         ended = job.ended  # read first: all messages are posted before it is set
         for handler, arguments in job.take_messages():
-            handler(*arguments)
+            try:
+                handler(*arguments)
+            except Exception as error:  # the task may be waiting for a later call
+                job.error = error
+                job.cancel()
         if ended and self.job is job:
             self._timer.stop()
             self._current.clear()

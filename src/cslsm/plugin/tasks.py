@@ -77,7 +77,8 @@ def tune(
     shown = None
     for done, result in enumerate(search.run(trials), 1):
         best = search.best()
-        if result is not None and search.trials[-1].settings == best.settings != shown:
+        is_new_best = search.trials[-1].settings == best.settings and best.settings != shown
+        if result is not None and is_new_best:
             frame = Frame.of(result, selection.geometry.cropped(search.region), selection.source)
             job.post_latest(dock.show_frame, frame, selection)
             shown = best.settings
@@ -103,12 +104,19 @@ def reconstruct_all(
     job.post(dock.show_calibration, acquisition.calibration)
     dock.fetch_weights(job, settings)
     settings = with_dark_frame(settings)
+    processes = workers if workers > 1 else None  # one worker is this very process
     recording = Recording(
-        acquisition, selection.masks, settings, times, output, checkpoint=job.checkpoint
+        acquisition,
+        selection.masks,
+        settings,
+        times,
+        output,
+        workers=processes,
+        checkpoint=job.checkpoint,
     )
     job.post(dock.recording.show_layers, result_layers(output, selection.whole))
     began, before = time.monotonic(), recording.finished
-    for _ in recording.run(workers if workers > 1 else None):
+    for _ in recording.run():
         done, total = recording.finished, len(times)
         left = (time.monotonic() - began) / (done - before) * (total - done)
         message = f"Volume {done} of {total}, about {_duration(left)} left."

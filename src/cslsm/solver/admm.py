@@ -13,11 +13,11 @@ from cslsm._types import Checkpoint, Floats, carry_on
 from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.model import StepSums
 from cslsm.denoisers.base import Context, Denoiser, Stage
-from cslsm.denoisers.registry import get_denoiser
+from cslsm.denoisers.registry import load_denoiser
 from cslsm.solver import sweep
 from cslsm.solver.history import Iteration, Recorder
 from cslsm.solver.result import Result
-from cslsm.solver.settings import Settings
+from cslsm.solver.settings import Settings, at_scale
 from cslsm.solver.truth import Truth
 
 
@@ -34,6 +34,12 @@ class ADMM:
     The state u, v, d is in the units of the shots, with its slices in the order of time.
     """
 
+    _denoiser: Denoiser
+    _stage: int
+    """The iterations that this denoiser has run."""
+    _opened: bool
+    """The data step that opens its schedule is done."""
+
     def __init__(
         self,
         measurement: Measurement,
@@ -44,8 +50,8 @@ class ADMM:
     ) -> None:
         self._measurement, self._checkpoint = measurement, checkpoint
         self._requested, self.settings = settings, self._resolve(settings)
-        self._denoiser = self._load_denoiser(self.settings)
-        self._stage = self._since_update = 0
+        self._take_up_denoiser(self.settings)
+        self._since_update = 0
         if init is None:
             self.u: Floats = measurement.model.start(measurement.shots)
         elif (init := as_stack(init, "init")).shape == measurement.shape:
@@ -62,9 +68,12 @@ class ADMM:
     def step(self) -> Iteration:
         """Run one iteration, and return its line of the history."""
         began = time.perf_counter()
+        # The kernels write in place, which needs dense arrays, and a user may have assigned others.
+        self.u, self.v, self.d = (np.ascontiguousarray(x, "f4") for x in (self.u, self.v, self.d))
         context, denoiser = self._context(), self._denoiser
-        if denoiser.sees_depth and self._stage == 0:  # its schedule opens with a data step
+        if denoiser.sees_depth and not self._opened:  # its schedule opens with a data step
             self._data_step(denoiser.stage(context, -1))
+            self._opened = True
         penalty = self._prior_step(context)
         sums = self._data_step(denoiser.stage(context, self._stage))
         self._stage += 1
@@ -76,7 +85,7 @@ class ADMM:
         """Change settings. The next step carries on from the current state.
 
         A new problem gets `max_iter` iterations anew. A new denoiser brings its own defaults for
-        the settings that were never given.
+        the settings that were never given. Any other change leaves the rest as it is.
         """
         old, requested = self.settings, self._requested.replace(**changes)
         if requested.microscope != old.microscope:
@@ -84,7 +93,7 @@ class ADMM:
         same_prior = (requested.denoiser, requested.preset) == (old.denoiser, old.preset)
         new = self._resolve(old.replace(**changes) if same_prior else requested)
         if any(getattr(new, key) != getattr(old, key) for key in ("denoiser", "weights", "device")):
-            self._denoiser, self._stage = self._load_denoiser(new), 0
+            self._take_up_denoiser(new)
             self.d[...] = 0  # it balanced the old denoiser
         elif self._denoiser.explicit and new.rho != old.rho:
             self.d *= old.parameters[0] / new.parameters[0]  # the multiplier ρd carries over
@@ -142,14 +151,13 @@ class ADMM:
             threads=self._threads,
         )
 
-    def _load_denoiser(self, settings: Settings) -> Denoiser:
-        denoiser = get_denoiser(settings.denoiser, weights=settings.weights, device=settings.device)
-        denoiser.begin(self._measurement.model.shape)
-        return denoiser
+    def _take_up_denoiser(self, settings: Settings) -> None:
+        self._denoiser = load_denoiser(settings.denoiser, settings.weights, settings.device)
+        self._denoiser.begin(self._measurement.model.shape)
+        self._stage, self._opened = 0, False
 
     def _resolve(self, settings: Settings) -> Settings:
-        scale = settings.scale or max(self._measurement.calibration.scale, 1e-30)
-        return settings.replace(scale=scale).resolved()
+        return at_scale(settings, self._measurement.calibration.scale)
 
     def _context(self) -> Context:
         settings = self.settings

@@ -1,11 +1,11 @@
 """Reconstructing from arrays: the checks on the way in, and the public ways to run `ADMM`."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 from cslsm.acquisition.measurement import Measurement, measure_volume
 from cslsm.solver.admm import ADMM
 from cslsm.solver.result import Result
-from cslsm.solver.settings import Settings, merge
+from cslsm.solver.settings import Settings, merge, with_spacing
 from cslsm.solver.truth import Truth
 
 
@@ -73,19 +73,11 @@ class Solver(ADMM):
         super().__init__(*prepare(shots, masks, merge(settings, overrides), truth), init=init)
 
 
-@runtime_checkable
-class _FromFile(Protocol):
-    """What `read_stack` returns, which knows its voxel size."""
-
-    def fill_in(self, settings: Settings, slices_per_frame: float) -> Settings: ...
-
-
 def prepare(
     shots: Any, masks: Any, settings: Settings, truth: Any
 ) -> tuple[Measurement, Settings, Truth | None]:
     """Check and calibrate the arguments of a public function, and warn its caller of any faults."""
     measurement = measure_volume(shots, masks, settings)
-    if isinstance(shots, _FromFile):
-        settings = shots.fill_in(settings, len(measurement.model.masks))
+    settings = with_spacing(settings, shots, len(measurement.model.masks))
     measurement.calibration.warn(stacklevel=3)
     return measurement, settings, None if truth is None else Truth.of(truth, measurement)

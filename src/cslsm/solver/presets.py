@@ -7,6 +7,9 @@ from typing import Any
 
 from cslsm._errors import InputError
 
+METHOD_FIELDS = ("rho", "lam", "gamma", "max_iter", "tol", "sweep", "boundary", "weights")
+"""The settings whose defaults depend on the denoiser or the preset."""
+
 # The paper's table of parameters: slice-based (ρ, λ, γ), then axial-coupled.
 _PAPER = {
     "tikhonov": ((0.0501, 0.0198, 0), (0.0412, 0.0248, 0.0097)),
@@ -28,7 +31,7 @@ _STAND_IN = "ffdnet"  # a user's denoiser starts from the defaults of a typical 
 
 
 def defaults_for(denoiser: str, preset: str | None, axial: bool) -> dict[str, Any]:
-    """Return the default of every field that depends on the denoiser or the preset."""
+    """Return the default of each of `METHOD_FIELDS`."""
     table = _our_table()
     row = table.get(denoiser, table[_STAND_IN])
     rho, lam, gamma = row["axial" if axial else "slice"]

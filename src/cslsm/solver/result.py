@@ -14,7 +14,8 @@ class Result:
     volume: Floats = field(repr=False)
     """(Z, Y, X), in the units of the shots."""
     settings: Settings
-    """As they ran, with the defaults and the scale filled in. They repeat the run."""
+    """As they ran, with the defaults and the scale filled in. They repeat a run that had no
+    `init` and no `update`."""
     history: tuple[Iteration, ...] = field(repr=False)
     converged: bool
     """The change fell below `tol`."""

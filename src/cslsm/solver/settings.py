@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Container
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
@@ -9,13 +10,13 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 from cslsm._errors import InputError
 from cslsm.acquisition.microscope import Microscope
 from cslsm.denoisers.function import DenoiseFunction
-from cslsm.denoisers.registry import BUILT_IN, entry_of, name_of
-from cslsm.solver.presets import defaults_for
+from cslsm.denoisers.registry import entry_of, name_of, spelt
+from cslsm.solver.presets import METHOD_FIELDS, defaults_for
 
 
 def _validate_denoiser(value: Any) -> Any:
     if isinstance(value, str):
-        return value.strip().lower() if value.strip().lower() in BUILT_IN else value.strip()
+        return spelt(value)
     if not callable(value):
         raise ValueError("it must be a name or a function f(slice, sigma)")
     return value
@@ -78,11 +79,6 @@ class Settings(Microscope):
             filled["weights"] = None
         return self.replace(**filled)
 
-    def without_method(self) -> Self:
-        """Return a copy without what a denoiser's defaults would fill, in the same model."""
-        unset = dict.fromkeys(defaults_for("tv", None, axial=True))
-        return self.replace(**unset | {"gamma": 0 if self.gamma == 0 else None})
-
     @property
     def sigma(self) -> float:
         """σ = √(λ / (ρ + 2γ)): the noise level given to the denoiser, relative to `scale`."""
@@ -105,6 +101,35 @@ def merge(settings: Settings | None, overrides: dict[str, Any]) -> Settings:
             "Give single settings by keyword, as in denoiser='tv'."
         )
     return (settings or Settings()).replace(**overrides)
+
+
+def at_scale(settings: Settings, estimate: float) -> Settings:
+    """Return `settings` with all defaults filled in, and `estimate` unless they have a scale."""
+    return settings.replace(scale=settings.scale or estimate).resolved()
+
+
+def without_method(settings: Settings, keep: Container[str] = ()) -> Settings:
+    """Unset what a denoiser's defaults would fill, apart from `keep`. The model stays."""
+    unset = {name: None for name in METHOD_FIELDS if name not in keep}
+    return settings.replace(**unset | ({"gamma": 0} if settings.gamma == 0 else {}))
+
+
+def with_spacing(settings: Settings, data: Any, slices_per_frame: float) -> Settings:
+    """Fill in the voxel size and rate that `data` knows of, as what `read_stack` returns may.
+
+    With a pixel size but no step in depth, the voxels are taken for cubes.
+    """
+    known = (getattr(data, name, None) for name in ("pixel_size", "z_step", "interval"))
+    pixel_size, z_step, interval = known
+    if pixel_size and not settings.voxel_size:
+        y, x = pixel_size
+        settings = settings.replace(voxel_size=(z_step / slices_per_frame if z_step else y, y, x))
+    if interval and not settings.volume_rate:
+        # In one long stack, the interval is that of the shots.
+        per_volume = settings.period and settings.period / slices_per_frame
+        frames = 1 if len(data.shape) == 4 else per_volume or settings.shots_per_volume
+        settings = settings.replace(volume_rate=1 / (interval * frames) if frames else None)
+    return settings
 
 
 def model_of(settings: Settings) -> str:

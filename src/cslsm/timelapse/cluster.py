@@ -64,6 +64,12 @@ def run_on_cluster(
             client.cancel(list(running))
 
 
+def check_scheduler(address: str) -> None:
+    """Refuse an address at which no scheduler answers."""
+    with _interrupts_held(), _connect(None, address):
+        pass
+
+
 @contextlib.contextmanager
 def _connect(workers: int | None, scheduler: str | None) -> Iterator[Client]:
     """Start `workers` processes on loopback, or join the cluster at `scheduler`."""
@@ -116,7 +122,7 @@ def _interrupts_held() -> Iterator[Checkpoint]:
         yield interrupt
     finally:
         signal.signal(signal.SIGINT, usual)
-    interrupt()
+        interrupt()
 
 
 def _ignore_interrupts() -> None:

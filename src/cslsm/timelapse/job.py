@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from cslsm._errors import InputError
 from cslsm._types import Checkpoint, Floats, carry_on
 from cslsm.acquisition.calibration import Calibration
 from cslsm.acquisition.measurement import Acquisition, measure
@@ -28,6 +29,8 @@ class Job:
     source: str | None
     """The shots' file. Without one, each task brings its own shots."""
     output: Path
+    record: dict[str, Any]
+    """That of the store when the job began."""
     times: range
     timeline: Timeline
     calibration: Calibration
@@ -43,7 +46,10 @@ def run_time_point(
         raw = Acquisition(_open(job.source, job.name), job.timeline, job.calibration).raw(time)
     measurement = measure(raw, time, job.timeline, job.calibration)
     volume = ADMM(measurement, job.settings, checkpoint=checkpoint).run().volume
-    Store(job.output, "r+").write(index, volume, digest(raw))
+    store = Store(job.output, "r+")
+    if store.record != job.record:  # on a shared cluster, a task outlives a command that is stopped
+        raise InputError(f"{job.output} was replaced by another run while this one was at work.")
+    store.write(index, volume, digest(raw))
     return index
 
 

@@ -13,12 +13,12 @@ from cslsm._resources import core_count
 from cslsm._types import Checkpoint, Progress, StrPath, carry_on
 from cslsm.acquisition.layout import require_volumes
 from cslsm.acquisition.measurement import Acquisition
-from cslsm.denoisers.registry import get_denoiser
+from cslsm.denoisers.registry import load_denoiser
 from cslsm.io.atomic import check_apart, replacing
 from cslsm.io.provenance import check_version, read_record, record_of
 from cslsm.io.stacks import Stack
 from cslsm.io.store import Store
-from cslsm.solver.settings import Settings, merge
+from cslsm.solver.settings import Settings, at_scale, merge, with_spacing
 from cslsm.timelapse.job import Job, digest, run_time_point
 
 _FREE_TO_CHANGE = {"threads", "device"}
@@ -62,12 +62,13 @@ def reconstruct_recording(
     A Dask array, (T, Z, Y, X).
     """
     settings = merge(settings, overrides)
-    if isinstance(shots, Stack):
-        settings = shots.fill_in(settings, len(as_stack(masks, "masks")))
     acquisition = Acquisition.of(shots, masks, settings)
+    settings = with_spacing(settings, shots, acquisition.timeline.ratio)
     acquisition.calibration.warn(stacklevel=2)
-    recording = Recording(acquisition, masks, settings, times, Path(output), overwrite)
-    for _ in recording.run(workers, scheduler):
+    recording = Recording(
+        acquisition, masks, settings, times, Path(output), overwrite, workers, scheduler
+    )
+    for _ in recording.run():
         if progress:
             progress(recording.finished, len(recording.times))
     return Store(recording.output).view()
@@ -84,6 +85,8 @@ class Recording:
         times: range | None,
         output: Path,
         overwrite: bool = False,
+        workers: int | None = None,
+        scheduler: str | None = None,
         checkpoint: Checkpoint = carry_on,
     ) -> None:
         count = acquisition.timeline.count
@@ -100,20 +103,18 @@ class Recording:
         check_apart(output, *(getattr(data, "source", None) for data in (acquisition.shots, masks)))
         self.output = output.expanduser().absolute()
         self._acquisition, self._checkpoint = acquisition, checkpoint
-        self.settings = settings.replace(
-            scale=settings.scale or acquisition.calibration.scale
-        ).resolved()
-        # Fail on a missing denoiser or weights now, before there is a store.
-        get_denoiser(settings.denoiser, weights=self.settings.weights, device="cpu")
+        self._workers, self._scheduler = workers, scheduler
+        self.settings = at_scale(settings, acquisition.calibration.scale)
+        volume = acquisition.timeline.depth, *acquisition.shots.shape[-2:]
+        self._check_can_run(volume)
 
         dark = getattr(settings.dark, "image", None)
         sizes = [acquisition.timeline.shots, self.times.start, self.times.stop]
         inputs = f"{digest(as_stack(masks, 'masks'), dark, sizes):016x}"
         record = record_of(self.settings, first_time_point=self.times.start, inputs=inputs)
         if overwrite or not self.output.exists():
-            shape = len(self.times), acquisition.timeline.depth, *acquisition.shots.shape[-2:]
             with replacing(self.output, overwrite) as draft:
-                Store.create(draft, shape, self.settings, record)
+                Store.create(draft, (len(self.times), *volume), self.settings, record)
         self._pending = self._check_store(record)
 
     @property
@@ -121,30 +122,26 @@ class Recording:
         """How many time points are in the store."""
         return len(self.times) - len(self._pending)
 
-    def run(self, workers: int | None = None, scheduler: str | None = None) -> Iterator[int]:
+    def run(self) -> Iterator[int]:
         """Reconstruct what is lacking, and yield the index of each volume as it is stored."""
-        if (workers is not None and workers < 1) or (workers and scheduler):
-            raise InputError("Give either a number of workers, at least 1, or a scheduler.")
-        if not self._pending:
-            return
-        for index in self._run(workers, scheduler):
+        for index in self._run() if self._pending else ():
             self._pending.discard(index)
             yield index
 
-    def _run(self, workers: int | None, scheduler: str | None) -> Iterator[int]:
+    def _run(self) -> Iterator[int]:
         data, indices = self._acquisition, sorted(self._pending)
+        workers, scheduler = self._workers, self._scheduler
         # A cluster runs a task in each of its threads, so there a task takes only one.
         share = 1 if scheduler else max(1, core_count() // (workers or 1))
-        settings = self.settings.replace(threads=self.settings.threads or share)
-        source = data.shots.source if isinstance(data.shots, Stack) else None
         job = Job(
-            uuid.uuid4().hex,
-            source,
-            self.output,
-            self.times,
-            data.timeline,
-            data.calibration,
-            settings,
+            name=uuid.uuid4().hex,
+            source=data.shots.source if isinstance(data.shots, Stack) else None,
+            output=self.output,
+            record=Store(self.output).record,
+            times=self.times,
+            timeline=data.timeline,
+            calibration=data.calibration,
+            settings=self.settings.replace(threads=self.settings.threads or share),
         )
         if not (workers or scheduler):
             for index in indices:
@@ -153,10 +150,21 @@ class Recording:
         from cslsm.timelapse.cluster import run_on_cluster
 
         def raw_of(index: int) -> Any:
-            return None if source else data.raw(self.times[index])
+            return None if job.source else data.raw(self.times[index])
 
-        require_volumes(workers or 0, Store(self.output).shape[1:], "Use fewer workers.")
         yield from run_on_cluster(job, indices, raw_of, workers, scheduler, self._checkpoint)
+
+    def _check_can_run(self, volume: tuple[int, ...]) -> None:
+        """Fail now, before an old store has been replaced."""
+        workers, scheduler, settings = self._workers, self._scheduler, self.settings
+        if (workers is not None and workers < 1) or (workers and scheduler):
+            raise InputError("Give either a number of workers, at least 1, or a scheduler.")
+        require_volumes(workers or 0, volume, "Use fewer workers.")
+        load_denoiser(settings.denoiser, settings.weights, "cpu" if scheduler else settings.device)
+        if scheduler:
+            from cslsm.timelapse.cluster import check_scheduler
+
+            check_scheduler(scheduler)
 
     def _check_store(self, record: dict[str, Any]) -> set[int]:
         """Return the unfinished indices, if the store is from this very job."""

@@ -62,7 +62,7 @@ def choose_device(name: str) -> torch.device:
     present = {"cuda": torch.cuda.is_available(), "mps": torch.mps.is_available(), "cpu": True}
     if name == "auto":
         name = next(device for device, found in present.items() if found)
-    if not present[name]:
+    if not present.get(name):
         raise InputError(f"This torch finds no {name} device. Use the device 'cpu' or 'auto'.")
     return torch.device(name)
 

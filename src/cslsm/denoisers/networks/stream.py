@@ -31,7 +31,9 @@ class Stream:
 
     def delay(self, key: Hashable, x: Tensor, late: Tensor) -> Tensor:
         """Queue `x`, and return the slices of the queue that `late` has now reached."""
-        x, count = _join(self._held[key], x) if key in self._held else x, late.shape[2]
+        if key in self._held:
+            x = _join(self._held.pop(key), x)
+        count = late.shape[2]
         if count < x.shape[2]:
             self._held[key] = x[:, :, count:].clone()
         return x[:, :, :count]
