@@ -10,6 +10,14 @@ from cslsm.plugin import jobs
 PLACED = {"translate": (10, 20, 30), "units": ("um",) * 3}
 
 
+@pytest.fixture(autouse=True)
+def _quick_collections():
+    """napari collects garbage at every removed layer. It need not search all of torch each time."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 @pytest.fixture
 def viewer(make_napari_viewer, shots, masks, truth):
     viewer = make_napari_viewer(show=True)

@@ -301,3 +301,25 @@ def test_the_docks_fit_a_laptop(open_dock):
         size = open_dock(name).minimumSizeHint()
         assert size.height() < 600
         assert size.width() < 420
+
+
+def test_a_new_run_is_not_hidden_under_a_later_layer(dock, viewer, finish, truth):
+    finish(dock, dock.run_button)
+    placed = {"scale": (1.4, 0.5, 0.5), "units": ("um",) * 3}
+    overlay = viewer.add_image(truth, name="overlay", blending="additive", **placed)
+    cover = viewer.add_image(truth, name="late truth", **placed)  # Live starts again
+    finish(dock)
+    assert (dock.results.volume.visible, cover.visible, overlay.visible) == (True, False, True)
+    dock.keep_button.native.click()
+    assert dock.saving.save.enabled
+
+
+def test_a_warning_names_the_control_and_not_the_flag(dock, viewer, finish, masks):
+    viewer.layers["masks"].data = masks[:, ::-1]
+    finish(dock, dock.run_button)
+    assert dock.warnings.text().endswith("mask alignment (Microscope ▸ Masks).")
+
+
+def test_our_docks_open_as_tabs(dock, open_dock, qtbot):
+    frames = {open_dock(name).parent() for name in ("Compare", "Simulate")}
+    qtbot.waitUntil(lambda: set(dock.window().tabifiedDockWidgets(dock.parent())) == frames)

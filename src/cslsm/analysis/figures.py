@@ -53,7 +53,8 @@ def comparison_figure(
                 picture = volume.max(axis=0) if view == "MIP" else volume[focus.z]
                 _tile(ax, picture, limits, dy / dx, focus, score if view != "MIP" else "")
             else:
-                ax.text(0.5, 0.5, "not run", color="grey", ha="center", transform=ax.transAxes)
+                why = "always sees depth" if name.startswith("Volumetric") else "not run"
+                ax.text(0.5, 0.5, why, color="grey", ha="center", transform=ax.transAxes)
         axes[0].set_ylabel(name, fontweight="bold")
     for ax, (view, model) in zip(grid[0], columns, strict=True):
         ax.set_title(f"{model.capitalize()}, {view}", fontsize=8)

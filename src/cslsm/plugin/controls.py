@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,13 @@ from superqt import QCollapsible
 from cslsm._errors import explain
 
 _STEPS_PER_DECADE = 50
+_CONTROL_OF_FLAG = {
+    "align": "Microscope ▸ Masks",
+    "dark": "Microscope ▸ Dark level",
+    "rolling-shutter": "Microscope ▸ Rolling shutter",
+    "shots-per-volume": "Microscope ▸ Shots a volume",
+    "scale": "Advanced ▸ Intensity scale",
+}
 
 
 class LogSlider:
@@ -90,10 +98,10 @@ class Note(QLabel):
 
     # Both colours read on the dark theme and on the light one.
     def warn(self, messages: Iterable[str | None]) -> None:
-        self.say("\n".join(filter(None, messages)), "#c98200")
+        self.say(_without_flags("\n".join(filter(None, messages))), "#c98200")
 
     def fail(self, error: BaseException) -> None:
-        self.say(explain(error), "#e5484d")
+        self.say(_without_flags(explain(error)), "#e5484d")
 
 
 def tip(text: str | None) -> str:
@@ -184,6 +192,15 @@ def ask_to_save(
         return None
     complete = chosen.lower().endswith(tuple(kinds))
     return Path(chosen if complete else chosen + filters.get(picked, next(iter(kinds)))), complete
+
+
+def _without_flags(message: str) -> str:
+    """Name the control where a message names the command's flag, as in "(--dark auto)"."""
+    message = re.sub(r", or [\w ]+ \(--overwrite\)", "", message)
+    for flag, control in _CONTROL_OF_FLAG.items():
+        message = message.replace(f"(--{flag})", f"({control})")
+        message = message.replace(f"(--{flag} ", f"({control}: ")
+    return message
 
 
 def _native(item: Any) -> QWidget:

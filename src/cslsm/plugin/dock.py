@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from napari import Viewer
-from qtpy.QtCore import QEvent, QSize
+from qtpy.QtCore import QEvent, QSize, QTimer
 from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
 from cslsm.plugin.controls import Note, button
@@ -31,6 +31,8 @@ class Dock(QWidget):
         self.progress, self.status, self.warnings = QProgressBar(), Note(), Note()
         self.progress.setFormat("%v / %m")
         self.progress.setMaximumHeight(14)
+        self._window_size = self.viewer.window.geometry()[2:]
+        self._docked = QTimer(self, singleShot=True, timeout=self._join_tabs)
         self.runner.busy_changed.connect(self.update_controls)
         self.runner.ended.connect(self.job_ended)
 
@@ -116,6 +118,19 @@ class Dock(QWidget):
 
     def event(self, event: QEvent) -> bool:
         # A dock's × sends its content no close event. napari only takes it out, and keeps it alive.
-        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
-            self.dismiss()
+        if event.type() == QEvent.Type.ParentChange:
+            if self.parent() is None:
+                self.dismiss()
+            else:
+                self._docked.start(0)
         return super().event(event)
+
+    def _join_tabs(self) -> None:
+        """Become a tab beside our other docks. Stacked, two are too tall for a laptop."""
+        for other in self.viewer.window.dock_widgets.values():
+            if isinstance(other, Dock) and other is not self and other.window() is self.window():
+                self.window().tabifyDockWidget(other.parent(), self.parent())
+                self.parent().raise_()
+                self.window().layout().activate()
+                self.viewer.window.resize(*self._window_size)  # it grew while they were stacked
+                return

@@ -81,6 +81,7 @@ class Grid:
         if self.images and "Error map" in (before, view):
             low, high = contrast_limits(self.volumes[0])
             errors = view == "Error map"
+            self.images[0].colorbar.visible = errors  # its own error is zero, so there is room
             self.images[0].colormap = "inferno" if errors else "gray"
             self.images[0].contrast_limits = (0, (high - low) / 8) if errors else (low, high)
         if turned:

@@ -7,6 +7,7 @@ if sys.platform == "win32":  # there, torch fails to load after Qt
     import torch  # noqa: F401
 
 import napari
+from qtpy.QtCore import QSize
 
 if TYPE_CHECKING:
     from cslsm.io.stacks import Stack
@@ -31,4 +32,9 @@ def open_viewer(stacks: dict[str, "Stack"]) -> None:
 def _window() -> tuple[napari.Viewer, Any]:
     viewer = napari.Viewer(title="CS-LSM")
     viewer.canvas.overlays.scale_bar.visible = True
-    return viewer, viewer.window.add_plugin_dock_widget("napari-cslsm", "Reconstruct")[1]
+    dock = viewer.window.add_plugin_dock_widget("napari-cslsm", "Reconstruct")[1]
+    # napari's first window is too small for a dock beside a volume and its projection.
+    window = dock.window()
+    room = window.screen().availableSize().boundedTo(QSize(1600, 950))
+    window.resize(window.size().expandedTo(room))
+    return viewer, dock

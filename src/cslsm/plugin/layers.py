@@ -114,10 +114,16 @@ class ResultLayers:
     def __init__(self, viewer: Viewer) -> None:
         self._viewer = viewer
         self._volume, self._mip = _ReusedLayer(viewer), _ReusedLayer(viewer)
+        self._kept = _ReusedLayer(viewer)
 
     @property
     def volume(self) -> Image | None:
         return self._volume.layer
+
+    @property
+    def latest(self) -> Image | None:
+        """The volume, or else the one that was last kept."""
+        return self.volume or self._kept.layer
 
     @property
     def mip(self) -> Image | None:
@@ -143,10 +149,18 @@ class ResultLayers:
                 -3, geometry.translate[0] + len(frame.volume) // 2 * geometry.scale[0]
             )
 
+    def uncover(self) -> None:
+        """Show the result, and hide any opaque image above it, which would pass for the result."""
+        ours, layers = (self.volume, self.mip), self._viewer.layers
+        for layer in layers[min(layers.index(layer) for layer in ours) :]:
+            opaque = layer.opacity == 1 and layer.blending not in ("additive", "minimum")
+            if isinstance(layer, Image) and opaque and layer.visible != (layer in ours):
+                layer.visible = layer in ours
+
     def keep(self) -> Image | None:
         """Let go of the volume, so that the next run leaves it as it is."""
-        kept, self._volume = self.volume, _ReusedLayer(self._viewer)
-        if kept is not None:
+        if (kept := self.volume) is not None:
+            self._kept, self._volume = self._volume, _ReusedLayer(self._viewer)
             origin = kept.metadata[RESULT] = replace(kept.metadata[RESULT], kept=True)
             kept.name = kept_name(origin.settings)
         return kept

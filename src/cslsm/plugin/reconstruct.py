@@ -59,7 +59,7 @@ class ReconstructWidget(Dock):
         """What ran last."""
         self._settings = Settings()
         self._steerable: Job | None = None
-        self._restart = False
+        self._restart = self._first_frame = False
         self._tuning: Tuning | None = None
         sections = (
             *self.inputs.sections,
@@ -128,6 +128,9 @@ class ReconstructWidget(Dock):
                 layer.visible = False
         part = " preview" if frame.volume.shape != selection.whole_shape else ""
         self.results.show(frame, title_of(frame.origin.settings) + part, selection.whole_shape[2])
+        if self._first_frame:
+            self._first_frame = False
+            self.results.uncover()
         if self._task is tasks.reconstruct:
             history = frame.origin.history
             scored = history[-1].psnr is not None
@@ -157,8 +160,8 @@ class ReconstructWidget(Dock):
             panel.setEnabled(not (self.busy and self._task is tasks.tune))
         self.pause_button.enabled = self.busy
         self.pause_button.text = "Resume" if job and job.paused else "Pause"
-        has_result = not self.busy and self.results.volume is not None
-        self.keep_button.enabled = self.saving.save.enabled = has_result
+        self.keep_button.enabled = not self.busy and self.results.volume is not None
+        self.saving.save.enabled = not self.busy and self.results.latest is not None
         self.recording.set_count(selection.timeline.count if selection else 1)
 
     def job_ended(self, job: Job) -> None:
@@ -188,7 +191,7 @@ class ReconstructWidget(Dock):
         self.inputs.reread(recalibrate)
         if (selection := self.inputs.selection) is None or (settings := self._checked()) is None:
             return
-        self._task, self._settings = task, settings
+        self._task, self._settings, self._first_frame = task, settings, True
         self.warnings.say(None)
         slow = task is tasks.reconstruct and forecast([settings], selection.shape)
         message = f"{slow} A preview region is quicker." if slow else "Starting…"

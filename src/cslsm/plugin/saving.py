@@ -31,7 +31,7 @@ class SavingPanel:
         self.section = folded("Settings file", row(*self._buttons))
 
     def save_volume(self, path: Path, overwrite: bool) -> None:
-        dock, layer = self._dock, self._dock.results.volume
+        dock, layer = self._dock, self._dock.results.latest
         if layer is None:
             return
         data, settings = layer.data, layer.metadata[RESULT].settings

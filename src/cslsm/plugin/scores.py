@@ -31,6 +31,16 @@ _WITH_TRUTH = {
 _WITHOUT = {"Resid.": ("data_residual", 5), "Secs": ("seconds", 2), "Iter": ("iterations", 0)}
 
 
+class _Number(QTableWidgetItem):
+    """A cell that shows fixed digits, and sorts by value."""
+
+    def __init__(self, value: float | None, digits: int) -> None:
+        super().__init__("" if value is None else f"{value:.{digits}f}")
+
+    def __lt__(self, other: QTableWidgetItem) -> bool:
+        return float(self.text() or 0) < float(other.text() or 0)
+
+
 class ScoreTable(QTableWidget):
     """A row for each result, in the colour of its curves. Click a heading to sort."""
 
@@ -60,9 +70,7 @@ class ScoreTable(QTableWidget):
             name.setToolTip(tip(outcome.label))
             self.setItem(line, 0, name)
             for place, (key, digits) in enumerate(columns.values(), 1):
-                cell, value = QTableWidgetItem(), outcome.row()[key]
-                cell.setData(Qt.ItemDataRole.DisplayRole, value and round(value, digits))
-                self.setItem(line, place, cell)
+                self.setItem(line, place, _Number(outcome.row()[key], digits))
         self.horizontalHeader().setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
         self.setSortingEnabled(True)
 
@@ -79,7 +87,7 @@ class Details(QTabWidget):
         super().__init__()
         self.by_depth, self.profile = Plot(viewer), Plot(viewer)
         self.crops = pg.GraphicsLayoutWidget()
-        self.crops.setBackground(None)
+        self.crops.setBackground("black")
         self.crops.ci.setSpacing(2)
         self.crops.ci.setContentsMargins(0, 0, 0, 0)
         for page, title in (
@@ -132,5 +140,5 @@ class Details(QTabWidget):
 def short_label(outcome: "Outcome") -> str:
     """Return a name that fits a tile."""
     if outcome.result.settings.denoiser == "volumetric":  # it has only one model
-        return outcome.name
+        return f"{outcome.name}, 3D"
     return f"{outcome.name}, {'slice' if outcome.model == MODELS[0] else 'axial'}"

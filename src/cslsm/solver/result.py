@@ -31,6 +31,6 @@ class Result:
         text = f"{last.iteration} iterations in {last.seconds:.2g} s{quality}"
         text += ", converged." if self.converged else "."
         if last.lagrangian is not None:
-            holds = "holds" if self.theorem_holds else "does not hold, as is usual"
-            text += f" The theorem's condition ρ > 2‖A‖² {holds}."
+            holds = "holds" if self.theorem_holds else "does not hold; that is normal"
+            text += f" The paper's theorem needs ρ > 2‖A‖², which {holds}."
         return text

@@ -171,8 +171,8 @@ class Recording:
 
         def refuse(cause: str) -> InputError:
             return InputError(
-                f"{self.output} already exists, and {cause}. Choose another output, or use "
-                "--overwrite to start again."
+                f"{self.output} already exists, and {cause}. Choose another output, or start "
+                "again (--overwrite)."
             )
 
         found = read_record(self.output)
