@@ -33,12 +33,12 @@ def compare(
     overwrite: Overwrite = False,
     flags: Flags = NO_FLAGS,
 ) -> int:
-    """Run several denoisers, and write their volumes, comparison.png and metrics.csv.
+    """Run several denoisers, and write their volumes, a figure and a table.
 
     Parameters
     ----------
     output
-        The folder to write to.
+        The folder for the volumes, comparison.png and metrics.csv.
     truth
         The true volume, for PSNR and SSIM.
     denoisers

@@ -10,7 +10,7 @@ from cslsm.solver.settings import Settings
 
 
 def demo(*, output: Output | None = None, overwrite: Overwrite = False) -> int:
-    """Reconstruct a generated heart in napari, or with no display, into files and a figure.
+    """Reconstruct a generated heart in napari, or with no display, into files.
 
     Parameters
     ----------

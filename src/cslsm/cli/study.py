@@ -27,12 +27,12 @@ def study(
     experiment: Annotated[Experiment | None, Parameter(name="*")] = None,
     overwrite: Overwrite = False,
 ) -> int:
-    """Simulate a volume at several compression ratios, and write study.png and study.csv.
+    """Simulate a volume at several compression ratios, and plot the quality.
 
     Parameters
     ----------
     output
-        The folder to write to.
+        The folder for study.png and study.csv.
     ratios
         The values of R, separated by commas.
     denoisers
