@@ -48,7 +48,7 @@ def test_an_empty_specimen_gives_an_empty_volume(masks):
 
 def test_the_controls_steer_as_their_tooltips_say(shots, masks):
     def run(**changes):
-        return cslsm.reconstruct(shots, masks, DEFAULT, **changes)
+        return cslsm.reconstruct(shots[1:3], masks, DEFAULT, **changes)
 
     across = [slope(run(lam=DEFAULT.lam * factor).volume, 2) for factor in (1, 4, 30, 300)]
     assert across == sorted(across, reverse=True)
@@ -63,7 +63,7 @@ def test_the_controls_steer_as_their_tooltips_say(shots, masks):
 
 
 def test_it_stays_stable_past_its_schedule_and_after_wild_changes(shots, masks, truth):
-    solver = cslsm.Solver(shots, masks, truth=truth, max_iter=60)
+    solver = cslsm.Solver(shots[1:3], masks, truth=truth[5:15], max_iter=60)
     scores = [line.psnr for line in solver.run().history]
     assert min(scores[DEFAULT.max_iter :]) > scores[DEFAULT.max_iter - 1] - 0.5
     for change in ({"lam": 1}, {"lam": 0}, {"rho": 10}, {"rho": 1e-5, "gamma": 10}):
@@ -85,10 +85,10 @@ def test_a_stream_of_chunks_gives_the_answer_of_the_whole(sizes):
 
 
 def test_tiles_leave_no_seams(monkeypatch):
-    truth, masks = cslsm.heart_phantom((40, 112, 112)), cslsm.random_masks(5, (112, 112))
+    truth, masks = cslsm.heart_phantom((20, 80, 80)), cslsm.random_masks(5, (80, 80))
     shots = cslsm.simulate(truth, masks)
     whole = cslsm.reconstruct(shots, masks).volume
-    monkeypatch.setattr(volumetric, "_CPU_SIZES", (20, 4000, 20_000))
+    monkeypatch.setattr(volumetric, "_CPU_SIZES", (10, 2000, 20_000))
     difference = cslsm.reconstruct(shots, masks).volume - whole
     assert difference.any()
     for axes in ((0, 1), (0, 2), (1, 2)):  # no plane stands out

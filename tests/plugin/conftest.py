@@ -20,7 +20,7 @@ def _quick_collections():
 
 @pytest.fixture
 def viewer(make_napari_viewer, shots, masks, truth):
-    viewer = make_napari_viewer(show=True)
+    viewer = make_napari_viewer()
     viewer.add_image(truth, name="truth", scale=(1.4, 0.5, 0.5), **PLACED)
     viewer.add_image(masks, name="masks", scale=(1.4, 0.5, 0.5), **PLACED)
     viewer.add_image(shots, name="shots", scale=(7, 0.5, 0.5), **PLACED)
@@ -28,6 +28,12 @@ def viewer(make_napari_viewer, shots, masks, truth):
     jobs._cancel_all()
     assert QThreadPool.globalInstance().waitForDone(20_000)
     gc.collect()
+
+
+@pytest.fixture
+def drawn(viewer):
+    """Shows the window. Not every test does, since OpenGL in software draws slowly."""
+    viewer.show()
 
 
 @pytest.fixture

@@ -36,6 +36,7 @@ def compared(dock, finish):
     return dock
 
 
+@pytest.mark.usefixtures("drawn")
 def test_tiles_have_their_own_cells_and_leaving_restores_the_viewer(dock, viewer, finish, qtbot):
     viewer.layers["masks"].visible = False
     qtbot.wait(100)

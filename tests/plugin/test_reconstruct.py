@@ -33,6 +33,7 @@ def held(dock, gate, qtbot):
     return dock
 
 
+@pytest.mark.usefixtures("drawn")
 def test_run_gives_the_solvers_volume_in_reused_and_calibrated_layers(
     dock, viewer, finish, shots, masks
 ):
@@ -108,6 +109,7 @@ def test_pause_stop_and_a_second_run_take_effect_within_a_slice(held, gate, qtbo
 
 
 @pytest.mark.parametrize("victim", ["shots", "result", "viewer"])
+@pytest.mark.usefixtures("drawn")
 def test_deleting_things_in_mid_run_ends_the_job(held, gate, viewer, qtbot, victim):
     job = held.runner.job
     job.pause(True)
@@ -252,6 +254,7 @@ def test_auto_tune_ends_on_the_best_even_when_stopped(dock, finish, qtbot, shots
     assert "The best of" in dock.verdict.text()
 
 
+@pytest.mark.usefixtures("drawn")
 def test_a_recording_is_explored_under_the_slider_and_then_filled_in(
     dock, viewer, finish, tmp_path, shots, masks
 ):
@@ -320,6 +323,7 @@ def test_a_warning_names_the_control_and_not_the_flag(dock, viewer, finish, mask
     assert dock.warnings.text().endswith("mask alignment (Microscope ▸ Masks).")
 
 
+@pytest.mark.usefixtures("drawn")
 def test_our_docks_open_as_tabs(dock, open_dock, qtbot):
     frames = {open_dock(name).parent() for name in ("Compare", "Simulate")}
     qtbot.waitUntil(lambda: set(dock.window().tabifiedDockWidgets(dock.parent())) == frames)
