@@ -84,6 +84,15 @@ def test_a_stream_of_chunks_gives_the_answer_of_the_whole(sizes):
     torch.testing.assert_close(torch.cat(answers, 1), network(*inputs, 1, 2))
 
 
+def test_the_answer_is_the_same_without_onednn(monkeypatch):
+    torch.manual_seed(0)
+    network, inputs = VolumetricNet(), torch.rand(3, 1, 7, 13, 18)
+    expected = network(*inputs, 1, 2)
+    monkeypatch.setattr(torch.backends.mkldnn, "is_available", lambda: False)
+    monkeypatch.delattr(torch, "mkldnn_convolution")
+    torch.testing.assert_close(network(*inputs, 1, 2), expected)
+
+
 def test_tiles_leave_no_seams(monkeypatch):
     truth, masks = cslsm.heart_phantom((20, 80, 80)), cslsm.random_masks(5, (80, 80))
     shots = cslsm.simulate(truth, masks)

@@ -94,7 +94,19 @@ class _Conv(nn.Conv3d):
         gains = 1 + self.stage_gain[stage] + self.regime_gain[regime]
         gain = torch.outer(gains[self.in_channels :], gains[: self.in_channels])
         x = stream.window(self, x) if self.kernel_size == _CUBE else x
-        return F.conv3d(x, self.weight * gain[..., None, None, None], padding=(0, 1, 1))
+        return _convolve(x, self.weight * gain[..., None, None, None])
+
+
+def _convolve(x: Tensor, weight: Tensor) -> Tensor:
+    """Convolve, with zeros beyond the frame in y and x.
+
+    On a CPU, torch takes a few slices of float32 for too small a job for oneDNN, however wide they
+    are, and uses a kernel that is several times slower. So oneDNN is asked for by name.
+    """
+    padding, ones = (0, 1, 1), (1, 1, 1)
+    if x.is_cpu and torch.backends.mkldnn.is_available() and not torch.is_autocast_enabled("cpu"):
+        return torch.mkldnn_convolution(x, weight, None, padding, ones, ones, 1)
+    return F.conv3d(x, weight, padding=padding)
 
 
 def _features(g: Tensor, u: Tensor, leverage: Tensor, sigma: float, stream: Stream) -> Tensor:
