@@ -28,12 +28,12 @@ class Entry:
 
 
 BUILT_IN = {
-    "volumetric": Entry("Volumetric", "volumetric:Volumetric", 0.3, network=True),
-    "tv": Entry("TV", "tv:TotalVariation", 0.005),
-    "tikhonov": Entry("Tikhonov", "tikhonov:Tikhonov", 0.002),
-    "ffdnet": Entry("FFDNet", "planar:PlanarNetwork", 0.25, 1.5, network=True),
-    "dncnn": Entry("DnCNN", "planar:PlanarNetwork", 0.35, 6, network=True),
-    "drunet": Entry("DRUNet", "planar:PlanarNetwork", 0.4, 25, network=True),
+    "volumetric": Entry("Volumetric", "volumetric:Volumetric", 0.9, network=True),
+    "tv": Entry("TV", "tv:TotalVariation", 0.01),
+    "tikhonov": Entry("Tikhonov", "tikhonov:Tikhonov", 0.005),
+    "ffdnet": Entry("FFDNet", "planar:PlanarNetwork", 0.7, 4, network=True),
+    "dncnn": Entry("DnCNN", "planar:PlanarNetwork", 0.8, 15, network=True),
+    "drunet": Entry("DRUNet", "planar:PlanarNetwork", 0.8, 60, network=True),
     "bm3d": Entry("BM3D", "bm3d:BM3D", 30),
 }
 
