@@ -39,7 +39,7 @@ def run(count, shape, ratio, *flags):
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
                 peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children())))
-            time.sleep(0.1)
+                process.wait(0.5)  # looking more often would take time from the workers
         if process.returncode:
             raise SystemExit("The command failed.")
         return time.perf_counter() - began, peak / 1e6
@@ -54,9 +54,9 @@ def length():
 
 
 def workers():
-    """The default denoiser on 24 volumes of 60×128×128, one thread a worker, start-up included."""
+    """The default denoiser on 48 volumes of 60×128×128, one thread a worker, start-up included."""
     header("one worker, s", "two workers, s", "ratio")
-    one, two = (run(24, (60, 128, 128), 5, "--workers", n, "--threads", "1")[0] for n in "12")
+    one, two = (run(48, (60, 128, 128), 5, "--workers", n, "--threads", "1")[0] for n in "12")
     row(one, two, one / two)
 
 

@@ -19,6 +19,9 @@ _CONFIG = {
     "distributed.admin.large-graph-warning-threshold": "1GB",
     # With Dask's 64 kB, glibc hands every layer's memory back, and faults it in again.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # These two wake every process 150 times a second, for a dashboard that we do not serve.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
 }
 
 
