@@ -4,7 +4,7 @@
                                [bm3d] [window]
 
 `window` needs a display, such as xvfb-run's. `networks` needs ffdnet_gray.pth in CSLSM_WEIGHTS.
-All parts together take about 75 minutes, of which the baseline's TV takes 45.
+All parts together take well over an hour, most of it in the baseline's TV.
 """
 
 import contextlib
