@@ -8,6 +8,7 @@ nav:
   - Tutorial: index.md
   - Denoisers and parameters: denoisers.md
   - Your own denoiser: own-denoiser.md
+  - Files: files.md
   - Microscope data: microscope.md
   - Recordings and clusters: recordings.md
   - The method: method.md

@@ -11,7 +11,7 @@ from report import header, main, row
 from scipy import ndimage
 
 import cslsm
-from cslsm.acquisition.measurement import Acquisition
+from cslsm.calibration.acquisition import Acquisition
 from cslsm.solver.admm import ADMM
 
 RATIO = 5

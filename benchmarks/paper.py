@@ -15,11 +15,11 @@ from report import header, main, row
 import cslsm
 from cslsm.acquisition.experiment import Experiment
 from cslsm.acquisition.layout import Region
-from cslsm.acquisition.measurement import measure_volume
 from cslsm.analysis.candidates import MODELS, candidates
 from cslsm.analysis.comparison import compare
 from cslsm.analysis.figures import comparison_figure, study_figure
 from cslsm.analysis.study import study
+from cslsm.calibration.acquisition import measure_volume
 from cslsm.io.exports import write_figure
 from cslsm.solver.truth import Truth
 from cslsm.specimens.heart import VOXEL_SIZE, nucleus_centres

@@ -58,8 +58,8 @@ def reference():
 
 def robustness():
     """Mean PSNR in dB: the untuned default against TV tuned with the truth on each whole cube."""
-    from cslsm.acquisition.measurement import measure_volume
     from cslsm.analysis.tuning import Search
+    from cslsm.calibration.acquisition import measure_volume
     from cslsm.solver.truth import Truth
 
     noise = {"photons": 200, "read_noise": 2}

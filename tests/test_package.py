@@ -12,12 +12,12 @@ BELOW = {
     "acquisition": set(),
     "denoisers": set(),
     "specimens": {"acquisition"},
-    "solver": {"acquisition", "denoisers"},
-    "io": {"acquisition", "denoisers", "solver"},
-    "analysis": {"acquisition", "denoisers", "solver"},
-    "timelapse": {"acquisition", "denoisers", "solver", "io"},
-    "plugin": {"acquisition", "denoisers", "solver", "io", "analysis", "timelapse", "specimens"},
+    "calibration": {"acquisition"},
+    "solver": {"acquisition", "calibration", "denoisers"},
 }
+BELOW["io"] = BELOW["analysis"] = BELOW["solver"] | {"solver"}
+BELOW["timelapse"] = BELOW["io"] | {"io"}
+BELOW["plugin"] = set(BELOW)
 BELOW["cli"] = BELOW["plugin"] | {"plugin"}  # `demo` and `view` open the window
 GUI = {"napari", "qtpy", "magicgui", "superqt", "pyqtgraph", "PyQt6"}
 HEAVY = {"torch", "bm3d", "dask", "optuna", "numba"}

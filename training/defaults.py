@@ -16,8 +16,8 @@ import tomli_w
 from losses import GAMMA, RHO
 
 import cslsm
-from cslsm.acquisition.measurement import measure_volume
 from cslsm.analysis.sampler import Sampler
+from cslsm.calibration.acquisition import measure_volume
 from cslsm.solver.admm import ADMM
 from cslsm.specimens.variety import as_recorded, random_specimen
 

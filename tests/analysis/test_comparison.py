@@ -4,11 +4,11 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import cslsm
 from cslsm.acquisition.layout import Region
-from cslsm.acquisition.measurement import measure_volume
 from cslsm.analysis.candidates import MODELS, candidates
 from cslsm.analysis.comparison import Failure, compare
 from cslsm.analysis.figures import comparison_figure
 from cslsm.analysis.views import profiles
+from cslsm.calibration.acquisition import measure_volume
 from cslsm.io.exports import write_figure
 from cslsm.solver.admm import ADMM
 from cslsm.solver.truth import Truth

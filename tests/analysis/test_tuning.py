@@ -3,8 +3,8 @@ import pytest
 from scipy import ndimage
 
 import cslsm
-from cslsm.acquisition.measurement import measure_volume
 from cslsm.analysis.scoring import BlindScore, informative_region
+from cslsm.calibration.acquisition import measure_volume
 
 
 def quality(truth, shots, masks, settings):

@@ -1,1 +1,1 @@
-"""The microscope: masks, the forward model and its inverse step, scan geometry, calibration."""
+"""Masks, the forward model and its inverse step, scan geometry and simulation."""

@@ -46,7 +46,7 @@ class BlindScore:
 
     def errors(self, slices: Floats, volume: Floats) -> np.ndarray:
         """Return the estimate for each slice of `volume`, which was arranged from `slices`."""
-        unit = self._whole.calibration.scale
+        unit = self._whole.scale
         residual = (self._whole.shots - self._whole.model.forward(slices)) / unit
         unseen = (self._weights * residual**2).sum(axis=(1, 2))
         distance = (((volume - self._pilot) / unit) ** 2).mean(axis=(1, 2))

@@ -6,9 +6,9 @@ from typing import Any
 from cslsm._arrays import as_stack
 from cslsm._types import Checkpoint, carry_on
 from cslsm.acquisition.experiment import Experiment
-from cslsm.acquisition.measurement import measure_volume
 from cslsm.acquisition.microscope import Microscope
 from cslsm.analysis.comparison import Failure, compare
+from cslsm.calibration.acquisition import measure_volume
 from cslsm.solver.settings import Settings
 from cslsm.solver.truth import Truth
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from cslsm._arrays import stack_shape
 from cslsm._errors import InputError, by
-from cslsm.acquisition.measurement import Acquisition, Measurement
+from cslsm.acquisition.measurement import Measurement
+from cslsm.calibration.acquisition import Acquisition
 from cslsm.cli.terminal import warn
 from cslsm.io.stacks import Stack, read_stack
 from cslsm.solver.settings import Settings, with_spacing

@@ -149,7 +149,7 @@ class CompareWidget(Dock):
         from cslsm.solver.result import Result
 
         measurement, truth = selection.measure()
-        problems = list(measurement.calibration.warnings)
+        problems = list(selection.acquisition().calibration.warnings)
         job.post(self.warnings.warn, list(problems))
         job.post(self._open, job, selection.geometry, truth and truth.volume)
         for name, volume, origin in kept:

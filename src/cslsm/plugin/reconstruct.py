@@ -25,8 +25,8 @@ from cslsm.plugin.selection import Selection
 from cslsm.solver.settings import Settings, title_of
 
 if TYPE_CHECKING:
-    from cslsm.acquisition.calibration import Calibration
     from cslsm.analysis.tuning import Tuning
+    from cslsm.calibration.record import Calibration
 
 
 class ReconstructWidget(Dock):

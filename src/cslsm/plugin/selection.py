@@ -10,7 +10,8 @@ from cslsm.plugin.geometry import Geometry
 from cslsm.solver.settings import Settings
 
 if TYPE_CHECKING:
-    from cslsm.acquisition.measurement import Acquisition, Measurement
+    from cslsm.acquisition.measurement import Measurement
+    from cslsm.calibration.acquisition import Acquisition
     from cslsm.solver.truth import Truth
 
 
@@ -58,7 +59,7 @@ class Selection:
 
     def acquisition(self) -> "Acquisition":
         """In a worker: calibrate the data."""
-        from cslsm.acquisition.measurement import Acquisition
+        from cslsm.calibration.acquisition import Acquisition
         from cslsm.io.settings_files import with_dark_frame
 
         if "acquisition" not in self.cache:

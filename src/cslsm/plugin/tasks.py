@@ -25,7 +25,7 @@ def reconstruct(
     from cslsm.solver.admm import ADMM
 
     measurement, truth = selection.measure()
-    job.post(dock.show_calibration, measurement.calibration)
+    job.post(dock.show_calibration, selection.acquisition().calibration)
     dock.fetch_weights(job, settings)
     solver = ADMM(measurement, settings, truth, job.checkpoint)
     shown, first, due = 0, 0, 0.0
@@ -69,7 +69,7 @@ def tune(
     from cslsm.analysis.tuning import Search
 
     measurement, truth = selection.measure()
-    job.post(dock.show_calibration, measurement.calibration)
+    job.post(dock.show_calibration, selection.acquisition().calibration)
     dock.fetch_weights(job, settings)
     search = Search(
         measurement, settings, truth, 0, job.checkpoint, crop=selection.region == Region()

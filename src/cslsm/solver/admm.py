@@ -157,7 +157,7 @@ class ADMM:
         self._stage, self._opened = 0, False
 
     def _resolve(self, settings: Settings) -> Settings:
-        return at_scale(settings, self._measurement.calibration.scale)
+        return at_scale(settings, self._measurement.scale)
 
     def _context(self) -> Context:
         settings = self.settings
@@ -170,7 +170,7 @@ class ADMM:
             iteration=self._stage,
             sigma=math.sqrt(lam / (rho + 2 * self._mixing)),
             coupling=(gamma - self._mixing) / rho,
-            noisy=self._measurement.calibration.noisy if settings.noisy is None else settings.noisy,
+            noisy=self._measurement.noisy if settings.noisy is None else settings.noisy,
             leverage=self._measurement.model.leverage,
         )
 

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from cslsm.acquisition.measurement import Measurement, measure_volume
+from cslsm.acquisition.measurement import Measurement
+from cslsm.calibration.acquisition import Acquisition
 from cslsm.solver.admm import ADMM
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings, merge, with_spacing
@@ -77,7 +78,8 @@ def prepare(
     shots: Any, masks: Any, settings: Settings, truth: Any
 ) -> tuple[Measurement, Settings, Truth | None]:
     """Check and calibrate the arguments of a public function, and warn its caller of any faults."""
-    measurement = measure_volume(shots, masks, settings)
+    acquisition = Acquisition.of(shots, masks, settings)
+    measurement = acquisition.only_volume()
     settings = with_spacing(settings, shots, len(measurement.model.masks))
-    measurement.calibration.warn(stacklevel=3)
+    acquisition.calibration.warn(stacklevel=3)
     return measurement, settings, None if truth is None else Truth.of(truth, measurement)

@@ -11,9 +11,9 @@ import numpy as np
 
 from cslsm._errors import InputError
 from cslsm._types import Checkpoint, Floats, carry_on
-from cslsm.acquisition.calibration import Calibration
-from cslsm.acquisition.measurement import Acquisition, measure
 from cslsm.acquisition.scan import Timeline
+from cslsm.calibration.acquisition import Acquisition, measure
+from cslsm.calibration.record import Calibration
 from cslsm.io.stacks import Stack, read_stack
 from cslsm.io.store import Store
 from cslsm.solver.admm import ADMM

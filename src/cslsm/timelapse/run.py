@@ -12,7 +12,7 @@ from cslsm._errors import InputError
 from cslsm._resources import core_count
 from cslsm._types import Checkpoint, Progress, StrPath, carry_on
 from cslsm.acquisition.layout import require_volumes
-from cslsm.acquisition.measurement import Acquisition
+from cslsm.calibration.acquisition import Acquisition
 from cslsm.denoisers.registry import load_denoiser
 from cslsm.io.atomic import check_apart, replacing
 from cslsm.io.provenance import check_version, read_record, record_of

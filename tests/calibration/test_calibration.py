@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 import cslsm
-from cslsm.acquisition.measurement import Acquisition
+from cslsm.calibration.acquisition import Acquisition
 
 NOISE = {"photons": 300, "read_noise": 2}
 

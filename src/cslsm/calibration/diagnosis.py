@@ -5,10 +5,10 @@ from typing import get_args
 import numpy as np
 
 from cslsm._types import Floats
-from cslsm.acquisition.alignment import find_alignment
 from cslsm.acquisition.microscope import Microscope, Shutter
-from cslsm.acquisition.modulation import Modulation
 from cslsm.acquisition.scan import row_delays
+from cslsm.calibration.alignment import find_alignment
+from cslsm.calibration.modulation import Modulation
 
 _SEGMENT = 16  # pixels of a row over which the brightness of single slices is estimated
 _CLEAR = 5.0  # standard errors

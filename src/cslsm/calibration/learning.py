@@ -1,57 +1,20 @@
 """What is learned about the instrument once, and then holds for every volume of a recording."""
 
-import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cslsm._arrays import as_stack, sample
-from cslsm._errors import AcquisitionWarning, InputError, by
+from cslsm._errors import InputError, by
 from cslsm._types import Floats
-from cslsm.acquisition.alignment import find_alignment, follows_masks
-from cslsm.acquisition.diagnosis import check_masks
 from cslsm.acquisition.masks import check_order, normalise_masks, open_level
 from cslsm.acquisition.microscope import DarkFrame, Microscope
-from cslsm.acquisition.modulation import Modulation
-from cslsm.acquisition.pixels import saturation_level, stuck_pixels
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """The masks as the camera saw them, and the camera's faults."""
-
-    masks: Floats
-    dark: Floats
-    """A level, or (Y, X)."""
-    usable: NDArray[np.bool_]
-    """(Y, X): the pixels that work and have a known mask."""
-    saturation: float | None
-    scale: float
-    """The intensity of the specimen's bright parts."""
-    noisy: bool | None
-    """Whether the shots have sensor noise, or None when they do not show it either way."""
-    findings: tuple[str, ...]
-    warnings: tuple[str, ...]
-
-    def warn(self, stacklevel: int) -> None:
-        """Issue the warnings. `stacklevel` is what the caller would give to `warnings.warn`."""
-        for message in self.warnings:
-            warnings.warn(message, AcquisitionWarning, stacklevel=stacklevel + 1)
-
-    def scale_warning(self, scale: float | None) -> str | None:
-        """Object to an intensity scale that was probably left over from other data."""
-        if scale is None or 0.1 < scale / self.scale < 10:
-            return None
-        return (
-            f"The intensity scale is set to {scale:.3g}, but these shots suggest {self.scale:.3g}. "
-            "If it came with the settings of other data, change it (--scale)."
-        )
-
-    def correct(self, raw: Floats) -> tuple[Floats, NDArray[np.bool_]]:
-        """Return the shots without their dark level, and the pixels that count."""
-        return _correct(raw, self.dark, self.usable, self.saturation)
+from cslsm.calibration.alignment import find_alignment, follows_masks
+from cslsm.calibration.diagnosis import check_masks
+from cslsm.calibration.modulation import Modulation
+from cslsm.calibration.pixels import saturation_level, stuck_pixels
+from cslsm.calibration.record import Calibration, corrected
 
 
 def calibrate(raw: Floats, masks: Any, microscope: Microscope) -> Calibration:
@@ -80,7 +43,7 @@ def calibrate(raw: Floats, masks: Any, microscope: Microscope) -> Calibration:
 
     coverage = masks.sum(axis=0)
     hot, dead = stuck_pixels(raw - dark, coverage * usable)
-    shots, valid = _correct(raw, dark, usable & ~hot & ~dead, saturation)
+    shots, valid = corrected(raw, dark, usable & ~hot & ~dead, saturation)
     few = slice(None, None, max(1, raw.size // 250_000))
     problem = check_masks(shots[few], masks, valid[few], microscope)
     faults = {"hot": hot.sum(), "dead": dead.sum()}
@@ -101,13 +64,6 @@ def calibrate(raw: Floats, masks: Any, microscope: Microscope) -> Calibration:
         findings=tuple(findings),
         warnings=tuple(filter(None, messages)),
     )
-
-
-def _correct(
-    raw: Floats, dark: Floats, usable: NDArray[np.bool_], saturation: float | None
-) -> tuple[Floats, NDArray[np.bool_]]:
-    valid = usable & (raw < (saturation or np.inf))
-    return (raw - dark) * valid, valid
 
 
 def _given_dark(microscope: Microscope, frame: tuple[int, ...]) -> Floats:
@@ -158,7 +114,7 @@ def _estimate_dark(
     raw: Floats, masks: Floats, usable: NDArray[np.bool_], saturation: float | None, closed: float
 ) -> Floats:
     hot, dead = stuck_pixels(raw, masks.sum(axis=0) * usable)
-    shots, valid = _correct(raw, np.zeros((), np.float32), usable & ~hot & ~dead, saturation)
+    shots, valid = corrected(raw, np.zeros((), np.float32), usable & ~hot & ~dead, saturation)
     level = Modulation.measure(shots, masks, valid).dark_level(masks_reach_zero=closed < 0.005)
     return np.asarray(level, np.float32)
 

@@ -1,0 +1,1 @@
+"""What is learned about the rig from its data, and the warnings."""

@@ -1,0 +1,53 @@
+"""What is known of the instrument, and holds for every volume of a recording."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cslsm._errors import AcquisitionWarning
+from cslsm._types import Floats
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The masks as the camera saw them, and the camera's faults."""
+
+    masks: Floats
+    dark: Floats
+    """A level, or (Y, X)."""
+    usable: NDArray[np.bool_]
+    """(Y, X): the pixels that work and have a known mask."""
+    saturation: float | None
+    scale: float
+    """The intensity of the specimen's bright parts."""
+    noisy: bool | None
+    """Whether the shots have sensor noise, or None when they do not show it either way."""
+    findings: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def warn(self, stacklevel: int) -> None:
+        """Issue the warnings. `stacklevel` is what the caller would give to `warnings.warn`."""
+        for message in self.warnings:
+            warnings.warn(message, AcquisitionWarning, stacklevel=stacklevel + 1)
+
+    def scale_warning(self, scale: float | None) -> str | None:
+        """Object to an intensity scale that was probably left over from other data."""
+        if scale is None or 0.1 < scale / self.scale < 10:
+            return None
+        return (
+            f"The intensity scale is set to {scale:.3g}, but these shots suggest {self.scale:.3g}. "
+            "If it came with the settings of other data, change it (--scale)."
+        )
+
+    def correct(self, raw: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+        """Return the shots without their dark level, and the pixels that count."""
+        return corrected(raw, self.dark, self.usable, self.saturation)
+
+
+def corrected(
+    raw: Floats, dark: Floats, usable: NDArray[np.bool_], saturation: float | None
+) -> tuple[Floats, NDArray[np.bool_]]:
+    valid = usable & (raw < (saturation or np.inf))
+    return (raw - dark) * valid, valid
