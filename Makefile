@@ -1,5 +1,6 @@
 # `make demo` and `make test` set up a new machine by themselves.
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 
 # What Qt and OpenGL need on Debian and Ubuntu, with a virtual screen for the tests.
@@ -9,7 +10,7 @@ PACKAGES := xvfb xauth libgl1 libgl1-mesa-dri libglx-mesa0 libegl1 libdbus-1-3 l
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 SCREEN := $(if $(filter Linux,$(shell uname)),xvfb-run -a -s "-screen 0 1366x768x24")
 
-.PHONY: demo test test-oldest lint docs system
+.PHONY: demo test test-oldest test-newest lint docs system
 
 demo: system .venv/installed
 	$(BIN)/cslsm demo
@@ -23,6 +24,13 @@ test-oldest: system
 	sed -n '/^dependencies/,/^]/s/^ *"\([a-z0-9-]*\).*>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable ".[dev]"
 	$(SCREEN) .venv-oldest/bin/pytest
+
+# The same tests, on a recent Python, with the newest release of every dependency.
+# PYENV_VERSION lets pyenv's shim find that Python, and means nothing without pyenv.
+test-newest: system
+	PYENV_VERSION=$(NEWEST_PYTHON:python%=%) $(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[dev]"
+	$(SCREEN) .venv-newest/bin/pytest
 
 lint: .venv/installed
 	$(BIN)/ruff check .
