@@ -1,5 +1,6 @@
 """How every numba kernel is compiled."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar, cast
 
@@ -19,5 +20,8 @@ It makes no copy of such a slice."""
 
 def kernel(function: Function) -> Function:
     """Compile `function` at its first call, cache it on disk, and run it without the GIL."""
-    compile_ = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
-    return cast(Function, compile_(function))
+    compile_ = functools.partial(numba.njit, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+    try:
+        return cast(Function, compile_(cache=True)(function))
+    except RuntimeError:  # neither the installation nor the user's cache folder can be written
+        return cast(Function, compile_(cache=False)(function))

@@ -1,9 +1,11 @@
 """The machine's memory and cores."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
 from typing import TypeVar
 
 import psutil
@@ -12,15 +14,69 @@ from cslsm._errors import InputError
 
 Item = TypeVar("Item")
 
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_NO_LIMIT = 2**62  # cgroup v1 writes "no limit" as a number just under 2**63
+
 
 def require_memory(size: float, what: str, advice: str = "Crop it, or use fewer shots.") -> None:
     """Refuse work that needs `size` bytes when fewer are free."""
-    free = psutil.virtual_memory().available
+    machine = psutil.virtual_memory().available, ""
+    free, limit = min([machine, *_left_by_ulimit(), *_left_by_cgroups()])
     if size > free:
         raise InputError(
-            f"{what} needs about {size / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is free. "
-            + advice
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and {max(free, 0) / 1e9:.1f} GB "
+            f"is free{limit}. {advice}"
         )
+
+
+def _left_by_ulimit() -> Iterator[tuple[int, str]]:
+    """Yield the bytes that each of the process's own limits leaves it."""
+    if not psutil.LINUX:  # other systems have no such limits, or do not enforce them
+        return
+    process = psutil.Process()
+    for kind, use, flag in ((psutil.RLIMIT_AS, "vms", "-v"), (psutil.RLIMIT_DATA, "data", "-d")):
+        limit = process.rlimit(kind)[0]
+        if limit != psutil.RLIM_INFINITY:
+            used = getattr(process.memory_info(), use)
+            yield limit - used, f" under this process's limit (ulimit {flag})"
+
+
+def _left_by_cgroups() -> Iterator[tuple[int, str]]:
+    """Yield the bytes that each control group leaves, as SLURM and containers set them."""
+    for folder, limit_file, use_file, prefix in _memory_cgroups(_OWN_CGROUPS, _CGROUPS):
+        with contextlib.suppress(OSError, ValueError):  # cgroup v2 writes "no limit" as "max"
+            if (limit := int((folder / limit_file).read_text())) < _NO_LIMIT:
+                used = int((folder / use_file).read_text()) - _file_cache(folder, prefix)
+                yield limit - used, " under the limit of this job or container (cgroup)"
+
+
+def _file_cache(folder: Path, prefix: str) -> int:
+    """Return the bytes of cached files, which count as used but are given up on demand."""
+    try:
+        counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+    except OSError:
+        return 0
+    return sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+
+
+@functools.cache
+def _memory_cgroups(membership: Path, root: Path) -> list[tuple[Path, str, str, str]]:
+    """Return this process's groups and all above them, with how each names its figures."""
+    groups = []
+    with contextlib.suppress(OSError):
+        for line in membership.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers:
+                top, names = root, ("memory.max", "memory.current", "")
+            elif "memory" in controllers.split(","):
+                top = root / "memory"
+                names = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
+            else:
+                continue
+            own = Path(group.lstrip("/"))
+            groups += [(top / folder, *names) for folder in (own, *own.parents)]
+    return [group for group in groups if (group[0] / group[1]).is_file()]
 
 
 def core_count() -> int:
