@@ -84,7 +84,7 @@ def test_a_settings_file_reads_however_it_was_saved(tmp_path, encoding, newline)
         ("gama = 1", "Did you mean 'gamma'"),
         ("rho = 0,01", "line 1.*decimal point"),
         ("rho = true", "rho"),
-        ("format_version = 2", "Upgrade"),
+        (f"format_version = {FORMAT_VERSION + 1}", "Upgrade"),
         ('dark = "é.tif"', "UTF-8"),
         ("", "no settings"),
         ("#" * 200_000, "too large"),

@@ -120,7 +120,7 @@ def test_a_micro_manager_set_that_spans_files_is_one_stack(tmp_path):
     for path in (tmp_path / names[0], tmp_path):
         np.testing.assert_array_equal(read(path), FRAMES)
     (tmp_path / names[1]).unlink()
-    with pytest.raises(cslsm.InputError, match="damaged"):
+    with pytest.raises(cslsm.InputError, match=r"Pos0_1.ome.tif.* is missing"):
         read(tmp_path / names[0])
 
 
@@ -244,16 +244,16 @@ def test_a_screen_resolution_is_not_a_pixel_size(tmp_path):
 def test_pickles_missing_files_and_huge_claims_are_refused(tmp_path):
     np.save(tmp_path / "objects.npy", np.array([[{}, {}]] * 2), allow_pickle=True)
     (tmp_path / "pickle.npy").write_bytes(pickle.dumps(FRAMES))
-    (tmp_path / "a.czi").touch()
+    (tmp_path / "a.doc").touch()
     zarr.create_array(
         tmp_path / "wide.zarr", shape=(2, 10**6, 10**6), chunks=(1, 99, 99), dtype="f4"
     )
     zarr.create_array(tmp_path / "long.zarr", shape=(10**9, 8, 8), chunks=(1, 8, 8), dtype="f4")
     expected = {
         "objects.npy": "pickled",
-        "pickle.npy": "damaged",
+        "pickle.npy": "pickled",
         "none.tif": "does not exist",
-        "a.czi": "kind of file",
+        "a.doc": "kind of file",
         "wide.zarr": "GB of memory",
         "long.zarr": "frames",
     }
@@ -291,6 +291,6 @@ def test_an_altered_file_gives_frames_or_a_clear_error(tmp_path, name, seed):
     content.tofile(path)
     try:
         outcome = read(path).ndim in (3, 4)
-    except cslsm.InputError as error:
+    except (cslsm.InputError, cslsm.AcquisitionWarning) as error:
         outcome = name in str(error)
     assert outcome

@@ -1,8 +1,12 @@
-"""How a stack is named: "file", "file:name", and either with ":channel=1"."""
+"""How a stack is named: "file", "file:name", and either with ":channel=1" or ":position=0"."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
+
+PICKS = {"position": "P", "view": "V", "channel": "CcS"}
+"""The axes of which one entry can be picked, and their letters in `Source.axes`."""
 
 
 class StackName(NamedTuple):
@@ -10,11 +14,11 @@ class StackName(NamedTuple):
 
     file: Path
     member: str | None
-    channel: str | None
+    picks: Mapping[str, str]
 
     def __str__(self) -> str:
-        parts = str(self.file.absolute()), self.member, self.channel and f"channel={self.channel}"
-        return ":".join(filter(None, parts))
+        picks = (f"{axis}={entry}" for axis, entry in self.picks.items())
+        return ":".join(filter(None, (str(self.file.absolute()), self.member, *picks)))
 
 
 def parse_name(text: str) -> StackName | None:
@@ -24,6 +28,9 @@ def parse_name(text: str) -> StackName | None:
         file = Path(":".join(parts[:count])).expanduser()
         if parts[0] and os.path.exists(file):  # noqa: PTH110 - Path.exists raises on long names
             rest = parts[count:]
-            channel = rest.pop()[8:] if rest and rest[-1].startswith("channel=") else None
-            return StackName(file, ":".join(rest) or None, channel)
+            picks: dict[str, str] = {}
+            while rest and rest[-1].startswith(tuple(f"{axis}=" for axis in PICKS)):
+                axis, _, entry = rest.pop().partition("=")
+                picks.setdefault(axis, entry)
+            return StackName(file, ":".join(rest) or None, picks)
     return None

@@ -1,1 +1,1 @@
-"""One module for each kind of file. Each has `open_*(path, name) -> Source`."""
+"""One module for each kind of file, with an `open_*(path, name) -> Source`, and what they share."""

@@ -1,118 +1,147 @@
 """Folders of one file for each frame, or for each block of frames."""
 
 import functools
-import re
-import unicodedata
-import warnings
+import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from natsort import natsorted, ns
 
-from cslsm._errors import AcquisitionWarning, InputError, by
+from cslsm._errors import InputError, by
 from cslsm.io.formats.images import open_image
-from cslsm.io.formats.source import AmbiguousError, Source, reading
-from cslsm.io.formats.tiff import open_tiff
-
-_KINDS = {".tif": "tif", ".tiff": "tif", ".png": "png", ".bmp": "bmp"}
+from cslsm.io.formats.problems import reading
+from cslsm.io.formats.series import KINDS, Series, natural_order, one_series
+from cslsm.io.formats.source import Index, Source
+from cslsm.io.formats.tiff import files_of_set, open_tiff
 
 
 def open_folder(path: Path, name: str | None) -> Source:
-    """Open the images of a folder as one stack, in natural order. Other files are passed over."""
-    files = [
-        p for p in path.iterdir() if p.suffix.lower() in _KINDS and p.name[0] != "." and p.is_file()
-    ]
+    """Open the images of a folder as one stack. Other files are passed over."""
+    files = natural_order(
+        [
+            p
+            for p in path.iterdir()
+            if p.suffix.lower() in KINDS and p.name[0] != "." and p.is_file()
+        ]
+    )
     if not files:
         raise InputError(f"The folder {path} holds no TIFF, PNG or BMP images.")
-    files = natsorted(
-        sorted(files), key=lambda p: p.stem, alg=ns.IGNORECASE | ns.COMPATIBILITYNORMALIZE
+    tiffs = [file for file in files if _is_tiff(file)]
+    if len(files) == len(tiffs) == 1 or (len(tiffs) > 1 and _set_of(tiffs[0]) >= set(tiffs)):
+        return open_tiff(tiffs[0], name)  # one OME or Micro-Manager data set
+    last = _open(files[-1], alone=True)
+    series = one_series(path, files, name, are_stacks=math.prod(last.shape[: _leading(last)]) > 1)
+    linked = _set_of(series.files[0])
+    if len(linked) > 1 and linked == set(series.files):
+        return open_tiff(series.files[0], None)
+    return _join(series, alone=len(linked) > 1)
+
+
+def _join(series: Series, alone: bool) -> Source:
+    files, opened = (
+        series.files,
+        functools.lru_cache(maxsize=2)(functools.partial(_open, alone=alone)),
     )
-    files = _one_series(path, files, name)
-    first = _open(files[0], alone=False)
-    if len(files) > 1 and first.leading and first.shape != _open(files[0]).shape:
-        return first  # one OME or Micro-Manager stack that spans the files
-    _warn_of_gaps(path, files)
-    return _concatenate(files, first)
-
-
-def _concatenate(files: list[Path], first: Source) -> Source:
-    opened, frame = functools.lru_cache(maxsize=2)(_open), first.shape[first.leading :]
+    first = opened(files[0])
+    axes = [
+        a for a, size in zip(first.axes, first.shape[: _leading(first)], strict=False) if size > 1
+    ]
     # Opening thousands of files takes a while, so one frame in the first stands for one in all.
-    counts = [_frames(_open(file)) for file in files] if _frames(first) > 1 else [1] * len(files)
-    ends = np.cumsum(counts)
-    has_channels = "C" in first.axes[: first.leading] and len(set(counts)) == 1
-    leading = (len(files), *first.shape[: first.leading]) if has_channels else (int(ends[-1]),)
+    counts = [_frames(opened(file)) for file in files] if axes else [1] * len(files)
 
-    def read(index: tuple[int, ...]) -> np.ndarray:
-        place = np.ravel_multi_index(index, leading)
-        number = int(np.searchsorted(ends, place, side="right"))
+    def part(number: int) -> Source:
         source = opened(files[number])
-        found = source.shape[source.leading :], _frames(source), source.dtype.newbyteorder("=")
-        if found != (frame, counts[number], first.dtype.newbyteorder("=")):
+        if (_frame_of(source), _frames(source)) != (_frame_of(first), counts[number]) or (
+            _inner(source) != _inner(first)
+        ):
             raise InputError(
                 f"{files[number]} is {by(source.shape)} of {source.dtype}, but {files[0].name} is "
                 f"{by(first.shape)} of {first.dtype}. The frames of a stack must be alike."
             )
-        at = np.unravel_index(place - ends[number] + counts[number], source.shape[: source.leading])
+        return source
+
+    ends, frame = np.cumsum(counts), first.shape[_leading(first) :]
+    leading, names = _lay_out(series, first, axes, counts)
+
+    def page(index: Index) -> np.ndarray:
+        place = np.ravel_multi_index(index, leading)
+        number = int(np.searchsorted(ends, place, side="right"))
+        source = part(number)
+        at = np.unravel_index(
+            place - ends[number] + counts[number], source.shape[: _leading(source)]
+        )
         with reading(files[number]):
-            return np.asarray(source.read(tuple(map(int, at))))
+            block = (*(slice(int(n), int(n) + 1) for n in at), *(slice(0, size) for size in frame))
+            return np.asarray(source.read(block))
 
-    axes = "Q" + (first.axes if has_channels else first.axes[first.leading :])
-    return Source((*leading, *frame), first.dtype, axes, read, len(leading), first.spacing)
-
-
-def _one_series(folder: Path, files: list[Path], name: str | None) -> list[Path]:
-    """Return the files whose names differ only by a frame number."""
-    series: dict[str, list[Path]] = {}
-    for file in files:
-        series.setdefault(_pattern(file), []).append(file)
-    long = {pattern: members for pattern, members in series.items() if len(members) > 1}
-    if not long:
-        return files
-    if len(long) > 1 and name not in long:
-        raise AmbiguousError(
-            f"{folder} holds several series or channels: {', '.join(list(long)[:20])}. Name one, "
-            f"as in {folder.name}:{next(iter(long))}",
-            list(long),
-        )
-    chosen = long[name] if name in long else next(iter(long.values()))
-    # A numbered file that is named a little differently is a frame; preview.png is not.
-    strays = [m[0] for m in series.values() if len(m) == 1 and not re.search(r"\d", m[0].stem)]
-    left_out = {
-        *strays,
-        *(f for members in long.values() if members is not chosen for f in members),
-    }
-    return [file for file in files if file not in left_out]
+    letters = names + first.axes[_leading(first) :]
+    joined = Source.of_pages(leading + frame, first.dtype, letters, len(leading), page)
+    written = [
+        np.ones(counts[n], bool) if axes == [] else _stored(part(n)) for n in range(len(files))
+    ]
+    stored = np.pad(np.concatenate(written), (0, math.prod(leading) - ends[-1])).reshape(leading)
+    return replace(joined, spacing=first.spacing, stored=stored)
 
 
-def _pattern(file: Path) -> str:
-    """The letters of a name, without case and accents, and with the number of a channel."""
-    plain = unicodedata.normalize("NFKD", file.stem.casefold())
-    words = re.findall(
-        r"(?<![a-z])(?:channel|ch|c)\d+(?=\D.*\d)|(?<=[\d_-])(?:channel|ch|c)\d+|[^\W\d_]", plain
-    )
-    return f"{''.join(words)}.{_KINDS[file.suffix.lower()]}"
+def _lay_out(
+    series: Series, first: Source, axes: list[str], counts: list[int]
+) -> tuple[Index, str]:
+    """Return the shape and the letters of the axes of frames."""
+    total, inner = sum(counts), _inner(first)
+    if inner:  # the files have channels, positions or volumes of their own
+        sizes = tuple(size for _, size in inner)
+        outer = axes[0] if len(axes) > len(inner) else "Q"
+        if outer in "ZQ" and len(axes) > len(inner) and len(set(counts)) == 1:
+            outer = "Q" + outer
+            return (len(counts), counts[0] // math.prod(sizes), *sizes), outer + "".join(
+                dict(inner)
+            )
+        return (total // math.prod(sizes), *sizes), outer + "".join(axis for axis, _ in inner)
+    per_volume = (series.per_volume or 0) * counts[0]
+    if (
+        per_volume > 1
+        and axes != ["T"]
+        and set(counts[:-1]) == {counts[0]}
+        and counts[-1] <= counts[0]
+    ):
+        return (-(-total // per_volume), per_volume), "TZ"
+    return (total,), "Q"
 
 
-def _warn_of_gaps(folder: Path, files: list[Path]) -> None:
-    numbers = [[int(n) for n in re.findall(r"\d{1,15}", file.stem)] for file in files]
-    if len(files) < 6 or len({len(n) for n in numbers}) > 1:
-        return
-    steps = np.diff(np.array(numbers), axis=0)
-    steps = steps[:, steps.any(axis=0)]
-    if steps.shape[1] == 1 and 0 < np.mean(steps != 1) < 0.25:
-        after = files[int((steps != 1).argmax())].name
-        message = (
-            f"In {folder}, the numbering jumps after {after}. A lost frame shifts all later ones."
-        )
-        warnings.warn(message, AcquisitionWarning, stacklevel=2)
+def _inner(source: Source) -> list[tuple[str, int]]:
+    """Return the axes of frames that every file must share. Files are joined along the other."""
+    axes = [
+        (a, n) for a, n in zip(source.axes, source.shape[: _leading(source)], strict=False) if n > 1
+    ]
+    return axes[1:] if axes and axes[0][0] in "TZQ" else axes
 
 
-def _open(file: Path, alone: bool = True) -> Source:
-    with reading(file):
-        is_tiff = file.suffix.lower().startswith(".tif")
-        return open_tiff(file, None, alone) if is_tiff else open_image(file, None)
+def _leading(source: Source) -> int:
+    """Return how many axes count pages. The others lie within a page."""
+    return next(n for n, axis in enumerate(source.axes) if axis in "YXS" or source.chunks[n] > 1)
 
 
 def _frames(source: Source) -> int:
-    return int(np.prod(source.shape[: source.leading]))
+    return math.prod(source.shape[: _leading(source)])
+
+
+def _frame_of(source: Source) -> tuple[Index, np.dtype]:
+    return source.shape[_leading(source) :], source.dtype.newbyteorder("=")
+
+
+def _stored(source: Source) -> np.ndarray:
+    return np.ones(_frames(source), bool) if source.stored is None else source.stored.ravel()
+
+
+def _open(file: Path, alone: bool) -> Source:
+    with reading(file):
+        return open_tiff(file, None, alone) if _is_tiff(file) else open_image(file, None)
+
+
+def _set_of(file: Path) -> set[Path]:
+    with reading(file):
+        return {file.with_name(name) for name in files_of_set(file)} if _is_tiff(file) else {file}
+
+
+def _is_tiff(file: Path) -> bool:
+    return KINDS[file.suffix.lower()] == "tif"

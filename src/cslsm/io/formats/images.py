@@ -2,19 +2,63 @@
 
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageSequence
 
-from cslsm.io.formats.source import Source, require_room
+from cslsm._errors import InputError
+from cslsm.io.formats.palettes import through_palette
+from cslsm.io.formats.problems import caution, require_room
+from cslsm.io.formats.source import Source
+
+_PNG_BIT_DEPTH = 24  # its place in the file
 
 
 def open_image(path: Path, name: str | None) -> Source:
-    """Open a PNG or BMP. With a palette, its colours count and not its indices."""
-    with Image.open(path, formats=["PNG", "BMP"]) as image:
-        require_room(path, image.size, 4)
-        if image.mode in ("P", "PA", "1", "LA"):
-            return Source.of(np.asarray(image.convert("RGBA").convert("L")))
-        pixels = np.asarray(image)
-    if pixels.ndim == 3 and np.ptp(pixels[..., :3], axis=-1).any():
-        return Source.of(pixels[..., :3], "YXC")
-    return Source.of(pixels[..., 0] if pixels.ndim == 3 else pixels)
+    """Open a PNG or BMP, with all the bits that it holds."""
+    try:
+        image = Image.open(path, formats=["PNG", "BMP"])
+    except Image.DecompressionBombError as error:
+        raise InputError(f"{path} is too large for a PNG or BMP: {error}") from None
+    with image:
+        count = getattr(image, "n_frames", 1)
+        require_room(path, (count, *image.size), 8)
+        content = path.read_bytes()
+        if image.format == "PNG" and content[_PNG_BIT_DEPTH] == 16 and image.mode[0] != "I":
+            decode = imagecodecs.apng_decode if count > 1 else imagecodecs.png_decode
+            pixels = decode(content)  # Pillow would keep only the high bytes
+            pixels = pixels.reshape(count, image.height, image.width, -1)
+        else:
+            pixels = np.stack([_pixels(path, frame) for frame in ImageSequence.Iterator(image)])
+    if pixels.shape[-1] in (2, 4):
+        if np.ptp(pixels[..., -1]):
+            caution(f"{path} is partly transparent. Only its grey levels or colours are read.")
+        pixels = pixels[..., :-1]
+    axes = "QYXC"
+    if not np.ptp(pixels, axis=-1).any():
+        pixels, axes = pixels[..., 0], "QYX"
+    return Source.of(pixels, axes) if count > 1 else Source.of(pixels[0], axes[1:])
+
+
+def open_lone_image(path: Path, name: str | None) -> Source:
+    """Open an image that is a whole stack by itself, as the masks for a DMD may be."""
+    source = open_image(path, name)
+    if source.axes == "YX" and source.dtype == np.uint8:
+        pixels = source.read((slice(None),) * 2)
+        bits = int(pixels.max()).bit_length()
+        shares = np.array([np.mean(pixels >> bit & 1) for bit in range(bits)])
+        is_for_a_dmd = 2 <= bits < 8 or (bits == 8 and path.suffix.lower() == ".bmp")
+        if is_for_a_dmd and (np.abs(shares - 0.5) < 0.1).all():
+            caution(
+                f"{path} is read as one grey image, but looks like {bits} masks packed as bit "
+                "planes. If it is, save each mask as an image of its own."
+            )
+    return source
+
+
+def _pixels(path: Path, image: Image.Image) -> np.ndarray:
+    """Return one frame as (Y, X, samples)."""
+    if image.mode == "P":
+        table = np.reshape(image.getpalette("RGB") or [], (-1, 3))
+        return through_palette(path, np.asarray(image), table)[..., None]
+    return np.atleast_3d(np.asarray(image.convert("L") if image.mode == "1" else image))

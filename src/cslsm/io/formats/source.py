@@ -1,34 +1,30 @@
 """What every format hands to the reader."""
 
-import contextlib
-import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
-from cslsm._errors import InputError, by, suggest
-from cslsm._resources import require_memory
+from cslsm._types import carry_on
+from cslsm.io.formats.problems import AmbiguousError
 
-MAX_FRAMES = 2_000_000
-"""A file that claims more is refused: over a quarter of an hour at 2,000 shots a second."""
+__all__ = ["AmbiguousError", "Index", "Source", "Spacing", "letter_of", "named_axes", "plain_axes"]
 
-_MICROMETRES = {
-    **dict.fromkeys(["å", "angstrom"], 1e-4),
-    **dict.fromkeys(["nm", "nanometer", "nanometre"], 1e-3),
-    **dict.fromkeys(["µm", "μm", "\\u00b5m", "um", "micron", "micrometer", "micrometre"], 1.0),
-    **dict.fromkeys(["mm", "millimeter", "millimetre"], 1e3),
-    **dict.fromkeys(["cm", "centimeter", "centimetre"], 1e4),
-    **dict.fromkeys(["in", "inch"], 25400.0),
-    **dict.fromkeys(["m", "meter", "metre"], 1e6),
-}
-_SECONDS = {
-    **dict.fromkeys(["µs", "us", "microsecond"], 1e-6),
-    **dict.fromkeys(["ms", "msec", "millisecond"], 1e-3),
-    **dict.fromkeys(["s", "sec", "second"], 1.0),
-    **dict.fromkeys(["min", "minute"], 60.0),
+Index = tuple[int, ...]
+Spacing = Mapping[str, float | None]
+"""Along Z, Y and X in µm, and along T in seconds, where the file gives it."""
+
+_AXIS_NAMES = {
+    "X": "x|col|column|width",
+    "Y": "y|row|height",
+    "Z": "z|depth|slice|plane",
+    "T": "t|time|timepoint|volume",
+    "C": "c|ch|chan|channel|wavelength|lambda|laser|camera|band",
+    "S": "rgba?|colou?r",
+    "P": "p|pos|position|scene|series|well|tile|field|fov|site",
+    "V": "v|view|angle|illumination",
 }
 
 
@@ -39,18 +35,72 @@ class Source:
     shape: tuple[int, ...]
     dtype: np.dtype
     axes: str
-    """A letter for each axis: Y and X, C for channels, S for colours, and any other for frames."""
-    read: Callable[[tuple[int, ...]], Any]
-    """Returns the block at an index into the first `leading` axes."""
-    leading: int
-    spacing: Mapping[str, float | None] = field(default_factory=dict)
-    """Along Z, Y and X in µm, and along T in seconds, where the file gives it."""
+    """A letter for each axis. T, Z, Y, X; C for channels, P for positions and V for views; c for
+    "channels" by a tag that programs write unasked; S for a pixel's colours; Q for other frames."""
+    read: Callable[[tuple[slice, ...]], Any]
+    """Returns the block at these slices, one for each axis."""
+    chunks: tuple[int, ...]
+    """The block that is read at once. It holds whole frames."""
+    spacing: Spacing = field(default_factory=dict)
+    stored: np.ndarray | None = None
+    """Which entries of the first axes the file really holds, if it may lack some that it plans."""
+    check: Callable[[], None] = carry_on
+    """Looks for absent data. It is put off until the shape is known to be within the limits."""
 
     @classmethod
-    def of(cls, array: Any, axes: str | None = None, **spacing: float | None) -> "Source":
-        """Wrap anything that can be indexed like an array, to be read one frame at a time."""
-        axes = axes or plain_axes(array.shape)
-        return cls(array.shape, array.dtype, axes, array.__getitem__, axes.index("Y"), spacing)
+    def of(cls, array: Any, axes: str | None = None, **fields: Any) -> Self:
+        """Wrap anything that can be sliced like an array, and that may have `chunks`."""
+        shape, axes = tuple(array.shape), axes or plain_axes(array.shape)
+        # In an array without chunks, the axes after a row or column are interleaved with it.
+        first = min(axes.index("Y"), axes.index("X"))
+        stored = getattr(array, "chunks", None) or (1,) * first + shape[first:]
+        chunks = tuple(
+            size if axis in "YXS" else min(chunk, size)
+            for axis, size, chunk in zip(axes, shape, stored, strict=True)
+        )
+        return cls(shape, array.dtype, axes, array.__getitem__, chunks, **fields)
+
+    @classmethod
+    def of_parts(
+        cls, leading: Index, axes: str, like: "Source", part: Callable[[Index], "Source"]
+    ) -> Self:
+        """Put parts that are `like` this one side by side, along new `axes` of shape `leading`."""
+        count = len(leading)
+
+        def read(block: tuple[slice, ...]) -> Any:
+            return part(tuple(each.start for each in block[:count])).read(block[count:])
+
+        shape, chunks = leading + like.shape, (1,) * count + like.chunks
+        return cls(shape, like.dtype, axes + like.axes, read, chunks, like.spacing)
+
+    @classmethod
+    def of_pages(
+        cls, shape: Index, dtype: np.dtype, axes: str, leading: int, page: Callable[[Index], Any]
+    ) -> Self:
+        """Wrap a function that returns the whole page at an index into the `leading` axes."""
+
+        def read(block: tuple[slice, ...]) -> np.ndarray:
+            pixels = page(tuple(each.start for each in block[:leading]))
+            return np.reshape(pixels, shape[leading:])[block[leading:]]
+
+        return cls(shape, dtype, axes, read, (1,) * leading + shape[leading:])
+
+    def converted(self, dtype: Any, convert: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """Return the source with `convert` applied to what is read, which gives `dtype`."""
+
+        def read(block: tuple[slice, ...]) -> np.ndarray:
+            return convert(np.asarray(self.read(block)))
+
+        return replace(self, dtype=np.dtype(dtype), read=read)
+
+    def unsigned(self) -> Self:
+        """Return the source as the unsigned integers that its signed ones stand for."""
+        dtype = np.dtype(f"u{self.dtype.itemsize}")
+        return self.converted(dtype, lambda x: x.astype(dtype)) if self.dtype.kind == "i" else self
+
+    def calibrated(self, offset: float, gain: float) -> Self:
+        """Return `offset + gain * source`."""
+        return self.converted("f4", lambda x: (offset + gain * x.astype("f8")).astype("f4"))
 
 
 def plain_axes(shape: tuple[int, ...]) -> str:
@@ -60,69 +110,19 @@ def plain_axes(shape: tuple[int, ...]) -> str:
     return "YX".rjust(len(shape), "Q")
 
 
-def micrometres(value: Any, unit: Any) -> float | None:
-    """Convert a length, or return None if it or its unit makes no sense."""
-    return _convert(value, unit, _MICROMETRES)
+def named_axes(names: Iterable[object], shape: tuple[int, ...]) -> str:
+    """Return the letters of axes with these names. Those that say nothing are judged by shape."""
+    axes, plain = "".join(map(letter_of, names)), plain_axes(shape)
+    if len(axes) != len(shape) or set(axes) == {"Q"}:
+        return plain
+    for letter in "XY":  # the last axes that have no name are the frame
+        if letter not in axes and "Q" in axes:
+            axes = letter.join(axes.rsplit("Q", 1))
+    return axes if axes.count("Y") == axes.count("X") == 1 else plain
 
 
-def seconds(value: Any, unit: Any) -> float | None:
-    """Convert a time, or return None if it or its unit makes no sense."""
-    return _convert(value, unit, _SECONDS)
-
-
-def _convert(value: Any, unit: Any, table: Mapping[str, float]) -> float | None:
-    name = str(unit).strip().lower()
-    try:
-        converted = float(value) * table.get(name, table.get(name.removesuffix("s"), 0))
-    except (TypeError, ValueError):
-        return None
-    return converted if 0 < converted < math.inf else None
-
-
-def choose(path: Path, shapes: Mapping[str, tuple[int, ...]], name: str | None) -> str:
-    """Return the name of the stack that is meant, among the arrays of a container."""
-    stacks = {key: shape for key, shape in shapes.items() if sum(size > 1 for size in shape) >= 2}
-    if name is None and len(stacks) == 1:
-        return next(iter(stacks))
-    if name is not None and name.strip("/") in stacks:
-        return name.strip("/")
-    if not stacks:
-        raise InputError(f"{path} holds no image or stack of numbers.")
-    listed = ", ".join(f"{key} ({by(shape)})" for key, shape in list(stacks.items())[:20])
-    problem = "several stacks" if name is None else f"no stack {name!r}"
-    raise AmbiguousError(
-        f"{path} holds {problem}.{suggest(name or '', stacks)} It has {listed}. "
-        f"Name one, as in {path.name}:{next(iter(stacks))}",
-        list(stacks),
-    )
-
-
-class AmbiguousError(InputError):
-    """The file can be read in several ways. Each of `choices`, after a colon, settles it."""
-
-    def __init__(self, message: str, choices: list[str] | None = None) -> None:
-        super().__init__(message)
-        self.choices = choices or []
-
-
-def require_room(path: Path, shape: tuple[int, ...], itemsize: int) -> None:
-    """Refuse to read a block that the file says is larger than the free memory."""
-    require_memory(2 * math.prod(shape) * itemsize, f"Reading {by(shape)} from {path}")
-
-
-@contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a library raises on a damaged file into one clear error."""
-    try:
-        yield
-    except (InputError, Warning):  # a warning is raised only if the user asked for that
-        raise
-    except PermissionError:
-        raise InputError(f"{path} could not be read: permission was denied.") from None
-    except Exception as error:
-        raise damaged(path, f"{error}"[:200] or type(error).__name__) from error
-
-
-def damaged(path: Path, detail: str) -> InputError:
-    """Return the error for a file that is not whole."""
-    return InputError(f"{path} could not be read: it is damaged or cut short ({detail}).")
+def letter_of(name: object) -> str:
+    """Return the letter of an axis that is named as in "time", "Channels" or "x (µm)"."""
+    word = re.split("[^a-z]", str(name).strip().lower())[0]
+    found = (key for key, words in _AXIS_NAMES.items() if re.fullmatch(f"({words})s?", word))
+    return next(found, "Q")

@@ -1,146 +1,176 @@
 """TIFF: plain, BigTIFF, ImageJ, OME and Micro-Manager."""
 
 import contextlib
-import logging
 import math
 import re
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
 
-from cslsm.io.formats.source import Source, choose, damaged, micrometres, seconds
+from cslsm._errors import InputError
+from cslsm.io.formats.ndtiff import INDEX, is_ndtiff, open_ndtiff
+from cslsm.io.formats.problems import caution, choose, damaged, require_few_frames
+from cslsm.io.formats.source import Index, Source
+from cslsm.io.formats.tiff_metadata import letters, ome_images, planned, spacing_of
+from cslsm.io.formats.tiff_pages import as_counts, check_page, has_own_palette, read_page, strictly
 
-# tifffile only logs these, and then returns what is left of a file as if it were all.
-_SIGNS_OF_DAMAGE = re.compile(
-    "invalid page offset|invalid offset|corrupted|failed to read|is missing|are missing"
-    "|does not match|failed to reshape|cannot be reshaped|no pages|circular"
-)
-_SCREEN_RESOLUTIONS = (1, 72, 96, 150, 300)  # dots per inch that programs write by default
+_ALPHA = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
+
+
+class _Layout(NamedTuple):
+    """The pages of one stack."""
+
+    shape: Index
+    axes: str
+    pages: Sequence[Any]
+    """None stands for a page that was planned, and never written."""
+    keyframe: Any
+    start: int | None = None
+    """Where the pixels begin, if they are one plain run of bytes."""
+    image: int = 0
+    """Its number in the OME metadata."""
 
 
 def open_tiff(path: Path, name: str | None, alone: bool = False) -> Source:
     """Open a TIFF. With `alone`, do not follow its links to the other files of a set."""
+    if is_ndtiff(path):
+        if (path.parent / INDEX).is_file():
+            return open_ndtiff(path.parent, name)
+        caution(
+            f"{path} is NDTiff, and its {INDEX} is missing. Its frames are read as they were "
+            "taken, with any channels and positions mixed."
+        )
     flags: dict[str, Any] = {"is_ome": False, "is_mmstack": False} if alone else {}
-    with contextlib.ExitStack() as on_failure, _strictly(path):
+    with contextlib.ExitStack() as on_failure, strictly(path) as logged:
         tiff = on_failure.enter_context(tifffile.TiffFile(path, **flags))
         tiff.filehandle.set_lock(True)
-        series = [s for s in tiff.series if not s.keyframe.is_reduced]
-        page, shapes = series[0].keyframe, {str(i): s.shape for i, s in enumerate(series)}
-        # A file that was written by appending holds one series for each frame, or block of them.
-        alike = len({(s.keyframe.shape, s.dtype) for s in series}) == 1 and not tiff.is_ome
-        blocks = len(series) > 2 or all(len(s) == 1 for s in series)
-        if name is None and len(series) > 1 and alike and blocks:
-            pages: list[Any] = [each for s in series for each in s]
-            shape, axes = (len(pages), *page.shape), "Q" + page.axes
-            read = _page_reader(lambda index: pages[index].asarray(), shape, page)
-        else:
-            one = series[int(choose(path, shapes, name))]
-            shape, axes, page = one.shape, one.axes, one.keyframe
-            read = _page_reader(_pages_of(path, tiff, one), shape, page)
-        source = Source(
-            shape, np.dtype(page.dtype), axes, read, _leading(shape, page), _spacing(tiff, page)
-        )
-        # ImageJ's palettes are only for display. In other files they say what is white.
-        if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not tiff.is_imagej:
-            greys = np.asarray(page.colormap).max(axis=0)
-            greys = (greys >> 8 if greys.max() > 255 else greys).astype(np.uint8)
-            source = replace(source, dtype=greys.dtype, read=lambda at: greys[read(at).astype(int)])
-        weakref.finalize(read, on_failure.pop_all().close)
-    return source
-
-
-def _leading(shape: tuple[int, ...], page: Any) -> int:
-    """The number of axes that count pages. The others lie within a page."""
-    return max(axis for axis in range(len(shape)) if math.prod(shape[axis:]) >= page.size)
-
-
-def _page_reader(
-    read_page: Callable[[int], np.ndarray], shape: tuple[int, ...], page: Any
-) -> Callable[[tuple[int, ...]], np.ndarray]:
-    leading, lock = _leading(shape, page), threading.Lock()
-
-    def read(index: tuple[int, ...]) -> np.ndarray:
-        number = int(np.ravel_multi_index(index, shape[:leading])) if leading else 0
-        with lock:
-            return read_page(number).reshape(shape[leading:])
-
-    return read
-
-
-def _pages_of(path: Path, tiff: tifffile.TiffFile, series: Any) -> Callable[[int], np.ndarray]:
-    page, start = series.keyframe, series.dataoffset
-    if start is None or series.is_multifile:
-        return lambda index: _read_page(series[index])
-    # Large ImageJ files describe only their first page, so contiguous data is read directly.
-    if start + series.nbytes > tiff.filehandle.size:
-        raise damaged(path, f"{start + series.nbytes - tiff.filehandle.size} bytes are missing")
-    dtype = np.dtype(tiff.byteorder + page.dtype.char)
-    return lambda index: np.fromfile(path, dtype, page.size, offset=start + index * page.nbytes)
-
-
-def _read_page(page: Any) -> np.ndarray:
-    file = page.parent.filehandle
-    if not file.closed:
-        return page.asarray()
-    file.open()  # another file of the set, which tifffile closed again
-    with contextlib.closing(file):
-        return page.asarray()
-
-
-def _spacing(tiff: tifffile.TiffFile, page: Any) -> dict[str, float | None]:
-    if tiff.is_ome and (pixels := ome_image(tiff).get("Pixels")):
-        sizes = {
-            axis: micrometres(
-                pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "µm")
+        images = ome_images(tiff)
+        layout = _against_the_plan(path, tiff, images) or _series(path, tiff, images, name)
+        if lost := re.search(r"failed to read (['\"].+?['\"])", "\n".join(logged)):
+            raise InputError(f"{path} is one of a set of files, of which {lost[1]} is missing.")
+        if subset := re.search(r"MMStack series is missing files. (.*)", "\n".join(logged)):
+            caution(
+                f"{path} was stopped early, or other files of its set are missing. {subset[1]}."
             )
-            for axis in "ZYX"
-        }
-        return {
-            **sizes,
-            "T": seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
-        }
-    imagej = tiff.imagej_metadata or {}
-    x, y = page.resolution
-    unit = imagej.get("unit") or {2: "inch", 3: "cm", 4: "mm", 5: "um"}.get(page.resolutionunit)
-    if not (x and y) or (
-        not imagej.get("unit") and round(x) in _SCREEN_RESOLUTIONS and unit == "inch"
-    ):
-        return {}
-    return {
-        "Z": micrometres(imagej.get("spacing"), imagej.get("zunit", unit)),
-        "Y": micrometres(1 / y, imagej.get("yunit", unit)),
-        "X": micrometres(1 / x, unit),
-        "T": seconds(imagej.get("finterval"), imagej.get("tunit", "s")),
-    }
+        image = images[layout.image] if layout.image < len(images) else {}
+        source = _source(path, tiff, layout._replace(axes=letters(tiff, image, layout.axes)))
+        weakref.finalize(source.read, on_failure.pop_all().close)
+        source = replace(source, spacing=spacing_of(tiff, image, layout.keyframe))
+        return as_counts(path, tiff, layout.keyframe, source)
 
 
 def ome_image(tiff: tifffile.TiffFile) -> dict[str, Any]:
     """Return the OME metadata of the first image."""
-    images = tifffile.xml2dict(tiff.ome_metadata or "").get("OME", {}).get("Image", {})
-    return dict(images[0] if isinstance(images, list) else images)
+    return next(iter(ome_images(tiff)), {})
 
 
-@contextlib.contextmanager
-def _strictly(path: Path) -> Iterator[None]:
-    """Raise an error for the damage that tifffile only logs."""
-    thread, complaints = threading.get_ident(), []
+def files_of_set(path: Path) -> set[str]:
+    """Return the names of the files that hold the pages of a TIFF, itself among them."""
+    with strictly(path), tifffile.TiffFile(path) as tiff:
+        linked = tiff.series if tiff.is_ome or tiff.is_mmstack else []
+        return {path.name, *(page.parent.filename for series in linked for page in series if page)}
 
-    def collect(record: logging.LogRecord) -> bool:
-        if record.thread == thread:
-            complaints.extend(_SIGNS_OF_DAMAGE.findall(record.getMessage()))
-        return record.thread != thread
 
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(collect)
-    try:
-        yield
-    finally:
-        logger.removeFilter(collect)
-    if complaints:
-        raise damaged(path, f"the TIFF reader says: {complaints[0]}")
+def _against_the_plan(
+    path: Path, tiff: tifffile.TiffFile, images: list[dict[str, Any]]
+) -> _Layout | None:
+    """Lay out a lone file that holds more or fewer pages than its description planned."""
+    plan, first = None if tiff.is_mmstack else planned(tiff, images), tiff.pages.first
+    others = set(re.findall(r"<UUID[^>]*>([^<]*)<", tiff.ome_metadata or ""))
+    if plan is None or len(others) > 1:
+        return None
+    (shape, axes), count = plan, len(tiff.pages)
+    require_few_frames(path, shape)
+    size = math.prod(shape)
+    if count == 1 and first.is_contiguous and not tiff.is_ome:
+        # Large ImageJ files, among others, describe only their first page.
+        if (short := first.dataoffsets[0] + size * first.nbytes - tiff.filehandle.size) > 0:
+            raise damaged(path, f"{short} bytes are missing")
+        return None
+    if count == size or (count > size and tiff.is_shaped):  # tifffile appends a series at a time
+        return None
+    every: list[Any] = list(map(tiff.pages.get, range(count)))
+    pages = [page for page in every if not page.is_reduced and page.shape == first.shape]
+    if len(pages) == size:
+        return None
+    if len(pages) > size:
+        if size > 1:
+            caution(f"{path} has {len(pages)} pages, and its header plans {size}. All are read.")
+        # It grew along its first axis. Channels are not added to, unless they are really frames.
+        inner = [(n, axis) for n, axis in zip(shape, axes, strict=True) if n > 1]
+        is_real = len(inner) > 1 or "C" in letters(tiff, images[0] if images else {}, axes)
+        outer = inner.pop(0)[1] if inner and not (inner[0][1] == "C" and is_real) else "Q"
+        count = -(-len(pages) // math.prod(n for n, _ in inner))
+        shape, axes = (count, *(n for n, _ in inner)), outer + "".join(a for _, a in inner)
+    absent = [None] * (math.prod(shape) - len(pages))
+    return _Layout(shape + first.shape, axes + first.axes, [*pages, *absent], first)
+
+
+def _series(
+    path: Path, tiff: tifffile.TiffFile, images: list[dict[str, Any]], name: str | None
+) -> _Layout:
+    series = [s for s in tiff.series if not s.keyframe.is_reduced]
+    # A file that was written by appending holds one series for each frame, or block of them.
+    alike = len({(s.keyframe.shape, s.dtype) for s in series}) == 1 and not tiff.is_ome
+    blocks = len(series) > 2 or all(len(s) == 1 for s in series)
+    unnamed = all(
+        set(s.axes) <= set("QIZTYXS") and s.size == len(s) * s.keyframe.size for s in series
+    )
+    if name is None and len(series) > 1 and alike and blocks and unnamed:
+        pages, key = [page for s in series for page in s], series[0].keyframe
+        return _Layout((len(pages), *key.shape), "Q" + key.axes, pages, key)
+    number = int(choose(path, {str(i): s.shape for i, s in enumerate(series)}, name))
+    one = series[number]
+    if len(images) != len(series):  # tifffile passes over an image that has no pages
+        names = [image.get("Name") for image in images]
+        number = names.index(one.name) if names.count(one.name) == 1 else len(images)
+    start = None if one.is_multifile or one.kind == "mmstack" else one.dataoffset
+    return _Layout(one.shape, one.axes, one, one.keyframe, start, number)
+
+
+def _source(path: Path, tiff: tifffile.TiffFile, layout: _Layout) -> Source:
+    shape, key = layout.shape, layout.keyframe
+    leading = max(axis for axis in range(len(shape)) if math.prod(shape[axis:]) >= key.size)
+    require_few_frames(path, shape[:leading])
+    by_palette, stored = has_own_palette(tiff, key), None
+    if layout.start is None or by_palette:
+        pages = list(layout.pages)
+        stored = np.reshape([page is not None for page in pages], shape[:leading])
+        check_page(next(page for page in reversed(pages) if page is not None))
+        numbered = _page_reader(pages, by_palette)
+    else:
+        numbered = _direct_reader(path, tiff, layout.start, layout)
+    lock = threading.Lock()
+
+    def page(index: Index) -> np.ndarray:
+        with lock:
+            return numbered(int(np.ravel_multi_index(index, shape[:leading])) if leading else 0)
+
+    dtype = np.dtype("u1" if by_palette else key.dtype)
+    source = replace(Source.of_pages(shape, dtype, layout.axes, leading, page), stored=stored)
+    if key.samplesperpixel == 2 and key.extrasamples and key.extrasamples[0] in _ALPHA:
+        grey = tuple(1 if axis == "S" else n for axis, n in zip(source.axes, shape, strict=True))
+        return replace(source, shape=grey, chunks=tuple(map(min, source.chunks, grey)))
+    if source.axes.endswith("S") and key.photometric == tifffile.PHOTOMETRIC.YCBCR:
+        caution(f"{path} is a colour picture (YCbCr), so it does not hold the camera's counts.")
+    return source
+
+
+def _page_reader(pages: list[Any], by_palette: bool) -> Callable[[int], np.ndarray]:
+    return lambda number: read_page(pages[number], by_palette)
+
+
+def _direct_reader(
+    path: Path, tiff: tifffile.TiffFile, start: int, layout: _Layout
+) -> Callable[[int], np.ndarray]:
+    key = layout.keyframe
+    if (short := start + math.prod(layout.shape) * key.dtype.itemsize - tiff.filehandle.size) > 0:
+        raise damaged(path, f"{short} bytes are missing")
+    dtype = np.dtype(tiff.byteorder + key.dtype.char)
+    return lambda number: np.fromfile(path, dtype, key.size, offset=start + number * key.nbytes)

@@ -1,0 +1,93 @@
+"""What the descriptions in a TIFF say: the planned shape, the axes and the voxel size."""
+
+import json
+from typing import Any
+
+import tifffile
+
+from cslsm.io.formats.ndtiff import summary_spacing
+from cslsm.io.formats.source import Index, Spacing
+from cslsm.io.formats.units import micrometres, seconds
+
+_LETTERS = {**dict.fromkeys("RMJKP", "P"), "A": "V", "E": "C", **{a: a for a in "TCZYXS"}}
+_RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
+_COARSEST_PIXEL = 50  # µm; in inches or centimetres, more is a screen's or a printer's default
+_PRINTERS = (600, 1200)  # dots per inch
+
+
+def ome_images(tiff: tifffile.TiffFile) -> list[dict[str, Any]]:
+    """Return the OME metadata of each image."""
+    if not tiff.is_ome:
+        return []
+    return _listed(tifffile.xml2dict(tiff.ome_metadata or "").get("OME", {}).get("Image"))
+
+
+def planned(tiff: tifffile.TiffFile, images: list[dict[str, Any]]) -> tuple[Index, str] | None:
+    """Return the shape and axes of the pages, as a file with one image in it describes them."""
+    page = tiff.pages.first
+    if tiff.is_ome:
+        pixels = images[0].get("Pixels", {}) if len(images) == 1 else {}
+        if not pixels or page.samplesperpixel > 1:
+            return None
+        axes = pixels["DimensionOrder"][:1:-1]
+        return tuple(int(pixels[f"Size{axis}"]) for axis in axes), axes
+    if imagej := tiff.imagej_metadata:
+        sizes = {"T": "frames", "Z": "slices", "C": "channels"}
+        axes = str(imagej.get("order", "czt")).upper().replace("XY", "")[::-1]
+        axes = axes if sorted(axes) == sorted(sizes) else "TZC"
+        shape = tuple(int(imagej.get(sizes[axis], 1)) for axis in axes)
+        return (shape, axes) if max(shape) > 1 else ((int(imagej.get("images", 1)),), "Q")
+    if (description := page.shaped_description or "").startswith("{"):
+        fields = json.loads(description)
+        shape, count = tuple(fields["shape"]), len(fields["shape"]) - len(page.shape)
+        if shape[count:] == page.shape:
+            return shape[:count], fields.get("axes", "Q" * count)[:count]
+    return None
+
+
+def letters(tiff: tifffile.TiffFile, image: dict[str, Any], axes: str) -> str:
+    """Return tifffile's `axes` as a `Source` spells them."""
+    channels = _listed(image.get("Pixels", {}).get("Channel"))
+    telling = {"Name", "EmissionWavelength", "ExcitationWavelength", "Fluor"}
+    named = any(telling & channel.keys() for channel in channels)
+    composite = (tiff.imagej_metadata or {}).get("mode") in ("composite", "color")
+    spelt = "".join(_LETTERS.get(axis, "Q") for axis in axes)
+    # Given a plain stack, tifffile and others call its frames channels.
+    return spelt if named or composite or tiff.is_mmstack else spelt.replace("C", "c")
+
+
+def spacing_of(tiff: tifffile.TiffFile, image: dict[str, Any], page: Any) -> Spacing:
+    """Return the spacing from the best source that gives it: OME, Micro-Manager, then the tags."""
+    pixels = image.get("Pixels", {})
+    ome = {
+        axis: micrometres(
+            pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "µm")
+        )
+        for axis in "ZYX"
+    }
+    ome["T"] = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
+    summary = summary_spacing((tiff.micromanager_metadata or {}).get("Summary", {}))
+    tags = {} if tiff.is_ome else _tagged_spacing(tiff.imagej_metadata or {}, page)
+    return {axis: ome[axis] or summary[axis] or tags.get(axis) for axis in "TZYX"}
+
+
+def _tagged_spacing(imagej: dict[str, Any], page: Any) -> Spacing:
+    interval = seconds(imagej.get("finterval"), imagej.get("tunit", "s"))
+    unit = imagej.get("unit") or _RESOLUTION_UNITS.get(page.resolutionunit)
+    x, y = page.resolution
+    width = micrometres(x and 1 / x, unit)
+    on_paper = micrometres(1, unit) in (25400, 10000)
+    if not width or (on_paper and (width > _COARSEST_PIXEL or round(25400 / width) in _PRINTERS)):
+        return {"T": interval}
+    is_calibrated_stack = "unit" in imagej and imagej.get("slices", 1) > 1
+    step = imagej.get("spacing", 1 if is_calibrated_stack else None)  # ImageJ leaves out a 1
+    return {
+        "T": interval,
+        "Z": micrometres(step, imagej.get("zunit", unit)),
+        "Y": micrometres(y and 1 / y, imagej.get("yunit", unit)),
+        "X": width,
+    }
+
+
+def _listed(value: Any) -> list[dict[str, Any]]:
+    return [each for each in (value if isinstance(value, list) else [value]) if each]

@@ -1,0 +1,253 @@
+import json
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+import cslsm
+
+
+def write(path, data, **options):
+    tifffile.imwrite(path, data, **{"photometric": "minisblack", **options})
+
+
+def write_pages(path, pages, description):
+    with tifffile.TiffWriter(path, ome=False) as file:
+        for number, page in enumerate(pages):
+            file.write(page, description=None if number else description, metadata=None)
+
+
+def replan(path, old, new):
+    text = tifffile.tiffcomment(path)
+    assert old in text
+    tifffile.tiffcomment(path, text.replace(old, new))
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.ome.tif"])
+@pytest.mark.parametrize("order", "<>")
+def test_a_16_bit_display_table_leaves_the_counts(reads_as, frames, name, order):
+    table = np.outer([0, 1, 0], np.arange(2**16)).astype("u2")
+    write(name, frames, photometric="palette", colormap=table, byteorder=order)
+    assert reads_as(name, frames).dtype == np.uint16
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_imagejs_signed_integers_lose_their_offset(reads_as, frames, order):
+    line = {"axes": "ZYX", "cf": 0, "c0": -32768.0, "c1": 1.0}
+    write("a.tif", frames, imagej=True, metadata=line, byteorder=order)
+    assert reads_as("a.tif", frames.astype(int) - 32768).dtype == np.int16
+
+
+def test_a_straight_calibration_is_applied_and_a_curved_one_is_named(reads_as, frames):
+    write("a.tif", frames, imagej=True, metadata={"cf": 0, "c0": -100, "c1": 0.5})
+    reads_as("a.tif", frames / 2 - 100)
+    write("b.tif", frames, imagej=True, metadata={"cf": 1, "c0": 0, "c1": 1, "c2": 2})
+    with pytest.warns(cslsm.AcquisitionWarning, match="curved ImageJ calibration"):
+        reads_as("b.tif", frames)
+
+
+@pytest.mark.parametrize(("mode", "compression"), [("1", None), ("1", "group4"), ("L", None)])
+def test_min_is_white_masks_are_open_where_pillow_shows_white(
+    tmp_path, patterns, mode, compression
+):
+    first, *rest = (Image.fromarray(mask).convert(mode) for mask in patterns)
+    options = {"tiffinfo": {262: 0}, "compression": compression}
+    first.save(tmp_path / "a.tif", save_all=True, append_images=rest, **options)
+    with Image.open(tmp_path / "a.tif") as shown:
+        assert shown.tag_v2[262] == 0
+        np.testing.assert_array_equal(np.asarray(shown) > 0, patterns[0])
+    np.testing.assert_array_equal(np.asarray(cslsm.read_stack(tmp_path / "a.tif")) > 0, patterns)
+
+
+@pytest.mark.parametrize("metadata", [{}, None])
+def test_tifffiles_booleans_are_not_inverted(reads_as, patterns, metadata):
+    tifffile.imwrite("a.tif", patterns, metadata=metadata)
+    reads_as("a.tif", patterns)
+
+
+def test_min_is_white_counts_stay_counts_with_a_warning(reads_as, frames):
+    write("a.tif", frames, photometric="miniswhite")
+    with pytest.warns(cslsm.AcquisitionWarning, match="min-is-white"):
+        reads_as("a.tif", frames)
+
+
+def test_an_alpha_channel_is_not_a_frame(reads_as, frames):
+    grey = (frames[0] >> 8).astype("u1")
+    Image.fromarray(grey).convert("LA").save("a.tif")
+    reads_as("a.tif", grey[None])
+
+
+@pytest.mark.parametrize("compression", [None, "lzw", "zlib", "zstd", "packbits", "lzma", "png"])
+@pytest.mark.parametrize("layout", [{"rowsperstrip": 8}, {"tile": (16, 16)}])
+@pytest.mark.parametrize("fault", ["file is cut", "is absent", "is half there"])
+def test_a_strip_or_tile_that_is_not_whole_is_refused(refused, frames, compression, layout, fault):
+    with tifffile.TiffWriter("a.tif") as file:
+        for frame in frames[:2]:
+            file.write(frame, compression=compression, metadata=None, **layout)
+    with tifffile.TiffFile("a.tif", mode="r+") as file:
+        page = file.pages[1]
+        tag = page.tags["TileByteCounts" if page.is_tiled else "StripByteCounts"]
+        if fault != "file is cut":
+            tag.overwrite((0 if fault == "is absent" else tag.value[0] // 2, *tag.value[1:]))
+    if fault == "file is cut":
+        Path("a.tif").write_bytes(Path("a.tif").read_bytes()[: page.dataoffsets[-1] + 9])
+    refused("a.tif", "damaged")
+
+
+def test_an_unknown_compression_is_named(refused, frames):
+    write("a.tif", frames[0], compression="zlib")
+    with tifffile.TiffFile("a.tif", mode="r+") as file:
+        file.pages.first.tags["Compression"].overwrite(32909)
+    refused("a.tif", "compression, PIXARLOG")
+
+
+@pytest.mark.parametrize(
+    ("header", "shape"),
+    [
+        ("images=4\nslices=4", (6,)),
+        ("images=4\nframes=4", (6,)),
+        ("images=4", (6,)),
+        ("images=4\nslices=2\nframes=2", (3, 2)),
+    ],
+)
+def test_more_pages_than_imagej_planned_are_all_read(reads_as, frames, header, shape):
+    write_pages("a.tif", frames, f"ImageJ=1.54\n{header}\n")
+    with pytest.warns(cslsm.AcquisitionWarning, match="6 pages, and its header plans 4"):
+        reads_as("a.tif", frames.reshape(*shape, 20, 24))
+
+
+def test_more_pages_than_ome_planned_are_all_read(reads_as, frames):
+    write("a.ome.tif", frames, metadata={"axes": "TYX"})
+    replan("a.ome.tif", 'SizeT="6"', 'SizeT="4"')
+    with pytest.warns(cslsm.AcquisitionWarning, match="6 pages, and its header plans 4"):
+        reads_as("a.ome.tif", frames)
+
+
+@pytest.mark.parametrize("kind", ["ome", "imagej", "tifffile"])
+def test_an_acquisition_that_stopped_early_gives_what_it_took(reads_as, frames, kind):
+    if kind == "ome":
+        write("a.tif", frames, ome=True, metadata={"axes": "TYX"})
+        replan("a.tif", 'SizeT="6"', 'SizeT="10"')
+    else:
+        plans = {
+            "imagej": "ImageJ=1.54\nimages=10\nframes=10\n",
+            "tifffile": '{"shape": [10, 20, 24]}',
+        }
+        write_pages("a.tif", frames, plans[kind])
+    with pytest.warns(cslsm.AcquisitionWarning, match="6 of 10 frames"):
+        reads_as("a.tif", frames)
+
+
+def test_a_volume_that_was_begun_and_not_finished_is_left_out(reads_as, frames):
+    write_pages("a.tif", frames[:5], "ImageJ=1.54\nimages=8\nslices=2\nframes=4\n")
+    with pytest.warns(cslsm.AcquisitionWarning, match="5 of 8 frames"):
+        reads_as("a.tif", frames[:4].reshape(2, 2, 20, 24))
+
+
+def test_time_comes_first_however_it_is_stored(reads_as, frames):
+    movie = frames.reshape(2, 3, 20, 24)
+    write("a.ome.tif", movie.swapaxes(0, 1), metadata={"axes": "ZTYX"})
+    reads_as("a.ome.tif", movie)
+    write("b.tif", frames.T, metadata={"axes": "XYZ"})
+    reads_as("b.tif", frames)
+
+
+def test_named_channels_are_not_taken_for_frames(reads_as, refused, frames):
+    write("a.ome.tif", frames[:2], metadata={"axes": "CYX", "Channel": {"Name": ["GFP", "RFP"]}})
+    write("b.tif", frames[:2], imagej=True, metadata={"axes": "CYX", "mode": "composite"})
+    for name in ("a.ome.tif", "b.tif"):
+        refused(name, "2 channel")
+        reads_as(f"{name}:channel=1", frames[1:2])
+
+
+def test_each_ome_image_has_its_own_voxel_size(reads_as, refused, frames):
+    with tifffile.TiffWriter("a.ome.tif") as file:
+        for number, (pixel, step) in enumerate([(4, 9), (0.25, 2)]):
+            sizes = {"PhysicalSizeX": pixel, "PhysicalSizeY": pixel, "PhysicalSizeZ": step}
+            file.write(frames // (number + 1), metadata={"axes": "ZYX", **sizes})
+    assert refused("a.ome.tif", "several stacks").choices == ["0", "1"]
+    stack = reads_as("a.ome.tif:1", frames // 2)
+    assert (stack.z_step, *stack.pixel_size) == (2, 0.25, 0.25)
+
+
+@pytest.mark.parametrize(
+    ("dots", "unit", "pixel"),
+    [
+        (28.35, "centimeter", None),
+        (37.8, "centimeter", None),
+        (1, "centimeter", None),
+        (144, "inch", None),
+        (600, "inch", None),
+        (1000, "centimeter", 10),
+        (50800, "inch", 0.5),
+    ],
+)
+def test_a_screens_or_printers_resolution_is_no_pixel_size(reads_as, frames, dots, unit, pixel):
+    write("a.tif", frames, resolution=(dots, dots), resolutionunit=unit)
+    assert reads_as("a.tif", frames).pixel_size == (pixel and pytest.approx((pixel, pixel)))
+
+
+@pytest.mark.parametrize(
+    ("tags", "step"),
+    [({"axes": "ZYX"}, 1), ({"axes": "ZYX", "spacing": -3}, 3), ({"axes": "TYX"}, None)],
+)
+def test_imagej_leaves_out_a_step_of_one(reads_as, frames, tags, step):
+    write("a.tif", frames, imagej=True, resolution=(5, 5), metadata={"unit": "um", **tags})
+    stack = reads_as("a.tif", frames)
+    assert (stack.z_step, stack.pixel_size) == (step, (0.2, 0.2))
+
+
+def ndtiff(folder, taken):
+    """Write pairs of axes and frame: a TIFF that only marks itself as NDTiff, and its index."""
+    summary = json.dumps({"PixelSize_um": 0.5, "z-step_um": 2}).encode()
+    head = struct.pack("<4s6I", b"II*\0", 28 + len(summary), 483729, 3, 3, 2355492, len(summary))
+    tags = {256: 24, 257: 20, 258: 16, 262: 1, 273: 200, 279: 960, 51123: 0}
+    entries = b"".join(struct.pack("<HHII", code, 4, 1, value) for code, value in tags.items())
+    content = (head + summary + struct.pack("<H", len(tags)) + entries).ljust(200, b"\0")
+    index = b""
+    for axes, frame in taken:
+        texts = json.dumps(axes).encode(), b"a_NDTiffStack.tif"
+        index += b"".join(struct.pack("<I", len(text)) + text for text in texts)
+        index += struct.pack("<8I", len(content), 24, 20, 1, 0, 0, 0, 0)
+        content += frame.astype("<u2").tobytes()
+    Path(folder).mkdir()
+    Path(folder, "a_NDTiffStack.tif").write_bytes(content)
+    Path(folder, "NDTiff.index").write_bytes(index)
+
+
+class TestNDTiff:
+    @pytest.mark.parametrize("name", ["run", "run/a_NDTiffStack.tif"])
+    def test_its_axes_are_kept(self, reads_as, frames, name):
+        ndtiff("run", [({"z": n % 3 - 1, "time": n // 3}, f) for n, f in enumerate(frames)])
+        stack = reads_as(name, frames.reshape(2, 3, 20, 24))
+        assert (stack.z_step, *stack.pixel_size) == (2, 0.5, 0.5)
+
+    @pytest.mark.parametrize(
+        ("axis", "values", "pick"),
+        [
+            ("position", (0, 1), "position"),
+            ("column", (3, 4), "position"),
+            ("channel", "GB", "channel"),
+        ],
+    )
+    def test_it_asks_for_a_position_or_channel(self, reads_as, refused, frames, axis, values, pick):
+        ndtiff("run", [({"time": n // 2, axis: values[n % 2]}, f) for n, f in enumerate(frames)])
+        reads_as(f"run:{refused('run', f'2 {pick}').choices[1]}", frames[1::2])
+
+    def test_it_may_have_stopped_early(self, reads_as, frames):
+        ndtiff("run", [({"time": n // 2, "z": n % 2}, f) for n, f in enumerate(frames[:5])])
+        with pytest.warns(cslsm.AcquisitionWarning, match="5 of 6 frames"):
+            reads_as("run", frames[:4].reshape(2, 2, 20, 24))
+
+    def test_what_it_lacks_is_named(self, refused, frames):
+        ndtiff("hole", [({"time": n // 2, "z": n % 2}, frames[n]) for n in (0, 1, 2, 4, 5)])
+        refused("hole", r"in its midst.*\[1, 1\]")
+        ndtiff("run", [({"time": n}, frame) for n, frame in enumerate(frames)])
+        (file := Path("run/a_NDTiffStack.tif")).write_bytes(file.read_bytes()[:-1])
+        refused("run", "damaged")
+        Path("run/NDTiff.index").unlink()
+        with pytest.warns(cslsm.AcquisitionWarning, match="NDTiff.index is missing"):
+            cslsm.read_stack(file)
