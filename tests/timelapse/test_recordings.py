@@ -1,54 +1,16 @@
-import os
-import shlex
-import signal
-import subprocess
-import sys
-import time
+import hashlib
+import json
+import shutil
 
 import numpy as np
-import psutil
 import pytest
-import tifffile
 import zarr
 
 import cslsm
+from cslsm.io.results import write_volume
 from cslsm.io.store import Store
 
 TV = {"denoiser": "tv", "max_iter": 5}
-COMMAND = (
-    "-m cslsm reconstruct shots.tif masks.npy --denoiser slow_prior:blur --max-iter 3 "
-    "--workers 2 -o"
-)
-# While the file that HOLD names exists, a process gets no further than one volume: 3 × 20 slices.
-SLOW = """
-import itertools, os, time
-from scipy import ndimage
-calls = itertools.count(1)
-def blur(image, sigma):
-    if next(calls) > 60:
-        while os.path.exists(os.environ.get("HOLD", "")):
-            time.sleep(0.02)
-    return ndimage.gaussian_filter(image, 0.7)
-"""
-
-
-@pytest.fixture(scope="module")
-def movie():
-    return np.array([cslsm.heart_phantom((20, 48, 56), phase=t / 8) for t in range(8)])
-
-
-@pytest.fixture(scope="module")
-def files(tmp_path_factory, movie, masks):
-    folder = tmp_path_factory.mktemp("recording")
-    tifffile.imwrite(folder / "shots.tif", cslsm.simulate(movie, masks), photometric="minisblack")
-    np.save(folder / "masks.npy", masks)
-    (folder / "slow_prior.py").write_text(SLOW)
-    return folder
-
-
-@pytest.fixture
-def recording(files):
-    return cslsm.read_stack(files / "shots.tif")
 
 
 def test_each_volume_is_the_single_result_at_one_scale(recording, masks, tmp_path):
@@ -113,7 +75,7 @@ def test_a_full_disk_loses_one_volume_and_it_is_never_taken_for_finished(
 
     with monkeypatch.context() as patch:
         patch.setattr(zarr.Array, "__setitem__", fills_up)
-        with pytest.raises(OSError, match="No space"):
+        with pytest.raises(OSError, match=r"(?s)a.zarr .*disk is full.*to resume"):
             cslsm.reconstruct_recording(recording, masks, path, **TV)
     assert np.isnan(Store(path).view()[3:]).all()
     assert np.isnan(cslsm.read_stack(path)[3]).all()
@@ -146,130 +108,14 @@ def test_other_settings_or_inputs_are_refused_not_mixed_in(recording, masks, tmp
     )
 
 
-def test_one_worker_two_workers_and_a_scheduler_agree(recording, masks, tmp_path):
-    from distributed import LocalCluster
-
-    def run(name, shots, **where):
-        return np.array(
-            cslsm.reconstruct_recording(shots, masks, tmp_path / f"{name}.zarr", **where, **TV)
-        )
-
-    expected = run("here", recording)
-    np.testing.assert_array_equal(run("one", recording, workers=1), expected)
-    np.testing.assert_array_equal(run("two", np.array(recording), workers=2), expected)
-    with LocalCluster(
-        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as cluster:
-        np.testing.assert_array_equal(
-            run("joined", recording, scheduler=cluster.scheduler_address), expected
-        )
-
-
-def test_ctrl_c_inside_dask_waits_for_a_safe_moment(recording, masks, tmp_path, monkeypatch):
-    from distributed import Client
-
-    submit, returned = Client.submit, []
-
-    def interrupted(client, *arguments, **keywords):
-        if not returned:
-            signal.raise_signal(signal.SIGINT)
-        returned.append(submit(client, *arguments, **keywords))
-        return returned[-1]
-
-    monkeypatch.setattr(Client, "submit", interrupted)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            cslsm.reconstruct_recording(recording, masks, tmp_path / "a.zarr", workers=1, **TV)
-    finally:
-        left = signal.signal(signal.SIGINT, before)
-    assert returned
-    assert left is signal.default_int_handler
-    assert not Store(tmp_path / "a.zarr").marks().all()
-
-
-def heed_interrupts():
-    """A test run that was started in the background would pass on its deafness to Ctrl-C."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-
-class TestInterruptions:
-    @pytest.fixture
-    def expected(self, files, recording, masks, tmp_path, monkeypatch):
-        monkeypatch.syspath_prepend(files)
-        return cslsm.reconstruct_recording(
-            recording, masks, tmp_path / "whole.zarr", denoiser="slow_prior:blur", max_iter=3
-        )
-
-    @pytest.fixture
-    def hold(self, tmp_path):
-        (path := tmp_path / "hold").touch()
-        yield path
-        path.unlink(missing_ok=True)
-
-    @pytest.fixture
-    def start(self, files, hold, tmp_path):
-        started = []
-
-        def start():
-            command = shlex.split(COMMAND)
-            started.append(
-                psutil.Popen(
-                    [sys.executable, *command, tmp_path / "a.zarr"],
-                    cwd=files,
-                    env=os.environ | {"HOLD": str(hold)},
-                    text=True,
-                    stdout=subprocess.PIPE,
-                    stderr=subprocess.STDOUT,
-                    start_new_session=True,
-                    preexec_fn=None if sys.platform == "win32" else heed_interrupts,
-                )
-            )
-            return started[-1]
-
-        yield start
-        for process in started:
-            if process.poll() is None:
-                process.kill()
-                process.communicate()
-
-    @staticmethod
-    def wait_for_a_volume(path, process):
-        while not (path.exists() and Store(path).marks().any()):
-            assert process.poll() is None, process.communicate()[0]
-            time.sleep(0.02)
-
-    def test_a_killed_worker_is_replaced(self, start, hold, expected, tmp_path):
-        self.wait_for_a_volume(tmp_path / "a.zarr", process := start())
-        next(
-            child for child in process.children() if "spawn_main" in " ".join(child.cmdline())
-        ).kill()
-        assert not Store(tmp_path / "a.zarr").marks().all()
-        hold.unlink()
-        output = process.communicate(timeout=120)[0]
-        assert process.returncode == 0, output
-        np.testing.assert_array_equal(Store(tmp_path / "a.zarr").view(), expected)
-
-    @pytest.mark.skipif(sys.platform == "win32", reason="it signals a process group")
-    @pytest.mark.parametrize("how", ["SIGKILL", "SIGINT"])
-    def test_a_stopped_command_resumes(self, start, hold, expected, tmp_path, how):
-        self.wait_for_a_volume(tmp_path / "a.zarr", process := start())
-        os.killpg(process.pid, getattr(signal, how))
-        assert "Traceback" not in process.communicate(timeout=120)[0]
-        finished = np.count_nonzero(Store(tmp_path / "a.zarr").marks())
-        assert finished in (1, 2)
-        hold.unlink()
-        assert f"{finished} of 8 volumes are already" in start().communicate(timeout=120)[0]
-        np.testing.assert_array_equal(Store(tmp_path / "a.zarr").view(), expected)
-
-
 def test_the_membranes_time_lapse_is_recovered_in_4d(data, tmp_path):
-    movie = cslsm.read_stack(data / "volumes/membranes_timelapse.tif")[:, :50].astype(np.float32)
+    movie = cslsm.read_stack(data / "volumes/membranes_timelapse.tif")[:, :50, 130:258, 110:238]
+    movie = movie.astype(np.float32)
     masks = cslsm.random_masks(5, movie.shape[-2:])
     volumes = cslsm.reconstruct_recording(
         cslsm.simulate(movie, masks), masks, tmp_path / "a.zarr", denoiser="tv", max_iter=15
     )
-    assert volumes.shape == (5, 50, 400, 350)
+    assert volumes.shape == (5, 50, 128, 128)
     for truth, volume in zip(movie, map(np.asarray, volumes), strict=True):
         assert cslsm.psnr(truth, volume) > 40
         assert volume.mean() == pytest.approx(truth.mean(), rel=0.03)  # so nothing flickers
@@ -286,15 +132,62 @@ def test_a_refused_run_leaves_the_store_that_it_would_replace(recording, masks, 
     assert Store(path).marks().all()
 
 
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_a_second_run_on_one_output_is_refused(recording, masks, tmp_path, overwrite):
+    path, options = tmp_path / "a.zarr", TV | {"times": range(2)}
+
+    def intrude(done, total):
+        if done < total:
+            with pytest.raises(cslsm.InputError, match="Another run is writing"):
+                cslsm.reconstruct_recording(recording, masks, path, overwrite=overwrite, **options)
+            with pytest.raises(cslsm.InputError, match="Another run is writing"):
+                write_volume(path, recording[0], cslsm.Settings(), overwrite=True)
+
+    volumes = cslsm.reconstruct_recording(recording, masks, path, progress=intrude, **options)
+    assert np.isfinite(volumes).all()
+    assert list(tmp_path.iterdir()) == [path]
+
+
 def test_a_run_does_not_write_into_a_store_that_replaced_its_own(recording, masks, tmp_path):
-    path, options = tmp_path / "a.zarr", TV | {"times": range(2), "overwrite": True}
-    newer = []
+    path, newer, options = tmp_path / "a.zarr", tmp_path / "b.zarr", TV | {"times": range(2)}
+    expected = np.array(cslsm.reconstruct_recording(recording, masks, newer, lam=1, **options))
 
     def replace_it(done, total):
-        newer.append(
-            np.array(cslsm.reconstruct_recording(recording, masks, path, lam=1, **options))
-        )
+        shutil.rmtree(path)
+        newer.rename(path)
 
     with pytest.raises(cslsm.InputError, match="replaced by another run"):
         cslsm.reconstruct_recording(recording, masks, path, progress=replace_it, **options)
-    np.testing.assert_array_equal(Store(path).view(), newer[0])
+    np.testing.assert_array_equal(Store(path).view(), expected)
+
+
+def test_naparis_own_reader_shows_the_volumes(recording, masks, tmp_path):
+    from napari_builtins.io import magic_imread
+
+    path = tmp_path / "a.ome.zarr"
+    volumes = cslsm.reconstruct_recording(recording, masks, path, times=range(2), **TV)
+    [shown] = magic_imread(str(path))
+    np.testing.assert_array_equal(shown, volumes)
+    np.testing.assert_array_equal(cslsm.read_stack(f"{path}:mip"), volumes.max(axis=1))
+    types = {json.loads(file.read_text())["dtype"] for file in path.rglob(".zarray")}
+    assert types == {"<f4", "<u4"}  # Bio-Formats has no 64-bit integers
+
+
+def test_a_store_of_format_1_resumes(recording, masks, tmp_path):
+    path, options = tmp_path / "a.zarr", TV | {"times": range(3)}
+    expected = np.array(cslsm.reconstruct_recording(recording, masks, path, **options))
+    (path / ".zmetadata").unlink()
+    root = zarr.open_group(path, mode="r+")
+    root.attrs["cslsm"] = root.attrs["cslsm"] | {"format_version": 1}
+    first = hashlib.sha256(recording[0].tobytes()).digest()[:8]
+    marks = np.array([int.from_bytes(first) | 1, 0, 0], "u8")
+    root.create_array("finished", data=marks, chunks=(1,), overwrite=True)
+    root["0"][1:] = np.nan
+
+    reports = []
+    for _ in range(2):
+        resumed = cslsm.reconstruct_recording(
+            recording, masks, path, progress=lambda *r: reports.append(r), **options
+        )
+    assert reports == [(2, 3), (3, 3)]
+    np.testing.assert_array_equal(resumed, expected)

@@ -1,6 +1,7 @@
 """`cslsm reconstruct`."""
 
-import shutil
+import contextlib
+import functools
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -47,13 +48,15 @@ def reconstruct(
         Share a recording among the workers of the Dask scheduler at this address.
     """
     from cslsm.cli.inputs import open_inputs
-    from cslsm.io.atomic import check_apart
+    from cslsm.io.atomic import check_apart, claiming
     from cslsm.io.results import check_output
+    from cslsm.timelapse.staging import Staging
 
     settings = settings_from(flags)
     check_apart(output, shots, masks, truth, settings.dark)
     # Whether a store that exists can be resumed is for the recording to say.
-    check_output(output, overwrite or output.suffix.lower() == ".zarr")
+    direct = output.suffix.lower() == ".zarr"
+    check_output(output, overwrite or direct or Staging(output).is_replacing())
     inputs = open_inputs(shots, masks, settings)
     acquisition = inputs.acquisition
     is_recording = acquisition.shots.ndim == 4 or settings.shots_per_volume or times
@@ -61,17 +64,19 @@ def reconstruct(
         if truth:
             raise InputError("--truth is for a single volume, and these shots are a recording.")
         chosen = _parse_times(times, acquisition.timeline.count)
-        _recording(inputs, output, chosen, workers, scheduler, overwrite)
+        with contextlib.nullcontext() if direct else claiming(output):  # a store claims itself
+            _recording(inputs, output, chosen, workers, scheduler, overwrite)
     else:
         if workers is not None or scheduler:
             warn(["The shots are a single volume, so no workers are used."])
-        _volume(inputs, check_output(output, overwrite), truth, overwrite)
+        with claiming(output):
+            _volume(inputs, check_output(output, overwrite), truth, overwrite)
     print(f"Wrote {output}")
 
 
 def _volume(inputs: "Inputs", output: Path, truth: str | None, overwrite: bool) -> None:
     from cslsm.cli.inputs import one_volume
-    from cslsm.io.results import save_result
+    from cslsm.io.results import write_claimed
     from cslsm.solver.admm import ADMM
 
     measurement, checked = one_volume(inputs.acquisition, 0, truth)
@@ -83,7 +88,7 @@ def _volume(inputs: "Inputs", output: Path, truth: str | None, overwrite: bool) 
             solver.step()
         report(len(solver.history), len(solver.history))
     result = solver.result()
-    save_result(result, output, overwrite=overwrite)
+    write_claimed(output, result.volume, result.settings, overwrite=overwrite)
     print(result.summary())
 
 
@@ -95,41 +100,25 @@ def _recording(
     scheduler: str | None,
     overwrite: bool,
 ) -> None:
-    from cslsm.io.results import write_volume
-    from cslsm.io.store import Store
     from cslsm.timelapse.run import Recording
+    from cslsm.timelapse.staging import Staging
 
-    # Other formats cannot be resumed, so they are copied from a store when it is complete.
-    direct = output.suffix.lower() == ".zarr"
-    store = output if direct else output.with_name(f"{output.name}.partial.zarr")
     fetch_weights(inputs.settings)
-    recording = Recording(
-        inputs.acquisition,
-        inputs.masks,
-        inputs.settings,
-        times,
-        store,
-        overwrite,
-        workers,
-        scheduler,
-    )
+    job = inputs.acquisition, inputs.masks, inputs.settings, times
+    start = functools.partial(Recording, *job, workers=workers, scheduler=scheduler)
+    staging = None if output.suffix.lower() == ".zarr" else Staging(output)
+    recording = staging.begin(start, overwrite) if staging else start(output, overwrite)
     if recording.finished:
-        print(f"{recording.finished} of {len(times)} volumes are already in {store}.")
-    try:
-        with progress_bar(f"{title_of(recording.settings)}, volumes") as report:
+        print(f"{recording.finished} of {len(times)} volumes are already in {recording.output}.")
+    with (
+        contextlib.closing(recording),
+        progress_bar(f"{title_of(recording.settings)}, volumes") as report,
+    ):
+        report(recording.finished, len(times))
+        for _ in recording.run():
             report(recording.finished, len(times))
-            for _ in recording.run():
-                report(recording.finished, len(times))
-    except (KeyboardInterrupt, OSError) as error:
-        error.add_note(
-            "Finished volumes are kept. Run the command again, without --overwrite, to resume."
-        )
-        raise
-    if not direct:
-        write_volume(
-            output, Store(recording.output).view(), recording.settings, overwrite=overwrite
-        )
-        shutil.rmtree(recording.output)
+    if staging:
+        staging.finish(recording)
 
 
 def _parse_times(text: str | None, count: int) -> range:

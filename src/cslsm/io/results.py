@@ -12,7 +12,7 @@ import tifffile
 from cslsm._arrays import load
 from cslsm._errors import InputError
 from cslsm._types import StrPath
-from cslsm.io.atomic import check_writable, replacing
+from cslsm.io.atomic import check_writable, claiming, replacing
 from cslsm.io.provenance import record_of
 from cslsm.io.store import Store
 from cslsm.solver.result import Result
@@ -43,6 +43,14 @@ def write_volume(
 
     Of data that is not a result, such as shots, only the voxel size and the rate are recorded.
     """
+    with claiming(check_output(path, overwrite)):
+        write_claimed(path, data, settings, overwrite=overwrite, is_result=is_result)
+
+
+def write_claimed(
+    path: StrPath, data: Any, settings: Settings, *, overwrite: bool, is_result: bool = True
+) -> None:
+    """Do as `write_volume`, for a caller that has been `claiming` the path since it began."""
     name, record = check_output(path, overwrite).name.lower(), record_of(settings)
     with replacing(path, overwrite) as draft:
         if name.endswith(".zarr"):
@@ -55,7 +63,7 @@ def write_volume(
                 header = {"descr": data.dtype.str, "fortran_order": False, "shape": data.shape}
                 np.lib.format.write_array_header_1_0(file, header)
                 for volume in _volumes(data):
-                    volume.tofile(file)
+                    file.write(np.ascontiguousarray(volume).data)
         else:
             notes = json.dumps({"cslsm": record}) if is_result else None
             _write_tiff(draft, data, settings, notes, ome=".ome." in name)

@@ -1,5 +1,6 @@
 """Results as OME-Zarr 0.4: the image, its MIP in `mip`, and a mark for each finished volume."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ class Store:
     """
 
     def __init__(self, path: Path, mode: Any = "r") -> None:
-        group: Any = zarr.open_group(path, mode=mode, zarr_format=2)
+        group: Any = zarr.open_group(path, mode=mode, zarr_format=2, use_consolidated=False)
         self.path, self.record = path, group.attrs["cslsm"]
         self._image, self._mip, self._marks = group["0"], group["mip/0"], group["finished"]
         self.shape: tuple[int, ...] = self._image.shape
@@ -39,15 +40,21 @@ class Store:
         sizes = dict(zip(axes, shape, strict=True))
         _add_image(root, sizes, steps)
         _add_image(root.create_group("mip"), {a: n for a, n in sizes.items() if a != "z"}, steps)
+        # 32 bits, because Bio-Formats rejects a store that has 64-bit integers, as format 1 did.
         root.create_array(
-            "finished", shape=(sizes.get("t", 1),), chunks=(1,), dtype="u8", fill_value=0
+            "finished", shape=(sizes.get("t", 1),), chunks=(1,), dtype="u4", fill_value=0
         )
+        _list_only_the_volumes(path)
 
-    def write(self, time: int, volume: Floats, mark: int = 1) -> None:
-        """Store one volume, and then its nonzero `mark`."""
+    def write(self, time: int, volume: Floats, fingerprint: int = 1) -> None:
+        """Store one volume, and then the mark of its `fingerprint`, an odd number."""
         at = time if len(self.shape) == 4 else ...
         self._image[at], self._mip[at] = volume, volume.max(axis=0)
-        self._marks[time] = mark
+        self._marks[time] = self.mark_of(fingerprint)
+
+    def mark_of(self, fingerprint: int) -> int:
+        """Return as much of a fingerprint as this store's marks hold."""
+        return fingerprint & int(np.iinfo(self._marks.dtype).max)
 
     def marks(self) -> np.ndarray:
         """Return the mark of each time point: 0 if it is unfinished."""
@@ -63,6 +70,18 @@ class Store:
             return block if finished else np.full_like(block, np.nan)
 
         return whole.map_blocks(if_finished, meta=whole._meta, name=f"finished-{whole.name}")
+
+
+def _list_only_the_volumes(path: Path) -> None:
+    """Write consolidated metadata that leaves out `mip` and `finished`.
+
+    napari's own reader knows no OME-Zarr. It shows the first subgroup of a store, and failing
+    that takes all its arrays for a pyramid. What is left out still opens by its own path.
+    """
+    keys = ".zgroup", ".zattrs", "0/.zarray", "0/.zattrs"
+    listed = {key: json.loads((path / key).read_bytes()) for key in keys}
+    index = {"zarr_consolidated_format": 1, "metadata": listed}
+    (path / ".zmetadata").write_text(json.dumps(index), "utf-8")
 
 
 def _add_image(group: Any, sizes: dict[str, int], steps: dict[str, float | None]) -> None:

@@ -3,17 +3,23 @@
 import contextlib
 import itertools
 import logging
+import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
 
 import dask
-from distributed import Client, Future, KilledWorker, LocalCluster, wait
+from distributed import Client, Future, KilledWorker, LocalCluster, Worker, WorkerPlugin, wait
+from distributed.comm.core import CommClosedError
 
 from cslsm._errors import InputError
 from cslsm._types import Checkpoint, Floats, carry_on
 from cslsm.timelapse.job import Job, run_time_point
 
+_PATIENCE = 15  # seconds for a scheduler to answer
 _CONFIG = {
     # A job holds the masks, which exceed Dask's idea of a large task. It is sent only once.
     "distributed.admin.large-graph-warning-threshold": "1GB",
@@ -34,7 +40,13 @@ def run_on_cluster(
     checkpoint: Checkpoint,
 ) -> Iterator[int]:
     """Yield each index as it finishes. Only a few tasks for each worker are submitted at a time."""
-    with _interrupts_held() as interrupt, _connect(workers, scheduler) as client:
+    with (
+        _interrupts_held() as interrupt,
+        _connect(workers, scheduler) as client,
+        _failures_explained(client, scheduler),
+    ):
+        if workers and job.settings.device in ("auto", "cuda") and len(cards := _cards()) > 1:
+            client.register_plugin(_OwnCard(cards))
         # As a task, unlike scattered data, the job can be made again if its worker dies.
         shared = client.submit(_identity, job, key=f"job-{job.name}")
         waiting, running = iter(indices), set[Future[int]]()
@@ -58,19 +70,52 @@ def run_on_cluster(
                 for future in [future for future in running if future.done()]:
                     running.remove(future)
                     yield future.result()
-        except KilledWorker:
-            raise InputError(
-                "Workers keep dying on the same volume, most likely for want of memory. Use fewer "
-                "workers; the same command then resumes."
-            ) from None
         finally:
-            client.cancel(list(running))
+            if client.status == "running":
+                client.cancel(list(running))
 
 
 def check_scheduler(address: str) -> None:
     """Refuse an address at which no scheduler answers."""
     with _interrupts_held(), _connect(None, address):
         pass
+
+
+@dataclass
+class _OwnCard(WorkerPlugin):
+    """Deals the GPUs out to local workers, which are named 0, 1, 2… and keep that on a restart."""
+
+    cards: list[str]
+
+    def setup(self, worker: Worker) -> None:
+        os.environ["CUDA_VISIBLE_DEVICES"] = self.cards[int(str(worker.name)) % len(self.cards)]
+
+
+def _cards() -> list[str]:
+    """Return the GPUs that this process may use, as CUDA_VISIBLE_DEVICES names them."""
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return [card.strip() for card in visible.split(",") if card.strip()]
+    torch = sys.modules.get("torch")  # the denoiser has been loaded, and torch if it needs it
+    return list(map(str, range(torch.cuda.device_count()))) if torch else []
+
+
+@contextlib.contextmanager
+def _failures_explained(client: Client, scheduler: str | None) -> Iterator[None]:
+    """Say what became of the cluster. Dask reports a lost scheduler in many ways."""
+    try:
+        yield
+    except KilledWorker:
+        raise InputError(
+            "Workers keep dying on the same volume, most likely for want of memory. Use fewer "
+            "workers; the same command then resumes."
+        ) from None
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
+            raise
+        raise ConnectionError(
+            f"The connection to the Dask scheduler{f' at {scheduler}' if scheduler else ''} was "
+            "lost: it was stopped or restarted, or the network failed. Start it again."
+        ) from error
 
 
 @contextlib.contextmanager
@@ -90,7 +135,7 @@ def _connect(workers: int | None, scheduler: str | None) -> Iterator[Client]:
             )
         )
         try:
-            client = Client(address, set_as_default=False, timeout=15)
+            client = Client(address, set_as_default=False, timeout=_PATIENCE)
         except (OSError, ValueError) as error:
             raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from None
         stack.enter_context(client)

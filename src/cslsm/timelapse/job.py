@@ -3,13 +3,14 @@
 import functools
 import hashlib
 import json
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cslsm._errors import InputError
+from cslsm._errors import AcquisitionWarning, InputError
 from cslsm._types import Checkpoint, Floats, carry_on
 from cslsm.acquisition.scan import Timeline
 from cslsm.calibration.acquisition import Acquisition, measure
@@ -54,7 +55,7 @@ def run_time_point(
 
 
 def digest(*parts: Any) -> int:
-    """Return a nonzero 64-bit fingerprint of arrays and JSON values."""
+    """Return an odd 64-bit fingerprint of arrays and JSON values."""
     summary = hashlib.sha256()
     for part in parts:
         is_array = isinstance(part, np.ndarray)
@@ -64,4 +65,5 @@ def digest(*parts: Any) -> int:
 
 @functools.lru_cache(maxsize=1)
 def _open(source: str, job_name: str) -> Stack:
-    return read_stack(source)
+    with warnings.catch_warnings(action="ignore", category=AcquisitionWarning):  # said already
+        return read_stack(source)

@@ -1,6 +1,8 @@
 """Reconstructing a whole recording, resumably."""
 
+import contextlib
 import uuid
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ from cslsm._types import Checkpoint, Progress, StrPath, carry_on
 from cslsm.acquisition.layout import require_volumes
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.denoisers.registry import load_denoiser
-from cslsm.io.atomic import check_apart, replacing
+from cslsm.io.atomic import check_apart, claiming, replacing, writing
 from cslsm.io.provenance import check_version, read_record, record_of
 from cslsm.io.stacks import Stack
 from cslsm.io.store import Store
@@ -22,6 +24,11 @@ from cslsm.solver.settings import Settings, at_scale, merge, with_spacing
 from cslsm.timelapse.job import Job, digest, run_time_point
 
 _FREE_TO_CHANGE = {"threads", "device"}
+HOW_TO_RESUME = "Finished volumes are kept. Run the same again, without --overwrite, to resume."
+
+
+class OtherJobError(InputError):
+    """The store that exists is not from this job, so it cannot be resumed."""
 
 
 def reconstruct_recording(
@@ -40,7 +47,7 @@ def reconstruct_recording(
     """Reconstruct every volume of a recording into an OME-Zarr store, and return it lazily.
 
     A store that the same call left unfinished is resumed. One made from other data or settings is
-    refused, unless `overwrite` is set.
+    refused, unless `overwrite` is set. One that another run is writing is always refused.
 
     Parameters
     ----------
@@ -68,14 +75,18 @@ def reconstruct_recording(
     recording = Recording(
         acquisition, masks, settings, times, Path(output), overwrite, workers, scheduler
     )
-    for _ in recording.run():
-        if progress:
-            progress(recording.finished, len(recording.times))
+    with contextlib.closing(recording):
+        for _ in recording.run():
+            if progress:
+                progress(recording.finished, len(recording.times))
     return Store(recording.output).view()
 
 
 class Recording:
-    """An output store, new or resumed, and the time points that it still lacks."""
+    """An output store, new or resumed, and the time points that it still lacks.
+
+    No other run can write the store from now until `run` ends, or `close` is called.
+    """
 
     def __init__(
         self,
@@ -112,10 +123,15 @@ class Recording:
         sizes = [acquisition.timeline.shots, self.times.start, self.times.stop]
         inputs = f"{digest(as_stack(masks, 'masks'), dark, sizes):016x}"
         record = record_of(self.settings, first_time_point=self.times.start, inputs=inputs)
-        if overwrite or not self.output.exists():
-            with replacing(self.output, overwrite) as draft:
-                Store.create(draft, (len(self.times), *volume), self.settings, record)
-        self._pending = self._check_store(record)
+        if weights := _weights_file(self.settings):
+            record["weights_file"] = f"{digest(np.fromfile(weights, np.uint8)):016x}"
+        with contextlib.ExitStack() as claim:
+            claim.enter_context(claiming(self.output))
+            if overwrite or not self.output.exists():
+                with replacing(self.output, overwrite) as draft:
+                    Store.create(draft, (len(self.times), *volume), self.settings, record)
+            self._pending = self._check_store(record)
+            self._release = weakref.finalize(self, claim.pop_all().close)
 
     @property
     def finished(self) -> int:
@@ -124,9 +140,20 @@ class Recording:
 
     def run(self) -> Iterator[int]:
         """Reconstruct what is lacking, and yield the index of each volume as it is stored."""
-        for index in self._run() if self._pending else ():
-            self._pending.discard(index)
-            yield index
+        try:
+            with writing(self.output):
+                for index in self._run() if self._pending else ():
+                    self._pending.discard(index)
+                    yield index
+        except (KeyboardInterrupt, OSError) as error:
+            error.add_note(HOW_TO_RESUME)
+            raise
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        """Leave the store to other runs."""
+        self._release()
 
     def _run(self) -> Iterator[int]:
         data, indices = self._acquisition, sorted(self._pending)
@@ -141,7 +168,10 @@ class Recording:
             times=self.times,
             timeline=data.timeline,
             calibration=data.calibration,
-            settings=self.settings.replace(threads=self.settings.threads or share),
+            settings=self.settings.replace(
+                threads=self.settings.threads or share,
+                weights=_weights_file(self.settings) or self.settings.weights,
+            ),
         )
         if not (workers or scheduler):
             for index in indices:
@@ -170,7 +200,7 @@ class Recording:
         """Return the unfinished indices, if the store is from this very job."""
 
         def refuse(cause: str) -> InputError:
-            return InputError(
+            return OtherJobError(
                 f"{self.output} already exists, and {cause}. Choose another output, or start "
                 "again (--overwrite)."
             )
@@ -189,9 +219,19 @@ class Recording:
             raise refuse("was made from other inputs, time points or scale")
         if changed:
             raise refuse(f"was made with other settings ({', '.join(changed)})")
-        marks = Store(self.output).marks()
+        if found.get("weights_file") not in (None, record.get("weights_file")):
+            raise refuse(f"was made with other weights than {self.settings.weights} now holds")
+        store = Store(self.output)
+        marks = store.marks()
         for index in np.flatnonzero(marks):
             self._checkpoint()
-            if marks[index] != digest(self._acquisition.raw(self.times[index])):
+            if marks[index] != store.mark_of(digest(self._acquisition.raw(self.times[index]))):
                 raise refuse(f"its time point {self.times[index]} was made from other shots")
         return set(np.flatnonzero(marks == 0).tolist())
+
+
+def _weights_file(settings: Settings) -> Path | None:
+    """Return a user's own weights by their absolute path, since workers run in other folders."""
+    if settings.weights is None or settings.weights in ("bundled", "published"):
+        return None
+    return Path(settings.weights).expanduser().absolute()
