@@ -157,7 +157,7 @@ def test_time_comes_first_however_it_is_stored(reads_as, frames):
 
 def test_named_channels_are_not_taken_for_frames(reads_as, refused, frames):
     write("a.ome.tif", frames[:2], metadata={"axes": "CYX", "Channel": {"Name": ["GFP", "RFP"]}})
-    write("b.tif", frames[:2], imagej=True, metadata={"axes": "CYX", "mode": "composite"})
+    write_pages("b.tif", frames[:2], "ImageJ=1.54\nimages=2\nchannels=2\nmode=composite\n")
     for name in ("a.ome.tif", "b.tif"):
         refused(name, "2 channel")
         reads_as(f"{name}:channel=1", frames[1:2])

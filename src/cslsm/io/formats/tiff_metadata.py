@@ -10,6 +10,7 @@ from cslsm.io.formats.source import Index, Spacing
 from cslsm.io.formats.units import micrometres, seconds
 
 _LETTERS = {**dict.fromkeys("RMJKP", "P"), "A": "V", "E": "C", **{a: a for a in "TCZYXS"}}
+_TIFFFILES_IMAGEJ = "1.11a"  # the version that tifffile claims; its default mode is composite
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 _COARSEST_PIXEL = 50  # µm; in inches or centimetres, more is a screen's or a printer's default
 _PRINTERS = (600, 1200)  # dots per inch
@@ -50,7 +51,9 @@ def letters(tiff: tifffile.TiffFile, image: dict[str, Any], axes: str) -> str:
     channels = _listed(image.get("Pixels", {}).get("Channel"))
     telling = {"Name", "EmissionWavelength", "ExcitationWavelength", "Fluor"}
     named = any(telling & channel.keys() for channel in channels)
-    composite = (tiff.imagej_metadata or {}).get("mode") in ("composite", "color")
+    imagej = tiff.imagej_metadata or {}
+    is_chosen = imagej.get("ImageJ") != _TIFFFILES_IMAGEJ or "LUTs" in imagej
+    composite = is_chosen and imagej.get("mode") in ("composite", "color")
     spelt = "".join(_LETTERS.get(axis, "Q") for axis in axes)
     # Given a plain stack, tifffile and others call its frames channels.
     return spelt if named or composite or tiff.is_mmstack else spelt.replace("C", "c")
