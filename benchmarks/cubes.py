@@ -15,6 +15,10 @@ CROPS = {
     "dense": ("dense_nuclei.tif", np.s_[:30]),
     "walls": ("root_walls.npz", np.s_[0, 0, 20:50, :128, :128]),
     "membranes": ("membranes_timelapse.tif", np.s_[0, 15:45, 130:258, 110:238]),
+    "organoid": ("organoid_membranes.tif", np.s_[:30, 96:192, 96:192]),
+    "neurons": ("neurons.tif", np.s_[:30, 189:285, 96:192]),
+    "platelets": ("platelets.tif", np.s_[:30, 96:192, 96:192]),
+    "axons": ("axons.tif", np.s_[:30, :96, 96:192]),
 }
 
 
@@ -25,7 +29,7 @@ def data_folder():
 
 
 def cubes():
-    """Return the five cubes by name, each scaled to [0, 1]."""
+    """Return the nine cubes by name, each scaled to [0, 1]."""
     found = {}
     for name, (file, crop) in CROPS.items():
         path = data_folder() / "volumes" / file

@@ -1,6 +1,7 @@
 from ._errors import AcquisitionWarning, DivergenceError, InputError
 from .acquisition.masks import random_masks
 from .acquisition.simulation import simulate
+from .analysis.assessment import assess
 from .analysis.metrics import psnr, ssim
 from .analysis.tuning import tune
 from .denoisers.standalone import get_denoiser
@@ -12,6 +13,7 @@ from .solver.result import Result
 from .solver.settings import Settings
 from .specimens.heart import heart_phantom
 from .timelapse.run import reconstruct_recording
+from .training.adaptation import adapt
 
 __version__: str
 __all__ = [
@@ -21,6 +23,8 @@ __all__ = [
     "Result",
     "Settings",
     "Solver",
+    "adapt",
+    "assess",
     "get_denoiser",
     "heart_phantom",
     "load_settings",

@@ -3,7 +3,8 @@ import pytest
 from scipy import ndimage
 
 import cslsm
-from cslsm.analysis.scoring import BlindScore, informative_region
+from cslsm.analysis.regions import informative_regions
+from cslsm.analysis.scoring import HiddenPixels
 from cslsm.calibration.acquisition import measure_volume
 
 
@@ -49,8 +50,8 @@ def test_a_trial_that_diverges_is_only_a_bad_trial(shots, masks, truth):
         cslsm.tune(shots, masks, denoiser=lambda image, sigma: image * np.nan, trials=2)
 
 
-def test_a_trial_does_not_see_the_pixels_that_score_it(shots, masks, truth):
-    seen = BlindScore(measure_volume(shots, masks, cslsm.Settings()), truth, seed=0).seen
+def test_a_trial_does_not_see_the_pixels_that_score_it(shots, masks):
+    seen = HiddenPixels(measure_volume(shots, masks, cslsm.Settings()), seed=0).seen
     assert (~seen.model.valid).mean() == pytest.approx(0.08, abs=0.01)
     assert not seen.shots[~seen.model.valid].any()
 
@@ -58,7 +59,7 @@ def test_a_trial_does_not_see_the_pixels_that_score_it(shots, masks, truth):
 def test_the_crop_finds_the_specimen(truth):
     volume, masks = np.zeros((60, 160, 200), np.float32), cslsm.random_masks(5, (160, 200))
     volume[35:55, 100:148, 20:76] = truth
-    region = informative_region(
+    (region,) = informative_regions(
         measure_volume(cslsm.simulate(volume, masks), masks, cslsm.Settings()), 120_000
     )
     assert volume[region].size < 125_000

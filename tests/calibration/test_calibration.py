@@ -175,10 +175,10 @@ def test_a_few_shots_in_whole_counts_show_no_bad_pixels(seed):
 
 
 def test_sensor_noise_is_seen_in_closed_pixels(truth, shots, masks):
-    assert calibrate(shots, masks).noisy is False
-    assert calibrate(cslsm.simulate(truth, masks, **NOISE), masks).noisy is True
+    assert calibrate(shots, masks).conditions.noisy is False
+    assert calibrate(cslsm.simulate(truth, masks, **NOISE), masks).conditions.noisy is True
     grey = 0.1 + 0.9 * masks
-    assert calibrate(cslsm.simulate(truth, grey), grey).noisy is None
+    assert calibrate(cslsm.simulate(truth, grey), grey).conditions.noisy is None
 
 
 @pytest.mark.parametrize("function", [cslsm.reconstruct, cslsm.Solver])

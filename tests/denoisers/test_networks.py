@@ -11,7 +11,7 @@ import cslsm
 from cslsm.denoisers import planar, weights
 from cslsm.denoisers.networks import runner
 from cslsm.denoisers.networks.planar import DRUNet, FFDNet
-from cslsm.denoisers.tiles import tiles
+from cslsm.denoisers.tiles import tiles, whole
 
 
 @pytest.mark.usefixtures("published")
@@ -40,14 +40,14 @@ def test_drunet_has_the_published_layout():
 
 def test_the_bundled_weights_are_small():
     files = list((Path(weights.__file__).parent / "bundled").iterdir())
-    assert len(files) == 4
+    assert len(files) == 5
     assert sum(file.stat().st_size for file in files) < 10e6
 
 
 @given(st.tuples(*[st.integers(1, 70)] * 3), st.integers(4, 80), st.integers(200, 5000))
 def test_tiles_cover_an_array_once(shape, slices, pixels):
     numbers, count = np.arange(np.prod(shape)).reshape(shape), np.zeros(shape)
-    for outer, inner, keep in tiles(shape, (2, 4, 4), slices, pixels):
+    for outer, inner, keep in tiles(whole(shape), (2, 4, 4), slices, pixels):
         np.testing.assert_array_equal(numbers[outer][keep], numbers[inner])
         assert len(numbers[inner]) <= slices
         assert numbers[inner][0].size <= pixels

@@ -8,7 +8,7 @@ import numpy as np
 from cslsm._arrays import as_array, as_stack
 from cslsm._errors import InputError
 from cslsm._types import Floats
-from cslsm.acquisition.masks import random_masks
+from cslsm.acquisition.masks import captured, random_masks
 
 
 class Simulated(NamedTuple):
@@ -56,8 +56,18 @@ class Experiment:
             self.ratio, frame, seed=self.seed, open_fraction=self.open_fraction, cell=self.cell
         )
 
-    def run(self, volume: Any, **faults: Any) -> Simulated:
-        """Simulate a volume (Z, Y, X) or a movie (T, Z, Y, X). `faults` go to `simulate`."""
+    def run(
+        self,
+        volume: Any,
+        mask_margin: int = 0,
+        mask_noise: float = 0,
+        uneven_light: float = 0,
+        **faults: Any,
+    ) -> Simulated:
+        """Simulate a volume (Z, Y, X) or a movie (T, Z, Y, X). `faults` go to `simulate`.
+
+        The masks may exceed the frame by a margin, and be returned as a camera would capture them.
+        """
         from cslsm.acquisition.simulation import simulate  # numba is slow to import
 
         volume = as_array(volume, "volume")
@@ -68,8 +78,14 @@ class Experiment:
         depth, rows, columns = truth.shape[-3:]
         note = self.trimming(depth)
         truth = truth[..., : depth - depth % self.ratio, :, :]
-        masks = self.masks((rows, columns))
+        if not 0 <= mask_margin <= 4096:
+            raise InputError(f"The masks' margin must be from 0 to 4096 pixels, not {mask_margin}.")
+        masks = self.masks((rows + 2 * mask_margin, columns + 2 * mask_margin))
+        if mask_margin:
+            faults["mask_window"] = mask_margin, mask_margin
         shots = simulate(
             truth, masks, photons=self.photons, read_noise=self.read_noise, seed=self.seed, **faults
         )
+        if mask_noise or uneven_light:
+            masks = captured(masks, mask_noise, uneven_light, self.seed)
         return Simulated(shots, masks, truth, note)

@@ -26,14 +26,21 @@ def lay_out(shots: tuple[int, ...], masks: tuple[int, ...], microscope: Microsco
     timeline = Timeline.of(shots, ratio, microscope)
     frame = tuple(shots[-2:])
     transposed = frame == (columns, rows)
-    if frame != (rows, columns) and not (transposed and microscope.align):
+    larger = all(a >= b for a, b in zip(sorted((rows, columns)), sorted(frame), strict=True))
+    if microscope.mirror_size and not microscope.align:
+        raise InputError("A mirror size is for aligning the masks: turn that on (--align).")
+    if frame != (rows, columns) and not (microscope.align and (larger or microscope.mirror_size)):
         advice = (
             "They look transposed: turn on mask alignment (--align)."
             if transposed
+            else "If the camera read a window of the masks, turn on mask alignment (--align)."
+            if larger
             else "Both must be (frames, Y, X), from the same region of the camera."
         )
         raise InputError(
             f"The shots are {by(frame)} pixels, but the masks are {by((rows, columns))}. {advice}"
+            + (" For masks at the DMD's own resolution, give --align and --mirror-size.")
+            * (not transposed)
         )
     advice = "If the shots are a recording, give the shots per volume. Otherwise crop them."
     require_volumes(1, (timeline.depth, *frame), advice)

@@ -49,6 +49,28 @@ def open_level(masks: Floats) -> float:
     return float(masks[masks <= limit].max() if 0 < limit < peak else peak)
 
 
+def in_order(masks: Floats, order: tuple[int, ...] | None) -> Floats:
+    """Return the masks in the order of `Settings.mask_order`."""
+    if order is not None and len(order) != len(masks):
+        raise InputError(f"mask_order names {len(order)} masks, but there are {len(masks)}.")
+    return masks if order is None else masks[list(order)]
+
+
+def captured(masks: np.ndarray, noise: float, unevenness: float, seed: int) -> NDArray[np.uint16]:
+    """Return masks as a camera would capture them: at 3,000 counts, under a lamp off centre.
+
+    `noise` is a share of the open level, and the light falls by `unevenness` to the far corner.
+    """
+    if not (0 <= noise <= 1 and 0 <= unevenness < 1):
+        raise InputError(
+            f"The masks' noise and uneven light must be from 0 to 1, not {noise} and {unevenness}."
+        )
+    y, x = np.meshgrid(*(np.linspace(-0.4, 0.6, n) for n in masks.shape[1:]), indexing="ij")
+    lit = masks * (1 - unevenness) ** ((y**2 + x**2) / 0.72)
+    lit += noise * np.sqrt(lit + 0.05) * np.random.default_rng([seed, 2]).standard_normal(lit.shape)
+    return np.asarray(np.rint(3000 * np.maximum(lit, 0)), np.uint16)
+
+
 def check_order(shots: np.ndarray, masks: np.ndarray) -> None:
     """Refuse shots and masks that were given the wrong way round."""
     if _is_binary(shots) and len(np.unique(sample(masks, 20_000))) > 2:
@@ -61,3 +83,21 @@ def check_order(shots: np.ndarray, masks: np.ndarray) -> None:
 def _is_binary(stack: np.ndarray) -> bool:
     levels, counts = np.unique(sample(stack, 20_000), return_counts=True)
     return len(levels) == 2 and bool(counts.min() > 0.05 * counts.sum())
+
+
+def mask_traits(masks: Floats) -> Floats:
+    """Describe masks by five numbers, which are about 0 for eight fine, random, binary ones.
+
+    They are the ratio, the open share, the contrast, and how alike neighbours are within a mask
+    and from one mask to the next.
+    """
+    some = masks[:, :256, :256]
+    mean, pattern = some.mean(dtype=float), some - some.mean()
+    variance = pattern.var(dtype=float) + 1e-6
+
+    def alike(axis: int) -> float:
+        along = np.moveaxis(pattern, axis, 0)
+        return float(np.mean(along[1:] * along[:-1]) / variance) if len(along) > 1 else 0
+
+    traits = np.log(len(masks) / 8), 3 * mean - 1.5, 4 * np.sqrt(variance) - 2
+    return np.array([*traits, 0.75 * (alike(1) + alike(2)), 1.5 * alike(0)], np.float32)

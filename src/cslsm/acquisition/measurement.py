@@ -1,13 +1,15 @@
 """The measurement of one volume, ready for the solver."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cslsm._errors import InputError, by
 from cslsm._types import Floats, Shape
+from cslsm.acquisition.conditions import Conditions
 from cslsm.acquisition.layout import Region
 from cslsm.acquisition.model import ForwardModel
 from cslsm.acquisition.scan import Positions, resample
@@ -22,9 +24,9 @@ class Measurement:
     positions: Positions
     flybacks: NDArray[np.int64]
     """Slices that do not lie next to the one before, and are not coupled to it."""
-    scale: float
-    """The intensity of the specimen's bright parts."""
-    noisy: bool | None
+    conditions: Conditions
+    neighbours: Mapping[int, "Measurement"] = field(default_factory=dict)
+    """Those of a recording's volumes that are to be used with it, by how much later they are."""
 
     @property
     def shape(self) -> Shape:
@@ -63,4 +65,5 @@ class Measurement:
         flybacks = self.flybacks - first * ratio
         flybacks = flybacks[(flybacks > 0) & (flybacks < len(cropped.order))]
         shots, positions = self.shots[block].copy(), positions - first * ratio
-        return replace(self, shots=shots, model=cropped, positions=positions, flybacks=flybacks)
+        neighbours = {lag: each.crop(region) for lag, each in self.neighbours.items()}
+        return Measurement(shots, cropped, positions, flybacks, self.conditions, neighbours)

@@ -4,11 +4,20 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator, ValidationError
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    ValidationError,
+)
 
 from cslsm._arrays import as_stack
 from cslsm._errors import InputError, suggest
 from cslsm._types import Floats
+from cslsm.acquisition.rig import Rig
 
 Positive = Annotated[float, Field(gt=0)]
 Shutter = Literal["center-out", "top-down", "bottom-up"]
@@ -46,6 +55,22 @@ Dark = Annotated[
 ]
 
 
+def _validate_order(value: Any) -> tuple[int, ...] | None:
+    if value is None:
+        return None
+    try:
+        parts = value.replace(",", " ").split() if isinstance(value, str) else list(value)
+        numbers = [float(part) for part in parts]
+    except (TypeError, ValueError):
+        numbers = []
+    if not numbers or sorted(numbers) != list(range(len(numbers))):
+        raise ValueError("it must name each mask once, counted from 0, as in 2,3,4,0,1")
+    return tuple(map(int, numbers))
+
+
+MaskOrder = Annotated[tuple[int, ...] | None, BeforeValidator(_validate_order)]
+
+
 class Microscope(BaseModel):
     """How the shots were taken. The defaults describe an ideal instrument."""
 
@@ -56,7 +81,13 @@ class Microscope(BaseModel):
     dark: Dark = None
     """What the camera reads with no light: counts, a dark frame, or 'auto' to estimate it."""
     align: bool = False
-    """Find the shift, flip or transposition between masks and shots, and correct it."""
+    """Find how the masks lie on the camera, and in which order they were shown, and correct it."""
+    mask_order: MaskOrder = None
+    """The masks in the order in which they were shown, counted from 0, such as 2,3,4,0,1."""
+    mirror_size: float | None = Field(default=None, ge=0.2, le=20)
+    """Roughly how many pixels a mirror covers, to align masks at the DMD's own resolution."""
+    calibration: Rig | None = None
+    """What `align` found before. It is used for as long as it explains the shots."""
     saturation: Positive | None = None
     """The count at which the camera clips. Unset, it is recognised from the shots."""
     rolling_shutter: Shutter | None = None
@@ -79,6 +110,8 @@ class Microscope(BaseModel):
     """The volume's voxels, z y x in µm, in place of those in the shots' file."""
     volume_rate: Positive | None = None
     """Volumes a second, in place of the rate in the shots' file."""
+    edition: Literal[1] | None = None
+    """1 calibrates and chooses defaults as files of format 1 did, so that they rerun alike."""
 
     def __init__(self, /, **fields: Any) -> None:
         try:
@@ -93,7 +126,7 @@ class Microscope(BaseModel):
 
 
 def _describe(problem: Any, model: type[BaseModel]) -> str:
-    key = str(problem["loc"][0])
+    key = ".".join(part for part in problem["loc"] if isinstance(part, str))
     if problem["type"] == "extra_forbidden":
         return f"There is no setting {key!r}.{suggest(key, model.model_fields)}"
     reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")

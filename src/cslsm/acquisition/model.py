@@ -16,6 +16,10 @@ from cslsm.acquisition.start import local_mean
 _RUN = 2048  # pixels handled together: R such runs of u, v, d and the masks stay in the L2 cache
 _LEVERAGE_RHO = 0.01  # as in training
 
+Doubt = tuple[Floats, float, Floats]
+"""How far off each voxel of u may be, in its units. Then, with white at 1, the least of that, and
+the variance of each pixel of the shots."""
+
 
 class StepSums(NamedTuple):
     """Sums over the volume that the data step gathers on its way, in units of the scale."""
@@ -76,21 +80,37 @@ class ForwardModel:
         """‖A‖², the largest entry of the diagonal AAᵀ."""
         return float(self._energy.max())
 
-    def start(self, shots: Floats) -> Floats:
-        """Return the first estimate: each shot's local mean, repeated over its slices."""
+    def local_mean(self, shots: Floats) -> Floats:
+        """Return the mean slice of each shot, (N, Y, X), a little blurred."""
         coverage = self._summed(self.masks)
         if len(coverage) > 1 or not self.valid.all():
             coverage = coverage[np.arange(len(shots)) % len(coverage)] * self.valid
+        return local_mean(shots, coverage)
+
+    def start(self, shots: Floats) -> Floats:
+        """Return the first estimate: each shot's local mean, repeated over its slices."""
         shot = np.clip(self._shot_of, 0, len(shots) - 1)
-        return np.asarray(local_mean(shots, coverage)[shot, np.arange(self.shape[1])], order="C")
+        return np.asarray(self.local_mean(shots)[shot, np.arange(self.shape[1])], order="C")
+
+    def spread_over(self, frames: np.ndarray, block: tuple[slice, ...]) -> np.ndarray:
+        """Give each voxel of a block the value in `frames` of the pixel that sees it, or 0."""
+        z, y, x = block
+        shot, rows = self._shot_of[z, y], np.arange(self.shape[1])[y]
+        inside = np.clip(shot, 0, len(frames) - 1)
+        values = frames[inside, rows, x]
+        values[inside != shot] = 0
+        return values
+
+    def masks_of(self, block: tuple[slice, ...]) -> Floats:
+        """Return the mask of each voxel of a block, and 0 where no pixel that counts saw it."""
+        z, y, x = block
+        return np.asarray(self.masks[self.order[z], y, x] * self.spread_over(self.valid, block))
 
     def leverage(self, z: range, y: slice, x: slice) -> Floats:
         """Return how firmly the shots fix each voxel of a block, from 0 (unseen) to 1."""
         shot, rows = self._shot_of[z, y], np.arange(self.shape[1])[y]
-        inside = np.clip(shot, 0, len(self.valid) - 1)
-        seen = self.valid[inside, rows, x] & (inside == shot)[..., None]
-        energy = self._energy[inside % len(self._energy), rows, x] + np.float32(_LEVERAGE_RHO)
-        return np.asarray(self.masks[self.order[z], y, x] ** 2 * seen / energy, np.float32)
+        energy = self._energy[shot % len(self._energy), rows, x] + np.float32(_LEVERAGE_RHO)
+        return np.asarray(self.masks_of((slice(z.start, z.stop), y, x)) ** 2 / energy, np.float32)
 
     def data_step(
         self,
@@ -100,25 +120,35 @@ class ForwardModel:
         *,
         decay: float = 1.0,
         step: float = 1.0,
+        relaxation: float = 1.0,
+        doubt: Doubt | None = None,
         scale: float = 1.0,
         threads: int = 1,
     ) -> StepSums:
         """Update v and d of `state` = (u, v, d) in place, in one pass over memory.
 
-            c = u − decay·d
+            û = u + (relaxation − 1)(u − v)
+            c = û − decay·d
             v = c + Aᵀ(ρ + AAᵀ)⁻¹(b − Ac)
-            d = decay·d + step·(v − u)
+            d = decay·d + step·(v − û)
 
-        With `decay` and `step` at 1, these are the paper's v and d updates.
+        With those three at 1, these are the paper's v and d updates. With `doubt`, the
+        voxels have variances S and the pixels N, and v = c + SAᵀ(ρS̄ + N + ASAᵀ)⁻¹(b − Ac), where
+        S̄ is the mean over a pixel's voxels. That is the same step if S is even and N is 0.
         """
         b, masks, u, v, d = (array.reshape(len(array), -1) for array in (shots, self.masks, *state))
         valid = self.valid.reshape(b.shape)
-        numbers = np.array([rho, decay, step, 1 / scale], np.float32)
+        spread, variance = (doubt[n].reshape(len(doubt[n]), -1) if doubt else None for n in (0, 2))
+        numbers = np.array(
+            [rho, decay, step, relaxation - 1, 1 / scale, doubt[1] if doubt else 0], np.float32
+        )
         sums = np.zeros((len(self._runs), len(StepSums._fields)))
 
         def update(share: range) -> None:
             runs, found = frames_of(self._runs, share), frames_of(sums, share)
-            _update_runs(runs, b, masks, valid, self.order, u, v, d, numbers, found)
+            _update_runs(
+                runs, b, masks, valid, self.order, u, v, d, spread, variance, numbers, found
+            )
 
         for_each(update, shares(range(len(sums)), 2 * threads), threads)
         return StepSums(*sums.sum(axis=0).tolist())
@@ -182,12 +212,15 @@ def _update_runs(
     u: Floats,
     v: Floats,
     d: Floats,
+    spread: Floats | None,
+    variance: Floats | None,
     numbers: Floats,
     sums: NDArray[np.float64],
 ) -> None:
-    rho, decay, step, unit = numbers
+    rho, decay, step, beyond, unit, least = numbers
     ratio, zero = len(masks), np.float32(0)
     residual, energy = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32)
+    slack = np.full(_RUN, rho, np.float32)
     # Shots −1 and N, which were never taken, own the voxels that the rolling shutter missed.
     for run, place in np.ndindex(len(runs), len(shots) + 2):
         (first, end, delay), shot = runs[run], place - 1
@@ -196,23 +229,38 @@ def _update_runs(
         residual[:] = 0
         change = size = gap = gap_dual = roughness = misfit = zero  # the fields of `StepSums`
         if 0 <= shot < len(shots):
-            energy[:] = rho
+            energy[:] = 0
+            if variance is not None:
+                slack[:pixels] = variance[shot, first:end]
             for n in slices:
                 m, un, dn = masks[order[n], first:end], u[n, first:end], d[n, first:end]
+                vn = v[n, first:end]
                 for i in range(pixels):
-                    residual[i] -= m[i] * (un[i] - decay * dn[i])
-                    energy[i] += m[i] * m[i]
+                    residual[i] -= m[i] * (un[i] + beyond * (un[i] - vn[i]) - decay * dn[i])
+                    if spread is None:
+                        energy[i] += m[i] * m[i]
+                if spread is not None:
+                    sn = spread[n, first:end]
+                    for i in range(pixels):
+                        doubt = (unit * sn[i]) ** 2 + least * least
+                        energy[i] += doubt * m[i] * m[i]
+                        slack[i] += doubt * rho / np.float32(ratio)
             b, counts = shots[shot, first:end], valid[shot, first:end]
             for i in range(pixels):
-                residual[i] = (b[i] + residual[i]) / energy[i] * np.float32(counts[i])
-                misfit += (unit * rho * residual[i]) ** 2
+                residual[i] = (b[i] + residual[i]) / (energy[i] + slack[i]) * np.float32(counts[i])
+                misfit += (unit * slack[i] * residual[i]) ** 2
         for n in slices:
             m, un, below = masks[order[n], first:end], u[n, first:end], u[max(n - 1, 0), first:end]
             vn, dn = v[n, first:end], d[n, first:end]
+            if spread is not None:
+                sn, m = spread[n, first:end], energy[:pixels]
+                for i in range(pixels):
+                    m[i] = masks[order[n], first + i] * ((unit * sn[i]) ** 2 + least * least)
             for i in range(pixels):
                 kept, old = decay * dn[i], vn[i]
-                move = m[i] * residual[i] - kept
-                new, dual = un[i] + move, kept + step * move
+                pull = m[i] * residual[i] - kept
+                move = beyond * (un[i] - old) + pull
+                new, dual = un[i] + move, kept + step * pull
                 change += (unit * (new - old)) ** 2
                 size += (unit * old) ** 2
                 gap += (unit * move) ** 2

@@ -104,6 +104,10 @@ class Timeline:
         shots = f"{self.shots} shot{'s' * (self.shots != 1)}"
         return f"{shots} × {self.ratio} masks → {volumes}{self.depth} slices"
 
+    def around(self, time: int, reach: int) -> range:
+        """Return the volumes within `reach` of `time`, itself included."""
+        return range(max(time - reach, 0), min(time + reach + 1, self.count))
+
     def window(self, time: int) -> tuple[range, Positions]:
         """Return the shots that saw volume `time`, and where its even depths fall in them."""
         start = self.microscope.skip_slices + time * self.period

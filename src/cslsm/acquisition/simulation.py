@@ -9,10 +9,13 @@ from scipy import ndimage
 from cslsm._arrays import as_array, as_stack
 from cslsm._errors import InputError, by
 from cslsm._types import Floats
-from cslsm.acquisition.masks import normalise_masks
+from cslsm.acquisition.masks import in_order, normalise_masks
 from cslsm.acquisition.microscope import Microscope, Shutter
 from cslsm.acquisition.model import ForwardModel
-from cslsm.acquisition.scan import Timeline, mask_order, resample, row_delays
+from cslsm.acquisition.noise import Noise
+from cslsm.acquisition.scan import Timeline, resample, row_delays
+from cslsm.acquisition.scan import mask_order as mask_of_slices
+from cslsm.acquisition.warp import places, seen_at, similarity
 
 
 def simulate(
@@ -27,6 +30,11 @@ def simulate(
     hot_pixels: int = 0,
     dead_pixels: int = 0,
     mask_shift: tuple[float, float] = (0, 0),
+    mask_rotation: float = 0.0,
+    mask_magnification: float = 1.0,
+    mask_window: tuple[float, float] | None = None,
+    mask_order: Sequence[int] | str | None = None,
+    blur: float = 0.0,
     rolling_shutter: Shutter | None = None,
     readout: float = 1.0,
     reverse_masks: bool = False,
@@ -52,7 +60,13 @@ def simulate(
         How many pixels are stuck at the top of the range, and at zero.
     mask_shift
         How far, (y, x) in pixels, the pattern on the camera lies from `masks`.
-    rolling_shutter, readout, reverse_masks, scan, bidirectional, skip_slices, period
+    mask_rotation, mask_magnification
+        How it is turned anticlockwise, in degrees, and enlarged about the middle of the frame.
+    mask_window
+        The place, (y, x), in masks of any size at which the camera's frame begins.
+    blur
+        The width, in pixels, of a Gaussian blur between the masks and the camera.
+    mask_order, rolling_shutter, readout, reverse_masks, scan, bidirectional, skip_slices, period
         As in `Settings`.
 
     Examples
@@ -63,7 +77,7 @@ def simulate(
     volume, masks = as_array(volume, "volume"), normalise_masks(masks)
     movie = [as_stack(frame, "volume") for frame in (volume if volume.ndim == 4 else [volume])]
     (depth, *frame), ratio = movie[0].shape, len(masks)
-    if tuple(frame) != masks.shape[1:]:
+    if tuple(frame) != masks.shape[1:] and mask_window is None:
         raise InputError(
             f"The volume is {by(frame)} pixels, but the masks are {by(masks.shape[1:])}."
         )
@@ -78,9 +92,21 @@ def simulate(
             "The seed and the numbers of bad pixels must be at least 0, and the dark level and "
             f"the shift finite, but got {counts}, {dark} and {mask_shift}."
         )
-    if any(mask_shift):
+    if not (0.02 <= mask_magnification <= 50 and np.isfinite(mask_rotation) and 0 <= blur <= 50):
+        raise InputError(
+            "The magnification must be from 0.02 to 50, the rotation finite, and the blur from 0 "
+            f"to 50 pixels, but got {mask_magnification}, {mask_rotation} and {blur}."
+        )
+    if mask_rotation or mask_magnification != 1 or mask_window is not None:
+        span = masks.shape[1:] if mask_window is None else np.divide(frame, mask_magnification)
+        middle = np.add(mask_window or 0, np.subtract(span, 1) / 2)
+        warp = similarity(mask_rotation, mask_magnification, tuple(middle)).reshape(2, 3)
+        warp[:, 2] -= warp[:, :2] @ mask_shift
+        masks = seen_at(masks, places(warp, tuple(frame)), 1 / mask_magnification)
+    elif any(mask_shift):
         masks = ndimage.shift(masks, (0, *mask_shift), order=1, mode="grid-constant")
     microscope = Microscope(
+        mask_order=mask_order,
         saturation=saturation,
         rolling_shutter=rolling_shutter,
         readout=readout,
@@ -90,7 +116,8 @@ def simulate(
         skip_slices=skip_slices,
         period=period,
     )
-    shots = _expose(movie, masks, microscope)
+    shots = _expose(movie, in_order(masks, microscope.mask_order), microscope)
+    shots = ndimage.gaussian_filter(shots, blur, axes=(1, 2)) if blur else shots
 
     rng = np.random.default_rng(seed)
     shots = _add_noise(shots, max(float(v.max()) for v in movie), photons, read_noise, rng) + dark
@@ -120,7 +147,7 @@ def _expose(movie: Sequence[Floats], masks: Floats, microscope: Microscope) -> F
             for time in np.unique(times)
         ]
         valid = np.ones((shots, *masks.shape[1:]), bool)
-        model = ForwardModel(masks, mask_order(slices, ratio, microscope), delay, valid)
+        model = ForwardModel(masks, mask_of_slices(slices, ratio, microscope), delay, valid)
         pieces.append(model.forward(np.concatenate(seen)))
     return np.concatenate(pieces)
 
@@ -130,11 +157,6 @@ def _add_noise(
 ) -> np.ndarray:
     if photons is None and not read_noise:
         return shots
-    if photons is None or not 0 < photons < 1e12 or not read_noise >= 0:
-        raise InputError(
-            "Noise needs a positive number of photons, and a read noise of at least 0 photons, "
-            f"but got {photons} and {read_noise}."
-        )
-    per_photon = (peak if peak > 0 else 1) / photons
+    per_photon = Noise.of_photons(photons, read_noise, peak if peak > 0 else 1).gain
     counts = rng.poisson(np.maximum(shots, 0) / per_photon) + rng.normal(0, read_noise, shots.shape)
     return np.asarray(counts * per_photon)

@@ -5,9 +5,11 @@ import warnings
 
 import optuna
 
+from cslsm.solver.presets import PARAMETERS
 from cslsm.solver.settings import Settings
 
 _SIGMA_REACH = 4  # each way from the start
+_OWN_REACH = 6
 _RHO = (1e-3, 3.0)
 _COUPLING = (0.003, 10.0)
 _RANDOM_TRIALS = 8
@@ -17,7 +19,8 @@ class Sampler:
     """Searches ρ, σ and γ/ρ, which separate far better than ρ, λ and γ. The start comes first.
 
     ρ sets how closely the shots are fitted, σ the denoising, and γ/ρ the smoothing in depth. In
-    the slice-based model γ stays 0.
+    the slice-based model γ stays 0. The volumetric prior's ρ, λ and γ each act alone, and are
+    searched as they are.
     """
 
     def __init__(self, start: Settings, seed: int) -> None:
@@ -30,6 +33,11 @@ class Sampler:
             "sigma": (sigma / _SIGMA_REACH, sigma * _SIGMA_REACH),
             "coupling": _COUPLING,
         }
+        if start.denoiser == "volumetric" and start.weights != "first":
+            first = dict(zip(PARAMETERS, start.parameters, strict=True))
+            ranges = {
+                name: (value / _OWN_REACH, value * _OWN_REACH) for name, value in first.items()
+            }
         self._space = {
             name: optuna.distributions.FloatDistribution(
                 min(low, first[name]), max(high, first[name]), log=True
@@ -50,9 +58,10 @@ class Sampler:
         self._trial = self._study.ask(dict(self._space))
         if self._trial.number == 0:
             return self._start
-        rho, sigma = self._trial.params["rho"], self._trial.params["sigma"]
-        gamma = rho * self._trial.params.get("coupling", 0)
-        values = {"rho": rho, "lam": sigma**2 * (rho + 2 * gamma), "gamma": gamma}
+        values = self._trial.params
+        if "sigma" in values:
+            rho, gamma = values["rho"], values["rho"] * values.get("coupling", 0)
+            values = {"rho": rho, "lam": values["sigma"] ** 2 * (rho + 2 * gamma), "gamma": gamma}
         return self._start.replace(
             **{name: float(f"{value:.3g}") for name, value in values.items()}
         )

@@ -1,17 +1,53 @@
-"""Scoring a trial without a truth, and choosing the part of a volume to score it on."""
+"""Scoring a result without a truth, on pixels of the shots that it did not see."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
-from cslsm._types import Floats
-from cslsm.acquisition.layout import Region
+from cslsm._errors import InputError
+from cslsm._types import Checkpoint, Floats
 from cslsm.acquisition.measurement import Measurement
+from cslsm.solver.admm import ADMM
+from cslsm.solver.settings import Settings
+from cslsm.timelapse.coupling import with_neighbours
 
-_HELD_OUT = 0.08
-_HELD_OUT_WEIGHT = 0.3  # of 0.1, 0.3, 1 and 3, the best on generated specimens
+HIDDEN = 0.08
+"""The share of the pixels that is hidden."""
+_HIDDEN_WEIGHT = 0.3  # of 0.1, 0.3, 1 and 3, the best on generated specimens
+_EXACT = 1e-9  # 90 dB: an error below this is none
+
+
+class HiddenPixels:
+    """Some pixels of a calibrated measurement, kept back to test what a result predicts."""
+
+    def __init__(self, measurement: Measurement, seed: int) -> None:
+        if not 0 <= seed < 2**32:
+            raise InputError(f"The seed must be from 0 to 2³² − 1, not {seed}.")
+        model = measurement.model
+        hidden = model.valid & (np.random.default_rng(seed).random(model.valid.shape) < HIDDEN)
+        self.seen = replace(
+            measurement,
+            shots=measurement.shots * ~hidden,
+            model=replace(model, valid=model.valid & ~hidden),
+        )
+        """The measurement to reconstruct."""
+        self._whole, coverage = measurement, model.masks.sum(axis=0)
+        # Dividing by the open masks gives a voxel's error, and favours pixels that mix few slices.
+        counted = hidden & (coverage > min(0.5, coverage.mean() / 2))
+        count = np.maximum(counted.sum(axis=(1, 2), keepdims=True), 1)
+        self._weights = counted / np.maximum(coverage, 1) ** 2 * coverage.mean() / count
+
+    def errors(self, slices: Floats) -> np.ndarray:
+        """Return each shot's mean squared error at the hidden pixels, with white at 1."""
+        residual = (
+            self._whole.shots - self._whole.model.forward(slices)
+        ) / self._whole.conditions.scale
+        return np.asarray((self._weights * residual**2).sum(axis=(1, 2)))
+
+    def scores(self, slices: Floats) -> np.ndarray:
+        """Return the score, in dB, of each shot that has hidden pixels. Higher is better."""
+        return -10 * np.log10(self.errors(slices) + _EXACT)[self._weights.any(axis=(1, 2))]
 
 
 class BlindScore:
@@ -27,56 +63,33 @@ class BlindScore:
     """
 
     def __init__(self, measurement: Measurement, pilot: Floats, seed: int) -> None:
-        model = measurement.model
-        hidden = model.valid & (np.random.default_rng(seed).random(model.valid.shape) < _HELD_OUT)
-        self.seen = replace(
-            measurement,
-            shots=measurement.shots * ~hidden,
-            model=replace(model, valid=model.valid & ~hidden),
-        )
-        """The measurement that trials are given."""
-        self._whole, self._pilot = measurement, pilot
-        coverage = model.masks.sum(axis=0)
-        # Dividing by the open masks gives a voxel's error, and favours pixels that mix few slices.
-        counted = hidden & (coverage > 0.5)
-        count = np.maximum(counted.sum(axis=(1, 2), keepdims=True), 1)
-        self._weights = counted / np.maximum(coverage, 1) ** 2 * coverage.mean() / count
-        shots = np.rint(measurement.positions).astype(int) // len(model.masks)
-        self._shot_of_slice = np.clip(shots, 0, len(hidden) - 1)
+        self.hidden, self._pilot = HiddenPixels(measurement, seed), pilot
+        self._unit = measurement.conditions.scale
+        shots = np.rint(measurement.positions).astype(int) // len(measurement.model.masks)
+        self._shot_of_slice = np.clip(shots, 0, len(measurement.shots) - 1)
 
     def errors(self, slices: Floats, volume: Floats) -> np.ndarray:
         """Return the estimate for each slice of `volume`, which was arranged from `slices`."""
-        unit = self._whole.scale
-        residual = (self._whole.shots - self._whole.model.forward(slices)) / unit
-        unseen = (self._weights * residual**2).sum(axis=(1, 2))
-        distance = (((volume - self._pilot) / unit) ** 2).mean(axis=(1, 2))
-        return np.asarray(distance + _HELD_OUT_WEIGHT * unseen[self._shot_of_slice])
+        distance = (((volume - self._pilot) / self._unit) ** 2).mean(axis=(1, 2))
+        return np.asarray(
+            distance + _HIDDEN_WEIGHT * self.hidden.errors(slices)[self._shot_of_slice]
+        )
 
 
-def informative_region(measurement: Measurement, voxels: float) -> Region:
-    """Return a block of about `voxels` in which the specimen has plenty of detail."""
-    (depth, rows, columns), ratio = measurement.shape, len(measurement.model.masks)
-    if depth * rows * columns <= 1.2 * voxels:
-        return Region()
-    slices = min(depth, ratio * max(2, 30 // ratio))
-    height = min(rows, max(32, round(math.sqrt(voxels / slices))))
-    width = min(columns, max(32, round(voxels / slices / height)))
-
-    # The square root keeps one bright object from outweighing a field of ordinary ones.
-    coverage = ndimage.uniform_filter(measurement.model.masks.sum(axis=0), 4)[::2, ::2]
-    means = ndimage.uniform_filter(measurement.shots, (1, 4, 4))[:, ::2, ::2] / np.maximum(
-        coverage, 0.5
-    )
-    detail = np.sqrt(np.abs(means - ndimage.uniform_filter(means, (1, 5, 5))))
-    window = max(1, slices // ratio), max(1, height // 2), max(1, width // 2)
-    total = ndimage.uniform_filter(detail, window, mode="constant")
-    shot, y, x = np.unravel_index(total.argmax(), total.shape)
-    z = np.abs(measurement.positions - (shot - window[0] // 2) * ratio).argmin()
-    starts = np.clip(
-        [z, 2 * y - height // 2, 2 * x - width // 2],
-        0,
-        np.subtract(measurement.shape, (slices, height, width)),
-    )
-    return Region(
-        *(slice(int(a), int(a) + n) for a, n in zip(starts, (slices, height, width), strict=True))
-    )
+def hidden_score(
+    parts: Sequence[Measurement], settings: Settings, seed: int, checkpoint: Checkpoint
+) -> tuple[float, float | None]:
+    """Return the score of `settings` on some crops, and with `temporal`, the score without it."""
+    scores = []
+    for part in parts:
+        hidden = HiddenPixels(part, seed)
+        solver = ADMM(hidden.seen, settings, checkpoint=checkpoint)
+        alone = solver.run().volume
+        slices = [solver.v]
+        if part.neighbours:
+            change = with_neighbours(hidden.seen, alone, solver.settings, checkpoint) - alone
+            slices.insert(0, solver.v + part.disarrange(change))
+        scores.append([hidden.scores(each) for each in slices])
+    by_shot = np.concatenate(scores, axis=1)
+    means = by_shot.mean(axis=1) if by_shot.size else np.full(len(by_shot), np.nan)
+    return float(means[0]), float(means[1]) if len(means) > 1 else None

@@ -9,13 +9,14 @@ import numpy as np
 
 from cslsm._errors import DivergenceError, InputError
 from cslsm._types import Checkpoint, carry_on
-from cslsm.acquisition.layout import Region
 from cslsm.acquisition.measurement import Measurement
 from cslsm.analysis.candidates import QUICK, cost_of
 from cslsm.analysis.sampler import Sampler
-from cslsm.analysis.scoring import BlindScore, informative_region
+from cslsm.analysis.regions import informative_regions
+from cslsm.analysis.scoring import BlindScore
 from cslsm.solver.admm import ADMM
 from cslsm.solver.api import prepare
+from cslsm.solver.fitting import with_defaults
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings, merge
 from cslsm.solver.truth import Truth
@@ -95,16 +96,18 @@ class Search:
     ) -> None:
         if not 0 <= seed < 2**32:
             raise InputError(f"The seed must be from 0 to 2³² − 1, not {seed}.")
-        self.region = informative_region(measurement, _voxel_budget(settings)) if crop else Region()
+        self.region = informative_regions(
+            measurement, _voxel_budget(settings) if crop else math.inf
+        )[0]
         self.trials: list[Trial] = []
         self._measurement, self._checkpoint = measurement.crop(self.region), checkpoint
-        self._sampler = Sampler(settings, seed)
+        self._sampler = Sampler(with_defaults(measurement.conditions, settings), seed)
         self._judge: Truth | BlindScore
         if truth is None:
             pilot = Settings(noisy=settings.noisy, device=settings.device, threads=settings.threads)
             volume = ADMM(self._measurement, pilot, checkpoint=checkpoint).run().volume
             self._judge = BlindScore(self._measurement, volume, seed)
-            self._measurement = self._judge.seen
+            self._measurement = self._judge.hidden.seen
         else:
             self._judge = truth.crop(self.region)
 

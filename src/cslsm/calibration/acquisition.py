@@ -13,7 +13,6 @@ from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.model import ForwardModel
 from cslsm.acquisition.scan import Timeline, mask_order, row_delays
-from cslsm.calibration.diagnosis import check_shutter
 from cslsm.calibration.learning import calibrate
 from cslsm.calibration.record import Calibration
 
@@ -36,11 +35,8 @@ class Acquisition:
         timeline = lay_out(shots.shape, masks.shape, microscope)
         times = np.unique(np.linspace(0, timeline.count - 1, _CALIBRATION_VOLUMES).astype(int))
         raws = [_read(shots, timeline.window(time)[0]) for time in times]
-        calibration = calibrate(np.concatenate(raws), masks, microscope)
-        middle = max(0, len(raws[0]) // 2 - 6)
-        run = calibration.correct(raws[0][middle : middle + 12])[0]
-        more = check_shutter(run, calibration.masks, microscope), timeline.warning()
-        warnings = (*calibration.warnings, *filter(None, more))
+        calibration = calibrate(raws, masks, microscope, timeline.window(0)[0].start)
+        warnings = tuple(filter(None, (*calibration.warnings, timeline.warning())))
         return cls(shots, timeline, replace(calibration, warnings=warnings))
 
     def only_volume(self) -> Measurement:
@@ -56,9 +52,18 @@ class Acquisition:
         """Read the shots that saw volume `time`."""
         return _read(self.shots, self.timeline.window(time)[0])
 
-    def measurement(self, time: int = 0) -> Measurement:
-        """Return the measurement of volume `time`."""
-        return measure(self.raw(time), time, self.timeline, self.calibration)
+    def measurement(self, time: int = 0, temporal: int = 0) -> Measurement:
+        """Return the measurement of volume `time`, with up to `temporal` others on each side."""
+        if not 0 <= time < self.timeline.count:
+            raise InputError(
+                f"The time point must be from 0 to {self.timeline.count - 1}, not {time}."
+            )
+        near = {
+            n - time: self.measurement(n) for n in self.timeline.around(time, temporal) if n != time
+        }
+        return replace(
+            measure(self.raw(time), time, self.timeline, self.calibration), neighbours=near
+        )
 
 
 def measure(raw: Floats, time: int, timeline: Timeline, calibration: Calibration) -> Measurement:
@@ -70,7 +75,7 @@ def measure(raw: Floats, time: int, timeline: Timeline, calibration: Calibration
     order = mask_order(slices, ratio, timeline.microscope)
     model = ForwardModel(calibration.masks, order, delay, valid)
     flybacks = timeline.flybacks(slices)
-    return Measurement(shots, model, positions, flybacks, calibration.scale, calibration.noisy)
+    return Measurement(shots, model, positions, flybacks, calibration.conditions)
 
 
 def measure_volume(shots: Any, masks: Any, microscope: Microscope) -> Measurement:

@@ -1,44 +1,45 @@
-"""The check before a run: do the masks explain the shots, and if not, why?"""
-
-from typing import get_args
+"""The checks before a run, and what they say: do the masks explain the shots, and if not, why?"""
 
 import numpy as np
 
 from cslsm._types import Floats
 from cslsm.acquisition.microscope import Microscope, Shutter
-from cslsm.acquisition.scan import row_delays
-from cslsm.calibration.alignment import find_alignment
+from cslsm.calibration.geometry import has_moved
 from cslsm.calibration.modulation import Modulation
+from cslsm.calibration.order import Sequence
+from cslsm.calibration.registration import find_rig
 
-_SEGMENT = 16  # pixels of a row over which the brightness of single slices is estimated
-_CLEAR = 5.0  # standard errors
+NOT_FOUND = (
+    "no shift, flip, rotation up to 3° or magnification up to 5 % of them shows in the shots. "
+    "Check that they belong to this recording, and that the shots show a specimen. For masks at "
+    "the DMD's own resolution, give the pixels that a mirror covers (--mirror-size)."
+)
 _PROBLEM = "The masks do not explain the shots"
+_ALIGN = "Turn on mask alignment (--align)"
 
 
 def check_masks(
-    shots: Floats, masks: Floats, valid: np.ndarray, microscope: Microscope
+    shots: Floats, masks: Floats, valid: np.ndarray, modulation: Modulation, microscope: Microscope
 ) -> str | None:
     """Return a warning if the dark-corrected shots do not carry the pattern of the masks."""
     if _unevenness(masks) > max(0.3, 3 * _unevenness(shots)):
         return f"{_PROBLEM}: the two look swapped, since the masks show a specimen."
-    modulation = Modulation.measure(shots, masks, valid)
     if microscope.dark is not None and len(modulation.brightness):
         dimmest, noise = np.quantile(modulation.brightness, 0.2), np.median(np.abs(np.diff(shots)))
         if dimmest < -max(noise, 0.01 * np.ptp(modulation.brightness)):
             return f"The dark level is too high: it leaves dim parts of the shots at {dimmest:.3g}."
     share, error = modulation.explained()
-    if share > 0.93 - 3 * error:
+    unexplained, usable = share < 0.93 - 3 * error, valid.all(axis=0)
+    if not (unexplained or (share < 0.98 - error and not microscope.align)):
         return None
-    alignment = find_alignment(shots.mean(axis=0), masks)
-    if alignment is None:
-        return (
-            f"{_PROBLEM}, under any shift or flip. Check that they belong to this recording, that "
-            "they have the camera's magnification, and that the shots show a specimen."
-        )
-    if not alignment.negligible and not microscope.align:
-        return f"{_PROBLEM}: they are {alignment.describe()}. Turn on mask alignment (--align)."
-    dark = modulation.dark_level(masks_reach_zero=True)
-    if dark > 0.01 * np.quantile(modulation.brightness, 0.99):
+    if unexplained or has_moved(shots, masks, usable):
+        rig = find_rig(shots, masks, usable, microscope.model_copy(update={"mirror_size": None}))
+        if rig is None:
+            return f"{_PROBLEM}: {NOT_FOUND}" if unexplained else None
+        if not rig.negligible and not microscope.align:
+            return f"{_PROBLEM}: they are {rig.describe()}. {_ALIGN}."
+    dark = modulation.dark_level(masks_reach_zero=True) if unexplained else 0
+    if dark > max(0.01 * np.quantile(modulation.brightness, 0.99), 0):
         more = "" if microscope.dark is None else "further "
         return (
             f"{_PROBLEM}: a {more}level of about {dark:.3g} does not follow them, which is usually "
@@ -47,49 +48,61 @@ def check_masks(
     return None
 
 
-def check_shutter(shots: Floats, masks: Floats, microscope: Microscope) -> str | None:
-    """Return a warning if consecutive `shots` fit another shutter clearly better.
+def describe_sequence(found: Sequence, microscope: Microscope) -> list[str]:
+    """Return a warning for each way in which `found` differs from what was given."""
+    messages = []
+    if found.order != tuple(sorted(found.order)):
+        given = np.array(microscope.mask_order or sorted(found.order))
+        flag = f"--mask-order {','.join(map(str, given[list(found.order)]))}"
+        remedy = "Give" if microscope.align or microscope.mask_order else f"{_ALIGN}, or give"
+        messages.append(
+            f"The masks seem to be in the wrong order: {found.describe_order()}, so slices land at "
+            f"the wrong depth. {remedy} the order ({flag})."
+        )
+    if found.reverse_masks != microscope.reverse_masks:
+        messages.append(
+            "Every second shot seems to run through the masks in reverse order (--reverse-masks)."
+            if found.reverse_masks
+            else "Every shot seems to have the masks in the same order. Turn --reverse-masks off."
+        )
+    return messages
 
-    Correlating a piece of a row with each mask gives a rough profile along depth. In that profile,
-    one mask is followed by the next in the same shot, except where the row's exposure ends. That
-    seam lies at the row's delay.
-    """
-    ratio, rows, columns = masks.shape
-    segments = min(columns // _SEGMENT, 12)
-    if len(shots) < 3 or ratio < 2 or segments < 1 or microscope.reverse_masks:
-        return None
-    first = (columns - segments * _SEGMENT) // 2
-    b, m = (
-        frames[..., first : first + segments * _SEGMENT].reshape(-1, rows, segments, _SEGMENT)
-        for frames in (shots / (np.abs(shots).max() + 1e-30), masks)
-    )
-    b, m = np.moveaxis(b, 0, 2), np.moveaxis(m, 0, 2)  # (row, segment, frame, pixel)
-    total = m.sum(axis=2, keepdims=True)
-    level = b.sum(axis=-1, keepdims=True) / np.maximum(total.sum(axis=-1, keepdims=True), 1)
-    pattern = (m - m.mean(axis=-1, keepdims=True)) / (_SEGMENT * max(float(masks.var()), 0.01))
-    profile = level + (b - level * total) @ pattern.swapaxes(2, 3)  # (row, segment, shot, mask)
-    before = np.roll(profile, 1, axis=-1)[:, :, :-1]
-    within, across = (profile[:, :, :-1] - before) ** 2, (profile[:, :, 1:] - before) ** 2
-    within, across = within.sum(axis=2), across.sum(axis=2)
-    seam = (within - across) / ((within + across).mean(axis=-1, keepdims=True) + 1e-12)
 
-    def evidence(shutter: Shutter | None, readout: float) -> np.ndarray:
-        delay = row_delays(rows, ratio, Microscope(rolling_shutter=shutter, readout=readout))
-        return np.asarray(seam[np.arange(rows), :, delay].sum(axis=1))
-
-    def lead(shutter: Shutter | None) -> float:
-        gain = evidence(shutter, 1) - evidence(microscope.rolling_shutter, microscope.readout)
-        return float(gain.sum() / (np.linalg.norm(gain) + 1e-12))
-
-    best = max((None, *get_args(Shutter)), key=lead)
-    if lead(best) < _CLEAR:
-        return None
-    if best is None:
+def describe_shutter(shutter: Shutter | None) -> str:
+    """Say that this shutter fits better than the one that was given."""
+    if shutter is None:
         return f"{_PROBLEM} with a rolling shutter: a global one fits. Turn the option off."
     return (
-        f"{_PROBLEM} row by row: the camera seems to have a rolling shutter that reads {best}. "
-        f"Set it (--rolling-shutter {best}), with its readout time."
+        f"{_PROBLEM} row by row: the camera seems to have a rolling shutter that reads {shutter}. "
+        f"Set it (--rolling-shutter {shutter}), with its readout time."
     )
+
+
+def describe_order(order: tuple[int, ...]) -> str:
+    """Say which order was corrected."""
+    return f"The masks were shown in the order {','.join(map(str, order))}."
+
+
+def describe_lamp(unevenness: float, aligning: bool) -> str:
+    """Say that the profile of the light on captured masks was taken out."""
+    return (
+        f"The masks were captured under uneven light, which falls by {unevenness:.0%} across them. "
+        "That profile was taken out, so any that the shots share stays in the volume."
+    ) + f" {_ALIGN} to accept that, or capture them again." * (not aligning)
+
+
+def describe_offset(level: float, aligning: bool) -> str:
+    """Say that closed masks read above zero, though no light passes them."""
+    return (
+        f"Closed parts of the captured masks read {level:.0%} of open ones, but pass no light in "
+        "the shots: that is a dark level of their own. "
+    ) + ("It was taken off." if aligning else f"{_ALIGN} to take it off.")
+
+
+def describe_pixels(**counts: int) -> str | None:
+    """Say how many pixels of each kind are left out, if any are."""
+    counted = ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
+    return f"Pixels left out of the reconstruction: {counted}." if counted else None
 
 
 def _unevenness(frames: Floats) -> float:

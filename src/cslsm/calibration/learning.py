@@ -1,4 +1,4 @@
-"""What is learned about the instrument once, and then holds for every volume of a recording."""
+"""Learning the instrument from its shots, step by step."""
 
 from typing import Any
 
@@ -6,117 +6,164 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cslsm._arrays import as_stack, sample
-from cslsm._errors import InputError, by
+from cslsm._errors import InputError
 from cslsm._types import Floats
-from cslsm.acquisition.masks import check_order, normalise_masks, open_level
-from cslsm.acquisition.microscope import DarkFrame, Microscope
-from cslsm.calibration.alignment import find_alignment, follows_masks
-from cslsm.calibration.diagnosis import check_masks
+from cslsm.acquisition.conditions import Conditions
+from cslsm.acquisition.masks import check_order, in_order, normalise_masks
+from cslsm.acquisition.microscope import Microscope
+from cslsm.acquisition.noise import Noise
+from cslsm.acquisition.rig import Rig
+from cslsm.calibration import dark as dark_levels
+from cslsm.calibration import diagnosis, sensor
+from cslsm.calibration.captured import Cleaned, clean_masks
 from cslsm.calibration.modulation import Modulation
-from cslsm.calibration.pixels import saturation_level, stuck_pixels
+from cslsm.calibration.order import better_sequence
+from cslsm.calibration.pixels import saturation_level, stuck_pixels, surely_dead
 from cslsm.calibration.record import Calibration, corrected
+from cslsm.calibration.registration import apply_rig, confirm_rig
+from cslsm.calibration.shutter import likely_shutter
+from cslsm.calibration.sketch import Sketch
 
 
-def calibrate(raw: Floats, masks: Any, microscope: Microscope) -> Calibration:
-    """Learn the instrument from some of its `raw` shots, (N, Y, X)."""
-    given = as_stack(masks, "masks")
-    masks = normalise_masks(given)
-    check_order(raw, given)
-    dark = _given_dark(microscope, raw.shape[1:])
-    usable, findings = np.ones(raw.shape[1:], bool), list[str]()
-    coverage = masks.sum(axis=0)
-    saturation = microscope.saturation or saturation_level(raw, coverage.reshape(usable.shape))
-
-    # Alignment and the dark level each need the other, so the first round only gets close.
-    for _ in range(2 if microscope.align or microscope.dark == "auto" else 1):
-        masks, findings = normalise_masks(_without_dark(given, dark)), []
-        if microscope.align:
-            masks, usable, found = _align(raw - dark, masks)
-            findings.append(f"The masks were {found}.")
-        if microscope.dark == "auto":
-            dark = _estimate_dark(
-                raw, masks, usable, saturation, _closed_level(given) / open_level(given)
-            )
-            findings.append(f"The dark level is about {float(dark):.4g}.")
-    if microscope.dark == "auto" and not microscope.align:
-        masks = normalise_masks(_without_dark(given, dark))
-
-    coverage = masks.sum(axis=0)
-    hot, dead = stuck_pixels(raw - dark, coverage * usable)
-    shots, valid = corrected(raw, dark, usable & ~hot & ~dead, saturation)
-    few = slice(None, None, max(1, raw.size // 250_000))
-    problem = check_masks(shots[few], masks, valid[few], microscope)
-    faults = {"hot": hot.sum(), "dead": dead.sum()}
-    if problem:  # under the wrong masks, closed pixels look dead
-        faults["dead"], dead = 0, np.zeros_like(dead)
-    usable = usable & ~hot & ~dead
-    if saturation is not None:
-        faults["saturated"] = np.count_nonzero(raw[:, usable] >= saturation)
-    counted = ", ".join(f"{count} {kind}" for kind, count in faults.items() if count)
-    messages = [problem, counted and f"Pixels left out of the reconstruction: {counted}."]
-    return Calibration(
-        masks=masks,
-        dark=dark,
-        usable=usable,
-        saturation=saturation,
-        scale=_intensity_scale(shots[few], coverage, valid[few]),
-        noisy=_has_sensor_noise(shots[few], coverage, valid[few]),
-        findings=tuple(findings),
-        warnings=tuple(filter(None, messages)),
-    )
+def calibrate(volumes: list[Floats], masks: Any, microscope: Microscope, first: int) -> Calibration:
+    """Learn the instrument from the raw shots, (N, Y, X), of volumes that begin at shot `first`."""
+    learner = _Learner(np.concatenate(volumes), as_stack(masks, "masks"), microscope)
+    learner.learn_masks()
+    learner.learn_pixels()
+    learner.learn_order(len(volumes[0]), first)
+    return learner.calibration()
 
 
-def _given_dark(microscope: Microscope, frame: tuple[int, ...]) -> Floats:
-    dark = microscope.dark
-    if isinstance(dark, DarkFrame):
-        if dark.image.shape != frame:
-            raise InputError(
-                f"The dark frame is {by(dark.image.shape)} pixels, but the shots are {by(frame)}."
-            )
-        return dark.image
-    if isinstance(dark, str) and dark != "auto":
-        raise InputError(
-            f"The dark frame {dark!r} has not been read. Give the dark level again: a number, "
-            "'auto', or the frame (in Python, as an array)."
+class _Learner:
+    """What is known so far. Each step needs those before it."""
+
+    _rig: Rig | None = None
+    _sketch: Sketch
+
+    def __init__(self, raw: Floats, given: Floats, microscope: Microscope) -> None:
+        normalise_masks(given)
+        check_order(raw, given)
+        self._raw, self._microscope = raw, microscope
+        self._given = in_order(given, microscope.mask_order)
+        self._first_edition = microscope.edition == 1
+        self._dark = dark_levels.given(microscope, raw.shape[1:])
+        self._usable = np.ones(raw.shape[1:], bool)
+        # Masks that have yet to be placed say nothing of where the most light falls.
+        alike = given[0].size == raw[0].size
+        coverage = normalise_masks(given).sum(axis=0) if alike else np.indices(raw.shape[1:])[1]
+        found = microscope.saturation or saturation_level(raw, coverage.reshape(raw.shape[1:]))
+        self._saturation = found
+        self._findings: list[str] = []
+        self._warnings: list[str | None] = []
+
+    def learn_masks(self) -> None:
+        """Clean and place the masks, and find the dark level."""
+        microscope = self._microscope
+        # The masks and the dark level each need the other, so the first round only gets close.
+        for _ in range(2 if microscope.dark == "auto" else 1):
+            self._findings = []
+            cleaned = self._cleaned()
+            self._masks = self._aligned(cleaned.masks) if microscope.align else cleaned.masks
+            if microscope.dark == "auto":
+                self._dark = dark_levels.estimate(
+                    self._raw, self._given, self._masks, self._usable, self._saturation
+                )
+                self._findings.append(f"The dark level is about {float(self._dark):.4g}.")
+        if microscope.dark == "auto" and not microscope.align:
+            self._masks = (cleaned := self._cleaned()).masks
+        if cleaned.noise > 0.005:
+            self._findings.append(f"The masks were captured with {cleaned.noise:.0%} of noise.")
+        if cleaned.unevenness:
+            lamp = diagnosis.describe_lamp(cleaned.unevenness, microscope.align)
+            (self._findings if microscope.align else self._warnings).append(lamp)
+
+    def learn_pixels(self) -> None:
+        """Find the pixels that do not work, and check the masks against the others."""
+        raw, coverage = self._raw, self._masks.sum(axis=0)
+        hot, dead = stuck_pixels(raw - self._dark, coverage * self._usable)
+        if dead.any() and not self._first_edition:
+            noisy = sensor.shown_by_dark_pixels(raw - self._dark, coverage, self._usable & ~dead)
+            dead = surely_dead(dead, raw - self._dark, self._masks, noisy)
+        usable = self._usable & ~hot & ~dead
+        self._shots, self._valid = corrected(raw, self._dark, usable, self._saturation)
+        self._few = few = slice(None, None, max(1, raw.size // 250_000))
+        shots, valid = self._shots[few], self._valid[few]
+        modulation = Modulation.measure(shots, self._masks, valid)
+        if not self._first_edition and (offset := dark_levels.of_masks(self._masks, modulation)):
+            said = diagnosis.describe_offset(offset, self._microscope.align)
+            (self._findings if self._microscope.align else self._warnings).append(said)
+            if self._microscope.align:
+                self._masks = normalise_masks(np.maximum(self._masks - offset, 0))
+        self._problem = diagnosis.check_masks(
+            shots, self._masks, valid, modulation, self._microscope
         )
-    return np.asarray(dark if isinstance(dark, float) else 0, np.float32)
+        if self._problem:  # under the wrong masks, closed pixels look dead
+            dead = np.zeros_like(dead)
+        self._usable = self._usable & ~hot & ~dead
+        clipped = np.count_nonzero(raw[:, self._usable] >= (self._saturation or np.inf))
+        left_out = diagnosis.describe_pixels(hot=hot.sum(), dead=dead.sum(), saturated=clipped)
+        self._warnings += [self._problem, left_out]
 
+    def learn_order(self, count: int, first: int) -> None:
+        """Check the order of the masks and the rows on `count` shots, numbered from `first`."""
+        microscope, shots, valid = self._microscope, self._shots[:count], self._valid[:count]
+        plain = tuple(range(len(self._masks)))
+        order = np.array(self._rig and self._rig.order or plain)
+        self._sketch = Sketch.of(shots, self._masks[order], valid, first)
+        shutter = likely_shutter(shots, self._masks[order], microscope)
+        found = None if self._problem else better_sequence(self._sketch, microscope, shutter)
+        if found:
+            better = order[list(found.order)]
+            self._sketch = Sketch.of(shots, self._masks[better], valid, first)
+            timing = microscope.model_copy(update={"reverse_masks": found.reverse_masks})
+            shutter = likely_shutter(shots, self._masks[better], timing)
+            # The user's own order, and that of an older result, are questioned but never overruled.
+            if self._rig and not microscope.mask_order and not self._first_edition:
+                order, found = better, found._replace(order=plain)
+            self._warnings += diagnosis.describe_sequence(found, microscope)
+        if shutter != microscope.rolling_shutter:
+            self._warnings.append(diagnosis.describe_shutter(shutter))
+        if self._rig:
+            changed = () if tuple(order) == plain else tuple(order.tolist())
+            self._masks = self._masks[order]
+            self._rig = self._rig.model_copy(update={"order": changed})
+            self._findings += [diagnosis.describe_order(changed)] if changed else []
 
-def _closed_level(masks: Floats) -> float:
-    return float(np.quantile(sample(masks, 20_000), 0.05))
-
-
-def _without_dark(masks: Floats, dark: Floats) -> Floats:
-    """Take the dark level off masks that were captured by the camera: they never fall below it."""
-    level = float(np.median(dark))
-    if level <= 0 or masks.max() <= 1 or not 0.7 * level <= _closed_level(masks) < masks.max():
-        return masks
-    return masks - (dark if dark.shape == masks.shape[1:] else np.float32(level))
-
-
-def _align(shots: Floats, masks: Floats) -> tuple[Floats, NDArray[np.bool_], str]:
-    mean = shots.mean(axis=0)
-    mean = np.clip(mean, *np.quantile(mean, [0.002, 0.998]))  # stuck pixels would mislead the fit
-    alignment = find_alignment(mean, masks)
-    if alignment is None:
-        raise InputError(
-            "The masks could not be aligned: no shift or flip of them shows in the shots. Check "
-            "that they belong to this recording and have the camera's magnification."
+    def calibration(self) -> Calibration:
+        """Measure the light and its noise, and return all that was learned."""
+        shots, valid = self._shots[self._few], self._valid[self._few]
+        coverage = self._masks.sum(axis=0)
+        scale = _intensity_scale(shots, coverage, valid)
+        shown = sensor.shown_by_dark_pixels(shots, coverage, valid)
+        noise, noisy = sensor.estimate_noise(self._shots, self._masks, self._valid, shown)
+        noisy = shown if self._first_edition else noisy
+        noisiness = sensor.noisiness_of(self._sketch, noise, float(coverage.mean()), scale)
+        return Calibration(
+            masks=self._masks,
+            dark=self._dark,
+            usable=self._usable,
+            saturation=self._saturation,
+            conditions=Conditions(scale, noisy, noise, noisiness, self._rig),
+            findings=(*self._findings, *_describe_noise(noise, noisy, scale)),
+            warnings=tuple(filter(None, self._warnings)),
         )
-    aligned, border = alignment.apply(masks)
-    # What lies beyond the given masks is unknown, unless the pattern turns out to repeat.
-    if border.any() and follows_masks(mean, aligned, border):
-        border[:] = False
-    return np.maximum(aligned, 0), ~border, alignment.describe()
 
+    def _cleaned(self) -> Cleaned:
+        masks = dark_levels.off_masks(self._given, self._dark)
+        return Cleaned(normalise_masks(masks)) if self._first_edition else clean_masks(masks)
 
-def _estimate_dark(
-    raw: Floats, masks: Floats, usable: NDArray[np.bool_], saturation: float | None, closed: float
-) -> Floats:
-    hot, dead = stuck_pixels(raw, masks.sum(axis=0) * usable)
-    shots, valid = corrected(raw, np.zeros((), np.float32), usable & ~hot & ~dead, saturation)
-    level = Modulation.measure(shots, masks, valid).dark_level(masks_reach_zero=closed < 0.005)
-    return np.asarray(level, np.float32)
+    def _aligned(self, masks: Floats) -> Floats:
+        shots, kept = self._raw - self._dark, self._microscope.calibration
+        unclipped = (self._raw < (self._saturation or np.inf)).all(axis=0)
+        if self._rig is None or self._rig.warp is None:  # a warp owes nothing to the dark level
+            self._rig = confirm_rig(kept, shots, masks, unclipped, self._microscope)
+        if self._rig is None:
+            raise InputError(f"The masks could not be aligned: {diagnosis.NOT_FOUND}")
+        if kept and self._rig is not kept:
+            self._findings.append("The saved calibration does not fit, so it was made again.")
+        self._findings.append(f"The masks were {self._rig.describe()}.")
+        seen, self._usable = apply_rig(shots, masks, self._rig)
+        return seen
 
 
 def _intensity_scale(shots: Floats, coverage: Floats, valid: NDArray[np.bool_]) -> float:
@@ -126,10 +173,8 @@ def _intensity_scale(shots: Floats, coverage: Floats, valid: NDArray[np.bool_]) 
     return min(max(float(np.quantile(light, 0.999)), 1e-30), 1e30) if light.size else 1.0
 
 
-def _has_sensor_noise(shots: Floats, coverage: Floats, valid: NDArray[np.bool_]) -> bool | None:
-    """Look where no specimen can hide the noise: at pixels closed in every mask, and below zero."""
-    tiny = 2e-4 * np.abs(shots).max()
-    closed = shots[valid & (coverage < 1e-4)]
-    if closed.size >= 10:
-        return bool(np.ptp(np.quantile(closed, [0.1, 0.9])) > tiny)
-    return True if np.mean(shots < -tiny) > 1e-3 else None
+def _describe_noise(noise: Noise, noisy: bool | None, scale: float) -> list[str]:
+    if noisy is False or not noise.gain:
+        return []
+    subject = "The sensor's noise" if noisy else "The noise, with any grain of the specimen's own,"
+    return [f"{subject} is that of about {float(f'{scale / noise.gain:.2g}'):g} photons in white."]

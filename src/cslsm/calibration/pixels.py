@@ -8,6 +8,7 @@ from cslsm._types import Floats
 
 # The last two are 12 and 14 bits stored at the top of 16.
 _FULL_SCALES = {2**bits - 1 for bits in (8, 10, 12, 14, 16)} | {65520, 65532}
+_MOST_DOUBTS = 2000  # beyond these, it is the camera
 _RING = np.array([(y, x) for y in range(-2, 3) for x in range(-2, 3) if y or x]).T
 
 
@@ -71,6 +72,30 @@ def stuck_pixels(shots: Floats, coverage: Floats) -> tuple[NDArray[np.bool_], ND
     unlit = judged & (around(low * per_mask > lit) > 0.92) & (high * per_mask < 0.1 * lit)
     below_dark = (swing == 0) & (high < -0.02 * peak) & (high < floor)
     return hot, (stuck | unlit | below_dark) & ~hot
+
+
+def surely_dead(
+    dead: NDArray[np.bool_], shots: Floats, masks: Floats, noisy: bool | None
+) -> NDArray[np.bool_]:
+    """Return the `dead` pixels but for those whose own masks may have met no light.
+
+    Where a specimen is thin in depth, a pixel's few open masks can miss it in every shot. So each
+    mask's light is fitted to the neighbours, and must clearly differ from what the pixel reads.
+    """
+    sure, reach = dead.copy(), 3 + len(masks) // 12
+    for y, x in np.argwhere(dead)[:_MOST_DOUBTS]:
+        own = shots[:, y, x].astype(float)
+        if noisy and np.ptp(own) == 0:
+            continue
+        near = slice(max(y - reach, 0), y + reach + 1), slice(max(x - reach, 0), x + reach + 1)
+        others = ~dead[near]
+        design, light = (frames[:, *near][:, others].T.astype(float) for frames in (masks, shots))
+        inverse = np.linalg.pinv(design.T @ design)
+        slices = inverse @ design.T @ light
+        variance = np.sum((light - design @ slices) ** 2) / max(len(design) - len(masks), 1)
+        error = np.sqrt(variance * (1 + masks[:, y, x] @ inverse @ masks[:, y, x]))
+        sure[y, x] = abs(np.sum(masks[:, y, x] @ slices - own)) > 4 * error
+    return sure
 
 
 def _second(image: np.ndarray, at: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from cslsm._errors import AcquisitionWarning
 from cslsm._types import Floats
+from cslsm.acquisition.conditions import Conditions
 
 
 @dataclass(frozen=True)
@@ -20,12 +21,15 @@ class Calibration:
     usable: NDArray[np.bool_]
     """(Y, X): the pixels that work and have a known mask."""
     saturation: float | None
-    scale: float
-    """The intensity of the specimen's bright parts."""
-    noisy: bool | None
-    """Whether the shots have sensor noise, or None when they do not show it either way."""
+    conditions: Conditions
     findings: tuple[str, ...]
+    """What was found and corrected, in plain words."""
     warnings: tuple[str, ...]
+
+    @property
+    def scale(self) -> float:
+        """The intensity of the specimen's bright parts."""
+        return self.conditions.scale
 
     def warn(self, stacklevel: int) -> None:
         """Issue the warnings. `stacklevel` is what the caller would give to `warnings.warn`."""

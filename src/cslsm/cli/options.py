@@ -16,7 +16,8 @@ Models = Annotated[Literal["slice", "axial", "both"], Parameter(help="The models
 Time = Annotated[int, Parameter(help="The time point to use, in a recording.")]
 
 _METHOD, _MICROSCOPE = Group("Method", sort_key=1), Group("Microscope", sort_key=2)
-_AS_TEXT = ("denoiser", "weights", "dark")  # in Python these can also be functions or arrays
+_AS_TEXT = ("denoiser", "weights", "dark", "mask_order")  # Python has other types for these
+_IN_FILES = ("calibration", "checksum", "edition")  # a run writes these, and nobody types them
 
 
 def _flag(name: str) -> tuple[str, Any, Any]:
@@ -37,7 +38,10 @@ _FILE = Parameter(help="A TOML file or a saved result. Other flags override it."
 Flags: Any = Parameter(name="*")(
     dataclasses.make_dataclass(
         "Flags",
-        [("settings", Annotated[Path | None, _FILE], None), *map(_flag, Settings.model_fields)],
+        [
+            ("settings", Annotated[Path | None, _FILE], None),
+            *(_flag(n) for n in Settings.model_fields if n not in _IN_FILES),
+        ],
         frozen=True,
         kw_only=True,
         namespace={"__module__": __name__},

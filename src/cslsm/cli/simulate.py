@@ -28,6 +28,20 @@ class Faults:
     """How many pixels are stuck at zero."""
     mask_shift: tuple[float, float] = (0, 0)
     """How far the true pattern lies from the saved masks, y x in pixels."""
+    mask_rotation: float = 0
+    """How it is turned, anticlockwise in degrees."""
+    mask_magnification: float = 1
+    """How it is enlarged. Well above 1, the saved masks are those of the DMD."""
+    mask_margin: int = 0
+    """By how many pixels the saved masks exceed the camera's window, on each side."""
+    mask_order: str | None = None
+    """The order in which the masks are shown, such as 2,3,4,0,1."""
+    mask_noise: float = 0
+    """Save the masks as a camera captures them, with this share of noise."""
+    uneven_light: float = 0
+    """Likewise, under a lamp that falls by this share across the frame."""
+    blur: float = 0
+    """The width of a blur between the masks and the camera, in pixels."""
     rolling_shutter: Shutter | None = None
     readout: float = 1
     reverse_masks: bool = False
@@ -80,7 +94,11 @@ def write_acquisition(
     if spacing.voxel_size:  # a frame of the shots stands for R slices
         z, y, x = spacing.voxel_size
         coarse = spacing.replace(voxel_size=(z * len(masks), y, x))
-    contents = (shots, coarse), (masks.astype("u1"), Settings()), (truth, spacing)
+    contents = (
+        (shots, coarse),
+        (masks.astype("u1") if masks.dtype == bool else masks, Settings()),
+        (truth, spacing),
+    )
     for name, (data, placed) in zip(_FILES, contents, strict=True):
         write_volume(folder / name, data, placed, overwrite=overwrite, is_result=False)
     return [str(folder / name) for name in _FILES]

@@ -2,14 +2,21 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
 from cslsm._resources import shares
-from cslsm._types import Checkpoint, Floats, Shape, carry_on
+from cslsm._types import Checkpoint, Floats, carry_on
+from cslsm.acquisition.noise import Noise
+
+if TYPE_CHECKING:  # it would load numba
+    from cslsm.acquisition.measurement import Measurement
+    from cslsm.acquisition.model import Doubt
+
+State = tuple[Floats, Floats, Floats]
+"""u, v and d."""
 
 
 class Stage(NamedTuple):
@@ -18,6 +25,8 @@ class Stage(NamedTuple):
     extra_rho: float = 0.0
     dual_decay: float = 1.0
     dual_step: float = 1.0
+    relaxation: float = 1.0
+    doubt: "Doubt | None" = None
 
 
 @dataclass(frozen=True)
@@ -30,15 +39,23 @@ class Context:
     checkpoint: Checkpoint = carry_on
     exact: bool = True
     """Solve a proximal map to convergence, instead of carrying on from the last call."""
+    plain: bool = True
+    """Keep to the iteration as the paper prints it."""
     iteration: int = 0
     """Counted from this denoiser's first."""
     sigma: float = 0.0
     """That of a slice with two neighbours."""
     coupling: float = 0.0
     """The part of γ/ρ beyond `max_coupling`, which is left to the denoiser."""
+    parameters: tuple[float, float, float] = (1, 0, 0)
+    """ρ, λ and γ."""
+    last: bool = False
+    """The run ends with this iteration."""
     noisy: bool | None = None
-    leverage: Callable[[range, slice, slice], Floats] | None = None
-    """How firmly the shots fix each voxel of a block. None outside a reconstruction."""
+    """Whether the shots are known to have sensor noise."""
+    noise: Noise = Noise()  # noqa: RUF009 - a tuple
+    measurement: "Measurement | None" = None
+    """None outside a reconstruction."""
 
 
 class Denoiser(ABC):
@@ -52,6 +69,8 @@ class Denoiser(ABC):
     """It is the proximal map of a convex ψ, whose value `denoise` returns."""
     max_coupling: ClassVar[float] = np.inf
     """The highest γ/ρ with which its input may be mixed along depth."""
+    restarts_for: ClassVar[tuple[str, ...]] = ()
+    """The settings whose change in mid-run makes it start again."""
     batch_pixels: int = 0
     """Slices are handed over together, up to this many pixels."""
 
@@ -70,9 +89,19 @@ class Denoiser(ABC):
         An explicit denoiser returns Σψ(u/scale).
         """
 
-    def begin(self, shape: Shape) -> None:  # noqa: B027 - most have nothing to do
-        """Make room for what is kept between the iterations on a volume of `shape`."""
+    def begin(self, u: Floats, context: Context) -> None:  # noqa: B027 - most have nothing to do
+        """Prepare what is kept between the iterations that start from `u`."""
 
     def stage(self, context: Context, iteration: int) -> Stage:
         """Return the data step that follows `iteration`, or that opens the run if it is −1."""
         return Stage()
+
+
+class Unrolled(Denoiser):
+    """A prior that was trained through the iteration, and sees all of its state in place of g."""
+
+    sees_depth = True
+
+    @abstractmethod
+    def advance(self, state: State, stretches: list[range], context: Context) -> None:
+        """Overwrite u. Slices lie next to each other only within each of the `stretches`."""

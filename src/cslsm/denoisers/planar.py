@@ -6,7 +6,7 @@ from cslsm._types import Floats
 from cslsm.denoisers.base import Context, Denoiser
 from cslsm.denoisers.networks import planar
 from cslsm.denoisers.networks.runner import Runner
-from cslsm.denoisers.tiles import Tile, tiles
+from cslsm.denoisers.tiles import Tile, tiles, whole
 
 _HALO = (0, 48, 48)  # beyond the reach of DnCNN and FFDNet, and of all but a trace of DRUNet's
 _CPU_PIXELS, _TILE_PIXELS = 50_000, 2**19
@@ -25,7 +25,7 @@ class PlanarNetwork(Denoiser):
 
     def __init__(self, name: str, weights: str, device: str) -> None:
         network, self._highest_sigma = _NETWORKS[name]
-        self._runner = Runner(network, name, weights, device)
+        self._runner = Runner(network.sized_for, name, weights, device)
         # A CPU is fastest when the activations stay in its cache, and a GPU when it is kept full.
         self._pixels = _CPU_PIXELS if self._runner.on_cpu else self.batch_pixels
 
@@ -43,5 +43,9 @@ class PlanarNetwork(Denoiser):
             inputs = (g[tile.outer] / unit[z])[:, None], sigma[z, None]
             u[tile.inner] = self._runner.run(inputs)[:, 0][tile.keep] * unit[z]
 
-        limits = max(1, self._pixels // g[0].size), max(self._pixels, _TILE_PIXELS)
-        self._runner.for_each(denoise_tile, tiles(g.shape, _HALO, *limits), context.threads)
+        def denoise_all(share: float) -> None:
+            pixels, most = int(share * self._pixels), int(share * max(self._pixels, _TILE_PIXELS))
+            pieces = tiles(whole(g.shape), _HALO, max(1, pixels // g[0].size), most)
+            self._runner.for_each(denoise_tile, pieces, context.threads)
+
+        self._runner.fitting(denoise_all)

@@ -20,7 +20,7 @@ class Entry:
 
     label: str
     target: str
-    """Its class, as "module:name" within this package."""
+    """What makes it, as "module:name" within this package."""
     cost: float
     """Core-seconds for one iteration over a million voxels, roughly, for warnings and crops."""
     published_cost: float = 0
@@ -28,7 +28,7 @@ class Entry:
 
 
 BUILT_IN = {
-    "volumetric": Entry("Volumetric", "volumetric:Volumetric", 0.9, network=True),
+    "volumetric": Entry("Volumetric", "volumetric:load", 0.6, network=True),
     "tv": Entry("TV", "tv:TotalVariation", 0.01),
     "tikhonov": Entry("Tikhonov", "tikhonov:Tikhonov", 0.005),
     "ffdnet": Entry("FFDNet", "planar:PlanarNetwork", 0.7, 4, network=True),

@@ -25,7 +25,10 @@ def get_denoiser(
     >>> get_denoiser("tv")(np.ones((8, 8)), 0.1).shape
     (8, 8)
     """
-    denoiser = load_denoiser(spelt(name) if isinstance(name, str) else name, weights, device)
+    name = spelt(name) if isinstance(name, str) else name
+    if name == "volumetric" and weights in (None, "bundled"):
+        weights = "first"  # the current ones need shots
+    denoiser = load_denoiser(name, weights, device)
 
     def denoise(image: Any, sigma: float) -> Floats:
         """Return `image` without Gaussian noise of standard deviation `sigma`."""

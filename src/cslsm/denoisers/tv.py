@@ -4,13 +4,14 @@ import numpy as np
 
 from cslsm._arrays import frames_of
 from cslsm._jit import contiguous, kernel
-from cslsm._types import Floats, Shape
-from cslsm.denoisers.base import Context, Denoiser
+from cslsm._types import Floats
+from cslsm.denoisers.base import Context, Denoiser, Stage
 
 # The iteration is stable below 1/4. Near that limit a checkerboard mode hardly decays, and with an
 # odd count of steps ADMM amplifies it.
 _STEP = 0.2
 _WARM_STEPS = 4
+_RELAXATION = 1.7  # saves a third of the iterations; 1.5 and 1.8 do nearly as well
 _ROUND, _MOST_ROUNDS, _SETTLED = 100, 200, 2e-6
 
 
@@ -25,8 +26,11 @@ class TotalVariation(Denoiser):
     batch_pixels = 2**18
     _duals: Floats | None = None
 
-    def begin(self, shape: Shape) -> None:
-        self._duals = _no_duals(shape)
+    def begin(self, u: Floats, context: Context) -> None:
+        self._duals = _no_duals(u.shape)
+
+    def stage(self, context: Context, iteration: int) -> Stage:
+        return Stage(relaxation=1 if context.plain else _RELAXATION)
 
     def denoise(
         self, g: Floats, u: Floats, sigma: np.ndarray, slices: range, context: Context

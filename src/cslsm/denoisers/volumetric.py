@@ -1,91 +1,157 @@
 """The learned prior that sees depth. Its layers are in `networks.volumetric`."""
 
+import functools
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from cslsm._errors import InputError
 from cslsm._types import Floats
-from cslsm.denoisers.base import Context, Denoiser, Stage
+from cslsm.denoisers.background import Background
+from cslsm.denoisers.base import Context, Denoiser, Stage, State, Unrolled
+from cslsm.denoisers.evidence import FIRST_SPREAD, GAMMA, LAM, LEAST_SPREAD, Evidence
+from cslsm.denoisers.first import FirstVolumetric
+from cslsm.denoisers.networks.first import FirstNet
 from cslsm.denoisers.networks.runner import Runner
 from cslsm.denoisers.networks.stream import Stream
-from cslsm.denoisers.networks.volumetric import LAG, PLAIN, STAGES, VolumetricNet
-from cslsm.denoisers.tiles import Tile, tiles
+from cslsm.denoisers.networks.volumetric import LAG, STAGES, VolumetricNet
+from cslsm.denoisers.tiles import Block, Tile, tiles, whole
 
-_HALO = (3, 20, 20)  # what lies beyond changes a voxel by less than bfloat16 resolves
+_HALO = (3, 12, 12)  # what lies beyond changes a voxel by far less than its error
 # The slices and pixels of a tile, and the voxels of a chunk. A CPU's threads take a tile each. A
 # GPU takes whole frames, so that no voxel travels to it twice.
-_CPU_SIZES = 80, 110_000, 320_000
+_CPU_SIZES = 80, 50_000, 160_000
 _GPU_SIZES = 2**20, 2**20, 2**23
-_REGIME = {False: 0, None: 1, True: 2}
-_TRAINED_SIGMA = 0.1
+_UNMOVED = 1e12  # a ρ at which the data step leaves u as it is
 
 
-class Volumetric(Denoiser):
-    """A 3D network trained through the unrolled iteration, together with its schedule.
+class Volumetric(Unrolled):
+    """Six networks, trained through six iterations together with the data steps between them.
 
-    It was trained at one σ and one γ/ρ, and finds the level of the noise by itself. Other values
-    act around the network, in ways that cannot destabilise it. At a lower σ, some of the fine
-    grain that it removed is put back. At a higher σ or γ, its output is blurred across or along
-    depth, and the data step yields to the blur instead of restoring the pattern of the masks.
+    They were trained at one ρ, λ and γ, and other values act round them. ρ scales the noise that
+    the shots are taken to have. λ and γ act in a seventh iteration, which smooths or sharpens the
+    fitted volume within and across slices. Later iterations repeat that one.
     """
 
-    sees_depth = True
-    max_coupling = 0.02
+    restarts_for = ("rho", "scale", "noisy")
+    _spread: Floats
+    _fitted: Floats | None
 
-    def __init__(self, name: str, weights: str, device: str) -> None:
-        self._runner = Runner(VolumetricNet, name, weights, device)
-        self._schedule = self._runner.network.schedule.cpu().numpy()
-        self._slices, self._pixels, self._chunk = _CPU_SIZES if self._runner.on_cpu else _GPU_SIZES
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+        self._schedule = runner.network.schedule.detach().cpu().numpy()
+        self._sizes = _CPU_SIZES if runner.on_cpu else _GPU_SIZES
+
+    def begin(self, u: Floats, context: Context) -> None:
+        self._spread, self._fitted = np.abs(u), None
+        self._spread *= FIRST_SPREAD
+        self._evidence = Evidence(context)
+        self._blocks: list[tuple[Block, Block]] | None = None
+
+    def stage(self, context: Context, iteration: int) -> Stage:
+        if iteration >= STAGES:
+            return Stage(_UNMOVED, 0, 0)
+        log_noise, decay, step = self._schedule[iteration + 1]
+        variance = np.float32(math.exp(log_noise)) * self._evidence.variance
+        return Stage(0, decay, step, doubt=(self._spread, LEAST_SPREAD, variance))
+
+    def advance(self, state: State, stretches: list[range], context: Context) -> None:
+        u, v, _ = state
+        if context.iteration < STAGES:
+            if self._blocks is None:
+                self._leave_out_background(u, stretches, context)
+            self._runner.fitting(functools.partial(self._denoise, state, context))
+            if context.last:
+                _steer(u, u, stretches, context)
+        else:
+            if self._fitted is None:
+                self._fitted = self._spread  # whose work is done
+                self._fitted[...] = v
+            _steer(self._fitted, u, stretches, context)
 
     def denoise(
         self, g: Floats, u: Floats, sigma: np.ndarray, slices: range, context: Context
     ) -> None:
-        clean = np.empty_like(g)
+        raise InputError(
+            "These weights work only within a reconstruction. To denoise a stack, use 'first'."
+        )
 
-        def denoise_tile(tile: Tile) -> None:
-            z, y, x = tile.outer
-            answers = self._stream(g[z, y, x], u[z, y, x], (slices[z], y, x), sigma[0], context)
-            for n, answer in enumerate(answers, z.start):
-                if tile.inner[0].start <= n < tile.inner[0].stop:
-                    np.multiply(answer[tile.keep[1:]], context.scale, out=clean[n][tile.inner[1:]])
+    def _leave_out_background(self, u: Floats, stretches: list[range], context: Context) -> None:
+        """Choose the blocks that the networks work on, each with the stretch that bounds it."""
+        background = Background(self._evidence.measurement, context.scale, _HALO)
+        self._blocks = [
+            (block, (slice(stretch.start, stretch.stop), *whole(u.shape[1:])))
+            for stretch in stretches
+            for block in background.blocks(stretch)
+        ]
+        background.fill(u, [block for block, _ in self._blocks])
 
-        pieces = tiles(g.shape, _HALO, self._slices, self._pixels)
-        self._runner.for_each(denoise_tile, pieces, context.threads)
-        _steer(g, clean, u, context)
+    def _denoise(self, state: State, context: Context, share: float) -> None:
+        """Run a stage, with tiles and chunks of a `share` of their usual size."""
+        u, misfit = state[0], self._evidence.misfit(state[0])
+        slices, pixels, chunk = self._sizes
+        pieces = [
+            tile
+            for block, bounds in self._blocks or ()
+            for tile in tiles(bounds, _HALO, slices, int(share * pixels), block)
+        ]
+        pieces.sort(key=lambda tile: -u[tile.outer].size)  # so that the threads end together
+        # Tiles read each other's edges, so nothing is written back until all are done.
+        answers = [np.empty((2, *u[tile.inner].shape), np.float32) for tile in pieces]
 
-    def stage(self, context: Context, iteration: int) -> Stage:
-        extra_rho, decay, step = self._schedule[_REGIME[context.noisy], min(iteration + 1, STAGES)]
-        blur = 0.5 * max(context.sigma / _TRAINED_SIGMA - 1, 0) ** 2 + context.coupling
-        return Stage(extra_rho + min(blur, 2), decay, step)
+        def denoise_tile(number: int) -> None:
+            z, y, x = pieces[number].keep
+            found = self._stream(state, misfit, pieces[number], int(share * chunk), context)
+            for n, planes in enumerate(itertools.islice(found, z.start, z.stop)):
+                answers[number][:, n] = planes[:, y, x]
+
+        self._runner.for_each(denoise_tile, range(len(pieces)), context.threads)
+        for tile, (estimate, spread) in zip(pieces, answers, strict=True):
+            u[tile.inner] = estimate
+            np.abs(spread, out=self._spread[tile.inner])
 
     def _stream(
-        self, g: Floats, u: Floats, at: tuple[range, slice, slice], sigma: float, context: Context
+        self, state: State, misfit: Floats, tile: Tile, chunk: int, context: Context
     ) -> Iterator[Floats]:
-        """Yield the denoised slices of the block `at`, in units of the scale."""
-        stream, unit, (z, y, x) = Stream(), np.float32(1 / context.scale), at
-        step = max(2, self._chunk // g[0].size)
-        cuts = range(max(step, LAG + 1), len(g), step)
-        for first, end in itertools.pairwise([0, *cuts, len(g)]):
+        """Yield the new u and spread, (2, Y, X), of each slice of a tile."""
+        (u, v, d), (z, y, x), unit = state, tile.outer, np.float32(1 / context.scale)
+        stream, step = Stream(), max(2, chunk // u[0, y, x].size)
+        cuts = range(z.start + max(step, LAG + 1), z.stop, step)
+        for first, end in itertools.pairwise([z.start, *cuts, z.stop]):
             context.checkpoint()
-            stream.last = end == len(g)
-            if context.leverage is None:
-                leverage, mode = np.zeros_like(g[first:end]), (PLAIN, _REGIME[True], float(sigma))
-            else:
-                leverage = context.leverage(z[first:end], y, x)
-                mode = min(context.iteration, STAGES - 1), _REGIME[context.noisy], 0.0
-            inputs = unit * g[None, first:end], unit * u[None, first:end], leverage[None]
-            yield from self._runner.run(inputs, *mode, stream)[0]
+            stream.last, at = end == z.stop, (slice(first, end), y, x)
+            around = np.clip(np.arange(first - 1, end + 1), z.start, z.stop - 1)
+            own = unit * u[around, y, x], unit * (v[at] + d[at]), unit * self._spread[at]
+            arrays = [array[None] for array in (*own, *self._evidence.of(misfit, at))]
+            found = self._runner.run([arrays, self._evidence.traits], context.iteration, stream)
+            yield from context.scale * found[0].swapaxes(0, 1)
 
 
-def _steer(g: Floats, clean: Floats, u: Floats, context: Context) -> None:
-    """Write the network's answer to `u`, with the grain or the blur that σ and γ ask for."""
-    strength = 1 if context.leverage is None else context.sigma / _TRAINED_SIGMA
-    if strength < 0.999:
-        for noisy, image in zip(g, clean, strict=True):
-            grain = noisy - image
-            image += (1 - strength) * (grain - ndimage.gaussian_filter(grain, 1))
-    across = 0.3 + 0.3 * np.log(strength) if strength > 1.001 else 0
-    along = min(np.sqrt(2 * context.coupling), 5) if context.coupling > 1e-3 else 0
-    ndimage.gaussian_filter(clean, (along, across, across), output=u, mode="nearest")
+def load(name: str, weights: str, device: str) -> Denoiser:
+    """Return the prior that runs `weights`, which may be of either generation."""
+    runner = Runner(_either_network, name, weights, device)
+    return FirstVolumetric(runner) if isinstance(runner.network, FirstNet) else Volumetric(runner)
+
+
+def _either_network(state: Mapping[str, Any]) -> VolumetricNet | FirstNet:
+    return FirstNet() if "head.stage_gain" in state else VolumetricNet()
+
+
+def _steer(volume: Floats, out: Floats, stretches: list[range], context: Context) -> None:
+    """Smooth as far as λ and γ exceed their defaults, and sharpen a little where they are lower."""
+    _, lam, gamma = context.parameters
+    across, along = math.sqrt(lam / LAM) - 1, math.sqrt(gamma / GAMMA) - 1
+    variances = along * (0.25 if along > 0 else 0.04), 0.2 * across, 0.2 * across
+    out[...] = volume
+    for slices, (axis, variance) in itertools.product(stretches, enumerate(variances)):
+        part = out[slices.start : slices.stop]
+        if variance > 0.5:
+            width = min(math.sqrt(variance), 8)
+            ndimage.gaussian_filter1d(part, width, axis, output=part, mode="nearest")
+        elif abs(variance) > 1e-4:  # a sampled Gaussian this narrow has the wrong variance
+            taps = variance / 2, 1 - variance, variance / 2
+            ndimage.correlate1d(part, taps, axis, output=part, mode="nearest")

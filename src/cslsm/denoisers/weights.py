@@ -1,10 +1,10 @@
 """Where the weights of the networks come from."""
 
+import functools
+import hashlib
 import os
 from dataclasses import dataclass
 from pathlib import Path
-
-import pooch
 
 from cslsm._errors import InputError
 from cslsm._types import Progress
@@ -25,14 +25,26 @@ PUBLISHED = {
 
 
 def find_weights(name: str, weights: str, progress: Progress | None = None) -> Path:
-    """Return the file for `weights`: "bundled", "published" (downloaded if need be), or a path."""
+    """Return the file of "bundled", "first" or "published" (downloaded if need be), or a path."""
     if weights == "published":
         return _in_own_folder(name) or _download(name, progress)
-    bundled = Path(__file__).parent / "bundled" / f"{name}.safetensors"
-    path = bundled if weights == "bundled" else Path(weights).expanduser()
+    ours = {"bundled": name, "first": f"{name}-first" if name == "volumetric" else name}
+    bundled = Path(__file__).parent / "bundled" / f"{ours.get(weights)}.safetensors"
+    path = bundled if weights in ours else Path(weights).expanduser()
     if not path.is_file():
         raise InputError(f"There is no weights file {path}. Use 'bundled', 'published' or a file.")
     return path
+
+
+def checksum_of(path: Path) -> str:
+    """Return a weights file's name with its SHA-256, as results record it."""
+    return f"{path.name} sha256:{_sha256(path, path.stat().st_mtime_ns)}"
+
+
+@functools.lru_cache(maxsize=16)
+def _sha256(path: Path, modified: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def published_on_disk(name: str) -> Path | None:
@@ -43,6 +55,8 @@ def published_on_disk(name: str) -> Path | None:
 
 def cache_folder() -> Path:
     """Return the folder that downloads go to."""
+    import pooch  # it takes a while to load, and most runs download nothing
+
     return Path(pooch.os_cache("cslsm"))
 
 
@@ -60,6 +74,8 @@ def _in_own_folder(name: str) -> Path | None:
 
 
 def _download(name: str, progress: Progress | None) -> Path:
+    import pooch
+
     file, checksum = _published(name)
     downloader = pooch.HTTPDownloader(progressbar=_Bar(progress), timeout=20, chunk_size=2**16)
     pooch.get_logger().setLevel("WARNING")

@@ -8,7 +8,7 @@ from typing import Any
 from cslsm._errors import InputError
 from cslsm.solver.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Of settings files and saved results alike. Raise it only together with a migration."""
 _PACKAGES = ("napari-cslsm", "numpy", "scipy", "numba", "torch")
 
@@ -23,13 +23,23 @@ def record_of(settings: Settings, **extra: Any) -> dict[str, Any]:
     }
 
 
-def check_version(found: Any, path: Path) -> None:
-    """Refuse a format that this release does not know."""
-    if str(found).strip() != str(FORMAT_VERSION):
+def check_version(found: Any, path: Path) -> int:
+    """Return a format's version, unless this release does not know it."""
+    if str(found).strip() not in map(str, range(1, FORMAT_VERSION + 1)):
         raise InputError(
-            f"{path} has format version {found!r}, and this release reads version "
+            f"{path} has format version {found!r}, and this release reads versions up to "
             f"{FORMAT_VERSION}. Upgrade napari-cslsm."
         )
+    return int(found)
+
+
+def migrated(fields: dict[str, Any], version: Any, path: Path) -> dict[str, Any]:
+    """Return the settings of a file of any version, as they must read today to rerun alike."""
+    if check_version(version, path) > 1:
+        return fields
+    is_volumetric = str(fields.get("denoiser", "volumetric")).strip().lower() == "volumetric"
+    renamed = {"weights": "first"} if is_volumetric and fields.get("weights") == "bundled" else {}
+    return {**fields, **renamed, "edition": 1}
 
 
 def read_record(path: Path) -> dict[str, Any] | None:

@@ -13,7 +13,7 @@ from cslsm._types import StrPath
 from cslsm.acquisition.microscope import DarkFrame
 from cslsm.denoisers.registry import BUILT_IN, check_name
 from cslsm.io.atomic import check_writable, replacing
-from cslsm.io.provenance import FORMAT_VERSION, check_version, read_record
+from cslsm.io.provenance import FORMAT_VERSION, migrated, read_record
 from cslsm.solver.settings import Settings, without_method
 
 MAX_BYTES = 100_000
@@ -28,7 +28,7 @@ _BYTE_ORDER_MARKS = {
 
 def save_settings(settings: Settings, path: StrPath, *, overwrite: bool = False) -> None:
     """Write the settings that are set to a TOML file."""
-    fields = settings.model_dump(mode="json", exclude_defaults=True)
+    fields = settings.model_dump(mode="json", exclude_defaults=True, exclude_none=True)
     table = {
         "format_version": FORMAT_VERSION,
         "denoiser": settings.model_dump()["denoiser"],
@@ -74,11 +74,10 @@ def read_settings(path: StrPath) -> Settings:
             raise InputError(
                 f"{file} holds no settings: only TIFF and OME-Zarr results of cslsm do."
             )
-        check_version(record.get("format_version"), file)
-        fields = record["settings"]
+        fields = migrated(record["settings"], record.get("format_version"), file)
     else:
         fields = _read_toml(file)
-        check_version(fields.pop("format_version", 1), file)
+        fields = migrated(fields, fields.pop("format_version", FORMAT_VERSION), file)
         if isinstance(dark := fields.get("dark"), str) and (file.parent / dark).exists():
             fields["dark"] = str(file.parent / dark)
     try:

@@ -12,12 +12,13 @@ from cslsm._resources import core_count, for_each
 from cslsm._types import Checkpoint, Floats, carry_on
 from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.model import StepSums
-from cslsm.denoisers.base import Context, Denoiser, Stage
+from cslsm.denoisers.base import Context, Denoiser, Stage, Unrolled
 from cslsm.denoisers.registry import load_denoiser
 from cslsm.solver import sweep
+from cslsm.solver.fitting import fitted_to, noise_of
 from cslsm.solver.history import Iteration, Recorder
 from cslsm.solver.result import Result
-from cslsm.solver.settings import Settings, at_scale
+from cslsm.solver.settings import Settings
 from cslsm.solver.truth import Truth
 
 
@@ -49,8 +50,8 @@ class ADMM:
         init: Any = None,
     ) -> None:
         self._measurement, self._checkpoint = measurement, checkpoint
-        self._requested, self.settings = settings, self._resolve(settings)
-        self._take_up_denoiser(self.settings)
+        self._requested, self.settings = settings, fitted_to(measurement.conditions, settings)
+        self._denoiser = load_denoiser(settings.denoiser, self.settings.weights, settings.device)
         self._since_update = 0
         if init is None:
             self.u: Floats = measurement.model.start(measurement.shots)
@@ -62,6 +63,7 @@ class ADMM:
             )
         self.v: Floats = self.u.copy()
         self.d: Floats = np.zeros(self.u.shape, np.float32)
+        self._begin()
         self._recorder = Recorder(measurement, truth, init)
         self.history = self._recorder.lines
 
@@ -85,21 +87,31 @@ class ADMM:
         """Change settings. The next step carries on from the current state.
 
         A new problem gets `max_iter` iterations anew. A new denoiser brings its own defaults for
-        the settings that were never given. Any other change leaves the rest as it is.
+        the settings that were never given. Any other change leaves the rest as it is. The
+        volumetric prior's iterations each expect the one before, so it starts afresh when it is
+        taken up, and for a new ρ.
         """
         old, requested = self.settings, self._requested.replace(**changes)
-        if requested.microscope != old.microscope:
+        if requested.microscope not in (old.microscope, self._requested.microscope):
             raise InputError("The microscope's settings cannot change in mid-run. Start a new run.")
         same_prior = (requested.denoiser, requested.preset) == (old.denoiser, old.preset)
-        new = self._resolve(old.replace(**changes) if same_prior else requested)
-        if any(getattr(new, key) != getattr(old, key) for key in ("denoiser", "weights", "device")):
-            self._take_up_denoiser(new)
+        new = fitted_to(
+            self._measurement.conditions, old.replace(**changes) if same_prior else requested
+        )
+        changed = {key for key, value in new if getattr(old, key) != value}
+        if swapped := changed & {"denoiser", "weights", "device"}:
+            self._denoiser = load_denoiser(new.denoiser, new.weights, new.device)
+        self._requested, self.settings = requested, new
+        if swapped or changed.intersection(self._denoiser.restarts_for):
+            if self._denoiser.restarts_for:
+                self.u = self._measurement.model.start(self._measurement.shots)
+                self.v = self.u.copy()
             self.d[...] = 0  # it balanced the old denoiser
+            self._begin()
         elif self._denoiser.explicit and new.rho != old.rho:
             self.d *= old.parameters[0] / new.parameters[0]  # the multiplier ρd carries over
-        if new.replace(max_iter=old.max_iter, tol=old.tol, threads=old.threads) != old:
+        if changed - {"max_iter", "tol", "threads"}:
             self._since_update = 0
-        self._requested, self.settings = requested, new
 
     @property
     def done(self) -> bool:
@@ -121,6 +133,9 @@ class ADMM:
         """Update u, and return Σψ(u) if ψ is explicit."""
         (rho, lam, _), gamma, denoiser = self.settings.parameters, self._mixing, self._denoiser
         depth, flybacks = len(self.u), self._measurement.flybacks
+        if isinstance(denoiser, Unrolled):
+            denoiser.advance((self.u, self.v, self.d), sweep.stretches(depth, flybacks), context)
+            return None
         periodic = self.settings.boundary == "periodic"
         pairs, penalties = sweep.neighbours(depth, periodic, flybacks), np.zeros(depth)
 
@@ -147,31 +162,33 @@ class ADMM:
             self.settings.parameters[0] + stage.extra_rho,
             decay=stage.dual_decay,
             step=stage.dual_step,
+            relaxation=stage.relaxation,
+            doubt=stage.doubt,
             scale=self._scale,
             threads=self._threads,
         )
 
-    def _take_up_denoiser(self, settings: Settings) -> None:
-        self._denoiser = load_denoiser(settings.denoiser, settings.weights, settings.device)
-        self._denoiser.begin(self._measurement.model.shape)
+    def _begin(self) -> None:
         self._stage, self._opened = 0, False
-
-    def _resolve(self, settings: Settings) -> Settings:
-        return at_scale(settings, self._measurement.scale)
+        self._denoiser.begin(self.u, self._context())
 
     def _context(self) -> Context:
-        settings = self.settings
+        settings, conditions = self.settings, self._measurement.conditions
         rho, lam, gamma = settings.parameters
         return Context(
             scale=self._scale,
             threads=self._threads,
             checkpoint=self._checkpoint,
             exact=self._guaranteed,  # the theorem assumes an exact proximal map
+            plain=self._guaranteed or bool(settings.preset or settings.edition),
             iteration=self._stage,
             sigma=math.sqrt(lam / (rho + 2 * self._mixing)),
             coupling=(gamma - self._mixing) / rho,
-            noisy=self._measurement.noisy if settings.noisy is None else settings.noisy,
-            leverage=self._measurement.model.leverage,
+            parameters=settings.parameters,
+            last=self._since_update + 1 == settings.max_iter,
+            noisy=conditions.noisy if settings.noisy is None else settings.noisy,
+            noise=noise_of(conditions, settings),
+            measurement=self._measurement,
         )
 
     @property

@@ -1,10 +1,13 @@
 """Reconstructing from arrays: the checks on the way in, and the public ways to run `ADMM`."""
 
+import warnings
 from typing import Any
 
+from cslsm._errors import AcquisitionWarning
 from cslsm.acquisition.measurement import Measurement
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.solver.admm import ADMM
+from cslsm.solver.fitting import weights_warnings
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings, merge, with_spacing
 from cslsm.solver.truth import Truth
@@ -74,12 +77,25 @@ class Solver(ADMM):
         super().__init__(*prepare(shots, masks, merge(settings, overrides), truth), init=init)
 
 
+def calibrated(
+    shots: Any, masks: Any, settings: Settings, stacklevel: int = 2
+) -> tuple[Acquisition, Settings]:
+    """Check and calibrate the arguments of a public function, and warn its caller of any faults."""
+    acquisition = Acquisition.of(shots, masks, settings)
+    settings = with_spacing(settings, shots, ratio := acquisition.timeline.ratio)
+    for message in (*acquisition.calibration.warnings, *weights_warnings(settings, ratio)):
+        warnings.warn(message, AcquisitionWarning, stacklevel=stacklevel + 1)
+    return acquisition, settings
+
+
 def prepare(
     shots: Any, masks: Any, settings: Settings, truth: Any
 ) -> tuple[Measurement, Settings, Truth | None]:
-    """Check and calibrate the arguments of a public function, and warn its caller of any faults."""
-    acquisition = Acquisition.of(shots, masks, settings)
+    """Like `calibrated`, for a function that takes one volume."""
+    acquisition, settings = calibrated(shots, masks, settings, stacklevel=3)
     measurement = acquisition.only_volume()
-    settings = with_spacing(settings, shots, len(measurement.model.masks))
-    acquisition.calibration.warn(stacklevel=3)
+    if settings.temporal:
+        message = "The shots are a single volume, so `temporal` has no neighbours to use."
+        warnings.warn(message, AcquisitionWarning, stacklevel=3)
+        settings = settings.replace(temporal=0)
     return measurement, settings, None if truth is None else Truth.of(truth, measurement)

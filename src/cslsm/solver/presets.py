@@ -1,11 +1,13 @@
 """The values that unset settings take: ours, or the paper's."""
 
 import functools
+import math
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from cslsm._errors import InputError
+from cslsm.acquisition.noise import Noisiness
 
 METHOD_FIELDS = ("rho", "lam", "gamma", "max_iter", "tol", "sweep", "boundary", "weights")
 """The settings whose defaults depend on the denoiser or the preset."""
@@ -27,15 +29,24 @@ _PAPER_METHOD = {
     "max_iter": 100,
     "tol": 1e-3,
 }
+TABLE = Path(__file__).with_name("defaults.toml")
+PARAMETERS = "rho", "lam", "gamma"
 _STAND_IN = "ffdnet"  # a user's denoiser starts from the defaults of a typical Gaussian one
 
 
-def defaults_for(denoiser: str, preset: str | None, axial: bool) -> dict[str, Any]:
-    """Return the default of each of `METHOD_FIELDS`."""
+def defaults_for(
+    denoiser: str, preset: str | None, axial: bool, first: bool, noisiness: Noisiness
+) -> dict[str, Any]:
+    """Return the default of each of `METHOD_FIELDS`: with `first`, that of the first edition."""
     table = _our_table()
     row = table.get(denoiser, table[_STAND_IN])
+    row = row | row.get("first", {}) if first else row
     rho, lam, gamma = row["axial" if axial else "slice"]
-    method = {**_OUR_METHOD, "max_iter": row["max_iter"], "tol": row["tol"]}
+    law = row.get("noise", table[_STAND_IN].get("noise"))
+    # The volumetric prior is told the noise itself.
+    if noisiness.variance and law and not first and denoiser != "volumetric":
+        rho, lam, gamma = _with_noise((rho, lam, gamma), law, noisiness)
+    method = {key: row.get(key, _OUR_METHOD.get(key)) for key in (*_OUR_METHOD, "max_iter", "tol")}
     if preset == "paper":
         if denoiser in table and denoiser not in _PAPER:
             raise InputError(
@@ -46,6 +57,21 @@ def defaults_for(denoiser: str, preset: str | None, axial: bool) -> dict[str, An
     return {**method, "rho": rho, "lam": lam, "gamma": gamma}
 
 
+def _with_noise(
+    clean: tuple[float, float, float], law: dict[str, list[float]], noisiness: Noisiness
+) -> tuple[float, float, float]:
+    """Add to each of ρ, λ and γ a product of powers of the `noisiness`, whose `law` was fitted.
+
+    That is the form that Bayes' rule gives: a prior's weight is the noise's variance over the size
+    of what the prior penalises.
+    """
+    rho, lam, gamma = (
+        float(f"{value + factor * math.prod(map(pow, noisiness, powers)):.3g}") if value else 0.0
+        for value, (factor, *powers) in zip(clean, map(law.__getitem__, PARAMETERS), strict=True)
+    )
+    return rho, lam, gamma
+
+
 @functools.cache
 def _our_table() -> dict[str, Any]:
-    return tomllib.loads(Path(__file__).with_name("defaults.toml").read_text(encoding="utf-8"))
+    return tomllib.loads(TABLE.read_text(encoding="utf-8"))

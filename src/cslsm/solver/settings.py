@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 
 from cslsm._errors import InputError
 from cslsm.acquisition.microscope import Microscope
+from cslsm.acquisition.noise import NO_NOISE, Noisiness
 from cslsm.denoisers.function import DenoiseFunction
 from cslsm.denoisers.registry import entry_of, name_of, spelt
 from cslsm.solver.presets import METHOD_FIELDS, defaults_for
@@ -40,10 +41,12 @@ class Settings(Microscope):
     denoiser: DenoiserChoice = "volumetric"
     """The prior: volumetric, tv, tikhonov, ffdnet, dncnn, drunet, bm3d, or module:function."""
     weights: Weights = None
-    """A network's weights: 'bundled' (ours), 'published' (its authors'), or a file."""
+    """A network's weights: 'bundled' (ours), 'first' (our earlier ones), 'published' (its authors'),
+    or a file."""
+    checksum: str | None = None
+    """The name and SHA-256 of the weights that ran. A rerun warns if that file has changed."""
     rho: float | None = Field(default=None, ge=1e-12, le=1e12)
-    """ρ, the caution of each step. Higher moves more slowly, follows the shots less tightly at
-    each step, and lowers σ."""
+    """ρ, the caution with the shots. Higher follows them, and their noise, less tightly."""
     lam: float | None = Field(default=None, ge=0, le=1e12)
     """λ, the denoising. Higher is smoother and cleaner; lower keeps faint detail, and grain."""
     gamma: float | None = Field(default=None, ge=0, le=1e12)
@@ -59,7 +62,9 @@ class Settings(Microscope):
     scale: float | None = Field(default=None, ge=1e-30, le=1e30)
     """The intensity that the denoiser treats as white. Unset, it is estimated from the shots."""
     noisy: bool | None = None
-    """Whether the volumetric prior has sensor noise to remove. Unset, it is detected."""
+    """Whether the shots have sensor noise. Unset, it is detected. Its level is always estimated."""
+    temporal: int = Field(default=0, ge=0, le=10)
+    """In a recording, also use up to this many volumes on each side."""
     device: Literal["auto", "cpu", "cuda", "mps"] = "auto"
     """Where the networks run."""
     threads: int | None = Field(default=None, ge=1, le=1024)
@@ -72,8 +77,17 @@ class Settings(Microscope):
         return type(self)(**{**dict(self), **changes})
 
     def resolved(self) -> Self:
-        """Return a copy in which the preset, or the denoiser's defaults, fill the unset fields."""
-        defaults = defaults_for(name_of(self.denoiser), self.preset, axial=self.gamma != 0)
+        """Return a copy in which the preset, or the denoiser's defaults, fill the unset fields.
+
+        The defaults are those for clean shots. A run raises them to suit the noise that it finds.
+        """
+        return self.filled(NO_NOISE)
+
+    def filled(self, noisiness: Noisiness) -> Self:
+        """Internal: like `resolved`, for shots that are this noisy."""
+        name = name_of(self.denoiser)
+        first = self.edition == 1 or (name, self.weights) == ("volumetric", "first")
+        defaults = defaults_for(name, self.preset, self.gamma != 0, first, noisiness)
         filled = {key: value for key, value in defaults.items() if getattr(self, key) is None}
         if not entry_of(self.denoiser).network:
             filled["weights"] = None

@@ -1,138 +1,179 @@
-"""The network of the volumetric prior: a two-level 3D U-Net, trained through unrolled ADMM.
+"""The network of the volumetric prior: a two-level 3D U-Net for each of six iterations.
 
-It has no biases, so it is positively homogeneous: a specimen twice as bright gives a result twice
-as bright, and an empty one gives nothing. It works at half resolution in y and x, where a CPU's
-convolutions are efficient.
+Besides a cleaner volume it gives that volume's *spread*: how far off each voxel may be. The data
+step then hands what a shot still lacks to the voxels that are least sure.
+
+It has no biases, so a specimen twice as bright gives a result twice as bright, and an empty one
+gives nothing. It works at a half and a quarter of the resolution in y and x, and its kernels are
+flat, in each of the three planes by turns, at a third of the cost of cubes.
 """
 
-from collections.abc import Mapping
-from typing import Self
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from cslsm.denoisers.networks.layers import convolve, fold, unfold
 from cslsm.denoisers.networks.planar import pad_to
 from cslsm.denoisers.networks.stream import Stream
 
 STAGES = 6
-"""Iterations that have gains of their own. Later ones repeat the last."""
-PLAIN = STAGES
-"""The stage that removes Gaussian noise of a given σ, outside any reconstruction."""
-REGIMES = 3
-"""Sensor noise: known to be absent, unknown, known to be present."""
-LAG = 6
+"""The iterations. Each has weights of its own."""
+LAG = 7
 """How many slices the network looks ahead. The first chunk of a stream must hold more."""
 
-_FINE, _COARSE = 32, 48
-_CUBE, _SQUARE = (3, 3, 3), (1, 3, 3)
+_FEATURES, _FINE, _COARSE, _TRAITS = 24, 32, 48, 5
+_YX, _ZY, _ZX, _Z, _POINT = (1, 3, 3), (3, 3, 1), (3, 1, 3), (3, 1, 1), (1, 1, 1)
 _DETAIL = 8.0  # details are about this much fainter than the image that carries them
+_KEPT_SPREAD = 0.6
+
+
+class Inputs(NamedTuple):
+    """What the network sees of a block, each (B, Z, Y, X) with white at about 1."""
+
+    u: Tensor
+    """The last estimate, with one more slice at each end."""
+    g: Tensor
+    spread: Tensor
+    pattern: Tensor
+    """Each voxel's mask, less the mean of the masks at its pixel."""
+    misfit: Tensor
+    """b − Au at each voxel's pixel, for each open mask."""
+    noise: Tensor
+    """The sensor's standard deviation there, likewise."""
 
 
 class VolumetricNet(nn.Module):
-    """Map (B, Z, Y, X) inputs to a cleaner volume of the same shape.
-
-    The stages and noise regimes share all convolutions and differ by a gain on each channel.
-    """
+    """Map `Inputs` to a cleaner volume and its spread, (B, 2, Z, Y, X)."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.head = _Conv(16, _FINE, _CUBE)
-        self.encode = _Conv(_FINE, _FINE, _CUBE)
-        self.down = nn.Conv3d(_FINE, _COARSE, (1, 2, 2), (1, 2, 2), bias=False)
-        self.body = nn.ModuleList(_Conv(_COARSE, _COARSE, k) for k in [_CUBE] * 2 + [_SQUARE] * 2)
-        self.up = nn.ConvTranspose3d(_COARSE, _FINE, (1, 2, 2), (1, 2, 2), bias=False)
-        self.decode = nn.ModuleList(_Conv(_FINE, _FINE, k) for k in (_CUBE, _SQUARE))
-        self.tail = _Conv(_FINE, 4, _SQUARE)
-        # For each regime, the `Stage` that opens a run and the one that follows each iteration.
-        self.register_buffer("schedule", torch.zeros(REGIMES, STAGES + 1, 3))
-
-    @classmethod
-    def sized_for(cls, state: Mapping[str, Tensor]) -> Self:
-        return cls()
+        self.head = _Conv(_FEATURES, _FINE, _YX, 1)
+        self.encode = _Residual(_FINE, _ZY, _ZX)
+        self.down = _Conv(4 * _FINE, _COARSE, _POINT, 1)
+        self.body = nn.ModuleList(
+            _Residual(_COARSE, *kernels) for kernels in ((_ZY, _ZX), (_YX, _YX), (_ZX, _ZY))
+        )
+        self.up = _Conv(_COARSE, 4 * _FINE, _POINT, 0.5)
+        self.decode = _Residual(_FINE, _Z, _YX)
+        self.tail = _Conv(_FINE, 8, _YX, 0.05)
+        # The data step that opens a run, and the one after each stage: the logarithm of the
+        # weight of the sensor's noise, and the decay and the step size of d.
+        self.schedule = nn.Parameter(torch.tensor([0, 0.3, 1]).repeat(STAGES + 1, 1))
 
     def forward(
-        self,
-        g: Tensor,
-        u: Tensor,
-        leverage: Tensor,
-        stage: int,
-        regime: int,
-        sigma: float = 0,
-        stream: Stream | None = None,
+        self, inputs: Inputs, traits: Tensor, stage: int, stream: Stream | None = None
     ) -> Tensor:
-        """Denoise `g`, given the last estimate `u` and how firmly the shots fix each voxel.
+        """Run one stage, for masks of these `traits`.
 
         In a `stream`, the answers run `LAG` slices behind the inputs, until the last chunk.
         """
-        stream = stream or Stream()
-        at = (stage, regime, stream)
-
-        def plus(change: Tensor, x: Tensor, layer: nn.Module) -> Tensor:
-            return change.add_(stream.delay((layer, "skip"), x, change))
-
-        def residual(x: Tensor, first: nn.Module, second: nn.Module) -> Tensor:
-            return plus(second(first(x, *at).relu_(), *at), x, first)
-
-        x = self.head(_features(g, u, leverage, sigma, stream), *at)
-        x = plus(self.encode(F.relu(x), *at), x, self.encode)
-        y = residual(residual(self.down(x), *self.body[:2]), *self.body[2:])
-        x = residual(plus(self.up(y), x, self.up), *self.decode)
-        change = _unfold(self.tail(x, *at).float() / _DETAIL)[..., : g.shape[-2], : g.shape[-1]]
-        return plus(change, g[:, None], self)[:, 0]
+        at, inputs = _Place(stage, traits, stream), Inputs(*inputs)
+        x = self.encode(self.head(_features(inputs, traits), at), at)
+        y = self.down(_coarser(x), at)
+        for block in self.body:
+            y = block(y, at)
+        x = self.decode(at.plus(_finer(self.up(y, at)), x, self.up), at)
+        rows, columns = inputs.g.shape[-2:]
+        change = unfold(self.tail(x, at).float() / _DETAIL)[..., :rows, :columns]
+        before = torch.stack([inputs.g, _KEPT_SPREAD * inputs.spread], 1)
+        return at.plus(change, before, self)
 
 
-class _Conv(nn.Conv3d):
-    """A convolution with gains for each stage and regime, folded into its weights."""
+class _Place(NamedTuple):
+    """What every layer needs to know of the call."""
 
-    def __init__(self, inputs: int, outputs: int, kernel: tuple[int, int, int]) -> None:
-        super().__init__(inputs, outputs, kernel, bias=False)
-        self.stage_gain = nn.Parameter(torch.zeros(STAGES + 1, inputs + outputs))
-        self.regime_gain = nn.Parameter(torch.zeros(REGIMES, inputs + outputs))
+    stage: int
+    traits: Tensor
+    stream: Stream | None
 
-    def forward(self, x: Tensor, stage: int, regime: int, stream: Stream) -> Tensor:  # type: ignore[override]
-        gains = 1 + self.stage_gain[stage] + self.regime_gain[regime]
-        gain = torch.outer(gains[self.in_channels :], gains[: self.in_channels])
-        x = stream.window(self, x) if self.kernel_size == _CUBE else x
-        return _convolve(x, self.weight * gain[..., None, None, None])
+    def plus(self, change: Tensor, x: Tensor, layer: nn.Module) -> Tensor:
+        """Add `x` to `change`, which may run behind it."""
+        return change + (self.stream.delay((layer, "skip"), x, change) if self.stream else x)
 
 
-def _convolve(x: Tensor, weight: Tensor) -> Tensor:
-    """Convolve, with zeros beyond the frame in y and x.
+class _Conv(nn.Module):
+    """A kernel for each stage, with gains on its channels that follow the traits of the masks."""
 
-    On a CPU, torch takes a few slices of float32 for too small a job for oneDNN, however wide they
-    are, and uses a kernel that is several times slower. So oneDNN is asked for by name.
-    """
-    padding, ones = (0, 1, 1), (1, 1, 1)
-    if x.is_cpu and torch.backends.mkldnn.is_available() and not torch.is_autocast_enabled("cpu"):
-        return torch.mkldnn_convolution(x, weight, None, padding, ones, ones, 1)
-    return F.conv3d(x, weight, padding=padding)
+    def __init__(self, inputs: int, outputs: int, kernel: tuple[int, ...], gain: float) -> None:
+        super().__init__()
+        first = gain * torch.randn(outputs, *kernel, inputs) / math.sqrt(inputs * math.prod(kernel))
+        self.kernels = nn.Parameter(first.expand(STAGES, *first.shape).clone())
+        self.gains = nn.Parameter(torch.zeros(outputs + inputs, _TRAITS))
+
+    def forward(self, x: Tensor, at: _Place) -> Tensor:
+        kernel = self.kernels[at.stage]
+        outer, inner = (1 + self.gains @ at.traits).split([len(kernel), kernel.shape[-1]])
+        kernel = kernel * torch.outer(outer, inner)[:, None, None, None]
+        depth, rows, columns = (size // 2 for size in kernel.shape[1:4])
+        if depth and at.stream:
+            x, depth = at.stream.window(self, x), 0
+        if rows or columns:
+            return convolve(x, kernel.movedim(-1, 1), (depth, rows, columns))
+        # oneDNN is slow to learn kernels of one pixel, which are a product of matrices anyway.
+        x = x.movedim(1, -1)
+        if kernel.shape[1] > 1:
+            x = F.pad(x, (0, 0, 0, 0, 0, 0, depth, depth)) if depth else x
+            x = torch.cat([x[:, :-2], x[:, 1:-1], x[:, 2:]], -1)
+        return F.linear(x, kernel.flatten(1)).movedim(-1, 1)
 
 
-def _features(g: Tensor, u: Tensor, leverage: Tensor, sigma: float, stream: Stream) -> Tensor:
-    """Return 16 half-resolution channels, with the details apart from the mean that hides them."""
-    inputs = [pad_to(x, 4)[:, None] for x in (g, u, leverage)]
-    means = F.avg_pool2d(_fold(inputs[0]).mean(1), 3, 1, 1, count_include_pad=False)[:, None]
-    means = stream.window("mean", means, repeat_ends=True)
-    mean, slope = means[:, :, 1:-1], _DETAIL * torch.diff(means, dim=2)
-    g, u, leverage = (_fold(stream.delay(n, x, mean)) for n, x in enumerate(inputs))
-    channels = [
-        _DETAIL * (g - mean),
-        2 * _DETAIL * (g - u),
-        2 * mean.abs() * leverage,
+class _Residual(nn.Module):
+    def __init__(self, width: int, first: tuple[int, ...], second: tuple[int, ...]) -> None:
+        super().__init__()
+        self.first, self.second = _Conv(width, width, first, 1.2), _Conv(width, width, second, 0.4)
+
+    def forward(self, x: Tensor, at: _Place) -> Tensor:
+        return at.plus(self.second(self.first(x, at).relu(), at), x, self)
+
+
+def _features(inputs: Inputs, traits: Tensor) -> Tensor:
+    """Return half-resolution channels, with the details apart from the mean that hides them."""
+    u, g, spread, pattern, misfit, noise = (pad_to(x, 4) for x in inputs)
+    means = _blurred(_halved(u))
+    mean, slope, u = means[:, 1:-1], _DETAIL * torch.diff(means, dim=1), u[:, 1:-1]
+    step = 2 * _DETAIL * (g - u)
+    # This tells the slices of a shot apart. The more there are, the less of it each gets.
+    own = pattern * misfit * (5 * _DETAIL * torch.exp(traits[0] / 2))
+    coarse = [
         mean,
-        slope[:, :, :-1],
-        slope[:, :, 1:],
-        torch.full_like(mean, _DETAIL * sigma),
+        slope[:, :-1],
+        slope[:, 1:],
+        _DETAIL * _halved(spread),
+        _DETAIL * _halved(noise),
+        2 * _DETAIL * _halved(misfit),
+        2 * _blurred(_halved(step)),
+        3 * _blurred(_halved(own)),
+    ]
+    channels = [
+        _DETAIL * (fold(u[:, None]) - mean[:, None]),
+        *(fold(x[:, None]) for x in (step, own, _DETAIL * pattern * spread)),
+        torch.stack(coarse, 1),
     ]
     return torch.cat(channels, 1).contiguous(memory_format=torch.channels_last_3d)
 
 
-def _fold(x: Tensor) -> Tensor:
-    """Turn (B, 1, Z, 2Y, 2X) into (B, 4, Z, Y, X), several times faster than pixel_unshuffle."""
-    return x.unflatten(4, (-1, 2)).unflatten(3, (-1, 2)).permute(0, 1, 4, 6, 2, 3, 5).flatten(1, 3)
+def _halved(x: Tensor) -> Tensor:
+    rows = x[..., ::2, :] + x[..., 1::2, :]
+    return (rows[..., ::2] + rows[..., 1::2]) / 4
 
 
-def _unfold(x: Tensor) -> Tensor:
-    """Undo `_fold`."""
-    return x.unflatten(1, (1, 2, 2)).permute(0, 1, 4, 5, 2, 6, 3).flatten(5, 6).flatten(3, 4)
+def _blurred(x: Tensor) -> Tensor:
+    """The mean of 3×3 pixels, several times faster than avg_pool2d."""
+    x = F.pad(x, (1, 1, 1, 1), mode="replicate")
+    rows = x[..., :-2, :] + x[..., 1:-1, :] + x[..., 2:, :]
+    return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 9
+
+
+def _coarser(x: Tensor) -> Tensor:
+    """Gather each 2×2 pixels into the channels, which lie last in memory and so move in runs."""
+    x = x.movedim(1, -1).unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
+    return x.transpose(3, 4).flatten(4).movedim(-1, 1)
+
+
+def _finer(x: Tensor) -> Tensor:
+    """Undo `_coarser`."""
+    x = x.movedim(1, -1).unflatten(4, (2, 2, -1)).transpose(3, 4)
+    return x.flatten(4, 5).flatten(2, 3).movedim(-1, 1)

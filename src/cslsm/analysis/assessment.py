@@ -1,0 +1,182 @@
+"""How far a result can be trusted, when there is no truth to hold it against."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from cslsm._types import Checkpoint, Progress, carry_on
+from cslsm.acquisition.layout import Region
+from cslsm.acquisition.measurement import Measurement
+from cslsm.analysis.blobs import FWHM, Blob
+from cslsm.analysis.probes import Bed, Fate, Planting
+from cslsm.analysis.regions import informative_regions
+from cslsm.analysis.scoring import hidden_score
+from cslsm.analysis.typical import placed_like, typical_blobs
+from cslsm.analysis.verdict import Assessment, Crop, Probe
+from cslsm.solver.api import calibrated
+from cslsm.solver.fitting import fitted_to
+from cslsm.solver.presets import METHOD_FIELDS
+from cslsm.solver.settings import Settings, merge
+
+SIGMAS = (1.0, 2.0, 3.0)
+_BRIGHTNESSES = (1, 1 / 3, 1 / 9, 1 / 27)  # as shares of a typical object's
+_COPIES, _MOST_ROUNDS = 8, 4
+_CROPS, _CROP_VOXELS = 3, 400_000
+_FOUND = 0.75  # the share of its copies that must be found for a probe to count as found
+
+
+def assess(
+    shots: Any,
+    masks: Any,
+    settings: Settings | None = None,
+    *,
+    seed: int = 0,
+    time: int = 0,
+    **overrides: Any,
+) -> Assessment:
+    """Measure how far a reconstruction of these shots can be trusted, without a truth.
+
+    Some pixels are hidden from the solver and predicted. Then blobs are coded by the same masks,
+    added to the shots, and looked for in the result. A large volume is assessed on three crops.
+
+    Parameters
+    ----------
+    shots, masks, settings, **overrides
+        As for `reconstruct`, but the shots may also be a recording.
+    seed
+        Chooses the hidden pixels and the places of the probes. Compare scores of one seed only.
+    time
+        The time point of a recording.
+    """
+    acquisition, settings = calibrated(shots, masks, merge(settings, overrides))
+    return assess_measurement(acquisition.measurement(time, settings.temporal), settings, seed)
+
+
+def assess_measurement(
+    measurement: Measurement,
+    settings: Settings,
+    seed: int = 0,
+    checkpoint: Checkpoint = carry_on,
+    progress: Progress | None = None,
+) -> Assessment:
+    """Assess a measurement that is already calibrated."""
+    settings = fitted_to(measurement.conditions, settings)
+    regions = representative_regions(measurement)
+    parts, total = [measurement.crop(region) for region in regions], 4 + len(SIGMAS)
+    advance = _counter(progress, total)
+    score, alone = hidden_score(parts, settings, seed, checkpoint)
+    advance()
+    beds = [Bed(part, settings, checkpoint) for part in parts]
+    advance()
+    # The objects come from one reconstruction whatever is assessed, so that all get the same.
+    pilot = Settings(noisy=settings.noisy, device=settings.device, threads=settings.threads)
+    usual = fitted_to(measurement.conditions, pilot)
+    is_pilot = all(
+        getattr(usual, key) == getattr(settings, key)
+        for key in (*METHOD_FIELDS, "denoiser", "scale")
+    )
+    pilots = beds if is_pilot else [Bed(part, pilot, checkpoint) for part in parts]
+    rng = np.random.default_rng([seed, 1])
+    own = typical_blobs(pilots, rng) or [Blob((0, 0, 0), (2, 2, 2), measurement.conditions.scale)]
+    sizes, peak = np.median([blob.sigma for blob in own], axis=0), np.median([b.peak for b in own])
+    typical = Blob((0, 0, 0), tuple(sizes.tolist()), float(f"{peak:.3g}"))
+    advance()
+
+    plantings: dict[float | None, list[tuple[Bed, Planting]]] = {}
+    plantings[None] = list(_sown(beds, lambda bed, _: placed_like(own, bed, rng), 2 * _COPIES))
+    for sigma in SIGMAS:
+        advance()
+
+        def series(bed: Bed, before: int, sigma: float = sigma) -> list[Blob]:
+            places = enumerate(bed.places([sigma] * 3, rng), before)
+            peaks = np.multiply(typical.peak, _BRIGHTNESSES).tolist()
+            return [Blob(at, (sigma, sigma, sigma), peaks[n % len(peaks)]) for n, at in places]
+
+        plantings[sigma] = list(_sown(beds, series, _COPIES * len(_BRIGHTNESSES)))
+    advance()
+
+    fates = {
+        key: [fate for _, each in found for fate in each.fates] for key, found in plantings.items()
+    }
+    probes = tuple(probe for sigma in SIGMAS for probe in _probes(sigma, fates[sigma]))
+    along, across = _resolution(fates[SIGMAS[0]], typical.peak, settings)
+    firsts = [
+        {key: next(p for b, p in found if b is bed) for key, found in plantings.items()}
+        for bed in beds
+    ]
+    return Assessment(
+        score=score,
+        kept=_median([fate.kept for fate in fates[None]]),
+        probes=probes,
+        resolution_across=across,
+        resolution_along=along,
+        misplaced=_median([fate.misplaced for fate in fates[None]]),
+        faintest=_faintest(probes, typical),
+        settings=settings,
+        typical=typical,
+        score_alone=alone,
+        crops=tuple(map(Crop, regions, [bed.plain for bed in beds], firsts)),
+    )
+
+
+def representative_regions(measurement: Measurement) -> list[Region]:
+    """Return the whole of a small volume, and crops of a large one."""
+    return informative_regions(measurement, _CROP_VOXELS, _CROPS)
+
+
+def _sown(
+    beds: list[Bed], choose: Callable[[Bed, int], list[Blob]], wanted: int
+) -> Iterator[tuple[Bed, Planting]]:
+    """Plant in every bed, and again until there are enough. `choose` is told how many there are."""
+    count = 0
+    for _ in range(_MOST_ROUNDS):
+        for bed in beds:
+            planting = bed.plant(choose(bed, count))
+            count += len(planting.fates)
+            yield bed, planting
+        if count >= wanted:
+            return
+
+
+def _probes(sigma: float, fates: list[Fate]) -> Iterator[Probe]:
+    for peak in sorted({fate.blob.peak for fate in fates}):
+        copies = [fate for fate in fates if fate.blob.peak == peak]
+        found = float(np.mean([fate.found for fate in copies]))
+        yield Probe(sigma, peak, _median([fate.kept for fate in copies]), found, len(copies))
+
+
+def _resolution(fates: list[Fate], peak: float, settings: Settings) -> tuple[float, float]:
+    bright = [fate for fate in fates if fate.blob.peak == peak]
+    z, y, x = settings.voxel_size or (1, 1, 1)
+    widths = (_median([fate.widths[axis] for fate in bright]) for axis in (0, 1))
+    along, across = (
+        np.maximum(FWHM * np.sqrt(np.maximum(w**2 - SIGMAS[0] ** 2, 0)), 1) for w in widths
+    )
+    return float(z * along), float((y + x) / 2 * across)
+
+
+def _faintest(probes: tuple[Probe, ...], typical: Blob) -> float:
+    size = min(SIGMAS, key=lambda sigma: abs(sigma - math.prod(typical.sigma) ** (1 / 3)))
+    faintest = math.inf
+    for probe in reversed([probe for probe in probes if probe.sigma == size]):
+        if probe.found < _FOUND:
+            break
+        faintest = probe.brightness
+    return faintest
+
+
+def _median(values: list[float]) -> float:
+    return float(np.median(values)) if values else math.nan
+
+
+def _counter(progress: Progress | None, total: int) -> Callable[[], None]:
+    done = iter(range(total + 1))
+
+    def advance() -> None:
+        if progress:
+            progress(next(done), total)
+
+    advance()
+    return advance

@@ -1,0 +1,107 @@
+"""The figures of an assessment, a calibration and an adaptation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from cslsm._types import Floats, VoxelSize
+from cslsm.analysis.assessment import SIGMAS
+from cslsm.analysis.verdict import Assessment
+from cslsm.analysis.views import busiest_slice, contrast_limits
+from cslsm.calibration.grain import busiest
+from cslsm.calibration.overlay import LEGEND, Overlay
+
+_STYLE: Any = {"font.size": 9, "axes.titlesize": 9, "text.parse_math": False}
+_ZOOM = 64  # pixels of an overlay
+
+
+@mpl.rc_context(_STYLE)
+def volume_figure(volumes: dict[str, Floats], voxel_size: VoxelSize | None) -> Figure:
+    """Draw a row for each volume: a slice, a section in depth, and both projections."""
+    first, (dz, dy, dx) = next(iter(volumes.values())), voxel_size or (1, 1, 1)
+    alike = len({volume.shape for volume in volumes.values()}) == 1
+    figure = Figure((10, 2.6 * len(volumes) + 0.2), layout="constrained")
+    limits = contrast_limits(first)
+    for axes, (name, volume) in zip(
+        figure.subplots(len(volumes), 4, squeeze=False), volumes.items(), strict=True
+    ):
+        guide = first if alike and not name.startswith("Crop") else volume
+        z, y = busiest_slice(guide), busiest_slice(guide.swapaxes(0, 1))
+        views = {
+            f"Slice {z}": (volume[z], dy / dx),
+            "Projection along depth": (volume.max(axis=0), dy / dx),
+            f"XZ section at y = {y}": (volume[:, y], dz / dx),
+            "XZ projection": (volume.max(axis=1), dz / dx),
+        }
+        for ax, (title, (image, aspect)) in zip(axes, views.items(), strict=True):
+            _show(ax, image, limits, aspect, title)
+        axes[0].set_ylabel(name, fontweight="bold")
+    return figure
+
+
+@mpl.rc_context(_STYLE)
+def probes_figure(found: Assessment) -> Figure:
+    """Draw the projections of the first crop's probes, as planted and as they came back."""
+    plantings, (dz, dy, dx) = found.crops[0].plantings, found.settings.voxel_size or (1, 1, 1)
+    depth, rows, columns = found.crops[0].volume.shape
+    heights = np.clip([rows * dy / dx / columns, depth * dz / dx / columns], 0.15, 1.5).repeat(2)
+    figure = Figure((10, 2.35 * heights.sum() + 0.7), layout="constrained")
+    grid = figure.subplots(4, len(plantings), height_ratios=heights.tolist())
+    for axes, (sigma, planting) in zip(grid.T, plantings.items(), strict=True):
+        views = [
+            (np.sqrt(np.maximum(volume.max(axis=axis), 0)), aspect)
+            for axis, aspect in ((0, dy / dx), (1, dz / dx))
+            for volume in (planting.planted, planting.response)
+        ]
+        for ax, (image, aspect) in zip(axes, views, strict=True):
+            _show(ax, image, (0, np.sqrt(found.typical.peak)), aspect, "")
+        axes[0].set_title("Like the specimen's own" if sigma is None else f"σ = {sigma:g} voxels")
+    for ax, label in zip(
+        grid[:, 0], ("Planted", "Recovered", "Planted, XZ", "Recovered, XZ"), strict=True
+    ):
+        ax.set_ylabel(label)
+    return figure
+
+
+@mpl.rc_context(_STYLE)
+def kept_figure(found: Assessment) -> Figure:
+    """Plot the share of its peak that each probe keeps, against its brightness, for each size."""
+    figure = Figure((6.5, 3.4), layout="constrained")
+    ax = figure.subplots()
+    for sigma in SIGMAS:
+        probes = [probe for probe in found.probes if probe.sigma == sigma]
+        points = [probe.brightness for probe in probes], [probe.kept for probe in probes]
+        ax.plot(*points, "o-", label=f"σ = {sigma:g} voxels")
+    ax.plot(found.typical.peak, found.kept, "k*", markersize=13, label="Like the specimen's own")
+    ax.set(xscale="log", xlabel="Peak, in the units of the volume", ylabel="Peak kept")
+    ax.set_ylim(min(0, ax.get_ylim()[0]), max(1.05, ax.get_ylim()[1]))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.grid(alpha=0.3)
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+@mpl.rc_context(_STYLE)
+def calibration_figure(overlays: Sequence[Overlay]) -> Figure:
+    """Draw the masks over the shots as given and as calibrated, whole and enlarged."""
+    figure = Figure((10, 3), layout="constrained")
+    axes, part = figure.subplots(1, 4), busiest(overlays[1].image[..., 0], (_ZOOM, _ZOOM))
+    for number, (name, overlay) in enumerate(
+        zip(("As given", "Calibrated"), overlays, strict=True)
+    ):
+        _show(
+            axes[2 * number], overlay.image, (0, 1), 1, f"{name}: correlation {overlay.match:.2f}"
+        )
+        _show(axes[2 * number + 1], overlay.image[part], (0, 1), 1, f"{name}, enlarged")
+    figure.supxlabel(LEGEND, fontsize=9)
+    return figure
+
+
+def _show(ax: Axes, image: Floats, limits: tuple[float, float], aspect: float, title: str) -> None:
+    ax.imshow(image, "gray", vmin=limits[0], vmax=limits[1], aspect=aspect, interpolation="nearest")
+    ax.set(xticks=[], yticks=[], title=title, frame_on=False)

@@ -1,0 +1,68 @@
+"""An assessment as one page of HTML, which needs no other file."""
+
+import base64
+import io
+from collections.abc import Mapping
+from importlib.resources import files
+
+import jinja2
+from matplotlib.figure import Figure
+
+from cslsm._errors import by
+from cslsm.acquisition.layout import Region
+from cslsm.analysis import plates
+from cslsm.analysis.scoring import HIDDEN
+from cslsm.analysis.verdict import Assessment
+from cslsm.calibration.acquisition import Acquisition
+from cslsm.calibration.overlay import overlays
+from cslsm.solver.fitting import weights_warnings
+from cslsm.solver.settings import title_of
+
+
+def report_page(
+    found: Assessment,
+    acquisition: Acquisition,
+    masks: object,
+    names: Mapping[str, str],
+    time: int,
+    versions: Mapping[str, str],
+) -> str:
+    """Return the page, with the `names` of the shots and the masks. All text is escaped."""
+    calibration, timeline = acquisition.calibration, acquisition.timeline
+    when = f"; time point {time}" * (timeline.count > 1)
+    warnings = *calibration.warnings, *weights_warnings(found.settings, timeline.ratio)
+    whole = found.crops[0].region == Region()
+    volumes = {"Volume" if whole else f"Crop {n}": c.volume for n, c in enumerate(found.crops, 1)}
+    places = [
+        ", ".join(
+            f"{axis} {part.start}:{part.stop}" for axis, part in crop.region._asdict().items()
+        )
+        for crop in found.crops
+    ]
+    figures = {
+        "volume": plates.volume_figure(volumes, found.settings.voxel_size),
+        "probes": plates.probes_figure(found),
+        "kept": plates.kept_figure(found),
+        "calibration": plates.calibration_figure(overlays(acquisition, masks)),
+    }
+    source = files(__package__).joinpath("report.html").read_text("utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    return environment.from_string(source).render(
+        found=found,
+        title=title_of(found.settings),
+        data={**names, "Data": timeline.describe() + when},
+        places=[] if whole else places,
+        shape=by(found.crops[0].volume.shape),
+        hidden=HIDDEN,
+        findings=calibration.findings,
+        warnings=warnings,
+        settings=found.settings.model_dump(mode="json", exclude_none=True),
+        versions=versions,
+        images={name: _embedded(figure) for name, figure in figures.items()},
+    )
+
+
+def _embedded(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130)
+    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -1,0 +1,82 @@
+"""`cslsm adapt`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from cslsm.cli.options import Output, Overwrite
+
+
+def adapt(
+    *stacks: str,
+    masks: str,
+    output: Output,
+    photons: float | None = None,
+    read_noise: float | None = None,
+    shots: str | None = None,
+    settings: Path | None = None,
+    voxel_size: Annotated[
+        tuple[float, float, float] | None, Parameter(negative_iterable="")
+    ] = None,
+    minutes: float = 4,
+    seed: int = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """
+    Parameters
+    ----------
+    stacks
+        Ordinary stacks of the kind of specimen that will be filmed.
+    masks
+        The rig's masks, of any size.
+    output
+        Ends in .safetensors. A picture of before and after goes beside it, as .png.
+    photons
+        The photons that the brightest voxel would send in a shot. Unset, there is no noise.
+    read_noise
+        The camera's, in photons.
+    shots
+        Example shots, to take the noise from in place of those two.
+    settings
+        A TOML file with what the example shots need, such as their dark level, or the device.
+    voxel_size
+        That of the stacks, z y x in µm, in place of the one in the first file.
+    minutes
+        The time to take. Ctrl-C keeps the best so far.
+    """
+    from cslsm.analysis.plates import volume_figure
+    from cslsm.io.atomic import check_apart, check_writable
+    from cslsm.io.exports import write_figure
+    from cslsm.io.settings_files import load_settings
+    from cslsm.io.stacks import read_stack
+    from cslsm.solver.settings import Settings
+    from cslsm.training.adaptation import Teaching
+
+    picture = check_writable(output.with_suffix(".png"), overwrite)
+    check_apart(picture, *stacks, masks, shots)
+    rig = load_settings(settings) if settings else Settings()
+    rig = rig.replace(voxel_size=voxel_size or rig.voxel_size)
+    examples = read_stack(shots) if shots else None
+    teaching = Teaching(
+        stacks,
+        read_stack(masks),
+        output,
+        photons,
+        read_noise,
+        minutes,
+        examples,
+        rig,
+        seed,
+        overwrite,
+    )
+    for best in teaching.run():
+        print(
+            f"{teaching.elapsed * minutes:4.1f} min, {best.steps} steps: {best.gain:+.2f} dB",
+            flush=True,
+        )
+        if best.steps:
+            figure = volume_figure(best.volumes(), rig.voxel_size)
+            write_figure(picture, figure, overwrite=overwrite)
+            overwrite = True  # from now on the picture is this run's own
+    print(teaching.best.summary(), f"Use it with --weights {output}", sep="\n")

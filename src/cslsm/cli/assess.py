@@ -1,0 +1,46 @@
+"""`cslsm assess`."""
+
+from cslsm._errors import InputError
+from cslsm.cli.options import NO_FLAGS, Flags, Output, Overwrite, Time, settings_from
+from cslsm.cli.terminal import progress_bar
+from cslsm.cli.weights import fetch_weights
+
+
+def assess(
+    shots: str,
+    masks: str,
+    /,
+    *,
+    output: Output,
+    seed: int = 0,
+    time: Time = 0,
+    overwrite: Overwrite = False,
+    flags: Flags = NO_FLAGS,
+) -> None:
+    """
+    Parameters
+    ----------
+    output
+        The page to write, which ends in .html.
+    seed
+        Chooses the hidden pixels and the places of the probes.
+    """
+    from cslsm.analysis.assessment import assess_measurement
+    from cslsm.analysis.report import report_page
+    from cslsm.cli.inputs import open_inputs
+    from cslsm.io.atomic import check_writable
+    from cslsm.io.exports import write_text
+    from cslsm.io.provenance import record_of
+
+    if output.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"The report {output} must end in .html.")
+    check_writable(output, overwrite)
+    acquisition, given, settings = open_inputs(shots, masks, settings_from(flags))
+    measurement = acquisition.measurement(time, settings.temporal)
+    fetch_weights(settings)
+    with progress_bar("Assessing") as report:
+        found = assess_measurement(measurement, settings, seed, progress=report)
+    names = {"Shots": shots, "Masks": masks}
+    page = report_page(found, acquisition, given, names, time, record_of(settings)["versions"])
+    write_text(output, page, overwrite=overwrite)
+    print(*found.sentences(), f"The score is {found.score:.2f} dB.", f"Wrote {output}", sep="\n")

@@ -1,0 +1,35 @@
+"""`cslsm calibrate`."""
+
+from cslsm.cli.options import NO_FLAGS, Flags, Output, Overwrite, settings_from
+
+
+def calibrate(
+    shots: str,
+    masks: str,
+    /,
+    *,
+    output: Output,
+    overwrite: Overwrite = False,
+    flags: Flags = NO_FLAGS,
+) -> None:
+    """
+    Parameters
+    ----------
+    output
+        The TOML file to write. A picture of the masks over the shots goes beside it, as .png.
+    """
+    from cslsm.analysis.plates import calibration_figure
+    from cslsm.calibration.overlay import overlays
+    from cslsm.cli.inputs import open_inputs
+    from cslsm.io.atomic import check_apart, check_writable
+    from cslsm.io.exports import write_figure
+    from cslsm.io.settings_files import check_output, save_settings
+
+    picture = check_writable(check_output(output, overwrite).with_suffix(".png"), overwrite)
+    check_apart(picture, shots, masks)
+    settings = settings_from(flags).replace(align=True)
+    acquisition, given, _ = open_inputs(shots, masks, settings)
+    rig = acquisition.calibration.conditions.rig
+    save_settings(settings.replace(calibration=rig), output, overwrite=overwrite)
+    write_figure(picture, calibration_figure(overlays(acquisition, given)), overwrite=overwrite)
+    print(f"Wrote {output} and {picture}")

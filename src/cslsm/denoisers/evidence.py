@@ -1,0 +1,50 @@
+"""What the volumetric prior is told of the shots. Training shares the constants."""
+
+import numpy as np
+
+from cslsm._types import Floats
+from cslsm.acquisition.masks import mask_traits
+from cslsm.denoisers.base import Context
+
+RHO, LAM, GAMMA = 0.01, 0.000104, 0.0002
+"""The default parameters, which leave the networks as they were trained."""
+FIRST_SPREAD = 0.3
+"""The spread of the first estimate, as a share of its brightness."""
+LEAST_SPREAD = 3e-4
+"""No voxel is surer than this, with white at 1."""
+SPARE_MASK = 0.5
+"""Added to the open masks of a pixel before dividing by them."""
+_DOUBT = 0.02  # the noise for each open mask that every further default ρ adds, in quadrature
+
+
+class Evidence:
+    """The masks, the misfit and the noise, with white at 1, as seen from each voxel."""
+
+    def __init__(self, context: Context) -> None:
+        assert context.measurement is not None
+        self.measurement, self.scale = context.measurement, context.scale
+        self._model = model = self.measurement.model
+        coverage, distrust = model.masks.sum(axis=0), context.parameters[0] / RHO
+        self._per_mask, self._mean_mask = 1 / (coverage + SPARE_MASK), coverage / len(model.masks)
+        self.traits = mask_traits(model.masks)
+        self.light = model.local_mean(self.measurement.shots) / np.float32(self.scale)
+        """The mean slice of each shot."""
+        sensor = context.noise.relative_to(self.scale).variance(self.light * coverage * model.valid)
+        added = _DOUBT**2 * max(distrust - 1, 0) * coverage
+        self.variance = np.asarray(np.sqrt(distrust) * sensor + added, np.float32)
+        """That of each pixel of the shots."""
+        # Far beyond the noise that the networks know, it is the misfit that they see less of.
+        noise = np.sqrt(self.variance * self._per_mask)
+        self._noise = np.minimum(noise, 0.5)
+        self._per_mask = self._per_mask * np.float32(1 / (1 + max(distrust - 1, 0) / 300))
+
+    def misfit(self, u: Floats) -> Floats:
+        """Return b − Au for each open mask, (N, Y, X)."""
+        residual = self.measurement.shots - self._model.forward(u)
+        return np.asarray(residual * (self._per_mask / np.float32(self.scale)), np.float32)
+
+    def of(self, misfit: Floats, block: tuple[slice, ...]) -> tuple[Floats, Floats, Floats]:
+        """Return the network's `pattern`, `misfit` and `noise` for a block of the volume."""
+        (_, y, x), model = block, self._model
+        pattern = model.masks_of(block) - self._mean_mask[y, x]
+        return pattern, model.spread_over(misfit, block), model.spread_over(self._noise, block)

@@ -1,0 +1,57 @@
+"""Filling in the settings that depend on the data."""
+
+from pathlib import Path
+
+from cslsm.acquisition.conditions import Conditions
+from cslsm.acquisition.noise import NO_NOISE, Noise, Noisiness
+from cslsm.denoisers.registry import entry_of, name_of
+from cslsm.denoisers.taught import Taught
+from cslsm.denoisers.weights import checksum_of, find_weights
+from cslsm.solver.settings import Settings
+
+
+def fitted_to(data: Conditions, settings: Settings) -> Settings:
+    """Return `settings` as they will run on `data`, with nothing left unset that has a default."""
+    settings = with_defaults(data, settings)
+    checksum = checksum_of(path) if (path := _weights_file(settings)) else None
+    settings = settings.replace(scale=settings.scale or data.scale, checksum=checksum)
+    return settings.replace(calibration=data.rig) if data.rig else settings
+
+
+def with_defaults(data: Conditions, settings: Settings) -> Settings:
+    """Return `settings` with the defaults that suit the noise of `data`."""
+    if not noise_of(data, settings):
+        return settings.filled(NO_NOISE)
+    unit = data.scale / (settings.scale or data.scale)
+    variance, across, along = data.noisiness
+    return settings.filled(Noisiness(unit**2 * variance, unit * across, unit * along))
+
+
+def noise_of(data: Conditions, settings: Settings) -> Noise:
+    """Return the noise that was measured, unless there is said or shown to be none."""
+    noisy = data.noisy if settings.noisy is None else settings.noisy
+    return Noise() if noisy is False else data.noise
+
+
+def weights_warnings(settings: Settings, ratio: int) -> list[str]:
+    """Object to weights that have changed since the settings ran, or were taught other data."""
+    if (settings := settings.resolved()).weights == "published" or not (
+        path := _weights_file(settings)
+    ):
+        return []
+    found, taught = [], Taught.read(path)
+    if (settings.checksum or "").startswith(f"{path.name} ") and settings.checksum != checksum_of(
+        path
+    ):
+        found.append(f"The weights {path.name} have changed since these settings ran with them.")
+    for objection in taught.objections(ratio, settings.voxel_size) if taught else ():
+        found.append(
+            f"The weights {path.name} were taught {objection}. The bundled ones may do better."
+        )
+    return found
+
+
+def _weights_file(settings: Settings) -> Path | None:
+    if settings.weights is None or not entry_of(settings.denoiser).network:
+        return None
+    return find_weights(name_of(settings.denoiser), settings.weights)

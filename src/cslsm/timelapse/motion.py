@@ -1,0 +1,181 @@
+"""The motion between two volumes, by Lucas and Kanade's method from coarse to fine.
+
+A flow is (3, z, y, x), in voxels, with one vector for each block of `BLOCK` voxels a side. What
+lies at p in the fixed volume lies at p + flow(p) in the moving one. scikit-image's version solves
+for every voxel, and takes longer than the reconstruction.
+"""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from cslsm._jit import kernel
+from cslsm._types import Floats
+
+BLOCK = 4
+_WINDOW = 6.0  # voxels
+_STEPS = {4: 3, 2: 3, 1: 2}  # for each reduction of the volumes
+_DAMPING = 0.02  # of the mean information: where there is less, the flow around counts
+
+
+def pyramid(volume: Floats) -> dict[int, Floats]:
+    """Return a volume at each reduction, without the grain that the masks leave in it."""
+    levels = {1: ndimage.gaussian_filter(volume, 0.8, truncate=2.5)}
+    for reduction in (2, 4):
+        finer = np.pad(
+            levels[reduction // 2], [(0, n % 2) for n in levels[reduction // 2].shape], "edge"
+        )
+        for axis in range(3):
+            along = np.moveaxis(finer, axis, 0)
+            finer = np.moveaxis((along[::2] + along[1::2]) / 2, 0, axis)
+        levels[reduction] = ndimage.gaussian_filter(np.ascontiguousarray(finer), 0.6)
+    return levels
+
+
+def no_flow(shape: tuple[int, ...]) -> Floats:
+    """Return the flow of a volume that stands still."""
+    return np.zeros((3, *(math.ceil(size / BLOCK) for size in shape)), np.float32)
+
+
+def find_flow(fixed: dict[int, Floats], moving: dict[int, Floats], start: Floats) -> Floats:
+    """Return the flow between two `pyramid`s, from a first guess."""
+    flow = start.copy()
+    for reduction, steps in _STEPS.items():
+        window = _WINDOW * math.sqrt(reduction) / BLOCK
+        for _ in range(steps):
+            sums = np.zeros((9, *flow.shape[1:]), np.float32)
+            _gather(fixed[reduction], moving[reduction], flow, reduction, sums)
+            flow += _step(sums, flow, window, reduction)
+    return flow
+
+
+def warped(volume: Floats, flow: Floats) -> tuple[Floats, np.ndarray]:
+    """Return the moving `volume` as it lies in the fixed one, and the voxels that it covers."""
+    result, inside = np.empty_like(volume), np.empty(volume.shape, np.bool_)
+    _warp(np.pad(volume, 2, "edge"), flow, result, inside)
+    return result, inside
+
+
+def inverse(flow: Floats) -> Floats:
+    """Return the flow that leads back."""
+    grid, back = np.indices(flow.shape[1:], np.float32), -flow
+    for _ in range(2):
+        at = grid + back / BLOCK
+        back = -np.array([ndimage.map_coordinates(f, at, order=1, mode="nearest") for f in flow])
+    return back
+
+
+def _step(sums: Floats, flow: Floats, window: float, limit: float) -> Floats:
+    """Solve each window's normal equations, drawn towards the flow of its surroundings."""
+
+    def blurred(fields: Floats, width: float) -> Floats:
+        return np.asarray(
+            ndimage.gaussian_filter(fields, width, axes=(1, 2, 3), truncate=3, mode="nearest")
+        )
+
+    sums = blurred(sums, window)
+    information = sums[0] + sums[3] + sums[5]
+    if not (usual := float(information.mean())) > 1e-25:
+        return np.zeros_like(flow)
+    sums, weight = sums / usual, np.sqrt(information / usual)[None] + np.float32(1e-4)
+    around = blurred(weight * flow, 1.5 * window) / blurred(weight, 1.5 * window)
+    damping = _DAMPING * (1 + information / usual)
+    matrix = np.moveaxis(sums[[0, 1, 2, 1, 3, 4, 2, 4, 5]], 0, -1).reshape(*damping.shape, 3, 3)
+    pull = np.moveaxis(sums[6:] + damping * (around - flow), 0, -1)[..., None]
+    step = np.linalg.solve(matrix + damping[..., None, None] * np.eye(3, dtype=np.float32), pull)
+    return np.clip(np.moveaxis(step[..., 0], -1, 0), -limit, limit)
+
+
+@kernel
+def _row_of(flow: Floats, z: float, y: float, row: Floats) -> None:
+    """Interpolate the flow along a row of voxels, which gives one vector for each block."""
+    z = min(max((z + 0.5) / BLOCK - 0.5, 0), flow.shape[1] - 1)
+    y = min(max((y + 0.5) / BLOCK - 0.5, 0), flow.shape[2] - 1)
+    z0, y0 = int(z), int(y)
+    z1, y1 = min(z0 + 1, flow.shape[1] - 1), min(y0 + 1, flow.shape[2] - 1)
+    for axis, x in np.ndindex(3, flow.shape[3]):
+        f = flow[axis]
+        near = f[z0, y0, x] + (y - y0) * (f[z0, y1, x] - f[z0, y0, x])
+        far = f[z1, y0, x] + (y - y0) * (f[z1, y1, x] - f[z1, y0, x])
+        row[axis, x] = near + (z - z0) * (far - near)
+
+
+@kernel
+def _vector(row: Floats, x: float) -> tuple[float, float, float]:
+    x = min(max((x + 0.5) / BLOCK - 0.5, 0), row.shape[1] - 1)
+    a = int(x)
+    b, t = min(a + 1, row.shape[1] - 1), x - a
+    return (
+        row[0, a] + t * (row[0, b] - row[0, a]),
+        row[1, a] + t * (row[1, b] - row[1, a]),
+        row[2, a] + t * (row[2, b] - row[2, a]),
+    )
+
+
+@kernel
+def _gather(fixed: Floats, moving: Floats, flow: Floats, reduction: int, sums: Floats) -> None:
+    """Sum the six products of the gradient, and its three with the difference, over each block."""
+    (depth, rows, columns), row = fixed.shape, np.empty((3, flow.shape[3]), np.float32)
+    shift, per_block = (reduction - 1) / 2, BLOCK // reduction
+    for z, y in np.ndindex(depth, rows):
+        _row_of(flow, z * reduction + shift, y * reduction + shift, row)
+        below, above = max(z - 1, 0), min(z + 1, depth - 1)
+        up, down = max(y - 1, 0), min(y + 1, rows - 1)
+        # Neighbours say nearly the same, so half of them will do.
+        for x in range((z + y) % 2, columns, 2 if reduction == 1 else 1):
+            fz, fy, fx = _vector(row, x * reduction + shift)
+            pz, py, px = z + fz / reduction, y + fy / reduction, x + fx / reduction
+            if not (0 <= pz <= depth - 1 and 0 <= py <= rows - 1 and 0 <= px <= columns - 1):
+                continue
+            z0, y0, x0 = int(pz), int(py), int(px)
+            x1, difference = min(x0 + 1, columns - 1), float(fixed[z, y, x])
+            for dz, dy in ((0, 0), (0, 1), (1, 0), (1, 1)):
+                line = moving[min(z0 + dz, depth - 1), min(y0 + dy, rows - 1)]
+                share = (1 - abs(pz - z0 - dz)) * (1 - abs(py - y0 - dy))
+                difference -= share * (line[x0] + (px - x0) * (line[x1] - line[x0]))
+            left, right = max(x - 1, 0), min(x + 1, columns - 1)
+            gz = (fixed[above, y, x] - fixed[below, y, x]) / (max(above - below, 1) * reduction)
+            gy = (fixed[z, down, x] - fixed[z, up, x]) / (max(down - up, 1) * reduction)
+            gx = (fixed[z, y, right] - fixed[z, y, left]) / (max(right - left, 1) * reduction)
+            products = gz * gz, gz * gy, gz * gx, gy * gy, gy * gx, gx * gx
+            block = sums[:, z // per_block, y // per_block, x // per_block]
+            for n, product in enumerate(products):
+                block[n] += product
+            for n, slope in enumerate((gz, gy, gx)):
+                block[6 + n] += slope * difference
+
+
+@kernel
+def _warp(padded: Floats, flow: Floats, result: Floats, inside: np.ndarray) -> None:
+    """Interpolate by Keys's cubic, since a linear one would blur what fusing is to sharpen."""
+    (depth, rows, columns), row = result.shape, np.empty((3, flow.shape[3]), np.float32)
+    for z, y in np.ndindex(depth, rows):
+        _row_of(flow, z, y, row)
+        for x in range(columns):
+            fz, fy, fx = _vector(row, x)
+            pz = min(max(z + fz, 0), depth - 1)
+            py, px = min(max(y + fy, 0), rows - 1), min(max(x + fx, 0), columns - 1)
+            inside[z, y, x] = abs(z + fz - pz) + abs(y + fy - py) + abs(x + fx - px) < 0.5
+            z0, y0, x0 = int(pz), int(py), int(px)
+            wz, wy, wx = _keys(pz - z0), _keys(py - y0), _keys(px - x0)
+            total = np.float32(0)
+            for a in range(4):
+                for b in range(4):
+                    line = padded[z0 + 1 + a, y0 + 1 + b]
+                    along = wx[0] * line[x0 + 1] + wx[1] * line[x0 + 2]
+                    total += wz[a] * wy[b] * (along + wx[2] * line[x0 + 3] + wx[3] * line[x0 + 4])
+            result[z, y, x] = total
+
+
+@kernel
+def _keys(t: float) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+    s, sharp = 1 - t, -0.65
+    first, last = sharp * t * s * s, sharp * s * t * t
+    second = 1 + t * t * ((sharp + 2) * t - (sharp + 3))
+    return (
+        np.float32(first),
+        np.float32(second),
+        np.float32(1 - first - second - last),
+        np.float32(last),
+    )

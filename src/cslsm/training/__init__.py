@@ -1,0 +1,1 @@
+"""Training the bundled weights, and adapting the prior to a user's own stacks."""

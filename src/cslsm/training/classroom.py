@@ -1,0 +1,55 @@
+"""Coding pieces of a user's stacks with the user's own masks and noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from cslsm._types import Floats
+from cslsm.acquisition.noise import Noise
+from cslsm.analysis.blobs import Blob, painted
+from cslsm.specimens.structures import log_uniform
+from cslsm.training.problems import Example, photographed
+
+_WITH_BLOBS = 0.35
+_OVERESTIMATE = 1.4  # a specimen's grain adds about this to the estimate of the noise's variance
+
+
+@dataclass(frozen=True)
+class Classroom:
+    """A rig, for stacks whose brightest voxel is 1."""
+
+    masks: Floats
+    noise: Noise
+
+    def lesson(self, piece: Floats, rng: Generator) -> Example:
+        """Code a piece to learn from, at a brightness that varies as a specimen's does.
+
+        Some get blobs that the stack does not have. A prior that has only met its own specimen
+        would learn to erase whatever else turns up.
+        """
+        if rng.random() < _WITH_BLOBS:
+            blobs = [
+                Blob(
+                    tuple(rng.integers(piece.shape).tolist()),
+                    (width,) * 3,
+                    log_uniform(rng, 0.02, 0.7),
+                )
+                for width in rng.uniform(0.8, 3.2, rng.integers(1, 5)).tolist()
+            ]
+            piece = piece + painted(blobs, piece.shape)
+        example = self.test(piece * np.float32(rng.lognormal(0.1, 0.3)), rng)
+        gain, floor = np.multiply(example.noise, rng.lognormal(0, 0.25, 2))
+        return example._replace(noise=Noise(gain, floor))
+
+    def test(self, piece: Floats, rng: Generator) -> Example:
+        """Code a piece under a random part of the masks, which repeat if they are too small."""
+        ratio, *frame = self.masks.shape
+        y, x = (
+            (rng.integers(max(size - side, 0) + 1) + np.arange(side)) % size
+            for size, side in zip(frame, piece.shape[1:], strict=True)
+        )
+        masks, truth = self.masks[None, :, y[:, None], x], piece.reshape(-1, ratio, len(y), len(x))
+        shots = photographed((truth * masks).sum(axis=1, keepdims=True), self.noise, rng)
+        told = self.noise._replace(gain=_OVERESTIMATE * self.noise.gain)
+        return Example(truth, masks, np.ones(truth.shape, bool), shots, told)

@@ -1,0 +1,137 @@
+"""A user's own stacks, cut into blocks to learn from and blocks to be tested on."""
+
+import itertools
+import math
+import os
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.random import Generator
+
+from cslsm._arrays import as_array, as_stack
+from cslsm._errors import InputError, by
+from cslsm._types import Checkpoint, Floats, VoxelSize
+from cslsm.io.stacks import read_stack
+from cslsm.solver.settings import Settings, with_spacing
+from cslsm.training.pool import turned
+
+SIDE = 32
+"""Of a training crop, in pixels."""
+_BLOCK = (64, 192, 192)
+_MOST_VOXELS = 24_000_000  # of all the stacks together; more would not be met in hours
+_HELD_BACK, _TESTS, _TEST_SIDE = 0.25, 4, 64
+_LEAST_LIKENESS = 0.25  # the correlation of neighbouring pixels, below which all is noise
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """Each stack is scaled to run from 0 to 1. No voxel is both taught and tested on."""
+
+    blocks: list[Floats]
+    tests: list[Floats]
+    voxel_size: VoxelSize | None
+
+    @classmethod
+    def of(cls, stacks: Any, ratio: int, rng: Generator, checkpoint: Checkpoint) -> Self:
+        """Read a bounded sample of `stacks`: one or several arrays, layers or files."""
+        opened = list(map(_opened, stacks if isinstance(stacks, list | tuple) else [stacks]))
+        if not opened:
+            raise InputError("There is no stack to learn from. Give at least one.")
+        blocks, held = list[Floats](), list[Floats]()
+        for number, stack in enumerate(opened, 1):
+            name = f"stack {number}" if len(opened) > 1 else "stack"
+            parts = _split(stack.shape, ratio, name)
+            read = [
+                _sample(stack, part, share * _MOST_VOXELS / len(opened), name, rng, checkpoint)
+                for part, share in zip(parts, (1 - _HELD_BACK, _HELD_BACK), strict=True)
+            ]
+            _scale([*read[0], *read[1]], name)
+            blocks, held = blocks + read[0], held + read[1]
+        depth = ratio * max(1, 30 // ratio)
+        tests = [_busiest(held, depth, ratio, _TEST_SIDE, 3, rng) for _ in range(_TESTS)]
+        return cls(blocks, tests, with_spacing(Settings(), opened[0], 1).voxel_size)
+
+    def crop(self, ratio: int, rng: Generator) -> Floats:
+        """Return a piece of whole shots, turned at random, and more often a busy one than not."""
+        depth = min(
+            ratio * max(1, round(24 / ratio)), *(len(b) // ratio * ratio for b in self.blocks)
+        )
+        return turned(_busiest(self.blocks, depth, ratio, SIDE, 2, rng), rng)
+
+
+def _opened(stack: Any) -> Any:
+    if isinstance(stack, str | os.PathLike):
+        return read_stack(stack)
+    if hasattr(stack, "multiscale"):  # a napari layer
+        stack = stack.data[0] if stack.multiscale else stack.data
+    return as_array(stack, "stack")
+
+
+def _split(shape: tuple[int, ...], ratio: int, name: str) -> list[tuple[range, ...]]:
+    """Return the part to learn from and the part to hold back, side by side in y or x."""
+    if len(shape) not in (3, 4):
+        raise InputError(f"The {name} must be (Z, Y, X) or (T, Z, Y, X), not {by(shape)}.")
+    depth, *frame = shape[-3:]
+    if depth < ratio or min(frame) < SIDE or max(frame) < 2 * SIDE:
+        raise InputError(
+            f"The {name} is too small to learn from: it is {by(shape[-3:])}, and needs at least "
+            f"{ratio} slices, one for each mask, of {SIDE}×{2 * SIDE} pixels."
+        )
+    cut = max(frame) - max(SIDE, round(_HELD_BACK * max(frame)))
+    halves = range(cut), range(cut, max(frame))
+    if frame[0] > frame[1]:
+        return [(range(depth), half, range(frame[1])) for half in halves]
+    return [(range(depth), range(frame[0]), half) for half in halves]
+
+
+def _sample(
+    stack: Any,
+    part: tuple[range, ...],
+    voxels: float,
+    name: str,
+    rng: Generator,
+    checkpoint: Checkpoint,
+) -> list[Floats]:
+    """Read blocks of `part`, chosen at random if they come to more than `voxels`."""
+    counts = [max(len(span) // size, 1) for span, size in zip(part, _BLOCK, strict=True)]
+    sizes = [len(span) // count for span, count in zip(part, counts, strict=True)]
+    times = stack.shape[:-3]
+    total = math.prod([*times, *counts])
+    chosen = rng.choice(total, min(total, max(int(voxels / math.prod(sizes)), 1)), replace=False)
+    blocks = []
+    for number in np.sort(chosen):
+        checkpoint()
+        index = list(map(int, np.unravel_index(number, [*times, *counts])))
+        axes = zip(part, index[-3:], sizes, strict=True)
+        box = (slice(span[n * size], span[n * size] + size) for span, n, size in axes)
+        blocks.append(as_stack(stack[*index[:-3], *box], name).copy())
+    return blocks
+
+
+def _scale(blocks: list[Floats], name: str) -> None:
+    low, high = min(block.min() for block in blocks), max(block.max() for block in blocks)
+    if low == high:
+        raise InputError(f"The {name} is {low:g} everywhere, so there is nothing to learn from.")
+    for block in blocks:
+        block -= low
+        block /= high - low
+    variance = np.mean([block[::4].var() for block in blocks])
+    jumps = np.mean([np.mean(np.diff(block[::4]) ** 2) for block in blocks])
+    if (likeness := 1 - jumps / (2 * variance + 1e-30)) < _LEAST_LIKENESS:
+        raise InputError(
+            f"The {name} is too noisy to learn from: {min(1 - likeness, 1):.0%} of its variation is "
+            "noise from pixel to pixel. Take it again with more light, or average several."
+        )
+
+
+def _busiest(
+    blocks: list[Floats], depth: int, ratio: int, side: int, tries: int, rng: Generator
+) -> Floats:
+    def any_piece() -> Floats:
+        block = blocks[rng.integers(len(blocks))]
+        size = np.minimum((depth, side, side), (len(block) // ratio * ratio, *block.shape[1:]))
+        corner = rng.integers(block.shape - size + 1)
+        return block[*itertools.starmap(slice, zip(corner, corner + size, strict=True))]
+
+    return max((any_piece() for _ in range(tries)), key=lambda piece: float(piece[::2].std()))

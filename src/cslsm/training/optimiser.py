@@ -1,0 +1,70 @@
+"""One step of learning: Muon for the kernels of the volumetric prior, and Adam for the rest."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+_MOMENTUM, _DECAY = 0.95, 0.03
+_OWN_SHARE = 0.5
+
+
+class Optimiser:
+    """Muon (Jordan et al. 2024) moves a kernel along the nearest orthogonal matrix to its momentum.
+
+    The stages of the volumetric prior all take the step that their summed gradient asks for, which
+    is the less noisy, and each takes a smaller one of its own.
+    """
+
+    def __init__(self, net: nn.Module) -> None:
+        self._parameters = list(net.parameters())
+        self._kernels = [p for p in self._parameters if p.ndim == 6 and p.shape[1] >= 16]
+        self._momenta = [torch.zeros_like(kernel) for kernel in self._kernels]
+        others = [p for p in self._parameters if all(p is not k for k in self._kernels)]
+        self._adam = torch.optim.Adam(others, betas=(0.9, 0.99))
+
+    def step(self, loss: Tensor, rate: float) -> None:
+        """Lower `loss`. A gradient that is not finite is passed over."""
+        for parameter in self._parameters:
+            parameter.grad = None
+        loss.backward()
+        if not nn.utils.clip_grad_norm_(self._parameters, 1).isfinite():
+            return
+        self._adam.param_groups[0]["lr"] = rate / 2
+        self._adam.step()
+        with torch.no_grad():
+            for kernel, momentum in zip(self._kernels, self._momenta, strict=True):
+                assert kernel.grad is not None
+                momentum.lerp_(kernel.grad, 1 - _MOMENTUM)
+                ahead = kernel.grad.lerp(momentum, _MOMENTUM).flatten(2)
+                moves = _orthogonal(torch.cat([ahead.sum(0, keepdim=True), ahead]))
+                move = (moves[0] + _OWN_SHARE * moves[1:]) * 0.2 * max(moves.shape[1:]) ** 0.5
+                kernel.mul_(1 - rate * _DECAY).sub_(rate * move.view_as(kernel))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"adam": self._adam.state_dict(), "momenta": self._momenta}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._adam.load_state_dict(state["adam"])
+        self._momenta = state["momenta"]
+
+
+def weights_of(net: nn.Module) -> dict[str, Tensor]:
+    """Return a copy of the weights, to be saved. The large kernels lose nothing in 16 bits."""
+    return {
+        key: value.to(
+            "cpu", torch.float16 if value.ndim == 6 else value.dtype, copy=True
+        ).contiguous()
+        for key, value in net.state_dict().items()
+    }
+
+
+def _orthogonal(matrices: Tensor) -> Tensor:
+    """Bring the singular values of each matrix near 1, by Muon's quintic Newton–Schulz steps."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return _orthogonal(matrices.mT).mT.contiguous()
+    x = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
+    for _ in range(5):
+        gram = x @ x.mT
+        x = 3.4445 * x + (2.0315 * gram @ gram - 4.775 * gram) @ x
+    return x
