@@ -126,6 +126,15 @@ class TestVirtual:
         Path("run/3.h5").unlink()
         refused("run/a.h5", "3.h5:data is missing")
 
+    def test_a_set_that_grows_with_its_source_is_read(self, reads_as, frames):
+        growing, every = (None, 20, 24), slice(h5py.h5s.UNLIMITED)
+        save("run/0.h5", frames, maxshape=growing)
+        layout = h5py.VirtualLayout(frames.shape, "u2", growing)
+        layout[every] = h5py.VirtualSource("0.h5", "data", frames.shape, maxshape=growing)[every]
+        with h5py.File("run/b.h5", "w") as file:
+            file.create_virtual_dataset("data", layout)
+        reads_as("run/b.h5", frames)
+
     def test_a_part_that_has_no_source_gets_a_warning(self, tmp_path):
         layout = h5py.VirtualLayout((6, 20, 24), "u2")
         layout[:3] = h5py.VirtualSource("0.h5", "data", (3, 20, 24))

@@ -200,6 +200,44 @@ def test_imagej_leaves_out_a_step_of_one(reads_as, frames, tags, step):
     assert (stack.z_step, stack.pixel_size) == (step, (0.2, 0.2))
 
 
+def test_pages_of_mixed_compression_keep_their_order(reads_as, frames):
+    with tifffile.TiffWriter("a.tif") as file:
+        for number, frame in enumerate(frames):
+            file.write(frame, metadata=None, compression=("lzw", None)[number % 2])
+    reads_as("a.tif", frames)
+
+
+def test_grey_saved_as_planes_of_colour_is_grey(reads_as, frames):
+    write("a.tif", np.stack([frames] * 3, axis=1), photometric="rgb", planarconfig="separate")
+    reads_as("a.tif", frames)
+
+
+def micro_manager(path, position, frames, planned):
+    """Write one position's file of an image stack: a header, the pages, and a map of them."""
+    summary = {"MicroManagerVersion": "2.0", "Frames": planned, "Positions": 2, "z-step_um": 1}
+    text = json.dumps(summary).encode().ljust(200)
+    marks = 240, 54773648, 240 + 1130 * len(frames), 0, 0, 0, 0, 2355492, len(text)
+    content, index = struct.pack("<4s9I", b"II*\0", *marks) + text, b""
+    for time, frame in enumerate(frames):
+        at, following = len(content), (len(content) + 1130) * (time + 1 < len(frames))
+        tags = {256: 24, 257: 20, 258: 16, 259: 1, 262: 1, 273: at + 162, 277: 1, 278: 20, 279: 960}
+        tags |= {284: 1, 296: 1, 339: 1}
+        entries = b"".join(struct.pack("<HHII", code, 4, 1, value) for code, value in tags.items())
+        content += struct.pack("<H144sHHIII", 13, entries, 51123, 2, 8, at + 1122, following)
+        content += frame.astype("<u2").tobytes() + b'{"a":1}\0'
+        index += struct.pack("<5I", 0, 0, time, position, at)
+    Path(path).write_bytes(content + struct.pack("<II", 3453623, len(frames)) + index)
+
+
+def test_micro_managers_positions_are_asked_for(reads_as, refused, frames):
+    micro_manager("a_MMStack_Pos0.ome.tif", 0, frames, planned=6)
+    micro_manager("a_MMStack_Pos1.ome.tif", 1, frames[:4] // 2, planned=6)
+    refused(".", "2 position")
+    assert reads_as(".:position=0", frames).z_step is None
+    with pytest.warns(cslsm.AcquisitionWarning, match="4 of 6 frames"):
+        reads_as(".:position=1", frames[:4] // 2)
+
+
 def ndtiff(folder, taken):
     """Write pairs of axes and frame: a TIFF that only marks itself as NDTiff, and its index."""
     summary = json.dumps({"PixelSize_um": 0.5, "z-step_um": 2}).encode()

@@ -106,11 +106,15 @@ def _lazily(file: Path, source: Source) -> da.Array:
 def _frames(file: Path, source: Source, channel_is_named: bool) -> _Frames:
     """Put (Y, X) last, drop the axes of length 1, and settle what a pixel's colours are."""
     data, axes = _lazily(file, source), source.axes
-    if axes.endswith("S") and data.shape[-1] > 1:
-        first = load(data[(0,) * (data.ndim - 3)])
-        if not np.ptp(first[..., :3].astype(float), axis=-1).any() and not channel_is_named:
-            data = data.map_blocks(_grey, file, chunks=(*data.chunks[:-1], 1), meta=data._meta)
-        elif math.prod(data.shape[:-3]) > 1 or _is_colour_picture(first):
+    if "S" in axes and data.shape[at := axes.index("S")] > 1:
+        interleaved = axes.endswith("S")
+        first = load(da.moveaxis(data, at, -1)[(0,) * (data.ndim - 3)])
+        is_grey = (first[..., :3] == first[..., :1]).all()
+        # Planes of colour are what tifffile makes of any 3 or 4 frames, blank ones too.
+        if is_grey and not channel_is_named and (interleaved or first.min() < first.max()):
+            chunks = (*data.chunks[:at], 1, *data.chunks[at + 1 :])
+            data = data.map_blocks(_grey, at, file, chunks=chunks, meta=data._meta)
+        elif interleaved and (math.prod(data.shape[:-3]) > 1 or _is_colour_picture(first)):
             axes = axes[:-1] + "C"
     data = da.moveaxis(data, (axes.index("Y"), axes.index("X")), (-2, -1))
     known = np.asarray(True if source.stored is None else source.stored)
@@ -129,10 +133,11 @@ def _is_colour_picture(pixels: np.ndarray) -> bool:
     return has_blank_colour or (pixels.dtype == np.uint8 and len(np.unique(pixels)) > 2)
 
 
-def _grey(block: np.ndarray, file: Path) -> np.ndarray:
-    if (block[..., :3] != block[..., :1]).any():
+def _grey(block: np.ndarray, axis: int, file: Path) -> np.ndarray:
+    red, *others = np.split(block, block.shape[axis], axis)[:3]
+    if any((other != red).any() for other in others):
         raise InputError(f"{file} is in colour. Name a channel, as in {file.name}:channel=0")
-    return block[..., :1]
+    return red
 
 
 def _pick(file: Path, frames: _Frames, name: str, entry: str | None, advice: str) -> _Frames:

@@ -1,5 +1,6 @@
 """Running time points on dask.distributed."""
 
+import asyncio
 import contextlib
 import itertools
 import logging
@@ -123,6 +124,8 @@ def _connect(workers: int | None, scheduler: str | None) -> Iterator[Client]:
     """Start `workers` processes on loopback, or join the cluster at `scheduler`."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
+        (logger := logging.getLogger("distributed.client")).addFilter(_is_news)
+        stack.callback(logger.removeFilter, _is_news)
         address = scheduler or stack.enter_context(
             LocalCluster(
                 n_workers=workers,
@@ -171,6 +174,11 @@ def _interrupts_held() -> Iterator[Checkpoint]:
     finally:
         signal.signal(signal.SIGINT, usual)
         interrupt()
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """A client that is closed while it seeks a lost scheduler logs a traceback about that."""
+    return not (record.exc_info and record.exc_info[0] is asyncio.CancelledError)
 
 
 def _ignore_interrupts() -> None:

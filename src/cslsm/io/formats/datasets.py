@@ -98,7 +98,7 @@ def _check_sources(where: str, dataset: h5py.Dataset, depth: int) -> None:
 
 def _is_unlimited(region: Any) -> bool:
     regular = region.get_select_type() == h5py.h5s.SEL_HYPERSLABS and region.is_regular_hyperslab()
-    return regular and h5py.h5s.UNLIMITED in np.ravel(region.get_regular_hyperslab()).tolist()
+    return regular and any(h5py.h5s.UNLIMITED in sizes for sizes in region.get_regular_hyperslab())
 
 
 def _reaches(source: h5py.Dataset, taken: Any, region: Any) -> bool:

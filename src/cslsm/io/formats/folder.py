@@ -4,6 +4,7 @@ import functools
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,22 +16,54 @@ from cslsm.io.formats.source import Index, Source
 from cslsm.io.formats.tiff import files_of_set, open_tiff
 
 
+class _Part(NamedTuple):
+    """One file of a folder."""
+
+    source: Source
+    leading: int
+    """How many of its axes count pages. The others lie within a page."""
+
+    @property
+    def axes(self) -> list[tuple[str, int]]:
+        """The letter and length of each axis of several pages."""
+        sizes = zip(self.source.axes, self.source.shape[: self.leading], strict=False)
+        return [(axis, size) for axis, size in sizes if size > 1]
+
+    @property
+    def inner(self) -> list[tuple[str, int]]:
+        """Those of the axes that all files must share. Files are joined along the other."""
+        return self.axes[1:] if self.axes and self.axes[0][0] in "TZQ" else self.axes
+
+    @property
+    def page(self) -> Index:
+        return self.source.shape[self.leading :]
+
+    @property
+    def stored(self) -> np.ndarray:
+        """Whether each page was written."""
+        stored = self.source.stored
+        return np.ones(self.source.shape[: self.leading], bool) if stored is None else stored
+
+    def fits(self, other: "_Part") -> bool:
+        mine, theirs = ((p.page, p.inner, p.source.dtype.newbyteorder("=")) for p in (self, other))
+        return mine == theirs
+
+    def read(self, number: int) -> np.ndarray:
+        at = map(int, np.unravel_index(number, self.source.shape[: self.leading]))
+        block = *(slice(n, n + 1) for n in at), *(slice(0, size) for size in self.page)
+        return np.asarray(self.source.read(block))
+
+
 def open_folder(path: Path, name: str | None) -> Source:
     """Open the images of a folder as one stack. Other files are passed over."""
-    files = natural_order(
-        [
-            p
-            for p in path.iterdir()
-            if p.suffix.lower() in KINDS and p.name[0] != "." and p.is_file()
-        ]
-    )
+    visible = (file for file in path.iterdir() if not file.name.startswith("."))
+    files = natural_order([f for f in visible if f.suffix.lower() in KINDS and f.is_file()])
     if not files:
         raise InputError(f"The folder {path} holds no TIFF, PNG or BMP images.")
     tiffs = [file for file in files if _is_tiff(file)]
     if len(files) == len(tiffs) == 1 or (len(tiffs) > 1 and _set_of(tiffs[0]) >= set(tiffs)):
         return open_tiff(tiffs[0], name)  # one OME or Micro-Manager data set
-    last = _open(files[-1], alone=True)
-    series = one_series(path, files, name, are_stacks=math.prod(last.shape[: _leading(last)]) > 1)
+    series = one_series(path, files, name, lambda file: bool(_open(file, alone=True).axes))
     linked = _set_of(series.files[0])
     if len(linked) > 1 and linked == set(series.files):
         return open_tiff(series.files[0], None)
@@ -38,104 +71,58 @@ def open_folder(path: Path, name: str | None) -> Source:
 
 
 def _join(series: Series, alone: bool) -> Source:
-    files, opened = (
-        series.files,
-        functools.lru_cache(maxsize=2)(functools.partial(_open, alone=alone)),
-    )
-    first = opened(files[0])
-    axes = [
-        a for a, size in zip(first.axes, first.shape[: _leading(first)], strict=False) if size > 1
-    ]
-    # Opening thousands of files takes a while, so one frame in the first stands for one in all.
-    counts = [_frames(opened(file)) for file in files] if axes else [1] * len(files)
+    files = series.files
+    first = _open(files[0], alone)
 
-    def part(number: int) -> Source:
-        source = opened(files[number])
-        if (_frame_of(source), _frames(source)) != (_frame_of(first), counts[number]) or (
-            _inner(source) != _inner(first)
-        ):
+    @functools.lru_cache(maxsize=2)
+    def part(number: int) -> _Part:
+        found = _open(files[number], alone)
+        if not found.fits(first) or (found.axes and not first.axes):
             raise InputError(
-                f"{files[number]} is {by(source.shape)} of {source.dtype}, but {files[0].name} is "
-                f"{by(first.shape)} of {first.dtype}. The frames of a stack must be alike."
+                f"{files[number]} is {by(found.source.shape)} of {found.source.dtype}, but "
+                f"{files[0].name} is {by(first.source.shape)} of {first.source.dtype}. The frames "
+                "of a stack must be alike."
             )
-        return source
+        return found
 
-    ends, frame = np.cumsum(counts), first.shape[_leading(first) :]
-    leading, names = _lay_out(series, first, axes, counts)
+    # Opening thousands of files takes a while, so one frame in the first stands for one in all.
+    written = [(part(n) if first.axes else first).stored.ravel() for n in range(len(files))]
+    counts = list(map(len, written))
+    starts = np.cumsum([0, *counts])
+    leading, axes = _lay_out(first, counts, series.per_volume)
 
     def page(index: Index) -> np.ndarray:
         place = np.ravel_multi_index(index, leading)
-        number = int(np.searchsorted(ends, place, side="right"))
-        source = part(number)
-        at = np.unravel_index(
-            place - ends[number] + counts[number], source.shape[: _leading(source)]
-        )
+        number = int(np.searchsorted(starts, place, side="right")) - 1
         with reading(files[number]):
-            block = (*(slice(int(n), int(n) + 1) for n in at), *(slice(0, size) for size in frame))
-            return np.asarray(source.read(block))
+            return part(number).read(place - starts[number])
 
-    letters = names + first.axes[_leading(first) :]
-    joined = Source.of_pages(leading + frame, first.dtype, letters, len(leading), page)
-    written = [
-        np.ones(counts[n], bool) if axes == [] else _stored(part(n)) for n in range(len(files))
-    ]
-    stored = np.pad(np.concatenate(written), (0, math.prod(leading) - ends[-1])).reshape(leading)
-    return replace(joined, spacing=first.spacing, stored=stored)
+    axes += first.source.axes[first.leading :]
+    joined = Source.of_pages(leading + first.page, first.source.dtype, axes, len(leading), page)
+    stored = np.pad(np.concatenate(written), (0, math.prod(leading) - starts[-1]))
+    return replace(joined, spacing=first.source.spacing, stored=stored.reshape(leading))
 
 
-def _lay_out(
-    series: Series, first: Source, axes: list[str], counts: list[int]
-) -> tuple[Index, str]:
-    """Return the shape and the letters of the axes of frames."""
-    total, inner = sum(counts), _inner(first)
-    if inner:  # the files have channels, positions or volumes of their own
-        sizes = tuple(size for _, size in inner)
-        outer = axes[0] if len(axes) > len(inner) else "Q"
-        if outer in "ZQ" and len(axes) > len(inner) and len(set(counts)) == 1:
-            outer = "Q" + outer
-            return (len(counts), counts[0] // math.prod(sizes), *sizes), outer + "".join(
-                dict(inner)
-            )
-        return (total // math.prod(sizes), *sizes), outer + "".join(axis for axis, _ in inner)
-    per_volume = (series.per_volume or 0) * counts[0]
-    if (
-        per_volume > 1
-        and axes != ["T"]
-        and set(counts[:-1]) == {counts[0]}
-        and counts[-1] <= counts[0]
-    ):
+def _lay_out(first: _Part, counts: list[int], files_per_volume: int | None) -> tuple[Index, str]:
+    """Return the shape and the letters of the axes of pages, given how many each file has."""
+    total, outer = sum(counts), first.axes[0][0] if first.axes != first.inner else None
+    if first.inner:  # the files have channels, positions or volumes of their own
+        axes, sizes = zip(*first.inner, strict=True)
+        rest = total // math.prod(sizes)
+        if outer in ("Z", "Q") and len(set(counts)) == 1:
+            return (len(counts), rest // len(counts), *sizes), "QZ" + "".join(axes)
+        return (rest, *sizes), (outer or "Q") + "".join(axes)
+    per_volume = (files_per_volume or 0) * counts[0]
+    if per_volume > 1 and outer != "T" and set(counts[:-1]) == {max(counts)}:
         return (-(-total // per_volume), per_volume), "TZ"
     return (total,), "Q"
 
 
-def _inner(source: Source) -> list[tuple[str, int]]:
-    """Return the axes of frames that every file must share. Files are joined along the other."""
-    axes = [
-        (a, n) for a, n in zip(source.axes, source.shape[: _leading(source)], strict=False) if n > 1
-    ]
-    return axes[1:] if axes and axes[0][0] in "TZQ" else axes
-
-
-def _leading(source: Source) -> int:
-    """Return how many axes count pages. The others lie within a page."""
-    return next(n for n, axis in enumerate(source.axes) if axis in "YXS" or source.chunks[n] > 1)
-
-
-def _frames(source: Source) -> int:
-    return math.prod(source.shape[: _leading(source)])
-
-
-def _frame_of(source: Source) -> tuple[Index, np.dtype]:
-    return source.shape[_leading(source) :], source.dtype.newbyteorder("=")
-
-
-def _stored(source: Source) -> np.ndarray:
-    return np.ones(_frames(source), bool) if source.stored is None else source.stored.ravel()
-
-
-def _open(file: Path, alone: bool) -> Source:
+def _open(file: Path, alone: bool) -> _Part:
     with reading(file):
-        return open_tiff(file, None, alone) if _is_tiff(file) else open_image(file, None)
+        source = open_tiff(file, None, alone) if _is_tiff(file) else open_image(file, None)
+    within = (n for n, axis in enumerate(source.axes) if axis in "YXS" or source.chunks[n] > 1)
+    return _Part(source, next(within))
 
 
 def _set_of(file: Path) -> set[Path]:

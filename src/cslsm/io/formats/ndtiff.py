@@ -12,7 +12,7 @@ import tifffile
 from cslsm._errors import InputError
 from cslsm.io.formats.problems import caution, damaged, require_few_frames
 from cslsm.io.formats.source import Index, Source, Spacing, letter_of
-from cslsm.io.formats.units import micrometres, seconds
+from cslsm.io.formats.units import micrometres
 
 INDEX = "NDTiff.index"
 _GREY_8, _COLOUR = 0, 2  # pixel types; the others are grey, in 16 bits
@@ -55,16 +55,18 @@ def open_ndtiff(folder: Path, name: str | None) -> Source:
     source = Source.of_pages(
         leading + frame, dtype, letters + "YXS"[: len(frame)], len(leading), page
     )
-    return replace(source, stored=stored, spacing=_spacing(folder / Path(entries[0][1]).name))
+    return replace(
+        source, stored=stored, spacing=_spacing(folder / Path(entries[0][1]).name, letters)
+    )
 
 
-def summary_spacing(summary: Any) -> Spacing:
-    """Return the spacing in Micro-Manager's summary of an acquisition."""
-    return {
-        **dict.fromkeys("YX", micrometres(summary.get("PixelSize_um"), "um")),
-        "Z": micrometres(summary.get("z-step_um"), "um"),
-        "T": seconds(summary.get("Interval_ms"), "ms"),
-    }
+def summary_spacing(summary: Any, axes: str) -> Spacing:
+    """Return the spacing in Micro-Manager's summary of an acquisition.
+
+    The summary holds a z step even if none was taken, and an interval that was only asked for.
+    """
+    step = micrometres(summary.get("z-step_um"), "um") if "Z" in axes else None
+    return {"Z": step, **dict.fromkeys("YX", micrometres(summary.get("PixelSize_um"), "um"))}
 
 
 def _values_of_axes(frames: list[dict[str, Any]]) -> dict[str, dict[Any, int]]:
@@ -92,11 +94,12 @@ def _check_files(folder: Path, last_frames: dict[Path, int], size: int) -> None:
             raise damaged(file, f"{offset + size - file.stat().st_size} bytes are missing")
 
 
-def _spacing(file: Path) -> Spacing:
+def _spacing(file: Path, axes: str) -> Spacing:
     with file.open("rb") as opened:
         mark = opened.read(32).find(_SUMMARY_MARK)
         opened.seek(mark + 4)
         try:
-            return summary_spacing(json.loads(opened.read(*struct.unpack("<I", opened.read(4)))))
+            (size,) = struct.unpack("<I", opened.read(4))
+            return summary_spacing(json.loads(opened.read(size)), axes) if mark > 0 else {}
         except (ValueError, AttributeError):
             return {}

@@ -3,6 +3,7 @@
 import collections
 import difflib
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -40,7 +41,9 @@ def natural_order(files: list[Path]) -> list[Path]:
     )
 
 
-def one_series(folder: Path, files: list[Path], name: str | None, are_stacks: bool) -> Series:
+def one_series(
+    folder: Path, files: list[Path], name: str | None, is_stack: Callable[[Path], bool]
+) -> Series:
     """Return the series that is meant, and ask if there are several. "all" is every file."""
     if name == "all":
         return Series(files)
@@ -48,6 +51,7 @@ def one_series(folder: Path, files: list[Path], name: str | None, are_stacks: bo
     for file in files:
         groups.setdefault(_pattern(file), []).append(file)
     long = {pattern: members for pattern, members in groups.items() if len(members) > 1}
+    are_stacks = is_stack(max(groups.values(), key=len)[0])
     if not long and not are_stacks and not any(re.search(r"\d", pattern) for pattern in groups):
         return Series(files)  # frames that are told apart by letters
     choices = {

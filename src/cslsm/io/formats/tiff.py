@@ -61,7 +61,7 @@ def open_tiff(path: Path, name: str | None, alone: bool = False) -> Source:
         image = images[layout.image] if layout.image < len(images) else {}
         source = _source(path, tiff, layout._replace(axes=letters(tiff, image, layout.axes)))
         weakref.finalize(source.read, on_failure.pop_all().close)
-        source = replace(source, spacing=spacing_of(tiff, image, layout.keyframe))
+        source = replace(source, spacing=spacing_of(tiff, image, layout.keyframe, layout.axes))
         return as_counts(path, tiff, layout.keyframe, source)
 
 
@@ -118,12 +118,14 @@ def _series(
     series = [s for s in tiff.series if not s.keyframe.is_reduced]
     # A file that was written by appending holds one series for each frame, or block of them.
     alike = len({(s.keyframe.shape, s.dtype) for s in series}) == 1 and not tiff.is_ome
-    blocks = len(series) > 2 or all(len(s) == 1 for s in series)
+    blocks = len(series) > 2 or all(len(s) == 1 or s.kind == "generic" for s in series)
     unnamed = all(
         set(s.axes) <= set("QIZTYXS") and s.size == len(s) * s.keyframe.size for s in series
     )
     if name is None and len(series) > 1 and alike and blocks and unnamed:
-        pages, key = [page for s in series for page in s], series[0].keyframe
+        pages: list[Any] = [page for s in series for page in s]
+        pages.sort(key=lambda page: page.treeindex)  # tifffile groups them by their encoding
+        key = series[0].keyframe
         return _Layout((len(pages), *key.shape), "Q" + key.axes, pages, key)
     number = int(choose(path, {str(i): s.shape for i, s in enumerate(series)}, name))
     one = series[number]

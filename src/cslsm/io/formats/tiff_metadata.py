@@ -59,7 +59,7 @@ def letters(tiff: tifffile.TiffFile, image: dict[str, Any], axes: str) -> str:
     return spelt if named or composite or tiff.is_mmstack else spelt.replace("C", "c")
 
 
-def spacing_of(tiff: tifffile.TiffFile, image: dict[str, Any], page: Any) -> Spacing:
+def spacing_of(tiff: tifffile.TiffFile, image: dict[str, Any], page: Any, axes: str) -> Spacing:
     """Return the spacing from the best source that gives it: OME, Micro-Manager, then the tags."""
     pixels = image.get("Pixels", {})
     ome = {
@@ -69,9 +69,9 @@ def spacing_of(tiff: tifffile.TiffFile, image: dict[str, Any], page: Any) -> Spa
         for axis in "ZYX"
     }
     ome["T"] = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
-    summary = summary_spacing((tiff.micromanager_metadata or {}).get("Summary", {}))
+    summary = summary_spacing((tiff.micromanager_metadata or {}).get("Summary", {}), axes)
     tags = {} if tiff.is_ome else _tagged_spacing(tiff.imagej_metadata or {}, page)
-    return {axis: ome[axis] or summary[axis] or tags.get(axis) for axis in "TZYX"}
+    return {axis: ome[axis] or summary.get(axis) or tags.get(axis) for axis in "TZYX"}
 
 
 def _tagged_spacing(imagej: dict[str, Any], page: Any) -> Spacing:
