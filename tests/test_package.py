@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -23,10 +24,13 @@ GUI = {"napari", "qtpy", "magicgui", "superqt", "pyqtgraph", "PyQt6"}
 HEAVY = {"torch", "bm3d", "dask", "optuna", "numba"}
 
 
-def imported_by(folder):
-    for file in folder.rglob("*.py"):
+def imported_by(path):
+    for file in path.rglob("*.py") if path.is_dir() else [path]:
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, (
+                    f"{file} has a relative import, which these tests would miss"
+                )
                 yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
             elif isinstance(node, ast.Import):
                 yield from (alias.name.split(".") for alias in node.names)
@@ -51,6 +55,50 @@ def test_imports_point_one_way(folder):
     assert folder.name == "plugin" or not GUI & {name[0] for name in names}
 
 
+def module_graph(source):
+    """Every import counts: those under TYPE_CHECKING and inside functions too."""
+    files = {
+        ".".join(file.relative_to(source.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): file
+        for file in source.rglob("*.py")
+    }
+    graph = {}
+    for module, file in files.items():
+        names = (name if ".".join(name) in files else name[:-1] for name in imported_by(file))
+        graph[module] = {".".join(name) for name in names} & files.keys() - {module}
+    return graph
+
+
+def circle_in(graph):
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+def test_no_modules_import_each_other_in_a_circle(tmp_path):
+    assert circle_in(module_graph(SOURCE)) is None
+    (tmp_path / "p").mkdir()
+    (tmp_path / "p/a.py").write_text("if TYPE_CHECKING:\n    from p.b import B")
+    (tmp_path / "p/b.py").write_text("def f():\n    from p import c")
+    (tmp_path / "p/c.py").write_text("import p.a")
+    assert set(circle_in(module_graph(tmp_path / "p"))) == {"p.a", "p.b", "p.c"}
+
+
+def test_the_parts_of_the_plugin_import_one_way_and_the_lower_two_no_qt():
+    parts = ["workspace", "display", "controls", "docks"]
+    for number, part in enumerate(parts):
+        names = list(imported_by(SOURCE / "plugin" / part))
+        assert {name[2] for name in names if name[:2] == ["cslsm", "plugin"]} <= set(
+            parts[: number + 1]
+        )
+        barred = {"workspace": GUI, "display": GUI - {"napari"}}.get(part, set())
+        assert not barred & {name[0] for name in names}
+    assert not loaded_after("from cslsm.plugin.workspace.workspace import *; Workspace()") & GUI
+
+
 def test_importing_and_help_load_nothing_heavy():
     loaded = loaded_after("import cslsm; from cslsm.cli.app import main; main(['--help'])")
     assert "cyclopts" in loaded
@@ -63,9 +111,7 @@ def test_tv_needs_no_torch():
 
 
 def test_the_docks_load_neither_torch_nor_a_kernel():
-    loaded = loaded_after(
-        "import cslsm.plugin.reconstruct, cslsm.plugin.compare, cslsm.plugin.simulate"
-    )
+    loaded = loaded_after("from cslsm.plugin.docks import compare, reconstruct, simulate")
     assert not loaded & {"torch", "optuna", "bm3d", "cslsm._jit"}
 
 

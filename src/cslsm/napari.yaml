@@ -6,18 +6,18 @@ contributions:
   commands:
     - id: napari-cslsm.reconstruct
       title: Reconstruct a volume
-      python_name: cslsm.plugin.reconstruct:ReconstructWidget
+      python_name: cslsm.plugin.docks.reconstruct:ReconstructWidget
     - id: napari-cslsm.compare
       title: Compare denoisers
-      python_name: cslsm.plugin.compare:CompareWidget
+      python_name: cslsm.plugin.docks.compare:CompareWidget
     - id: napari-cslsm.simulate
       title: Simulate shots
-      python_name: cslsm.plugin.simulate:SimulateWidget
+      python_name: cslsm.plugin.docks.simulate:SimulateWidget
     - id: napari-cslsm.read
-      title: Open a reconstruction
+      title: Open a stack or a reconstruction
       python_name: cslsm.plugin.files:get_reader
     - id: napari-cslsm.write
-      title: Save a reconstruction
+      title: Save an image or a reconstruction
       python_name: cslsm.plugin.files:write_layer
     - id: napari-cslsm.heart
       title: Generate a heart
@@ -41,7 +41,7 @@ contributions:
       accepts_directories: true
   writers:
     - command: napari-cslsm.write
-      display_name: Reconstruction with its settings
+      display_name: OME image, with voxel size and any settings
       layer_types: [image]
       filename_extensions: [.ome.tif, .ome.zarr]
   sample_data:

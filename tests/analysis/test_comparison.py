@@ -34,6 +34,30 @@ def test_a_truth_of_another_shape_or_scale_gets_a_message(truth):
         cslsm.psnr(255 * truth, truth)
 
 
+@pytest.mark.parametrize("faults", [{}, {"dark": 0.5}, {"photons": 30}, {"mask_shift": (3, 3)}])
+@pytest.mark.parametrize("unit", [1, 255, 0.7])
+def test_a_truths_gain_is_found_whatever_the_faults_and_none_is_made_up(truth, masks, faults, unit):
+    shots = cslsm.simulate(truth, masks, **faults)
+    fitted = Truth.fitted(unit * truth, measure_volume(shots, masks, cslsm.Settings()))
+    assert fitted.volume.max() == pytest.approx(truth.max(), rel=0.05 * (unit != 1))
+    assert len(fitted.notes) == (unit != 1)
+
+
+def test_the_truth_of_other_shots_is_doubted_or_refused(shots, masks, truth):
+    measurement = measure_volume(shots, masks, cslsm.Settings())
+    with pytest.warns(cslsm.AcquisitionWarning) as said:
+        Truth.of(np.random.default_rng(0).random(truth.shape) ** 20, measurement)
+    assert "hardly resembles" in str(said[-1].message)
+    with pytest.raises(cslsm.InputError, match="at any gain"):
+        Truth.of(-truth, measurement)
+
+
+def test_the_theorem_is_mentioned_only_when_it_applies(shots, masks):
+    for rho in (0.01, 100):
+        result = cslsm.reconstruct(shots, masks, denoiser="tikhonov", rho=rho, max_iter=1)
+        assert ("theorem" in result.summary()) == (rho == 100)
+
+
 def test_candidates_run_fastest_first_and_volumetric_once():
     runs = candidates(cslsm.Settings(), ["bm3d", "volumetric", "TV", "tv"], MODELS)
     assert [(run.denoiser, run.gamma) for run in runs] == [

@@ -1,5 +1,7 @@
 import csv
+import re
 import shlex
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,8 @@ import tifffile
 import cslsm
 from cslsm.cli.app import main
 from cslsm.specimens import samples
+
+RELEASED_COLUMNS = "denoiser model psnr ssim seconds iterations weights data_residual".split()  # noqa: SIM905
 
 
 @pytest.fixture
@@ -124,17 +128,19 @@ def test_bad_input_ends_in_one_message_and_no_output(run, arguments, message):
 def test_compare_writes_volumes_a_figure_and_true_metrics(run, truth):
     run("compare shots.tif masks.tif --truth truth.tif --denoisers tikhonov,tv -o out")
     rows = table("out/metrics.csv")
-    assert list(rows[0])[:6] == ["denoiser", "model", "psnr", "ssim", "seconds", "iterations"]
+    assert list(rows[0])[:12] == [*RELEASED_COLUMNS, "name", "rho", "lam", "gamma"]
     assert len(rows) == 4
     for row in rows:
         volume = tifffile.imread(f"out/{row['denoiser']}_{row['model'][:5]}.ome.tif")
+        saved = cslsm.load_settings(f"out/{row['denoiser']}_{row['model'][:5]}.ome.tif")
+        assert tuple(float(row[key]) for key in ("rho", "lam", "gamma")) == saved.parameters
         assert [float(row["psnr"]), float(row["ssim"])] == pytest.approx(
             [cslsm.psnr(truth, volume), cslsm.ssim(truth, volume)]
         )
     assert Path("out/comparison.png").read_bytes().startswith(b"\x89PNG")
-    assert "does not measure fidelity" in run(
-        "compare shots.tif masks.tif --denoisers tv,math:hypot -o blind", status=1
-    )
+    printed = run("compare shots.tif masks.tif --denoisers tv,math:hypot -o blind", status=1)
+    assert "Without a truth" in printed
+    assert "residual" not in printed
     assert [row["psnr"] for row in table("blind/metrics.csv")] == ["", ""]
 
 
@@ -147,9 +153,21 @@ def test_compare_takes_a_files_parameters_for_its_denoiser_and_flags_for_all(run
     assert tv.max_iter == other.max_iter == 2
 
 
+def test_a_truth_in_other_units_scores_the_same_with_a_warning(run, truth):
+    np.save("bright.npy", 255 * truth)
+    line = "reconstruct shots.tif masks.tif -o a.npy --denoiser tv --overwrite --truth"
+    plain = run(f"{line} truth.tif")
+    with warnings.catch_warnings(action="always"):
+        fitted = run(f"{line} bright.npy")
+    assert "fitted gain of 0.003922" in fitted
+    assert re.findall(r"PSNR \S+", fitted) == re.findall(r"PSNR \S+", plain) != []
+    assert "theorem" not in plain
+
+
 def test_study_shows_quality_falling_with_the_ratio(run):
     run("study volume.tif --ratios 2,5,10 --denoisers tv --models axial -o out")
     rows = table("out/study.csv")
+    assert list(rows[0])[:9] == [*RELEASED_COLUMNS, "ratio"]
     assert [row["ratio"] for row in rows] == ["2", "5", "10"]
     assert float(rows[0]["psnr"]) > float(rows[1]["psnr"]) > float(rows[2]["psnr"])
     assert Path("out/study.png").exists()

@@ -18,10 +18,7 @@ from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings, model_of, title_of
 from cslsm.solver.truth import Truth
 
-NO_TRUTH = (
-    "Without a truth there is only the data residual. It shows how closely a result fits the "
-    "shots, and does not measure fidelity."
-)
+NO_TRUTH = "Without a truth, the results are not scored. Compare them by eye."
 
 
 @dataclass(frozen=True)
@@ -57,7 +54,7 @@ class Outcome:
         return f"{self.name}, {self.model}"
 
     def row(self) -> dict[str, Any]:
-        """Return its line of a table."""
+        """Return its line of a table. Programs count the columns, so new ones go at the end."""
         settings, history = self.result.settings, self.result.history
         return {
             "denoiser": name_of(settings.denoiser),
@@ -68,6 +65,8 @@ class Outcome:
             "iterations": len(history),
             "weights": settings.weights,
             "data_residual": history[-1].data_residual if history else None,
+            "name": self.name,
+            **dict(zip(("rho", "lam", "gamma"), settings.parameters, strict=True)),
         }
 
 

@@ -1,5 +1,6 @@
 """Figures fit for a paper. They use no pyplot, so they work in any thread and with no display."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from cslsm._types import Floats, VoxelSize
 from cslsm.analysis.candidates import MODELS
 from cslsm.analysis.comparison import Outcome
 from cslsm.analysis.ratios import curve_label, study_curves
-from cslsm.analysis.views import Focus, contrast_limits, profiles
+from cslsm.analysis.views import Focus, bar_length, contrast_limits, profiles
 
 _TILE = 1.9  # inches
 _STYLE: Any = {"font.size": 8, "text.parse_math": False}
@@ -53,9 +54,9 @@ def comparison_figure(
                 picture = volume.max(axis=0) if view == "MIP" else volume[focus.z]
                 _tile(ax, picture, limits, dy / dx, focus, score if view != "MIP" else "")
             else:
-                why = "always sees depth" if name.startswith("Volumetric") else "not run"
+                why = "always sees depth" if "Volumetric" in name else "not run"
                 ax.text(0.5, 0.5, why, color="grey", ha="center", transform=ax.transAxes)
-        axes[0].set_ylabel(name, fontweight="bold")
+        axes[0].set_ylabel(textwrap.fill(name, round(12 * height)), fontweight="bold")
     for ax, (view, model) in zip(grid[0], columns, strict=True):
         ax.set_title(f"{model.capitalize()}, {view}", fontsize=8)
     first = next(ax for ax in grid[0] if ax.images)
@@ -115,9 +116,7 @@ def _tile(
 
 
 def _scale_bar(ax: Axes, columns: int, pixel: float, unit: str) -> None:
-    most = columns * pixel / 4
-    decade = 10 ** np.floor(np.log10(most))
-    length = decade * max(step for step in (1, 2, 3, 5) if step * decade <= most * 1.0001)
+    length = bar_length(columns * pixel)
     end = 0.04 + length / (columns * pixel)
     ax.plot([0.04, end], [0.05, 0.05], color="white", linewidth=2, transform=ax.transAxes)
     ax.text(0.04, 0.08, f"{length:g} {unit}", color="white", transform=ax.transAxes)

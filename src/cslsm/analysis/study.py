@@ -12,6 +12,8 @@ from cslsm.calibration.acquisition import measure_volume
 from cslsm.solver.settings import Settings
 from cslsm.solver.truth import Truth
 
+_RATIO_COLUMN = 8  # where programs that read study.csv expect it
+
 
 def study(
     volume: Any,
@@ -28,4 +30,9 @@ def study(
         shots, masks, truth, _ = each.run(stack)
         measurement = measure_volume(shots, masks, Microscope())
         for found in compare(measurement, candidates, Truth(truth, truth.shape), checkpoint, fetch):
-            yield found if isinstance(found, Failure) else {**found.row(), "ratio": each.ratio}
+            if isinstance(found, Failure):
+                yield found
+            else:
+                cells = list(found.row().items())
+                cells.insert(_RATIO_COLUMN, ("ratio", each.ratio))
+                yield dict(cells)

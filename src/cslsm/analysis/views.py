@@ -12,10 +12,18 @@ from cslsm._types import Floats
 Point = tuple[float, float]
 """(row, column) in the pixels of a picture."""
 
+PLANES = {"XY": (1, 2), "XZ": (0, 2), "YZ": (0, 1)}
+"""The axes of a volume that lie along the rows and the columns of each view."""
 
-def plane_axes(along: int) -> tuple[int, int]:
-    """Return the volume's axes that remain, as rows and columns, in a projection `along` one."""
-    return (1, 2) if along == 0 else (0, 3 - along)
+
+def across(plane: Sequence[int]) -> int:
+    """Return the axis of a volume that a plane does not show."""
+    return 3 - sum(plane)
+
+
+def section(volume: Floats, plane: Sequence[int], at: int) -> Floats:
+    """Return a view of the picture with the axes `plane`, at index `at` of the third."""
+    return volume.transpose(across(plane), *plane)[at]
 
 
 def profiles(
@@ -41,6 +49,18 @@ def contrast_limits(volume: Floats, mip: Floats | None = None) -> tuple[float, f
     low, high = np.quantile(sample(volume, 10_000), 0.005), np.quantile(mip, 0.999)
     high = high if high > low else mip.max()
     return float(low), float(high if high > low else low + 1)
+
+
+def bar_length(width: float) -> float:
+    """Return a round length for the scale bar of a picture, at most a quarter of its `width`."""
+    decade = 10 ** np.floor(np.log10(width / 4))
+    return float(decade * max(n for n in (1, 2, 3, 5) if n * decade <= width / 4 * 1.0001))
+
+
+def best_layout(count: int, room: Sequence[float], size: np.ndarray) -> tuple[int, int]:
+    """Return the rows and columns in which `count` pictures of `size` come out largest."""
+    layouts = ((-(-count // columns), columns) for columns in range(count, 0, -1))
+    return max(layouts, key=lambda layout: np.min(np.divide(room, layout) / size))
 
 
 def busiest_slice(volume: Floats) -> int:

@@ -20,6 +20,7 @@ app = App(
     suppress_keyboard_interrupt=False,
 )
 # Named as text, so that the list of commands appears without importing any of them.
+# So the summaries stand here, and a command's docstring describes only its parameters.
 _COMMANDS = {
     "launch:demo": "Reconstruct a generated heart in napari, or with no display, into files.",
     "launch:view": "Open napari with the plugin, and with shots and masks if they are given.",
@@ -28,6 +29,7 @@ _COMMANDS = {
     "compare:compare": "Run several denoisers, and write their volumes, a figure and a table.",
     "tune:tune": "Search for ρ, λ and γ, and write a settings file for `reconstruct --settings`.",
     "study:study": "Simulate a volume at several compression ratios, and plot the quality.",
+    "movie:movie": "Write a recording as an MP4 or GIF, with a scale bar and the time.",
     "weights:weights": "List the published weights, or download some.",
 }
 for order, (target, summary) in enumerate(_COMMANDS.items()):

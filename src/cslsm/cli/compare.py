@@ -1,6 +1,7 @@
 """`cslsm compare`."""
 
 import re
+from collections.abc import Mapping, Sequence
 
 from cslsm._errors import InputError
 from cslsm.analysis.candidates import forecast
@@ -33,8 +34,7 @@ def compare(
     overwrite: Overwrite = False,
     flags: Flags = NO_FLAGS,
 ) -> int:
-    """Run several denoisers, and write their volumes, a figure and a table.
-
+    """
     Parameters
     ----------
     output
@@ -80,10 +80,20 @@ def compare(
         outcomes, checked.volume if checked else None, inputs.settings.voxel_size
     )
     write_figure(figure, drawn, overwrite=overwrite)
-    print_table(rows)
+    print_scores(rows)
     if checked is None:
         print(comparison.NO_TRUTH)
     return int(len(outcomes) < len(runs))
+
+
+def print_scores(rows: Sequence[Mapping[str, object]]) -> None:
+    """Print what the runs are judged by. The residual is left to the file: it would mislead."""
+    shown = [
+        key
+        for key in rows[0]
+        if key not in ("name", "data_residual") and any(row[key] is not None for row in rows)
+    ]
+    print_table([{key: row[key] for key in shown} for row in rows])
 
 
 def _file_name(settings: Settings) -> str:

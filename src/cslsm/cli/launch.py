@@ -10,8 +10,7 @@ from cslsm.solver.settings import Settings
 
 
 def demo(*, output: Output | None = None, overwrite: Overwrite = False) -> int:
-    """Reconstruct a generated heart in napari, or with no display, into files.
-
+    """
     Parameters
     ----------
     output
@@ -51,7 +50,6 @@ def demo(*, output: Output | None = None, overwrite: Overwrite = False) -> int:
 
 
 def view(shots: str | None = None, masks: str | None = None, /) -> None:
-    """Open napari with the plugin, and with shots and masks if they are given."""
     from cslsm.io.stacks import read_stack
 
     stacks = {role: read_stack(path) for role, path in (("shots", shots), ("masks", masks)) if path}

@@ -8,8 +8,9 @@ from cslsm._errors import InputError
 from cslsm.acquisition.experiment import Experiment
 from cslsm.analysis.candidates import forecast
 from cslsm.analysis.ratios import parse_ratios
+from cslsm.cli.compare import print_scores
 from cslsm.cli.options import Models, Output, Overwrite, candidates_from
-from cslsm.cli.terminal import print_table, progress_bar, warn
+from cslsm.cli.terminal import progress_bar, warn
 from cslsm.cli.weights import fetch_weights
 from cslsm.solver.settings import Settings
 
@@ -27,8 +28,7 @@ def study(
     experiment: Annotated[Experiment | None, Parameter(name="*")] = None,
     overwrite: Overwrite = False,
 ) -> int:
-    """Simulate a volume at several compression ratios, and plot the quality.
-
+    """
     Parameters
     ----------
     output
@@ -71,5 +71,5 @@ def study(
         raise InputError("No denoiser finished, so there is nothing to plot.")
     write_table(table, rows, overwrite=overwrite)
     write_figure(figure, figures.study_figure(rows), overwrite=overwrite)
-    print_table(rows)
+    print_scores(rows)
     return int(len(rows) < total)

@@ -1,83 +1,102 @@
 """Layers from files and files from layers: napari's reader and writer."""
 
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
+import napari
 
-from cslsm._errors import InputError, by
+from cslsm._errors import InputError
 from cslsm.io.provenance import read_record
-from cslsm.plugin.geometry import Geometry, layer_keywords
-from cslsm.plugin.layers import RESULT, SOURCE, VIEW, Origin, beside
-from cslsm.solver.settings import Settings, with_spacing
+from cslsm.plugin.display.layers import RUN, LayerData
+from cslsm.plugin.display.projections import watch_projections
+from cslsm.plugin.display.stacks import read_run, stack_layer, stored_layers
+from cslsm.plugin.workspace.geometry import Geometry
+from cslsm.plugin.workspace.saving import write_run
 
-if TYPE_CHECKING:
-    from cslsm.io.stacks import Stack
-
-LayerData = tuple[Any, dict[str, Any], str]
-_READ_AT_ONCE = 64e6  # bytes; a larger stack stays on disk
-
-
-def stack_layer(stack: "Stack") -> LayerData:
-    """Return a layer that shows a stack at its voxel size."""
-    data = np.asarray(stack) if stack.data.nbytes < _READ_AT_ONCE else stack.data
-    keywords = layer_keywords(with_spacing(Settings(), stack, 1), stack.ndim)
-    name = Path(stack.source).name
-    return data, {"name": name, "rgb": False, "metadata": {SOURCE: stack}, **keywords}, "image"
+_AXES = {2: "YX", 3: "ZYX", 4: "TZYX", 5: "TCZYX"}
+_MOST_LAYERS = 16
 
 
-def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
-    """Claim the results of this plugin, and leave every other file to napari."""
-    return result_layers if isinstance(path, str) and read_record(Path(path)) else None
+def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]]:
+    """Take whatever is offered. napari has chosen by now, and would not try another reader."""
+    return read_layers
 
 
-def result_layers(path: str | Path, geometry: Geometry | None = None) -> list[LayerData]:
-    """Return a saved result as layers. Of a recording, unfinished time points are blank."""
-    from cslsm.io.settings_files import read_settings
+def read_layers(path: str | list[str]) -> list[LayerData]:
+    """Open a result with its settings, and any other stack lazily and with its scale.
+
+    What the reader refuses is left to napari's own, with a warning that says why.
+    """
+    paths = [path] if isinstance(path, str) else path
+    try:
+        return _layers(paths[0]) if len(paths) == 1 else [_stacked(paths)]
+    except InputError as refusal:
+        from napari_builtins.io import napari_get_reader
+
+        try:
+            layers: list[LayerData] = napari_get_reader(path)(path)
+        except Exception:  # our own message names the cause
+            raise refusal from None
+        message = f"{refusal} It was opened by napari's own reader instead, and may be wrong."
+        warnings.warn(message, stacklevel=2)
+        return layers
+
+
+def _layers(path: str) -> list[LayerData]:
+    """Of a file with several channels or stacks, each becomes a layer."""
+    from cslsm.io.formats.source import AmbiguousError
     from cslsm.io.stacks import read_stack
-    from cslsm.io.store import Store
 
-    path = Path(path)
-    settings = read_settings(path)
-    metadata = {RESULT: Origin(settings, kept=True)}
-    if not path.is_dir():
-        data, keywords, kind = stack_layer(read_stack(path))
-        return [(data, {**keywords, "metadata": metadata}, kind)]
+    if record := read_record(Path(path)):
+        if (viewer := napari.current_viewer()) is not None:
+            watch_projections(viewer)
+        return stored_layers(read_run(Path(path), record))
+    try:
+        return [stack_layer(read_stack(path))]
+    except AmbiguousError as error:
+        choices = [choice for choice in error.choices if choice != "channel=all"]
+        if not 0 < len(choices) <= _MOST_LAYERS:
+            raise
+        return [layer for choice in choices for layer in _layers(f"{path}:{choice}")]
 
-    store, geometry = Store(path), geometry or Geometry.of_voxels(settings.voxel_size)
-    placed = geometry.keywords(rate=settings.volume_rate, time=len(store.shape) == 4)
-    if len(store.shape) == 4:
-        start = store.record.get("first_time_point", 0) * placed["scale"][0]
-        placed["translate"] = start, *placed["translate"][1:]
-    # Volumes may still arrive, so nothing is cached, and the contrast comes from the settings.
-    common = {
-        "rgb": False,
-        "cache": False,
-        "contrast_limits": (0, 1.5 * (settings.scale or 1)),
-        **placed,
-    }
-    # napari aligns axes from the last, so the MIP needs a depth to share the time slider.
-    mip = np.broadcast_to(store.view(mip=True)[..., None, :, :], store.shape)
-    affine = beside(geometry, store.shape[-1], len(store.shape))
-    return [
-        (
-            mip,
-            {"name": f"{path.name} MIP", "metadata": {VIEW: True}, "affine": affine, **common},
-            "image",
-        ),
-        (store.view(), {"name": path.name, "metadata": metadata, **common}, "image"),
-    ]
+
+def _stacked(paths: list[str]) -> LayerData:
+    """Join files as File ▸ Open Files as Stack asks: images into a stack, stacks into a movie."""
+    import dask.array as da
+
+    from cslsm.io.stacks import read_stack
+
+    stacks = [read_stack(path) for path in paths]
+    first = stacks[0]
+    if first.ndim > 3 or any(stack.shape != first.shape for stack in stacks):
+        raise InputError("The files are not all images, or all stacks, of one size.")
+    join = da.concatenate if len(first) == 1 else da.stack
+    data, keywords, kind = stack_layer(replace(first, data=join([stack.data for stack in stacks])))
+    return data, keywords | {"metadata": {}}, kind  # no one file holds it
 
 
 def write_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
-    """Save a result layer with its settings. napari has already asked before overwriting."""
-    from cslsm.io.results import write_volume
+    """Save an image as it now lies, with its settings if it is a result.
 
-    origin = attributes.get("metadata", {}).get(RESULT)
-    if origin is None:
-        raise InputError(
-            f"This {by(np.shape(data))} layer is not a reconstruction. Use napari's own writer."
-        )
-    write_volume(path, data, origin.settings, overwrite=True)
+    napari has already asked before overwriting.
+    """
+    from cslsm.io.exports import write_image
+
+    data = data[0] if attributes.get("multiscale") else data
+    geometry, run = Geometry.of_keywords(attributes), attributes.get("metadata", {}).get(RUN)
+    try:
+        if run is not None and data.ndim == run.volume.ndim:
+            write_run(replace(run, volume=data), geometry, Path(path), overwrite=True)
+        else:
+            colours = "S" * bool(attributes.get("rgb"))
+            axes = _AXES.get(data.ndim - len(colours), "") + colours
+            steps = dict(zip("ZYX", geometry.voxel_size or [None] * 3, strict=True))
+            steps["T"] = geometry.rate and 1 / geometry.rate
+            origin = dict(zip("ZYX", geometry.offset, strict=True))
+            write_image(path, data, axes, steps, origin, overwrite=True)
+    except ValueError as error:  # napari would take it for "no writer", and say nothing
+        raise OSError(f"{path} was not written. {error}") from error
     return [path]

@@ -30,7 +30,6 @@ class Result:
         quality = "" if last.psnr is None else f", PSNR {last.psnr:.2f} dB"
         text = f"{last.iteration} iterations in {last.seconds:.2g} s{quality}"
         text += ", converged." if self.converged else "."
-        if last.lagrangian is not None:
-            holds = "holds" if self.theorem_holds else "does not hold; that is normal"
-            text += f" The paper's theorem needs ρ > 2‖A‖², which {holds}."
+        if self.theorem_holds:
+            text += " The paper's convergence theorem applies, since ρ > 2‖A‖²."
         return text

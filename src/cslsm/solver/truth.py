@@ -1,14 +1,20 @@
 """A ground truth, checked once so that many volumes can be scored against it."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
-from cslsm._arrays import as_stack
-from cslsm._errors import InputError, by
+from cslsm._arrays import as_stack, sample
+from cslsm._errors import AcquisitionWarning, InputError, by
 from cslsm._types import Floats
 from cslsm.acquisition.layout import Region
 from cslsm.acquisition.measurement import Measurement
+
+_SAME_UNITS = (
+    1.1  # a gain nearer to 1 than this may be a fault of the rig, and is left in the score
+)
+_UNRELATED, _CLOSE = 0.2, 0.9  # correlations between the truth's shots and the real ones
 
 
 class Truth:
@@ -16,6 +22,7 @@ class Truth:
 
     def __init__(self, volume: Any, shape: tuple[int, ...]) -> None:
         self.volume = as_stack(volume, "truth")
+        self.notes: list[str] = []
         if self.volume.shape != shape:
             raise InputError(
                 f"The truth has the shape {by(self.volume.shape)}, but the volume {by(shape)}. "
@@ -29,18 +36,36 @@ class Truth:
 
     @classmethod
     def of(cls, volume: Any, measurement: Measurement) -> "Truth":
-        """Also refuse a truth whose intensities are not those of the shots."""
+        """Return `fitted`, and issue its notes as warnings."""
+        truth = cls.fitted(volume, measurement)
+        for note in truth.notes:
+            warnings.warn(note, AcquisitionWarning, stacklevel=4)
+        return truth
+
+    @classmethod
+    def fitted(cls, volume: Any, measurement: Measurement) -> "Truth":
+        """Return the truth in the units of the shots, with `notes` on what a user must know.
+
+        The one gain is fitted to the shots and not to a result, so it favours no denoiser.
+        """
         truth = cls(volume, measurement.shape)
         expected = measurement.model.forward(measurement.disarrange(truth.volume))
-        # An uncorrected dark level changes only the mean, and noise only the spread.
-        ratios = [
-            abs(of(expected, dtype=float)) / (abs(of(measurement.shots, dtype=float)) + 1e-300)
-            for of in (np.mean, np.std)
-        ]
-        if min(ratios) > 1.2 or max(ratios) < 1 / 1.2:
+        gain, correlation = _fit(sample(expected), sample(measurement.shots))
+        if not 0 < gain < np.inf:
             raise InputError(
-                f"The truth is on another intensity scale: it is {ratios[0]:.3g} times as bright "
-                "as the shots imply. Give it in the units of the shots, without a dark level."
+                "The truth does not explain the shots at any gain. Give the truth that they were "
+                "made from."
+            )
+        if gain != 1:
+            truth = cls(truth.volume * np.float32(gain), measurement.shape)
+            truth.notes.append(
+                f"The truth is on another intensity scale than the shots, and is scored after a "
+                f"fitted gain of {gain:.4g}."
+            )
+        if correlation < _UNRELATED:
+            truth.notes.append(
+                "The truth hardly resembles the shots, so its scores may mean nothing. Check that "
+                "they were made from it."
             )
         return truth
 
@@ -63,3 +88,16 @@ class Truth:
         part = Truth(volume, volume.shape)
         part.data_range = self.data_range
         return part
+
+
+def _fit(expected: Floats, shots: Floats) -> tuple[float, float]:
+    """Return the gain from the `expected` shots to the real ones, and their correlation."""
+    pair = np.array([expected, shots], float)
+    (variance, covariance), (_, spread) = np.cov(pair)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # A dark level spoils only the first, noise only the second, and wrong masks the third.
+        gains = pair[1].mean() / pair[0].mean(), np.sqrt(spread / variance), covariance / variance
+        correlation = float(gains[2] / gains[1])
+    if any(1 / _SAME_UNITS < gain < _SAME_UNITS for gain in gains):
+        return 1, correlation
+    return float(gains[2] if correlation > _CLOSE else np.median(gains)), correlation

@@ -1,0 +1,103 @@
+"""Reading a recording as a film of pictures, and writing frames as MP4 or GIF."""
+
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from cslsm._arrays import load
+from cslsm._errors import InputError
+from cslsm._film import Film
+from cslsm._types import StrPath
+from cslsm.io.atomic import check_writable, replacing
+from cslsm.io.provenance import read_record
+from cslsm.io.stacks import read_stack
+from cslsm.io.store import Store
+
+_MOST_FPS = {".mp4": 240, ".gif": 50}  # browsers play a faster GIF slowly
+
+
+def open_film(path: StrPath, depth: int | None = None) -> Film:
+    """Return the MIP of each time point in a file, or its slice number `depth`."""
+    file = Path(path).expanduser()
+    stack, record = read_stack(path), read_record(file)
+    volumes = stack.data if stack.ndim == 4 else stack.data[None]
+    if depth is not None and not 0 <= depth < volumes.shape[1]:
+        raise InputError(f"The slice must be from 0 to {volumes.shape[1] - 1}, not {depth}.")
+    pictures = volumes.max(axis=1) if depth is None else volumes[:, depth]
+    first = record.get("first_time_point", 0) if record else 0
+    if record and file.is_dir():
+        store = Store(file)
+        require_finished(store)
+        if depth is None:  # far less to read than the volumes
+            pictures = store.view(mip=True).reshape(pictures.shape)
+
+    def picture(index: int) -> np.ndarray:
+        if not np.isfinite(found := load(pictures[index])).all():
+            raise InputError(f"Time point {first + index} of {path} has NaN or infinite values.")
+        return found
+
+    return Film(picture, len(pictures), first, stack.pixel_size, stack.interval)
+
+
+def require_finished(store: Store) -> None:
+    """Refuse a recording that still lacks time points."""
+    if not (marks := store.marks()).all():
+        raise InputError(
+            f"{store.path} is unfinished: it has {np.count_nonzero(marks)} of {len(marks)} "
+            "volumes. Resume the reconstruction first."
+        )
+
+
+def check_movie(path: StrPath, fps: float, overwrite: bool) -> Path:
+    """Refuse what `write_movie` would refuse, before the work is done."""
+    if (most := _MOST_FPS.get(Path(path).suffix.lower())) is None:
+        raise InputError(f"A movie's name must end in .mp4 or .gif, unlike {path}.")
+    if not 0.1 <= fps <= most:
+        raise InputError(f"{path} can play at 0.1 to {most} frames a second, not at {fps:g}.")
+    return check_writable(path, overwrite)
+
+
+def write_movie(
+    path: StrPath, frames: Iterator[np.ndarray], fps: float, *, overwrite: bool
+) -> None:
+    """Write grey 8-bit frames, whose sides are even."""
+    with replacing(check_movie(path, fps, overwrite), overwrite) as draft:
+        (_write_gif if draft.suffix.lower() == ".gif" else _write_mp4)(draft, frames, fps)
+
+
+def _write_gif(path: Path, frames: Iterator[np.ndarray], fps: float) -> None:
+    images = map(Image.fromarray, frames)
+    next(images).save(path, save_all=True, append_images=images, duration=1000 / fps, loop=0)
+
+
+def _write_mp4(path: Path, frames: Iterator[np.ndarray], fps: float) -> None:
+    import imageio_ffmpeg
+
+    first, count = next(frames), 0
+    encoder = imageio_ffmpeg.write_frames(
+        str(path.absolute()),
+        first.shape[::-1],
+        pix_fmt_in="gray",
+        fps=fps,
+        codec="libx264",
+        quality=7,
+        macro_block_size=2,
+        ffmpeg_log_level="error",
+    )
+    encoder.send(None)
+    try:
+        for frame in itertools.chain([first], frames):
+            encoder.send(frame)
+            count += 1
+    finally:
+        encoder.close()
+    # The library does not look at how ffmpeg ended, so a full disk would pass unnoticed.
+    try:
+        written = imageio_ffmpeg.count_frames_and_secs(str(path.absolute()))[0]
+    except RuntimeError:
+        written = 0
+    if written != count:
+        raise OSError(f"ffmpeg wrote {written} of {count} frames of {path.name}. Is the disk full?")

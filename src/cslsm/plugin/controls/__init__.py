@@ -1,0 +1,1 @@
+"""The controls that the docks share. They hold no state: `refresh` reads the workspace."""

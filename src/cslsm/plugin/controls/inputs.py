@@ -1,0 +1,76 @@
+"""The controls of the data: its layers, time point and microscope."""
+
+from typing import Any
+
+from magicgui import widgets
+
+from cslsm.plugin.controls.basic import Note, column, folded, labelled, show, tip
+from cslsm.plugin.controls.forms import Form
+from cslsm.plugin.controls.pickers import LayerPicker
+from cslsm.plugin.display.display import Display
+
+_MICROSCOPE = {
+    "dark": ("Dark level", "counts, auto, or a file"),
+    "align": ("Masks", "align to the shots"),
+    "reverse_masks": ("Mask order", "reversed in odd shots"),
+    "saturation": ("Saturation", "recognised"),
+    "rolling_shutter": ("Rolling shutter", "none"),
+    "readout": ("Readout time", "1 frame"),
+    "scan": ("Scan", ""),
+    "bidirectional": ("Direction", "back and forth"),
+    "shots_per_volume": ("Shots a volume", "all"),
+    "skip_slices": ("Skip slices", "0"),
+    "period": ("Period, slices", "no drift"),
+    "voxel_size": ("Voxel, µm", "z y x, from the layer"),
+    "volume_rate": ("Volumes a second", "from the layer"),
+}
+
+
+class InputsPanel:
+    """The layers, and what was understood of them or is wrong."""
+
+    def __init__(self, display: Display) -> None:
+        self._inputs = display.workspace.inputs
+        self.shots = LayerPicker(display, "shots", "The camera's coded images.")
+        self.masks = LayerPicker(display, "masks", "The R masks of the DMD.")
+        self.truth = LayerPicker(display, "truth", "The true volume, if it is known.")
+        self.time = widgets.SpinBox(
+            min=0, tooltip=tip("The volume to explore. It follows the time slider.")
+        )
+        self.summary, self.warnings = Note(), Note()
+        self._time_row = labelled({"Time point": self.time})
+        self._pickers = {"Shots": self.shots, "Masks": self.masks, "Truth": self.truth}
+        self.native = column(labelled(self._pickers), self.summary, self.warnings, self._time_row)
+        self.time.changed.connect(display.sources.set_time)
+
+    def refresh(self) -> None:
+        inputs = self._inputs
+        for picker in self._pickers.values():
+            picker.refresh()
+        if inputs.problem is None:
+            self.summary.say(inputs.describe())
+        else:
+            self.summary.fail(inputs.problem)
+        self.warnings.warn(inputs.remarks.warnings if inputs.remarks else ())
+        count = inputs.selection.timeline.count if inputs.selection else 1
+        show(self.time, max=count - 1, value=min(inputs.time, count - 1))
+        self._time_row.setVisible(count > 1)
+
+
+class MicroscopePanel:
+    """Its title counts the settings in force, so that none acts unseen while it is folded."""
+
+    def __init__(self, display: Display) -> None:
+        self._inputs = display.workspace.inputs
+        self.form, self.others = Form(_MICROSCOPE), Note()
+        self.native = folded("Microscope", self.form, self.others)
+        self.form.edited.connect(self._edited)
+
+    def refresh(self) -> None:
+        fields = self._inputs.microscope
+        self.form.show(fields)
+        self.others.say(self.form.describe_others(fields))
+        self.native.setText("Microscope" + f": {len(fields)} set" * bool(fields))
+
+    def _edited(self, changes: dict[str, Any]) -> None:
+        self._inputs.edit_microscope(**changes)

@@ -1,0 +1,154 @@
+"""The controls of the method: denoiser, model, ρ, λ and γ, and the advanced settings."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from magicgui import widgets
+from qtpy.QtCore import Qt
+
+from cslsm._errors import InputError
+from cslsm.analysis.candidates import MODELS
+from cslsm.denoisers.knobs import SYMBOLS, knobs_of
+from cslsm.denoisers.registry import denoiser_names, entry_of, spelt, why_unavailable
+from cslsm.plugin.controls.basic import (
+    LogSlider,
+    Note,
+    button,
+    column,
+    combo,
+    folded,
+    labelled,
+    row,
+    show,
+    tip,
+)
+from cslsm.plugin.controls.forms import Form
+from cslsm.plugin.workspace.explorer import TUNE
+from cslsm.plugin.workspace.workspace import Workspace
+
+_RANGES = {"rho": (1e-4, 10), "lam": (1e-7, 1), "gamma": (1e-5, 10)}
+_ADVANCED = {
+    "weights": ("Weights", "bundled"),
+    "preset": ("Preset", "ours"),
+    "max_iter": ("Iterations", "default"),
+    "tol": ("Tolerance", "default"),
+    "sweep": ("Sweep", "default"),
+    "boundary": ("Boundary", "default"),
+    "scale": ("Intensity scale", "estimated"),
+    "noisy": ("Sensor noise", "detected"),
+    "device": ("Device", ""),
+    "threads": ("Threads", "all cores"),
+}
+
+
+class ParameterPanel:
+    """The denoiser, and its three knobs under the names that suit it."""
+
+    def __init__(self, workspace: Workspace, start_strip: Callable[[str], None]) -> None:
+        self._workspace, method = workspace, workspace.method
+        self.denoiser = combo(
+            [(entry_of(name).label, name) for name in denoiser_names()],
+            "What a clean image looks like. Volumetric is the best for most specimens, and TV the "
+            "quickest. Choosing one loads its defaults.",
+        )
+        self._grey_out_missing()
+        self.model = combo(
+            MODELS[::-1], "Axial-coupled also pulls each slice towards its neighbours."
+        )
+        self.sliders = {name: LogSlider(*ends) for name, ends in _RANGES.items()}
+        self.strips = {
+            name: button("⋯", partial(start_strip, name), f"Five values of {symbol}, side by side.")
+            for name, symbol in SYMBOLS.items()
+        }
+        self.sigma, self.verdict = Note(), Note()
+        self.sigma.setToolTip(tip("σ = √(λ / (ρ + 2γ)): the noise level given to the denoiser."))
+        self.defaults = button("Defaults", method.reset, "Back to this denoiser's ρ, λ and γ.")
+        self.defaults.max_width = 72
+        self._rows = {name: row(self.sliders[name], self.strips[name]) for name in SYMBOLS}
+        self._form = labelled(
+            {
+                "Denoiser": row(self.denoiser, self.model),
+                **self._rows,
+                "σ": row(self.sigma, self.defaults),
+            }
+        )
+        self.native = column(self._form, self.verdict)
+        self.denoiser.changed.connect(self._choose)
+        self.model.changed.connect(lambda model: method.set_axial(model == MODELS[1]))
+        for name, slider in self.sliders.items():
+            slider.edited.connect(lambda value, name=name: method.edit(**{name: value}), max_args=1)
+            self.strips[name].max_width = 26
+
+    def refresh(self) -> None:
+        workspace, method = self._workspace, self._workspace.method
+        if (name := method.fields["denoiser"]) not in self.denoiser.choices:
+            with self.denoiser.changed.blocked():
+                self.denoiser.set_choice(name, name)
+        show(self.denoiser, value=name)
+        show(self.model, value=MODELS[method.axial])
+        can_start = workspace.inputs.selection is not None and not workspace.jobs.busy
+        for key, knob in knobs_of(name)._asdict().items():
+            self.sliders[key].show(method.fields[key])
+            label = self.label(key)
+            label.setText(f"{SYMBOLS[key]} {knob.word}")
+            for widget in (label, self.sliders[key].native):
+                widget.setToolTip(tip(knob.effect))
+            self.strips[key].enabled = can_start
+        self._rows["gamma"].setEnabled(method.axial)
+        self._form.setEnabled(not workspace.jobs.doing(TUNE))
+        tuning = None if workspace.jobs.doing(TUNE) else workspace.explorer.tuning
+        self.verdict.say(tuning.summary() if tuning else None)
+        try:
+            settings = method.settings().resolved()
+            weights = settings.weights and Path(settings.weights).name
+            self.sigma.say(f"{settings.sigma:.3g}" + f", {weights} weights" * bool(weights))
+        except InputError:
+            self.sigma.say("–")
+
+    def label(self, key: str) -> Any:
+        return self._form.layout().labelForField(self._rows[key])
+
+    def _choose(self, name: str) -> None:
+        self._workspace.method.edit(denoiser=name)
+
+    def _grey_out_missing(self) -> None:
+        for index, name in enumerate(denoiser_names()):
+            if reason := why_unavailable(name):
+                self.denoiser.native.model().item(index).setEnabled(False)
+                self.denoiser.native.setItemData(index, tip(reason), Qt.ItemDataRole.ToolTipRole)
+
+
+class AdvancedPanel:
+    """The rest of the method."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = workspace
+        self.form, self.others = Form(_ADVANCED), Note()
+        self.own = widgets.LineEdit(
+            tooltip=tip("Your function f(slice, sigma). Press Enter to use it.")
+        )
+        self.own.native.setPlaceholderText("package.module:function")
+        self.trials = widgets.SpinBox(min=1, max=1000)
+        more = labelled({"Own denoiser": self.own, "Auto-tune trials": self.trials})
+        self.native = folded("Advanced", self.form, more, self.others)
+        self.form.edited.connect(self._edited)
+        self.own.native.returnPressed.connect(self._use_own)
+        self.trials.changed.connect(lambda count: setattr(workspace.explorer, "trials", count))
+
+    def refresh(self) -> None:
+        fields = self._workspace.method.fields
+        names = [name for name in fields if name not in ("denoiser", *SYMBOLS)]
+        self.form.show(fields)
+        self.others.say(self.form.describe_others(names))
+        show(self.trials, value=self._workspace.explorer.trials)
+        self.native.setText("Advanced" + f": {len(names)} set" * bool(names))
+        self.native.setEnabled(not self._workspace.jobs.doing(TUNE))
+
+    def _edited(self, changes: dict[str, Any]) -> None:
+        self._workspace.method.edit(**changes)
+
+    def _use_own(self) -> None:
+        if name := self.own.value.strip():
+            self._edited({"denoiser": spelt(name)})

@@ -1,0 +1,1 @@
+"""The workspace as layers, and layers as its inputs. It needs a `ViewerModel`, and no Qt."""

@@ -1,0 +1,87 @@
+"""A viewer, bound to its workspace."""
+
+from typing import Any
+
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
+from psygnal import Signal
+
+from cslsm.acquisition.experiment import Simulated
+from cslsm.plugin.display.kept import Kept
+from cslsm.plugin.display.layers import RUN, geometry_of, is_opaque, look_at
+from cslsm.plugin.display.planes import Planes
+from cslsm.plugin.display.projections import watch_projections
+from cslsm.plugin.display.rectangle import Rectangle
+from cslsm.plugin.display.results import Later, Results
+from cslsm.plugin.display.sources import Sources
+from cslsm.plugin.display.stacks import acquisition_layers
+from cslsm.plugin.display.stage import Stage
+from cslsm.plugin.workspace.geometry import Geometry
+from cslsm.plugin.workspace.workspace import Workspace
+
+
+class Display:
+    """Everything of the plugin that lives in the viewer, with or without a dock."""
+
+    changed = Signal()
+    """A layer has come, gone, or been renamed, shown or hidden; or the stage is different."""
+    redrawn = Signal()
+    """Some picture on the canvas may be different."""
+
+    def __init__(self, viewer: ViewerModel, later: Later) -> None:
+        self.viewer, self.workspace = viewer, Workspace()
+        workspace = self.workspace
+        self.sources = Sources(viewer, workspace)
+        self.rectangle = Rectangle(viewer, workspace.inputs, workspace.explorer.unwatched)
+        self.results, self._kept = Results(viewer, workspace, later), Kept(viewer, workspace.runs)
+        self.stage, self.planes = Stage(viewer, workspace, later), Planes(viewer)
+        watch_projections(viewer)
+
+        workspace.simulation.simulated.connect(self._add_simulated)
+        workspace.recorder.filled.connect(self._filled)
+        self.stage.changed.connect(self._changed)
+        events = viewer.layers.events
+        events.inserted.connect(self._inserted)
+        for event in (events.removed, events.renamed, events.reordered):
+            event.connect(self._changed, position="last")
+        for event in (viewer.dims.events.point, viewer.layers.selection.events.active):
+            event.connect(self._redrawn, position="last")
+        for layer in viewer.layers:
+            self._watch(layer)
+
+    @property
+    def shown(self) -> Image | None:
+        """The topmost visible result. It is what Save and Movie write."""
+        layers = reversed(self.viewer.layers)
+        return next((layer for layer in layers if RUN in layer.metadata and layer.visible), None)
+
+    def _add_simulated(self, simulated: Simulated, geometry: Geometry) -> None:
+        for layer in filter(is_opaque, self.viewer.layers):
+            layer.visible = False
+        name = f"R{len(simulated.masks)}"
+        for data, keywords, _ in acquisition_layers(name, simulated[:3], geometry, {}):
+            shots = self.viewer.add_image(data, **keywords)
+        placed, shape = geometry_of(shots), shots.data.shape[-3:]
+        self.viewer.dims.set_point(-3, placed.shifted((shape[0] // 2, 0, 0)).translate[0])
+        look_at(self.viewer, *placed.bounds(shape))
+
+    def _inserted(self, event: Any) -> None:
+        self._watch(event.value)
+        self._changed()
+
+    def _watch(self, layer: Layer) -> None:
+        if isinstance(layer, Image):
+            layer.events.visible.connect(self._changed)
+            for event in (layer.events.data, layer.events.contrast_limits, layer.events.scale):
+                event.connect(self._redrawn)
+
+    def _filled(self) -> None:
+        self.planes.forget()
+        self.redrawn.emit()
+
+    def _changed(self) -> None:
+        self.changed.emit()
+        self.redrawn.emit()
+
+    def _redrawn(self) -> None:
+        self.redrawn.emit()

@@ -1,0 +1,195 @@
+"""Volumes side by side in napari's grid, with linked contrast and shared drawings."""
+
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Shapes
+
+from cslsm._types import Floats
+from cslsm.analysis.views import (
+    Focus,
+    across,
+    best_layout,
+    busiest_slice,
+    contrast_limits,
+    profiles,
+    section,
+)
+from cslsm.plugin.display.layers import VIEW, look_at, plane_of
+from cslsm.plugin.display.rectangle import is_finished
+from cslsm.plugin.display.scene import Scene
+from cslsm.plugin.workspace.geometry import pixel_box
+from cslsm.plugin.workspace.runs import Place
+
+SLICE, MIP, ERRORS = VIEWS = ("Slice", "MIP", "Error map")
+_LETTER = 7  # pixels, at most, of a letter in a tile's name
+
+
+class Grid(Scene):
+    """The tiles lie in whichever plane napari shows. Errors are against the first.
+
+    A tile is an image under a Shapes layer of its own, since a grid cell shows only its own layers.
+    What is drawn on one is copied to all.
+    """
+
+    _LINKED = (*Scene._LINKED, "colormap")
+
+    def __init__(self, viewer: ViewerModel, place: Place) -> None:
+        super().__init__(viewer, place)
+        self.view, self.plane = SLICE, plane_of(viewer)
+        self.names: list[str] = []
+        self.volumes: list[Floats] = []
+        self._drawings: list[Shapes] = []
+        self._change(viewer.canvas.grid, stride=2, shape=(-1, -1), spacing=3, enabled=True)
+        self._listen(viewer.dims.events.point, self._moved)
+        self._listen(viewer.dims.events.order, self._turned)
+        self._listen(viewer.dims.events.ndisplay, self._turned)
+        self._listen(viewer.canvas.events.size, self._fit)
+
+    def add(self, name: str, volume: Floats) -> None:
+        """Add a tile at the end."""
+        layers, number = self.viewer.layers, len(self.images)
+        self.names.append(name)
+        self.volumes.append(volume)
+        image = self._image(self._shown(volume), name, contrast_limits(self.volumes[0]))
+        image.name_overlay.gridded = True
+        drawing = Shapes(ndim=3, name="drawing", metadata={VIEW: True}, **self._sheet())
+        drawing.current_face_color, drawing.current_edge_color = "transparent", "yellow"
+        self._drawings.append(drawing)
+        self.layers.append(drawing)
+        # Tiles go below the user's layers, so that each pair of indices is one cell.
+        active = layers.selection.active
+        layers.insert(2 * number, image)
+        layers.insert(2 * number + 1, drawing)
+        self._copy_drawing(self._drawings[0])
+        drawing.events.data.connect(self._drawn)
+        layers.selection.active = active if number else image
+        if number == 0:
+            voxel = busiest_slice(volume), *np.array(volume.shape[1:]) // 2
+            self.viewer.dims.set_point(range(-3, 0), self.place.geometry.shifted(voxel).translate)
+            self._colour()
+        self._fit()
+        self.changed.emit()
+
+    def set_view(self, view: str) -> None:
+        """Switch every tile to one of `VIEWS`."""
+        before, self.view = self.view, view
+        for image, volume in zip(self.images, self.volumes, strict=True):
+            image.data = self._shown(volume)
+        if self.images and ERRORS in (before, view):
+            self._colour()
+        self.changed.emit()
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The size of a picture's pixels along rows and columns, in µm if that is known."""
+        return tuple(np.take(self.place.whole.voxel_size or (1, 1, 1), self.plane or (1, 2)))
+
+    def pictures(self) -> list[Floats]:
+        """Return what each tile shows, unless the view is 3D."""
+        if self.plane is None:
+            return []
+        return [section(image.data, self.plane, self._at) for image in self.images]
+
+    def profiles(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the distances along the drawn line, and each tile's intensities there."""
+        line = self._drawn_points("line")
+        return (
+            None if line is None else profiles(self.pictures(), (line[0], line[-1]), self.spacing)
+        )
+
+    def crops(self) -> list[Floats]:
+        """Return what each tile shows within the drawn box."""
+        if (corners := self._drawn_points("rectangle")) is None:
+            return []
+        crops = [picture[pixel_box(corners, picture.shape)] for picture in self.pictures()]
+        return crops if crops[0].size else []
+
+    def focus(self) -> Focus | None:
+        """Return the slice, box and line that the user is looking at, if the view is XY."""
+        if self.plane != (1, 2) or not self.images:
+            return None
+        found = Focus.find(self.volumes[0], self._at)
+        line, box = self._drawn_points("line"), self._drawn_points("rectangle")
+        crop = (
+            found.box if box is None or not self.crops() else pixel_box(box, self.place.shape[1:])
+        )
+        return Focus(found.z, crop, found.line if line is None else (line[0], line[-1]))
+
+    def draw(self, kind: str) -> Shapes:
+        """Arm the tool that draws a "line" or "rectangle", in any tile."""
+        drawing = self.viewer.layers.selection.active = self._drawings[0]
+        drawing.mode = f"add_{kind}"
+        return drawing
+
+    @property
+    def _hidden(self) -> int:
+        return across(self.plane or (1, 2))
+
+    @property
+    def _at(self) -> int:
+        return self.place.geometry.index(self.viewer.dims.point, self.place.shape)[self._hidden]
+
+    def _drawn_points(self, kind: str) -> np.ndarray | None:
+        if not self.images or self.plane is None:
+            return None
+        drawing = self._drawings[0]
+        points = dict(zip(drawing.shape_type, drawing.data, strict=True)).get(kind)
+        return None if points is None else points[:, list(self.plane)]
+
+    def _shown(self, volume: Floats) -> Floats:
+        if self.view == MIP and self.plane is not None:  # repeated, so that the slider stays
+            return np.broadcast_to(volume.max(axis=self._hidden, keepdims=True), volume.shape)
+        return np.abs(volume - self.volumes[0]) if self.view == ERRORS else volume
+
+    def _sheet(self) -> dict[str, Any]:
+        """Place a Shapes layer with one slice so thick that a drawing shows at every depth."""
+        keywords = self.place.geometry.keywords()
+        scale = list(keywords["scale"])
+        scale[self._hidden] *= 4 * self.place.whole_shape[self._hidden]
+        return keywords | {"scale": scale}
+
+    def _colour(self) -> None:
+        first, errors = self.images[0], self.view == ERRORS
+        low, high = contrast_limits(self.volumes[0])
+        first.colorbar.visible = errors  # its own error is zero, so there is room
+        first.colormap = "inferno" if errors else "gray"
+        first.contrast_limits = (0, (high - low) / 8) if errors else (low, high)
+
+    def _fit(self) -> None:
+        """Make the tiles as large as they can be, and their names no wider."""
+        if not self.images:
+            return
+        canvas, (low, high) = self.viewer.canvas, self.place.geometry.bounds(self.place.shape)
+        size = np.take(abs(high - low), self.plane or (1, 2))
+        canvas.grid.shape = cells = best_layout(len(self.images), canvas.size, size)
+        look_at(self.viewer, low, high, cells)
+        letters = max(8, canvas.size[1] // cells[1] // _LETTER - 3)
+        for image, name in zip(self.images, self.names, strict=True):
+            image.name = name if len(name) <= letters else f"{name[: letters - 7]}…{name[-6:]}"
+
+    def _moved(self) -> None:
+        self.changed.emit()
+
+    def _turned(self) -> None:
+        if self.images and (plane := plane_of(self.viewer)) != self.plane:
+            self.plane = plane
+            with self._without_echoes():
+                for drawing in self._drawings:
+                    drawing.data, drawing.scale = [], self._sheet()["scale"]
+            self._fit()
+            self.set_view(self.view)
+
+    def _drawn(self, event: Any) -> None:
+        if is_finished(event) and not self._copying:
+            self._copy_drawing(event.source)
+            self.changed.emit()
+
+    def _copy_drawing(self, source: Shapes) -> None:
+        with self._without_echoes():
+            for drawing in self._drawings:
+                if drawing is not source and (drawing.data or source.data):
+                    drawing.data = []
+                    if source.data:
+                        drawing.add(source.data, shape_type=source.shape_type)

@@ -1,0 +1,88 @@
+"""The preview's rectangle, in a Shapes layer."""
+
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Shapes
+
+from cslsm.plugin.display.layers import VIEW, place
+from cslsm.plugin.workspace.inputs import Inputs
+
+
+class Rectangle:
+    """The preview covers the last shape that was drawn in the topmost Shapes layer."""
+
+    def __init__(self, viewer: ViewerModel, inputs: Inputs, unwatched: set[object]) -> None:
+        self._viewer, self._inputs, self._unwatched = viewer, inputs, unwatched
+        self._ours: Shapes | None = None
+        inputs.described.connect(self._read)
+        viewer.layers.events.inserted.connect(self._inserted)
+        viewer.layers.events.removed.connect(self._removed)
+        for layer in filter(_is_users_drawing, viewer.layers):
+            layer.events.data.connect(self._drawn)
+        self._read()
+
+    @property
+    def layer(self) -> Shapes | None:
+        return next(filter(_is_users_drawing, reversed(self._viewer.layers)), None)
+
+    def enable(self, enabled: bool) -> None:
+        if enabled and (self.layer is None or not self.layer.data):
+            self.draw()
+        else:
+            self._inputs.edit_crop(enabled=enabled)
+
+    def draw(self) -> None:
+        """Turn the preview on, with a rectangle that is ready to be moved."""
+        if (shots := self._inputs.picked["shots"]) is not None:
+            plane = shots.geometry.keywords((1, 2))
+            if (layer := self.layer) is None:
+                layer = self._ours = self._viewer.add_shapes(name="Preview region", ndim=2, **plane)
+            if not layer.data:
+                corners = self._inputs.crop.corners(shots.data.shape[-2:])
+                world = corners * plane["scale"] + plane["translate"]
+                points = [layer.world_to_data((0,) * (layer.ndim - 2) + tuple(p)) for p in world]
+                style = {"face_color": "transparent", "edge_color": "yellow", "edge_width": 1}
+                layer.add_rectangles(np.array(points), **style)
+            self._viewer.layers.selection.active, layer.mode, layer.visible = layer, "select", True
+            self._read()
+        self._inputs.edit_crop(enabled=True)
+
+    def _read(self) -> None:
+        layer, shots, points = self.layer, self._inputs.picked["shots"], None
+        if layer is not None and shots is not None:
+            plane = shots.geometry.keywords((1, 2))
+            if layer is self._ours:  # it stays on the same pixels, whatever their size
+                place(layer, plane, "scale", "translate", "units")
+            if layer.data:
+                world = np.array([layer.data_to_world(point)[-2:] for point in layer.data[-1]])
+                pixels = np.round((world - plane["translate"]) / plane["scale"], 4)
+                points = tuple(map(tuple, pixels.tolist()))
+        self._inputs.edit_crop(points=points)
+
+    def _inserted(self, event: Any) -> None:
+        if _is_users_drawing(event.value):
+            event.value.events.data.connect(self._drawn)
+            self._read()
+
+    def _removed(self, event: Any) -> None:
+        if _is_users_drawing(event.value):
+            self._unwatched.add(self)  # a whole volume must not start unasked
+            if self.layer is None:
+                self._inputs.edit_crop(enabled=False, points=None)
+            self._read()
+            self._unwatched.discard(self)
+
+    def _drawn(self, event: Any) -> None:
+        if is_finished(event):
+            self._read()
+
+
+def is_finished(event: Any) -> bool:
+    """Say whether a Shapes layer's `data` event ends an edit, and does not begin one."""
+    return str(event.action) in ("added", "changed", "removed")
+
+
+def _is_users_drawing(layer: Any) -> bool:
+    return isinstance(layer, Shapes) and VIEW not in layer.metadata

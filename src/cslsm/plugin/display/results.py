@@ -1,0 +1,156 @@
+"""The current run as layers: its volume, its MIP, and what lies around a preview."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Shapes
+
+from cslsm.plugin.display.layers import RUN, VIEW, is_opaque, look_at, remove
+from cslsm.plugin.display.projections import WIDTHS, arrange_projections, projection_keywords
+from cslsm.plugin.display.slots import Slot
+from cslsm.plugin.display.stacks import stored_layers
+from cslsm.plugin.workspace.explorer import RECONSTRUCT, TUNE
+from cslsm.plugin.workspace.jobs import Job
+from cslsm.plugin.workspace.runs import Run
+from cslsm.plugin.workspace.workspace import Workspace
+
+Later = Callable[[Callable[[], None]], object]
+"""Makes a call when napari is done with the present event, in which no layer may be removed."""
+
+
+class Results:
+    """Follows `Runs.current`. Deleting its layer lets the run go."""
+
+    def __init__(self, viewer: ViewerModel, workspace: Workspace, later: Later) -> None:
+        self._viewer, self._workspace, self._later = viewer, workspace, later
+        self._volume, self._mip, self._around = Slot(viewer), Slot(viewer), Slot(viewer)
+        self.recording: list[Image] = []
+        self._shown: tuple[Run | None, Run | None] = None, None
+        self._first_frame = False
+        workspace.runs.changed.connect(self._update)
+        workspace.jobs.started.connect(self._started)
+        workspace.recorder.filled.connect(self._filled)
+        viewer.layers.events.removed.connect(self._removed)
+
+    @property
+    def volume(self) -> Image | None:
+        return self._volume.layer
+
+    @property
+    def mip(self) -> Image | None:
+        return self._mip.layer
+
+    @property
+    def surroundings(self) -> Image | None:
+        return self._around.layer
+
+    def _started(self, job: Job) -> None:
+        self._first_frame = job.kind in (RECONSTRUCT, TUNE)
+
+    def _update(self) -> None:
+        runs = self._workspace.runs
+        (before, around), self._shown = self._shown, (runs.current, runs.surroundings)
+        if (run := runs.current) is None:
+            self._later(self._tidy)
+        elif run.is_recording and run is not before:
+            self._tidy()
+            self._show_recording(run)
+        elif run is not before or (run.place.is_crop and runs.surroundings is not around):
+            self._show_volume(run, before)
+
+    def _tidy(self) -> None:
+        if (run := self._workspace.runs.current) is None or run.is_recording:
+            for slot in (self._volume, self._mip, self._around):
+                slot.clear()
+
+    def _show_volume(self, run: Run, before: Run | None) -> None:
+        viewer, geometry, (mip, limits) = self._viewer, run.place.geometry, run.projection
+        layers, is_new = viewer.layers, self.volume is None
+        active, count = layers.selection.active, len(layers)
+        mode = active.mode if isinstance(active, Shapes) else None
+        beside = projection_keywords(run.place, 2)
+        self._mip.show(mip, f"{run.label} MIP", limits, geometry.keywords((1, 2)), **beside)
+        volume = self._volume.show(
+            run.volume, run.label, limits, geometry.keywords(), metadata={RUN: run}
+        )
+        # It stays in view while the time slider moves on, so it must say when it is from.
+        volume.name_overlay.visible = run.place.time is not None
+        self._surround(run, volume)
+        if len(layers) > count:
+            layers.selection.active = volume
+            if isinstance(active, Shapes):  # the user is drawing on it, so it stays in hand
+                layers.move(layers.index(active), len(layers))
+                layers.selection.active, active.mode = active, mode
+        if self._first_frame or is_new:
+            self._first_frame = False
+            self._uncover([volume, self.mip, self.surroundings], everything=is_new)
+        arrange_projections(viewer)
+        extent = run.place.whole, run.place.whole_shape
+        if is_new or before is None or extent != (before.place.whole, before.place.whole_shape):
+            self._frame(run)
+        elif run.place != before.place:
+            self._slide_to(run, only_if_outside=True)
+
+    def _surround(self, run: Run, volume: Image) -> None:
+        """Put the rest of the specimen under a preview, dimmed so as not to pass for it."""
+        runs, layers = self._workspace.runs, self._viewer.layers
+        if not (run.place.is_crop and runs.surroundings and runs.surrounds(run.place)):
+            self._around.clear()
+            return
+        around, (low, high) = runs.surroundings, volume.contrast_limits
+        name, limits = f"Around the preview: {around.name}", (low, 2 * high - low)
+        placed = around.place.geometry.keywords()
+        layer = self._around.show(around.volume, name, limits, placed, metadata={VIEW: True})
+        if layers.index(layer) > layers.index(volume):
+            layers.move(layers.index(layer), layers.index(volume))
+
+    def _show_recording(self, run: Run) -> None:
+        """Show a store that is being filled, in place of an earlier view of the same."""
+        old, self.recording = self.recording, []
+        if old and old[-1].metadata[RUN].path == run.path:
+            remove(self._viewer, old)
+        for data, keywords, _ in stored_layers(run):
+            self.recording.append(Image(data, **keywords))
+            self._viewer.layers.append(self.recording[-1])
+        self._uncover(self.recording, everything=True)
+        arrange_projections(self._viewer)
+        self._frame(run)
+        clock, dims = run.place.geometry.clock, self._viewer.dims
+        if not -0.5 < (dims.point[-4] - clock.translate) / clock.scale < len(run.volume) - 0.5:
+            dims.set_point(-4, clock.translate)
+
+    def _uncover(self, ours: list[Any], everything: bool) -> None:
+        """Show `ours`, and hide the opaque images above them, or all."""
+        layers = self._viewer.layers
+        lowest = 0 if everything else min(layers.index(x) for x in ours if x is not None)
+        for layer in layers[lowest:]:
+            if (layer in ours or is_opaque(layer)) and layer.visible != (layer in ours):
+                layer.visible = layer in ours
+
+    def _frame(self, run: Run) -> None:
+        low, high = run.place.whole.bounds(run.place.whole_shape)
+        if self._viewer.dims.order[-3] == self._viewer.dims.ndim - 3:  # XY, with the MIP beside it
+            high[2] = low[2] + WIDTHS * (high[2] - low[2])
+        look_at(self._viewer, low, high)
+        self._slide_to(run, only_if_outside=False)
+
+    def _slide_to(self, run: Run, only_if_outside: bool) -> None:
+        geometry, dims = run.place.geometry, self._viewer.dims
+        middle = geometry.shifted(np.array(run.place.shape) // 2).translate
+        ends = np.sort(geometry.bounds(run.place.shape), axis=0)
+        for axis in range(-3, 0):
+            if not (only_if_outside and ends[0, axis] < dims.point[axis] < ends[1, axis]):
+                dims.set_point(axis, middle[axis])
+
+    def _filled(self) -> None:
+        for layer in self.recording:
+            if layer in self._viewer.layers:
+                layer.refresh()
+
+    def _removed(self, event: Any) -> None:
+        current = self._workspace.runs.current
+        is_recording = current is not None and current.is_recording
+        if event.value in self.recording[-1:] if is_recording else self._volume.held(event.value):
+            self._workspace.explorer.discard()

@@ -1,0 +1,95 @@
+"""Files, stores and simulations as the data of layers."""
+
+import uuid
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cslsm._arrays import load
+from cslsm.plugin.display.layers import MICROSCOPE, ROLE, RUN, SET, SOURCE, LayerData
+from cslsm.plugin.display.projections import projection_keywords
+from cslsm.plugin.workspace.geometry import Geometry
+from cslsm.plugin.workspace.runs import Place, Run
+from cslsm.solver.settings import Settings, with_spacing
+
+if TYPE_CHECKING:
+    from cslsm.io.stacks import Stack
+
+
+def stack_layer(stack: "Stack") -> LayerData:
+    """Return a lazy layer that shows a stack at its voxel size."""
+    geometry = Geometry().with_sizes(with_spacing(Settings(), stack, 1))
+    keywords = {
+        "name": Path(stack.source).name,
+        "rgb": False,
+        "contrast_limits": value_range(stack.data),
+        "metadata": {SOURCE: stack},
+    }
+    return stack.data, keywords | geometry.keywords(time=stack.ndim == 4), "image"
+
+
+def value_range(data: Any) -> tuple[float, float]:
+    """Return the range of three frames. napari would take 0 to 255 for masks of 0 and 1."""
+    count = int(np.prod(data.shape[:-2]))
+    indices = (np.unravel_index(n, data.shape[:-2]) for n in {0, count // 2, count - 1})
+    values = np.array([load(data[index]) for index in indices], float)
+    values = values[np.isfinite(values)]
+    low, high = (values.min(), values.max()) if values.size else (0, 1)
+    return float(low), float(high if high > low else low + 1)
+
+
+def read_run(path: Path, record: dict[str, Any]) -> Run:
+    """Open a saved result. Of a recording, unfinished time points are blank."""
+    from cslsm.io.settings_files import read_settings
+    from cslsm.io.stacks import read_stack
+    from cslsm.io.store import Store
+
+    settings = read_settings(path)
+    volume = Store(path).view() if path.is_dir() else read_stack(path).data
+    offset = tuple(map(float, record.get("offset", (0, 0, 0))))
+    geometry = replace(Geometry().with_sizes(settings), translate=offset)
+    shape = tuple(volume.shape[-3:])
+    place = Place(None, record.get("first_time_point"), (0, 0, 0), shape, shape, geometry)
+    return Run(path.name, volume, settings, place, path=path.absolute())
+
+
+def stored_layers(run: Run) -> list[LayerData]:
+    """Return a run that lies in a file: its volumes, after their MIP if the file has that."""
+    from cslsm.io.store import Store
+
+    keywords = {"rgb": False, **run.place.geometry.keywords(time=run.is_recording)}
+    named = {"name": run.label, "metadata": {RUN: run}}
+    if run.path is None or not run.path.is_dir():
+        return [
+            (run.volume, keywords | named | {"contrast_limits": value_range(run.volume)}, "image")
+        ]
+    # Volumes may still arrive, so nothing is cached, and the contrast comes from the settings.
+    keywords |= {"cache": False, "contrast_limits": (0, 1.5 * (run.settings.scale or 1))}
+    # napari aligns axes from the last, so the MIP needs a depth to share the time slider.
+    mip = np.broadcast_to(Store(run.path).view(mip=True)[..., None, :, :], run.volume.shape)
+    beside = {"name": f"{run.label} MIP", **projection_keywords(run.place, mip.ndim)}
+    return [(mip, keywords | beside, "image"), (run.volume, keywords | named, "image")]
+
+
+def acquisition_layers(
+    name: str, arrays: tuple[np.ndarray, ...], geometry: Geometry, microscope: dict[str, Any]
+) -> list[LayerData]:
+    """Return (shots, masks, truth) as layers that are picked together, with the shots on top."""
+    (shots, masks, truth), together = arrays, uuid.uuid4().hex
+
+    def layer(role: str, data: np.ndarray, placed: Geometry, **metadata: Any) -> LayerData:
+        keywords = {
+            "name": f"{name} {role}",
+            "rgb": False,
+            "visible": role == "shots",
+            "metadata": {ROLE: role, SET: together, **metadata},
+        }
+        return data, keywords | placed.keywords(time=data.ndim == 4), "image"
+
+    return [
+        layer("truth", truth, geometry),
+        layer("masks", masks, geometry),
+        layer("shots", shots, geometry.stretched(len(masks)), **{MICROSCOPE: microscope}),
+    ]

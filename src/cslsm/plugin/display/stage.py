@@ -1,0 +1,122 @@
+"""Which scene has the viewer, if any."""
+
+from typing import Any
+
+from napari.components import ViewerModel
+from psygnal import Signal
+
+from cslsm._errors import InputError
+from cslsm.plugin.display.grid import SLICE, Grid
+from cslsm.plugin.display.layers import plane_of
+from cslsm.plugin.display.pair import Pair
+from cslsm.plugin.display.results import Later
+from cslsm.plugin.display.scene import Scene
+from cslsm.plugin.workspace.comparison import COMPARE, TRUTH
+from cslsm.plugin.workspace.explorer import RECONSTRUCT, TUNE
+from cslsm.plugin.workspace.jobs import Job
+from cslsm.plugin.workspace.recording import RECORD
+from cslsm.plugin.workspace.runs import Run
+from cslsm.plugin.workspace.simulation import SIMULATE
+from cslsm.plugin.workspace.workspace import Workspace
+
+_NEED_THE_VIEWER = (RECONSTRUCT, TUNE, RECORD, SIMULATE)
+
+
+class Stage:
+    """A scene is only a view of runs. Leaving it loses nothing, and it can be shown again."""
+
+    changed = Signal()
+
+    def __init__(self, viewer: ViewerModel, workspace: Workspace, later: Later) -> None:
+        self._viewer, self._workspace, self._later = viewer, workspace, later
+        self.scene: Scene | None = None
+        self._view = SLICE
+        self._origin: object = None
+        workspace.comparison.opened.connect(self.show_grid)
+        workspace.comparison.changed.connect(self._add_tiles)
+        workspace.inputs.changed.connect(self._inputs_changed)
+        workspace.jobs.started.connect(self._started)
+        viewer.layers.events.removed.connect(self._removed)
+
+    @property
+    def grid(self) -> Grid | None:
+        return self.scene if isinstance(self.scene, Grid) else None
+
+    @property
+    def pair(self) -> Pair | None:
+        return self.scene if isinstance(self.scene, Pair) else None
+
+    @property
+    def view(self) -> str:
+        """What the tiles show."""
+        return self._view
+
+    @view.setter
+    def view(self, view: str) -> None:
+        self._view = view
+        if self.grid is not None and self.grid.view != view:
+            self.grid.set_view(view)
+
+    def show_grid(self) -> None:
+        """Show the workspace's comparison."""
+        if (place := self._workspace.comparison.place) is not None:
+            self.leave()
+            self._enter(grid := Grid(self._viewer, place))
+            grid.set_view(self._view)
+            self._add_tiles()
+
+    def show_pair(self, first: Run, second: Run, mode: str) -> None:
+        """Show two runs, in the plane and at the depth that the user is looking at."""
+        plane, point = plane_of(self._viewer) or (1, 2), self._viewer.dims.point[-3:]
+        self.leave()
+        try:
+            self._enter(Pair(self._viewer, (first, second), mode, plane, point))
+        except InputError as error:
+            self._workspace.jobs.fail(error)
+
+    def leave(self) -> None:
+        """Give the viewer back."""
+        if (scene := self.scene) is not None:
+            self.scene = None
+            scene.close()
+            self._workspace.explorer.unwatched.discard(self)
+            self.changed.emit()
+
+    def _enter(self, scene: Scene) -> None:
+        shots = self._workspace.inputs.picked["shots"]
+        self.scene, self._origin = scene, shots and shots.origin
+        self._workspace.explorer.unwatched.add(self)
+        scene.changed.connect(self._scene_changed)
+        self.changed.emit()
+
+    def _scene_changed(self) -> None:
+        self.changed.emit()
+
+    def _add_tiles(self) -> None:
+        comparison = self._workspace.comparison
+        if (grid := self.grid) is not None:
+            when = "" if grid.place.time is None else f", t = {grid.place.time}"
+            tiles = [(entry.run.name, entry.run.volume) for entry in comparison.entries]
+            if comparison.truth is not None:
+                tiles.insert(0, (TRUTH, comparison.truth))
+            for name, volume in tiles[len(grid.images) :]:
+                grid.add(name + when, volume)
+
+    def _started(self, job: Job) -> None:
+        if job.kind in _NEED_THE_VIEWER:
+            self.leave()
+
+    def _inputs_changed(self) -> None:
+        shots = self._workspace.inputs.picked["shots"]
+        if shots is not None and shots.origin != self._origin:  # the user wants to see new data
+            self._leave_later()
+
+    def _removed(self, event: Any) -> None:
+        if self.scene is not None and event.value in self.scene.layers:
+            self._leave_later()
+
+    def _leave_later(self) -> None:
+        if (scene := self.scene) is not None:
+            if self._workspace.jobs.doing(COMPARE):
+                self._workspace.jobs.abandon()
+            self._later(lambda: self.leave() if self.scene is scene else None)

@@ -1,0 +1,1 @@
+"""The docks: layout and wiring only."""

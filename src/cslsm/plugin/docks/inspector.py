@@ -1,0 +1,150 @@
+"""The Inspect dock, below the canvas: three planes, the parameter strip, and zoomed crops."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from napari import Viewer
+from qtpy.QtCore import QSize, Qt, QTimer
+from qtpy.QtWidgets import QSizePolicy, QTabWidget, QVBoxLayout
+
+from cslsm._errors import InputError
+from cslsm.analysis.views import PLANES, across, section
+from cslsm.plugin.controls.basic import Note, combo, row
+from cslsm.plugin.controls.gallery import Gallery
+from cslsm.plugin.controls.plots import COLOURS
+from cslsm.plugin.display.planes import Picture
+from cslsm.plugin.docks.dock import Link, View
+from cslsm.plugin.workspace.method import parameters_of
+
+VIEWS, STRIP, ZOOM = "XY, XZ, YZ", "Strip", "Zoom"
+_NAME, _HEIGHT = "Inspect", 280
+
+
+def inspect(viewer: Viewer, page: str) -> "Inspector":
+    """Open the viewer's Inspect dock at a page."""
+    inspector: Inspector | None = viewer.window.dock_widgets.get(_NAME)
+    if inspector is None:
+        inspector = Inspector(viewer)
+        frame = viewer.window.add_dock_widget(inspector, name=_NAME, area="bottom")
+        # Our other docks need the whole height of a laptop's screen.
+        frame.parent().setCorner(Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea)
+        frame.parent().resizeDocks([frame], [_HEIGHT], Qt.Orientation.Vertical)
+    inspector.parent().show()
+    inspector.tabs.setCurrentWidget(inspector.pages[page])
+    return inspector
+
+
+class Inspector(View):
+    """Only the page in front is drawn, and at most once for each turn of the event loop."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        super().__init__(viewer)
+        self.pages = {page: Gallery() for page in (VIEWS, STRIP, ZOOM)}
+        self.plane, self.title = combo(list(PLANES), "The plane that the strip shows."), Note()
+        self.plane.min_width, self.plane.max_height = 60, 20
+        self.title.setWordWrap(False)
+        self.tabs = QTabWidget()
+        for name, page in self.pages.items():
+            self.tabs.addTab(page, name)
+        self.tabs.setCornerWidget(row(self.title, self.plane))
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(self.tabs)
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
+
+        self._due = QTimer(self, singleShot=True, timeout=self.draw)
+        self.tabs.currentChanged.connect(self.refresh)
+        self.plane.changed.connect(self.refresh)
+        self.pages[VIEWS].pointed.connect(self.display.planes.point_at)
+        self.pages[VIEWS].scrolled.connect(self._zoom)
+        self.pages[VIEWS].setToolTip("Click or drag to move the crosshair. Scroll to zoom.")
+        self.pages[STRIP].pressed.connect(self.workspace.strip.adopt)
+        self.pages[STRIP].setCursor(Qt.CursorShape.PointingHandCursor)
+        self.open()
+
+    def sizeHint(self) -> QSize:
+        return QSize(600, _HEIGHT)
+
+    def links(self) -> list[Link]:
+        return [(self.workspace.changed, self.refresh), (self.display.redrawn, self.refresh)]
+
+    def refresh(self) -> None:
+        self._due.start(0)
+
+    def open(self) -> None:
+        super().open()
+        if self._follow_click not in self.viewer.mouse_drag_callbacks:
+            self.viewer.mouse_drag_callbacks.append(self._follow_click)
+
+    def dismiss(self) -> None:
+        super().dismiss()
+        if self._follow_click in self.viewer.mouse_drag_callbacks:
+            self.viewer.mouse_drag_callbacks.remove(self._follow_click)
+
+    def draw(self) -> None:
+        page = self.tabs.tabText(self.tabs.currentIndex())
+        self.plane.visible = page == STRIP
+        try:
+            pictures, limits, title = {VIEWS: self._views, STRIP: self._strip, ZOOM: self._crops}[
+                page
+            ]()
+            self.pages[page].show_pictures(pictures, limits)
+        except InputError as reason:
+            self.pages[page].show_pictures([], message=str(reason))
+            title = ""
+        self.title.say(self.fontMetrics().elidedText(title, Qt.TextElideMode.ElideMiddle, 320))
+        self.tabs.cornerWidget().adjustSize()
+
+    def _views(self) -> tuple[list[Picture], Any, str]:
+        pictures, layer = self.display.planes.pictures(), self.display.planes.layer
+        assert layer is not None
+        return pictures, layer.contrast_limits, layer.name
+
+    def _strip(self) -> tuple[list[Picture], Any, str]:
+        tiles, fields = self.workspace.strip.tiles, self.workspace.method.fields
+        if not (runs := [tile.run for tile in tiles if tile.run is not None]):
+            raise InputError("Press ⋯ beside ρ, λ or γ, to see five values on the preview region.")
+        run, plane = runs[0], PLANES[self.plane.value]
+        place, axis = run.place, across(plane)
+        # The slider chooses the slice while it is within the region.
+        low, high = np.sort(place.geometry.bounds(place.shape), axis=0)[:, axis]
+        point, at = self.viewer.dims.point, place.shape[axis] // 2
+        if len(point) >= 3 and low < point[axis - 3] < high:
+            at = place.geometry.index(point, place.shape)[axis]
+        pictures = []
+        for settings, each, caption in tiles:
+            in_force = (parameters_of(settings) | {"denoiser": settings.denoiser}).items()
+            pixels = None if each is None else section(each.volume, plane, at)
+            outline = COLOURS[0] if in_force <= fields.items() else ""
+            spacing = tuple(np.abs(place.whole.scale).take(plane))
+            pictures.append(Picture(caption, pixels, spacing, outline=outline))
+        title = f"{run.label}, {'zyx'[axis]} = {place.corner[axis] + at}"
+        return pictures, run.projection[1], title
+
+    def _crops(self) -> tuple[list[Picture], Any, str]:
+        grid = self.display.stage.grid
+        if grid is None or not (crops := grid.crops()):
+            raise InputError("In a comparison, press Box and draw in any tile.")
+        colours = ["white"] * (self.workspace.comparison.truth is not None) + [*COLOURS] * len(
+            crops
+        )
+        pictures = [
+            Picture(name, crop, grid.spacing, outline=colour)
+            for name, crop, colour in zip(grid.names, crops, colours, strict=False)
+        ]
+        return pictures, grid.images[0].contrast_limits, grid.view
+
+    def _zoom(self, notches: float) -> None:
+        self.display.planes.zoom(1.25**notches)
+        self.refresh()
+
+    def _follow_click(self, viewer: Viewer, event: Any) -> Iterator[None]:
+        """A click on the canvas, as against a drag, moves the crosshair there."""
+        start = np.array(event.pos)
+        yield
+        while event.type == "mouse_move":
+            yield
+        dims = self.viewer.dims
+        if dims.ndisplay == 2 and np.abs(event.pos - start).max() < 3:
+            dims.set_point(dims.displayed, [event.position[axis] for axis in dims.displayed])

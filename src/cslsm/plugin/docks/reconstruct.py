@@ -1,0 +1,130 @@
+"""The main dock: run a reconstruction, and steer it while it runs."""
+
+import numpy as np
+from magicgui import widgets
+from napari import Viewer
+
+from cslsm.plugin.controls.basic import button, column, even_row, scrolling, show, tip
+from cslsm.plugin.controls.inputs import InputsPanel, MicroscopePanel
+from cslsm.plugin.controls.parameters import AdvancedPanel, ParameterPanel
+from cslsm.plugin.controls.plots import Plot
+from cslsm.plugin.controls.preview import PreviewPanel
+from cslsm.plugin.docks.dock import Dock
+from cslsm.plugin.docks.inspector import STRIP, VIEWS, inspect
+from cslsm.plugin.docks.recording import RecordingPanel
+from cslsm.plugin.docks.saving import SavePanel, SettingsFilePanel
+from cslsm.plugin.workspace.explorer import TUNE
+from cslsm.plugin.workspace.workspace import Workspace
+
+
+class ReconstructWidget(Dock):
+    """The controls of the workspace's `Explorer` and `Recorder`."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        display, workspace, explorer = self.display, self.workspace, self.workspace.explorer
+        self.inputs = self.add(InputsPanel(display))
+        self.parameters = self.add(ParameterPanel(workspace, self._start_strip))
+        self.preview = self.add(PreviewPanel(display))
+        self.microscope = self.add(MicroscopePanel(display))
+        self.advanced = self.add(AdvancedPanel(workspace))
+        self.settings_file = self.add(SettingsFilePanel(display))
+        self.recording = self.add(RecordingPanel(display))
+        self.saving = self.add(SavePanel(display))
+        self.history = self.add(HistoryPanel(self.viewer, workspace))
+
+        self.run_button = button("Run", explorer.run)
+        self.pause_button = button("Pause", workspace.jobs.toggle_pause)
+        self.tune_button = button(
+            "Auto-tune",
+            explorer.tune,
+            "Search for ρ, λ and γ. It needs no truth, and uses one if there is one.",
+        )
+        self.keep_button = button("Keep", explorer.keep, "Set this result aside, to compare later.")
+        self.views_button = button(
+            "Views", lambda: inspect(self.viewer, VIEWS), "XY, XZ and YZ, linked by a crosshair."
+        )
+        self.live = widgets.CheckBox(
+            text="Live", tooltip=tip("After a run, start again whenever a control changes.")
+        )
+        self.live.changed.connect(lambda live: setattr(explorer, "live", live))
+
+        controls = scrolling(
+            self.inputs,
+            self.parameters,
+            self.recording,
+            self.preview,
+            self.microscope,
+            self.advanced,
+            self.settings_file,
+        )
+        actions = column(
+            self.saving,
+            even_row(self.run_button, self.pause_button, self.stop_button, self.live),
+            even_row(self.tune_button, self.keep_button, self.views_button, self.saving.save),
+        )
+        self.lay_out({controls: 1, actions: 0, self.status.native: 0, self.history.native: 0})
+
+    def refresh(self) -> None:
+        super().refresh()
+        workspace, job = self.workspace, self.workspace.jobs.job
+        can_start = job is None and workspace.inputs.selection is not None
+        self.run_button.enabled = self.tune_button.enabled = can_start
+        self.pause_button.enabled = job is not None
+        self.pause_button.text = "Resume" if job and job.paused else "Pause"
+        self.keep_button.enabled = job is None and workspace.runs.can_keep(workspace.runs.current)
+        show(self.live, value=workspace.explorer.live)
+
+    def open(self) -> None:
+        super().open()
+        self._set_watched(True)
+
+    def docked(self) -> None:
+        super().docked()
+        if hasattr(
+            frame := self.parent(), "visibilityChanged"
+        ):  # also when another tab is in front
+            frame.visibilityChanged.connect(self._set_watched)
+
+    def dismiss(self) -> None:
+        super().dismiss()
+        self._set_watched(False)
+
+    def _set_watched(self, watched: bool) -> None:
+        """Live follows the inputs only while this dock is in sight."""
+        unwatched = self.workspace.explorer.unwatched
+        (unwatched.discard if watched else unwatched.add)(ReconstructWidget)
+
+    def _start_strip(self, knob: str) -> None:
+        inspect(self.viewer, STRIP)
+        self.workspace.strip.start(knob)
+
+
+class HistoryPanel:
+    """The course of the current run, or of the search that is running."""
+
+    def __init__(self, viewer: Viewer, workspace: Workspace) -> None:
+        self._workspace, self.native = workspace, Plot(viewer)
+        self.native.setFixedHeight(110)
+        self._drawn: object = self
+
+    def refresh(self) -> None:
+        run, tuning = self._workspace.runs.current, self._workspace.explorer.tuning
+        if tuning is not None and self._workspace.jobs.doing(TUNE):
+            scores = np.array([trial.score for trial in tuning.trials])
+            scores[~np.isfinite(scores)] = np.nan
+            numbers = np.arange(1, len(scores) + 1)
+            # A few very poor trials would flatten the rest.
+            near = np.where(scores > np.fmax.reduce(scores) - 6, scores, np.nan)
+            curves = {"trials": (numbers, near), "best": (numbers, np.fmax.accumulate(scores))}
+            self.native.draw(curves, "Trial", "Score (dB)", styles={"trials": (0, "o")})
+            self._drawn = tuning
+        elif (history := run.history if run else ()) is not self._drawn:
+            scored = bool(history) and history[-1].psnr is not None
+            values = np.array([line.psnr if scored else line.change or np.nan for line in history])
+            curve, title = (
+                (np.arange(1, len(values) + 1), values),
+                "PSNR (dB)" if scored else "Change",
+            )
+            self.native.draw({"history": curve}, "Iteration", title, log=not scored)
+            self._drawn = history

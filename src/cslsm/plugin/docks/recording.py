@@ -1,0 +1,72 @@
+"""The controls of a recording: Reconstruct all, and its movie."""
+
+from magicgui import widgets
+
+from cslsm._resources import core_count
+from cslsm.plugin.controls import dialogs
+from cslsm.plugin.controls.basic import button, column, combo, labelled, row, show, tip
+from cslsm.plugin.display.display import Display
+from cslsm.plugin.display.layers import geometry_of, run_of
+from cslsm.plugin.workspace.saving import save_movie
+
+_MIP, _SLICE = "of the MIP", "of this slice"
+
+
+class RecordingPanel:
+    """Its rows appear when the shots hold several volumes, and when a recording is shown."""
+
+    def __init__(self, display: Display) -> None:
+        self._display, self._recorder = display, display.workspace.recorder
+        self.first, self.last = (
+            widgets.SpinBox(min=0, tooltip=tip(f"The {end} time point to reconstruct."))
+            for end in ("first", "last")
+        )
+        self.workers = widgets.SpinBox(
+            min=1, max=core_count(), tooltip=tip("Processes. One uses all cores for each volume.")
+        )
+        self.run = button(
+            "Reconstruct all…",
+            self._ask_for_store,
+            "Write every time point to OME-Zarr. Choose an unfinished one to resume it.",
+        )
+        self.movie = button(
+            "Movie…", self._ask_for_movie, "MP4 or GIF at the layer's contrast, with a scale bar."
+        )
+        self.picture = combo([_MIP, _SLICE])
+        self._all = labelled(
+            {"Time points": row(self.first, self.last), "Workers": row(self.workers, self.run)}
+        )
+        self._film = row(self.movie, self.picture)
+        self.native = column(self._all, self._film)
+        for control in (self.first, self.last, self.workers):
+            control.changed.connect(self._edited)
+
+    def refresh(self) -> None:
+        recorder, run = self._recorder, run_of(self._display.shown)
+        for control, value in zip((self.first, self.last), recorder.span, strict=True):
+            show(control, max=recorder.count - 1, value=value)
+        show(self.workers, value=recorder.workers)
+        is_idle, has_movie = not self._display.workspace.jobs.busy, bool(run and run.is_recording)
+        self.run.enabled, self.movie.enabled = is_idle and recorder.count > 1, is_idle and has_movie
+        self._all.setVisible(recorder.count > 1)
+        self._film.setVisible(recorder.count > 1 or has_movie)
+        self.native.setVisible(recorder.count > 1 or has_movie)
+
+    def _edited(self) -> None:
+        self._recorder.span = self.first.value, self.last.value
+        self._recorder.workers = self.workers.value
+
+    def _ask_for_store(self) -> None:
+        if path := dialogs.ask_for_store(self.native):
+            self._recorder.start(path)
+
+    def _ask_for_movie(self) -> None:
+        display, layer = self._display, self._display.shown
+        if layer is None or (run := run_of(layer)) is None or run.path is None:
+            return
+        kinds = {".mp4": "MP4", ".gif": "GIF"}
+        if answer := dialogs.ask_to_save(self.native, f"Movie of {run.label}", "movie.mp4", kinds):
+            geometry, (low, high) = geometry_of(layer), layer.contrast_limits
+            here = geometry.index(display.viewer.dims.point, run.place.shape)[0]
+            depth = here if self.picture.value == _SLICE else None
+            save_movie(display.workspace.jobs, run.path, geometry, depth, (low, high), *answer)

@@ -1,0 +1,73 @@
+"""Saving the result that is shown, and saving and loading settings."""
+
+from cslsm._errors import InputError
+from cslsm.plugin.controls import dialogs
+from cslsm.plugin.controls.basic import Note, button, even_row, folded
+from cslsm.plugin.display.display import Display
+from cslsm.plugin.display.layers import geometry_of, run_of
+from cslsm.plugin.workspace.explorer import TUNE
+from cslsm.plugin.workspace.saving import load_settings, save_run, save_settings
+
+_KINDS = {".ome.tif": "OME-TIFF", ".tif": "ImageJ TIFF", ".ome.zarr": "OME-Zarr", ".npy": "NumPy"}
+
+
+class SavePanel:
+    """Says which result is shown, and saves that one."""
+
+    def __init__(self, display: Display) -> None:
+        self._display, self.caption = display, Note()
+        self.native = self.caption
+        self.save = button(
+            "Save…", self._ask, "Save the result that is shown, with its place and its settings."
+        )
+
+    def refresh(self) -> None:
+        workspace, run = self._display.workspace, run_of(self._display.shown)
+        self.save.enabled = run is not None and not workspace.jobs.busy
+        if run is None:
+            self.caption.say(None)
+        elif run is workspace.runs.current and not workspace.jobs.busy and workspace.outdates(run):
+            self.caption.warn([f"Shown: {run.describe()}. The controls have changed since."])
+        else:
+            self.caption.say(f"Shown: {run.describe()}.")
+
+    def _ask(self) -> None:
+        layer = self._display.shown
+        if layer is None or (run := run_of(layer)) is None:
+            return
+        name = "recording" if run.is_recording else "crop" if run.place.is_crop else "volume"
+        if run.place.time is not None and not run.is_recording:
+            name += f"_t{run.place.time}"
+        title = f"Save {run.describe()}"
+        if answer := dialogs.ask_to_save(self.native, title, f"{name}.ome.tif", _KINDS):
+            save_run(self._display.workspace.jobs, run, geometry_of(layer), *answer)
+
+
+class SettingsFilePanel:
+    """Settings to and from files and results."""
+
+    def __init__(self, display: Display) -> None:
+        self._viewer, self._workspace = display.viewer, display.workspace
+        self.save = button("Save…", self._ask_to_save, "For `cslsm reconstruct --settings`.")
+        self.load = button("Load…", self._ask_to_load, "From a TOML file or a saved TIFF.")
+        self.from_layer = button("From layer", self._from_layer, "From the selected result layer.")
+        self.native = folded("Settings file", even_row(self.save, self.load, self.from_layer))
+
+    def refresh(self) -> None:
+        self.native.setEnabled(not self._workspace.jobs.doing(TUNE))
+
+    def _from_layer(self) -> None:
+        if (run := run_of(self._viewer.layers.selection.active)) is None:
+            self._workspace.jobs.fail(InputError("Select a layer that this plugin reconstructed."))
+        else:
+            load_settings(self._workspace, run)
+
+    def _ask_to_save(self) -> None:
+        kinds = {".toml": "Settings"}
+        if answer := dialogs.ask_to_save(self.native, "Save the settings", "settings.toml", kinds):
+            save_settings(self._workspace, *answer)
+
+    def _ask_to_load(self) -> None:
+        patterns = "Settings or results (*.toml *.tif *.tiff)"
+        if path := dialogs.ask_to_open(self.native, "Load settings", patterns):
+            load_settings(self._workspace, path)

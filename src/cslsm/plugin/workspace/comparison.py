@@ -1,0 +1,158 @@
+"""Several denoisers on the same data, beside the runs that were kept."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from psygnal import Signal
+
+from cslsm._arrays import as_stack
+from cslsm._errors import InputError
+from cslsm._types import Floats
+from cslsm.analysis.views import Focus
+from cslsm.plugin.workspace.choices import Choices
+from cslsm.plugin.workspace.desk import Desk
+from cslsm.plugin.workspace.jobs import Job, Status
+from cslsm.plugin.workspace.runs import Place, Run
+from cslsm.plugin.workspace.saving import export_report
+from cslsm.plugin.workspace.selection import Selection, fetch_weights
+from cslsm.solver.settings import Settings
+
+if TYPE_CHECKING:
+    from cslsm.analysis.comparison import Outcome
+
+COMPARE, TRUTH = "compare", "Ground truth"
+
+
+class Entry(NamedTuple):
+    """A run of the comparison, and its scores."""
+
+    run: Run
+    outcome: "Outcome"
+
+
+class _Opened(NamedTuple):
+    truth: Floats | None
+    place: Place
+
+
+class Comparison:
+    """The last comparison. It outlasts its tiles and its dock."""
+
+    opened = Signal()
+    """A new one has begun, with no entries yet."""
+    changed = Signal()
+
+    def __init__(self, desk: Desk) -> None:
+        self._desk = desk
+        self.choices = Choices(["tv", "volumetric"])
+        self.place: Place | None = None
+        self.truth: Floats | None = None
+        self.entries: list[Entry] = []
+        self.failures: list[str] = []
+
+    def plan(self) -> tuple[list[Settings], list[Run]]:
+        """Return what would be run, and the kept runs that would join it."""
+        if (selection := self._desk.inputs.selection) is None:
+            return [], []
+        place = selection.place
+        runs = (run.beside(place) for run in self._desk.runs.kept)
+        kept = [run.cut(place) for run in runs if place.overlap(run.place) == place]
+        if kept and not self.choices.denoisers:
+            return [], kept
+        return self.choices.candidates(selection.settings()), kept
+
+    def start(self) -> None:
+        if self._desk.jobs.busy or (selection := self._desk.inputs.afresh()) is None:
+            return
+        try:
+            task = partial(_compare, selection, *self.plan())
+        except InputError as error:
+            self._desk.jobs.fail(error)
+        else:
+            self._desk.start(COMPARE, selection, task, self._receive)
+
+    def comparable(self) -> dict[str, Run]:
+        """Return, by label, the truth and every run of the volume that is being worked on."""
+        runs, selection = self._desk.runs, self._desk.inputs.selection
+        if selection is None:
+            return {}
+        place, found = selection.place, [*runs.kept, *(entry.run for entry in self.entries)]
+        if runs.current is not None and not runs.current.is_recording:
+            found.insert(0, replace(runs.current, name=f"Current: {runs.current.name}"))
+        found = [
+            run for run in (run.beside(place) for run in found) if run.place.same_volume(place)
+        ]
+        if scored := [run for run in found if run.truth is not None]:
+            widest = max(scored, key=lambda run: run.volume.size)
+            found.insert(0, replace(widest, name=TRUTH, volume=widest.truth))
+        return {run.label: run for run in found}
+
+    def keep(self, numbers: Sequence[int]) -> None:
+        runs = self._desk.runs
+        chosen = [self.entries[number].run for number in numbers]
+        if kept := [runs.keep(run) for run in chosen if runs.can_keep(run)]:
+            self._desk.jobs.say(f"Kept {len(kept)} as hidden layers, to join the next comparison.")
+        else:
+            self._desk.jobs.say("Select rows that are not kept yet.")
+
+    def export(self, path: Path, overwrite: bool, focus: Focus | None = None) -> None:
+        """Write the table if `path` ends in .csv, and otherwise the figure."""
+        if self.place is None or not (outcomes := [entry.outcome for entry in self.entries]):
+            return
+        rows = [outcome.row() for outcome in outcomes]
+        figure = partial(_figure, outcomes, self.truth, self.place.whole.voxel_size, focus)
+        export_report(self._desk.jobs, path, overwrite, rows, figure)
+
+    def _receive(self, value: object) -> None:
+        if isinstance(value, _Opened):
+            (self.truth, self.place), self.entries, self.failures = value, [], []
+            self.opened.emit()
+        elif isinstance(value, Entry):
+            self.entries = [*self.entries, value]
+        else:
+            self.failures.append(str(value))
+        self.changed.emit()
+
+
+def _compare(selection: Selection, tried: list[Settings], kept: list[Run], job: Job) -> str | None:
+    from cslsm.analysis.comparison import NO_TRUTH, Failure, Outcome, compare
+    from cslsm.solver.result import Result
+
+    measurement, truth = selection.measure(job)
+    place, true = selection.place, truth.volume if truth else None
+    job.report(_Opened(true, place))
+    for run in kept:
+        volume = (
+            run.volume if isinstance(run.volume, np.ndarray) else as_stack(run.volume, run.name)
+        )
+        result = Result(volume, run.settings, run.history, converged=False, theorem_holds=False)
+        seconds = run.history[-1].seconds if run.history else 0
+        outcome = Outcome.of(run.name, result, seconds, truth)
+        job.report(Entry(replace(run, volume=volume, truth=true), outcome))
+    outcomes = compare(measurement, tried, truth, job.checkpoint, partial(fetch_weights, job))
+    for done in range(len(tried)):
+        job.report_latest(Status("Comparing…", done, len(tried)))
+        job.wait_until_shown()  # making a tile holds the GIL, which would count as a run's time
+        if isinstance(found := next(outcomes), Failure):
+            job.report(found)
+        else:
+            run = Run.of(found.result, place, true)
+            job.report(Entry(replace(run, name=_short_name(found)), found))
+    return None if truth else NO_TRUTH
+
+
+def _short_name(outcome: "Outcome") -> str:
+    settings = outcome.result.settings
+    if settings.denoiser == "volumetric":  # it has only one model
+        return f"{outcome.name}, 3D"
+    return f"{outcome.name}, {'slice' if settings.gamma == 0 else 'axial'}"
+
+
+def _figure(*values: Any) -> Any:
+    from cslsm.analysis.figures import comparison_figure
+
+    return comparison_figure(*values)

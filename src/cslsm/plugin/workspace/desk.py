@@ -1,0 +1,70 @@
+"""What every kind of job works with."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from cslsm._errors import InputError
+from cslsm.plugin.workspace.inputs import Inputs
+from cslsm.plugin.workspace.jobs import Jobs, Task
+from cslsm.plugin.workspace.method import Method
+from cslsm.plugin.workspace.runs import Run, Runs
+from cslsm.plugin.workspace.selection import Selection
+from cslsm.solver.settings import Settings
+
+
+@dataclass(eq=False)
+class Desk:
+    """The inputs, the settings, the one job and the runs."""
+
+    inputs: Inputs = field(default_factory=Inputs)
+    method: Method = field(default_factory=Method)
+    jobs: Jobs = field(default_factory=Jobs)
+    runs: Runs = field(default_factory=Runs)
+
+    def settings(self) -> Settings:
+        """Return all the settings that a run would have now."""
+        self.method.settings()
+        if (selection := self.inputs.selection) is None:
+            return Settings(**self.inputs.microscope, **self.method.fields)
+        return selection.settings(**self.method.fields)
+
+    def checked_settings(self) -> Settings | None:
+        """Return `settings`, or say in the status line what is wrong with them."""
+        try:
+            return self.settings()
+        except InputError as error:
+            self.jobs.fail(error)
+            return None
+
+    def outdates(self, run: Run) -> bool:
+        """Say whether the inputs or the settings are no longer those of a run."""
+        if (selection := self.inputs.selection) is None or run.is_recording:
+            return False
+        try:
+            now = self.settings().resolved()
+        except InputError:
+            return True
+        # A run fills in the scale, and one that was stopped counts its own iterations.
+        now = now.replace(scale=now.scale or run.settings.scale, max_iter=run.settings.max_iter)
+        return run.place != selection.place or now != run.settings
+
+    def ready(self, afresh: bool = False) -> tuple[Selection, Settings] | None:
+        """Return the values to start a task with, if one can start now."""
+        if self.jobs.busy:
+            return None
+        selection = self.inputs.afresh() if afresh else self.inputs.selection
+        if selection is None or (settings := self.checked_settings()) is None:
+            return None
+        return selection, settings
+
+    def start(
+        self,
+        kind: str,
+        selection: Selection,
+        task: Task,
+        receive: Callable[[Any], object],
+        message: str = "Starting…",
+    ) -> None:
+        """Start a job on the inputs. It ends if their layers are deleted."""
+        self.jobs.start(kind, task, self.inputs.receiver(receive), selection.needs, message)

@@ -1,0 +1,125 @@
+"""Where a volume lies in the viewer's world."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from cslsm._types import VoxelSize
+from cslsm.acquisition.microscope import Microscope
+
+_PIXELS, _MICROMETRES = ("pixel",) * 3, ("micrometer",) * 3
+
+
+class Clock(NamedTuple):
+    """The axis of time, in the terms of a layer."""
+
+    scale: float = 1
+    translate: float = 0
+    units: str = "pixel"
+    axis_labels: str = "t"
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The scale, offset and units of (z, y, x), and of time in a recording."""
+
+    scale: tuple[float, ...] = (1, 1, 1)
+    translate: tuple[float, ...] = (0, 0, 0)
+    units: tuple[str, ...] = _PIXELS
+    clock: Clock = Clock()  # noqa: RUF009 - a tuple
+    axis_labels: ClassVar = ("z", "y", "x")
+
+    @classmethod
+    def of_keywords(cls, layer: Mapping[str, Any]) -> "Geometry":
+        """Read the keywords of a layer. A lone image is taken for a stack of one."""
+        scale, translate = (tuple(map(float, layer[key])) for key in ("scale", "translate"))
+        units = tuple(map(str, layer["units"]))
+        clock = Clock(scale[0], translate[0], units[0]) if len(scale) > 3 else Clock()
+        return cls((scale[-1], *scale)[-3:], (0, *translate)[-3:], (units[-1], *units)[-3:], clock)
+
+    @property
+    def voxel_size(self) -> VoxelSize | None:
+        """In µm. A scale that was set without units is taken to be in µm, as is the custom."""
+        if self.scale == (1, 1, 1) and self.units == _PIXELS:
+            return None
+        return self._in_micrometres(np.abs(self.scale))
+
+    @property
+    def offset(self) -> VoxelSize:
+        """Of the first voxel: in µm, or in voxels if their size is unknown."""
+        return self._in_micrometres(self.translate)
+
+    @property
+    def rate(self) -> float | None:
+        """Volumes a second, if the clock is in units of time."""
+        seconds = _convert(self.clock.units, "second")
+        return seconds and 1 / abs(self.clock.scale * seconds)
+
+    @property
+    def sizes(self) -> dict[str, Any]:
+        """What it says of the fields of `Settings`."""
+        return {"voxel_size": self.voxel_size, "volume_rate": self.rate}
+
+    def with_sizes(self, settings: Microscope) -> "Geometry":
+        """Return it with the voxel size and rate that `settings` give, in its own units."""
+        sized = self
+        if size := settings.voxel_size:
+            units = _MICROMETRES if self.units == _PIXELS else self.units
+            scale = np.divide(size, [_convert(unit, "micrometer") or 1 for unit in units])
+            sized = replace(sized, scale=tuple(scale.tolist()), units=units)
+        if rate := settings.volume_rate:
+            sized = replace(sized, clock=Clock(1 / rate, units="second"))
+        return sized
+
+    def stretched(self, factor: float) -> "Geometry":
+        """Return it with frames `factor` times as far apart, if it is calibrated."""
+        z, y, x = self.scale
+        return replace(self, scale=(z * factor, y, x)) if self.voxel_size else self
+
+    def shifted(self, corner: Sequence[int], time: int = 0) -> "Geometry":
+        """Return the geometry of the part that begins at this voxel and time point."""
+        translate = np.multiply(corner, self.scale) + self.translate
+        clock = self.clock._replace(translate=self.clock.translate + time * self.clock.scale)
+        return replace(self, translate=tuple(translate.tolist()), clock=clock)
+
+    def index(self, point: Sequence[float], shape: Sequence[int]) -> tuple[int, ...]:
+        """Return the voxel of a volume of `shape` that is nearest to a point of the world."""
+        at = np.rint(np.subtract(point[-3:], self.translate) / self.scale)
+        return tuple(np.clip(at, 0, np.subtract(shape[-3:], 1)).astype(int).tolist())
+
+    def bounds(self, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the outer corners of a volume of `shape`."""
+        low = np.multiply(-0.5, self.scale) + self.translate
+        return low, low + np.multiply(shape, self.scale)
+
+    def keywords(self, axes: Sequence[int] = (0, 1, 2), time: bool = False) -> dict[str, Any]:
+        """Return the keywords of a layer that shows `axes`, after an axis of `time` if asked."""
+        return {
+            key: (first,) * time + tuple(getattr(self, key)[axis] for axis in axes)
+            for key, first in self.clock._asdict().items()
+        }
+
+    def _in_micrometres(self, lengths: Any) -> VoxelSize:
+        z, y, x = np.multiply(lengths, [_convert(unit, "micrometer") or 1 for unit in self.units])
+        return float(z), float(y), float(x)
+
+
+def pixel_box(points: np.ndarray, shape: Sequence[int]) -> tuple[slice, slice]:
+    """Return the pixels whose centres lie in the bounding box of `points`, (count, 2)."""
+    low = np.clip(np.ceil(points.min(axis=0)), 0, shape).astype(int).tolist()
+    high = np.clip(np.floor(points.max(axis=0)) + 1, 0, shape).astype(int).tolist()
+    return slice(low[0], high[0]), slice(low[1], high[1])
+
+
+@functools.cache
+def _convert(unit: str, target: str) -> float | None:
+    """How many of `target` make one `unit`, if they measure the same thing."""
+    if unit in (target, "pixel"):
+        return 1.0 if unit == target else None
+    import pint
+
+    quantity = pint.get_application_registry().Quantity(1, unit)
+    return float(quantity.to(target).magnitude) if quantity.is_compatible_with(target) else None

@@ -1,0 +1,153 @@
+"""The data that was picked, the microscope that took it, and the part to work on."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from psygnal import Signal
+
+from cslsm._errors import InputError, by
+from cslsm.acquisition.layout import Region, lay_out
+from cslsm.acquisition.masks import check_order
+from cslsm.acquisition.microscope import Microscope
+from cslsm.plugin.workspace.crop import Crop
+from cslsm.plugin.workspace.selection import Input, Remarks, Selection
+
+ROLES = ("shots", "masks", "truth")
+_SIZES = ("voxel_size", "volume_rate")
+
+
+class Inputs:
+    """After any change, either `selection` is ready, or `problem` says why not."""
+
+    changed = Signal()
+    """The selection is another, or there is none."""
+    described = Signal()
+    """Anything at all is different, be it only what was found in the data."""
+
+    def __init__(self) -> None:
+        self.picked: dict[str, Input | None] = dict.fromkeys(ROLES)
+        self.microscope: dict[str, Any] = {}
+        """The fields of `Microscope` that are set for these shots, as they were typed."""
+        self.time, self.crop = 0, Crop()
+        self.selection: Selection | None = None
+        self.problem: InputError | None = None
+        self.remarks: Remarks | None = None
+        self._microscopes: dict[object, dict[str, Any]] = {}
+        self._own_rig: dict[str, Any] = {}
+        self._memo: tuple[object, dict[str, Any]] = None, {}
+
+    def pick(self, **picked: Input | None) -> None:
+        """Set the shots, masks or truth."""
+        old, new = self.picked["shots"], picked.get("shots", self.picked["shots"])
+        self.picked |= picked
+        if (new and new.key) != (old and old.key):
+            self._take_up(new)
+        self._update()
+
+    def edit_microscope(self, **changes: Any) -> None:
+        """Change some fields. None unsets one."""
+        fields = (self.microscope | changes).items()
+        defaults = Microscope.model_fields
+        self.microscope = {k: v for k, v in fields if v is not None and v != defaults[k].default}
+        shots = self.picked["shots"]
+        if shots is not None:
+            self._microscopes[shots.key] = self.microscope
+        if shots is None or shots.microscope is None:
+            self._own_rig = self.microscope
+        self._update()
+
+    def load_microscope(self, microscope: Microscope) -> None:
+        """Take every field from a file, but for sizes that the data knows by itself."""
+        fields, shots = dict(microscope), self.picked["shots"]
+        if shots is None or shots.geometry.voxel_size:
+            fields |= dict.fromkeys(_SIZES)
+        self.edit_microscope(**fields)
+
+    def set_time(self, time: int) -> None:
+        if time != self.time:
+            self.time = time
+            self._update()
+
+    def edit_crop(self, **changes: Any) -> None:
+        if (crop := replace(self.crop, **changes)) != self.crop:
+            self.crop = crop
+            self._update()
+
+    def afresh(self) -> Selection | None:
+        """Return the selection, to be calibrated anew: pixels may have been edited in place."""
+        self._memo[1].clear()
+        return self.selection
+
+    def receiver(self, receive: Callable[[Any], object]) -> Callable[[Any], None]:
+        """Return a receiver for a job, which takes the `Remarks` and leaves `receive` the rest."""
+
+        def receive_any(value: object) -> None:
+            if not isinstance(value, Remarks):
+                receive(value)
+            elif self.selection is not None and value.selection.memo is self.selection.memo:
+                self.remarks = value
+                self.described.emit()
+
+        return receive_any
+
+    def describe(self) -> str:
+        """Say what was understood of the data."""
+        if (selection := self.selection) is None:
+            return "Pick or open the shots and masks, or try File ▸ Open Sample ▸ CS-LSM."
+        place = selection.place
+        text = selection.timeline.describe() + f"; preview {by(place.shape)}" * place.is_crop
+        findings = self.remarks.calibration.findings if self.remarks else ()
+        return " ".join([f"{text}.", *findings]) if findings else text
+
+    def _take_up(self, shots: Input | None) -> None:
+        """A microscope belongs to its shots. Only the user's own passes on to their next file."""
+        self.time, self.crop = 0, replace(self.crop, shots=None)
+        if shots is None:
+            self.microscope = self._own_rig
+        elif shots.microscope is not None:
+            self.microscope = self._microscopes.setdefault(shots.key, dict(shots.microscope))
+        else:
+            if any(fields is self._own_rig for fields in self._microscopes.values()):
+                self._own_rig = {k: v for k, v in self._own_rig.items() if k not in _SIZES}
+            self.microscope = self._microscopes.setdefault(shots.key, self._own_rig)
+
+    def _update(self) -> None:
+        before, self.selection, self.problem = self.selection, None, None
+        shots, masks, truth = self.picked.values()
+        try:
+            if shots is not None and masks is not None:
+                self.selection = self._select(shots, masks, truth)
+        except InputError as error:
+            self.problem = error
+        if self.selection is None or before is None or self.selection.memo is not before.memo:
+            self.remarks = None
+        if self.selection != before:
+            self.changed.emit()
+        self.described.emit()
+
+    def _select(self, shots: Input, masks: Input, truth: Input | None) -> Selection:
+        if shots.key == masks.key:
+            raise InputError("The shots and the masks are the same layer.")
+        microscope = Microscope(**self.microscope)
+        timeline = lay_out(shots.data.shape, masks.data.shape, microscope)
+        shape = timeline.depth, *shots.data.shape[-2:]
+        if truth is not None:
+            _check_truth(tuple(truth.data.shape), shape, timeline.count)
+        key = microscope, [each and each.origin for each in (shots, masks, truth)]
+        if key != self._memo[0]:
+            if isinstance(shots.data, np.ndarray) and isinstance(masks.data, np.ndarray):
+                check_order(shots.data, masks.data)
+            self._memo = key, {}
+        self.time = min(self.time, timeline.count - 1)
+        whole = shots.geometry.stretched(1 / timeline.ratio).with_sizes(microscope)
+        region = self.crop.region(shape, timeline.ratio) if self.crop.enabled else Region()
+        return Selection(shots, masks, truth, timeline, self.time, region, whole, self._memo[1])
+
+
+def _check_truth(found: tuple[int, ...], shape: tuple[int, ...], count: int) -> None:
+    if found[-3:] != shape or len(found) > 4:
+        raise InputError(f"The truth is {by(found)}, but the volume will be {by(shape)}.")
+    if len(found) == 4 and found[0] < count:
+        raise InputError(f"The truth has {found[0]} time points, but the shots have {count}.")

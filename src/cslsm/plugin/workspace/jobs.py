@@ -1,0 +1,230 @@
+"""The one job of a workspace: a task in a thread, that can be paused, steered and stopped."""
+
+import atexit
+import threading
+import weakref
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+from psygnal import EmitLoopError, Signal
+
+from cslsm._errors import explain
+
+POLL_SECONDS = 0.025
+"""How often `Jobs.deliver` should be called."""
+
+
+class Cancelled(BaseException):
+    """Unwinds a stopped job. Like Ctrl-C, it passes through `except Exception`."""
+
+
+class Status(NamedTuple):
+    """The status line and the progress bar. Any task may report one."""
+
+    text: str = ""
+    done: int = 0
+    total: int = 0
+    failed: bool = False
+
+
+class _Turn(NamedTuple):
+    reached: threading.Event
+    waited: bool = False
+
+
+class Job:
+    """All that a task shares with the workspace: values go out, and settings come in."""
+
+    def __init__(self, kind: str, needs: Collection[object] = ()) -> None:
+        self.kind, self.needs = kind, needs
+        self.cancelled = self.abandoned = self.paused = False
+        self.error: BaseException | None = None
+        self.last_words: str | None = None
+        self._changed = threading.Condition()
+        self._reports: list[object] = []
+        self._steering: Any = None
+
+    def checkpoint(self) -> None:
+        """In the task: wait while paused, and raise `Cancelled` if stopped."""
+        with self._changed:
+            self._changed.wait_for(lambda: self.cancelled or not self.paused)
+        if self.cancelled:
+            raise Cancelled
+
+    def report(self, value: object) -> None:
+        """In the task: hand a value over."""
+        with self._changed:
+            self._reports.append(value)
+
+    def report_latest(self, value: object) -> None:
+        """Like `report`, but replace any of the same type that waits, so that nothing piles up."""
+        with self._changed:
+            self._reports = [old for old in self._reports if type(old) is not type(value)]
+            self._reports.append(value)
+
+    def wait_until_shown(self) -> None:
+        """In the task: wait until what was reported so far has been received and drawn."""
+        self.report(turn := _Turn(threading.Event()))
+        while not turn.reached.wait(POLL_SECONDS):
+            self.checkpoint()
+
+    def take_reports(self) -> list[object]:
+        with self._changed:
+            reports, self._reports = self._reports, []
+        return reports
+
+    def exchange(self, steering: Any = None) -> Any:
+        """Leave new settings for the task, or with no argument take those that were left."""
+        with self._changed:
+            old, self._steering = self._steering, steering
+        return old
+
+    def pause(self, paused: bool) -> None:
+        with self._changed:
+            self.paused = paused
+            self._changed.notify_all()
+
+    def cancel(self) -> None:
+        self.cancelled = True
+        self.pause(False)
+
+
+Task = Callable[[Job], str | None]
+"""It runs in a thread, and may return the words for the status line."""
+_THREADS: "weakref.WeakKeyDictionary[threading.Thread, Job]" = weakref.WeakKeyDictionary()
+
+
+@atexit.register
+def stop_all() -> None:
+    """End every job, and wait for it, so that none is cut off while it writes."""
+    for thread, job in list(_THREADS.items()):
+        job.cancel()
+        thread.join()
+
+
+class Jobs:
+    """Runs one job at a time. Its reports arrive in whichever thread calls `deliver`."""
+
+    started = Signal(Job)
+    ended = Signal(Job)
+    changed = Signal()
+    """A job has started, paused, resumed or ended."""
+    said = Signal()
+    """`status` is different."""
+
+    def __init__(self) -> None:
+        self.job: Job | None = None
+        self.status = Status()
+        self._thread = threading.Thread()
+        self._receive: Callable[[Any], object] | None = None
+
+    @property
+    def busy(self) -> bool:
+        return self.job is not None
+
+    def doing(self, *kinds: str) -> Job | None:
+        """Return the running job, if it is of one of these kinds."""
+        return self.job if self.job and self.job.kind in kinds else None
+
+    def start(
+        self,
+        kind: str,
+        task: Task,
+        receive: Callable[[Any], object] | None = None,
+        needs: Collection[object] = (),
+        message: str = "Starting…",
+    ) -> None:
+        """Run `task`, unless a job is running, and pass the values that it reports to `receive`.
+
+        `needs` holds the keys of the inputs without which the job is pointless.
+        """
+        if self.job is not None:
+            return
+        job = self.job = Job(kind, needs)
+        self._receive = receive
+        self._thread = threading.Thread(target=_work, args=(task, job), daemon=True)
+        _THREADS[self._thread] = job
+        self._thread.start()
+        self.say(message)
+        self.started.emit(job)
+        self.changed.emit()
+
+    def stop(self) -> None:
+        """Ask the job to stop at its next checkpoint. What it has found so far still arrives."""
+        if self.job is not None:
+            self.job.cancel()
+
+    def abandon(self) -> None:
+        """Stop the job, and hear no more of it."""
+        if self.job is not None:
+            self.job.abandoned = True
+            self.job.cancel()
+        self.say("")
+
+    def forget(self, key: object) -> None:
+        """An input is gone: so is the job that needs it, and what was said about it."""
+        if self.job is None or key in self.job.needs:
+            self.abandon()
+
+    def toggle_pause(self) -> None:
+        if self.job is not None:
+            self.job.pause(not self.job.paused)
+            self.changed.emit()
+
+    def say(self, text: str) -> None:
+        self._show(Status(text))
+
+    def fail(self, error: BaseException) -> None:
+        self._show(Status(explain(error), failed=True))
+
+    def deliver(self) -> None:
+        """Pass on the reports that wait, and announce the job's end if it has come."""
+        if (job := self.job) is None:
+            return
+        ended = not self._thread.is_alive()  # asked first, so that no report is left behind
+        for value in job.take_reports():
+            try:
+                self._pass_on(job, value)
+            except Exception as error:  # what cannot be shown must not go on unseen
+                job.error = error.__cause__ if isinstance(error, EmitLoopError) else error
+                job.cancel()
+        if ended and self.job is job:
+            self.job = self._receive = None
+            if job.error is not None and not job.abandoned:
+                self.fail(job.error)
+            elif not job.abandoned:
+                self.say(job.last_words or "Stopped." * job.cancelled)
+            self.ended.emit(job)
+            self.changed.emit()
+
+    def wait(self) -> None:
+        """Deliver until no job is left. This stands in for a window's timer."""
+        while self.job is not None:
+            self._thread.join(POLL_SECONDS)
+            self.deliver()
+
+    def _pass_on(self, job: Job, value: object) -> None:
+        if job.abandoned:
+            return
+        if isinstance(value, Status):
+            self._show(value)
+        elif isinstance(value, _Turn) and value.waited:
+            value.reached.set()
+        elif isinstance(value, _Turn):  # the window draws between two deliveries
+            job.report(value._replace(waited=True))
+        elif self._receive is not None:
+            self._receive(value)
+
+    def _show(self, status: Status) -> None:
+        if status != self.status:
+            self.status = status
+            self.said.emit()
+
+
+def _work(task: Task, job: Job) -> None:
+    try:
+        job.last_words = task(job)
+    except Cancelled:
+        pass
+    except BaseException as error:  # a user's denoiser may raise anything, even SystemExit
+        job.error = error

@@ -1,0 +1,87 @@
+"""Reconstruct all: every time point of a recording, into a store."""
+
+import time
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from psygnal import Signal
+
+from cslsm.plugin.workspace.desk import Desk
+from cslsm.plugin.workspace.jobs import Job, Status
+from cslsm.plugin.workspace.runs import Run
+from cslsm.plugin.workspace.selection import Selection, fetch_weights
+from cslsm.solver.settings import Settings
+
+RECORD = "record"
+
+
+class Recorder:
+    """Its run is the store itself, which becomes the current one while it still fills."""
+
+    filled = Signal()
+    """Another volume is in the store."""
+
+    def __init__(self, desk: Desk) -> None:
+        self._desk = desk
+        self.workers = 1
+        self._chosen: tuple[int, tuple[int, int]] | None = None
+
+    @property
+    def count(self) -> int:
+        """The time points that the shots hold."""
+        selection = self._desk.inputs.selection
+        return selection.timeline.count if selection else 1
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The first and the last time point. A choice holds for recordings of the same length."""
+        count, span = self._chosen or (0, (0, 0))
+        return span if count == self.count else (0, self.count - 1)
+
+    @span.setter
+    def span(self, span: tuple[int, int]) -> None:
+        self._chosen = self.count, span
+
+    def start(self, output: Path) -> None:
+        """Fill `output`, or resume it."""
+        if ready := self._desk.ready():
+            first, last = sorted(self.span)
+            task = partial(_record, *ready, output, range(first, last + 1), self.workers)
+            self._desk.start(RECORD, ready[0], task, self._receive)
+
+    def _receive(self, value: object) -> None:
+        if isinstance(value, Run):
+            self._desk.runs.show(value)
+        else:
+            self.filled.emit()
+
+
+def _record(
+    selection: Selection, settings: Settings, output: Path, times: range, workers: int, job: Job
+) -> str:
+    from cslsm.io.settings_files import with_dark_frame
+    from cslsm.io.store import Store
+    from cslsm.timelapse.run import Recording
+
+    acquisition = selection.calibrate(job, settings)
+    fetch_weights(job, settings)
+    recording = Recording(
+        acquisition,
+        selection.masks.data,
+        with_dark_frame(settings),
+        times,
+        output,
+        workers=workers if workers > 1 else None,  # one worker is this very process
+        checkpoint=job.checkpoint,
+    )
+    path, place = recording.output, replace(selection.place_of(), time=times.start)
+    job.report(Run(path.name, Store(path).view(), recording.settings, place, path=path))
+    began, before = time.monotonic(), recording.finished
+    for index in recording.run():
+        done, total = recording.finished, len(times)
+        left = (time.monotonic() - began) / (done - before) * (total - done)
+        duration = f"{left:.0f} s" if left < 120 else f"{left / 60:.0f} min"
+        job.report_latest(index)
+        job.report_latest(Status(f"Volume {done} of {total}, about {duration} left.", done, total))
+    return f"All {len(times)} volumes are in {output}."

@@ -1,0 +1,112 @@
+"""Files from the workspace: volumes, movies, reports and settings."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from cslsm._errors import InputError
+from cslsm.plugin.workspace.desk import Desk
+from cslsm.plugin.workspace.geometry import Geometry
+from cslsm.plugin.workspace.jobs import Job, Jobs, Status
+from cslsm.plugin.workspace.runs import Run
+from cslsm.solver.settings import Settings
+
+_FPS = 10
+
+
+def write_run(run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None:
+    """Write a run with the voxel size and offset of `geometry`, which its layer now has."""
+    from cslsm.io.movies import require_finished
+    from cslsm.io.results import write_volume
+    from cslsm.io.store import Store
+
+    if run.path is not None and run.path.is_dir():
+        require_finished(Store(run.path))
+    sizes = geometry.sizes if run.is_recording else {"voxel_size": geometry.voxel_size}
+    write_volume(path, run.volume, run.settings.replace(**sizes), overwrite=overwrite)
+
+
+def save_run(jobs: Jobs, run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None:
+    def task(job: Job) -> str:
+        write_run(run, geometry, path, overwrite)
+        return f"Saved {path.name}: {run.describe()}."
+
+    jobs.start("save", task, message="Saving…")
+
+
+def save_movie(
+    jobs: Jobs,
+    source: Path,
+    geometry: Geometry,
+    depth: int | None,
+    limits: tuple[float, float],
+    path: Path,
+    overwrite: bool,
+) -> None:
+    """Write the MIP of a saved recording, or its slice `depth`, as MP4 or GIF."""
+
+    def task(job: Job) -> str:
+        from cslsm.analysis.movie import movie_frames
+        from cslsm.io.movies import open_film, write_movie
+
+        def progress(done: int, total: int) -> None:
+            job.checkpoint()
+            job.report_latest(Status("Drawing…", done, total))
+
+        size, rate = geometry.voxel_size, geometry.rate
+        film = open_film(source, depth)
+        film = film._replace(pixel_size=size and size[1:], interval=rate and 1 / rate)
+        write_movie(path, movie_frames(film, limits, progress), _FPS, overwrite=overwrite)
+        shown = "the MIP" if depth is None else f"slice {depth}"
+        return f"Saved {path.name}: {film.length} frames of {shown} of {source.name}."
+
+    jobs.start("movie", task, message="Drawing…")
+
+
+def export_report(
+    jobs: Jobs, path: Path, overwrite: bool, rows: list[dict[str, Any]], figure: Callable[[], Any]
+) -> None:
+    """Write `rows` if `path` ends in .csv, and otherwise what `figure` draws."""
+
+    def task(job: Job) -> str:
+        from cslsm.io.exports import write_figure, write_table
+
+        if path.suffix.lower() == ".csv":
+            write_table(path, rows, overwrite=overwrite)
+        else:
+            write_figure(path, figure(), overwrite=overwrite)
+        return f"Saved {path.name}."
+
+    jobs.start("export", task, message="Exporting…")
+
+
+def save_settings(desk: Desk, path: Path, overwrite: bool) -> None:
+    from cslsm.io import settings_files
+
+    try:
+        # The voxel size of these layers is left to the next data's own file.
+        settings = Settings(**desk.inputs.microscope, **desk.method.fields)
+        settings_files.save_settings(settings, path, overwrite=overwrite)
+        desk.jobs.say(f"Saved {path.name}.")
+    except (InputError, OSError) as error:
+        desk.jobs.fail(error)
+
+
+def load_settings(desk: Desk, source: Path | Run) -> None:
+    """Take the settings of a file or a run. Neither can name a denoiser that the user has not."""
+    from cslsm.io.settings_files import check_trusted, read_settings
+
+    try:
+        settings = source.settings if isinstance(source, Run) else read_settings(source)
+        from_a_file = not isinstance(source, Run) or source.path is not None
+        if from_a_file and settings.denoiser != desk.method.fields["denoiser"]:
+            check_trusted(settings, source.name)
+        settings.resolved()
+    except (InputError, OSError) as error:
+        desk.jobs.fail(error)
+        return
+    with desk.method.changed.paused():  # so that no run starts with half of them
+        desk.method.load(settings)
+        desk.inputs.load_microscope(settings.microscope)
+    if not desk.jobs.busy:
+        desk.jobs.say(f"Loaded the settings of {source.name}.")

@@ -1,0 +1,134 @@
+"""The data to work on, frozen so that a task can use it while the layers change."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from cslsm.acquisition.layout import Region
+from cslsm.acquisition.scan import Timeline
+from cslsm.plugin.workspace.geometry import Geometry
+from cslsm.plugin.workspace.jobs import Job, Status
+from cslsm.plugin.workspace.runs import Place
+from cslsm.solver.settings import Settings
+
+if TYPE_CHECKING:
+    from cslsm.acquisition.measurement import Measurement
+    from cslsm.calibration.acquisition import Acquisition
+    from cslsm.calibration.record import Calibration
+    from cslsm.solver.truth import Truth
+
+
+@dataclass(frozen=True)
+class Input:
+    """A stack that the user has picked."""
+
+    key: object
+    """Tells its layer from any other."""
+    data: Any = field(compare=False, repr=False)
+    geometry: Geometry = field(default_factory=Geometry, compare=False)
+    revision: int = 0
+    """Rises whenever the layer is given other data."""
+    microscope: Mapping[str, Any] | None = field(default=None, compare=False)
+    """The instrument that a sample or a simulation was made with."""
+
+    @property
+    def origin(self) -> tuple[object, int]:
+        return self.key, self.revision
+
+
+class Remarks(NamedTuple):
+    """What a task has learned about the inputs."""
+
+    selection: "Selection"
+    calibration: "Calibration"
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Shots, masks and truth, with the time point and region to work on."""
+
+    shots: Input
+    masks: Input
+    truth: Input | None
+    timeline: Timeline
+    time: int
+    region: Region
+    whole: Geometry
+    """Of the whole volume."""
+    memo: dict[str, Any] = field(compare=False, repr=False)
+    """Keeps the calibration for the next selection of the same data, so that a restart is quick."""
+
+    @property
+    def needs(self) -> tuple[object, object]:
+        return self.shots.key, self.masks.key
+
+    @property
+    def place(self) -> Place:
+        return self.place_of(self.region)
+
+    def place_of(self, *regions: Region) -> Place:
+        """Return the place of a region of the whole volume, or of a region within that."""
+        whole = self.timeline.depth, *self.shots.data.shape[-2:]
+        spans = [range(size) for size in whole]
+        for region in regions:
+            spans = [span[part] for span, part in zip(spans, region, strict=True)]
+        time = self.time if self.timeline.count > 1 else None
+        corner, shape = tuple(span.start for span in spans), tuple(map(len, spans))
+        return Place(self.shots.origin, time, corner, shape, whole, self.whole, self.masks.origin)
+
+    def settings(self, **method: Any) -> Settings:
+        """Return settings with this data's microscope, voxel size and rate."""
+        return Settings(**{**dict(self.timeline.microscope), **self.whole.sizes, **method})
+
+    def calibrate(self, job: Job, settings: Settings | None = None) -> "Acquisition":
+        """In a task: calibrate the data, and report what was found."""
+        from cslsm.calibration.acquisition import Acquisition
+        from cslsm.io.settings_files import with_dark_frame
+
+        if "acquisition" not in self.memo:
+            microscope = with_dark_frame(self.settings())
+            self.memo["acquisition"] = Acquisition.of(self.shots.data, self.masks.data, microscope)
+        self._remark(job, settings)
+        acquisition: Acquisition = self.memo["acquisition"]
+        return acquisition
+
+    def measure(
+        self, job: Job, settings: Settings | None = None
+    ) -> tuple["Measurement", "Truth | None"]:
+        """In a task: calibrate, and return the measurement of the region with its truth."""
+        from cslsm.solver.truth import Truth
+
+        acquisition = self.calibrate(job, settings)
+        if self.memo.get("time") != self.time:
+            measurement, truth = acquisition.measurement(self.time), None
+            if self.truth is not None:
+                data = self.truth.data
+                volume = data[self.time] if len(data.shape) == 4 else data
+                truth = Truth.fitted(volume, measurement)
+                if len(data.shape) < 4 and self.timeline.count > 1:
+                    truth.notes.append("The truth is one volume, and scores every time point.")
+            self.memo.update(time=self.time, measured=(measurement, truth))
+        measurement, truth = self.memo["measured"]
+        self._remark(job, settings, *(truth.notes if truth else ()))
+        if self.region == Region():
+            return measurement, truth
+        return measurement.crop(self.region), truth and truth.crop(self.region)
+
+    def _remark(self, job: Job, settings: Settings | None, *more: str) -> None:
+        found = self.memo["acquisition"].calibration
+        warnings = *found.warnings, found.scale_warning(settings.scale if settings else None), *more
+        job.report_latest(Remarks(self, found, tuple(filter(None, warnings))))
+
+
+def fetch_weights(job: Job, settings: Settings) -> None:
+    """In a task: download published weights if need be, with progress and a way to stop."""
+    if settings.resolved().weights != "published":
+        return
+    from cslsm.denoisers.weights import find_weights
+
+    def report(done: int, total: int) -> None:
+        job.checkpoint()
+        job.report_latest(Status("Downloading, in MB…", done >> 20, total >> 20))
+
+    find_weights(str(settings.denoiser), "published", report)

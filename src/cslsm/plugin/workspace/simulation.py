@@ -1,0 +1,125 @@
+"""Shots from any volume, and the study of the compression ratio."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from psygnal import Signal
+
+from cslsm._errors import InputError
+from cslsm.acquisition.experiment import Experiment, Simulated
+from cslsm.analysis.ratios import parse_ratios
+from cslsm.plugin.workspace.choices import Choices
+from cslsm.plugin.workspace.geometry import Geometry
+from cslsm.plugin.workspace.jobs import Job, Jobs, Status
+from cslsm.plugin.workspace.saving import export_report
+from cslsm.plugin.workspace.selection import Input, fetch_weights
+from cslsm.solver.settings import Settings
+
+SIMULATE, STUDY = "simulate", "study"
+
+
+class Simulation:
+    """An `Experiment` on a volume, and the things to do with it."""
+
+    changed = Signal()
+    simulated = Signal(Simulated, Geometry)
+
+    def __init__(self, jobs: Jobs) -> None:
+        self._jobs = jobs
+        self.volume: Input | None = None
+        self.experiment, self.ratios, self.choices = Experiment(), "2, 5, 10, 15", Choices(["tv"])
+        self.rows: list[dict[str, Any]] = []
+        self.failures: list[str] = []
+
+    def pick(self, volume: Input | None) -> None:
+        self.volume = volume
+        self.changed.emit()
+
+    def edit(self, **changes: Any) -> None:
+        """Change fields of the experiment."""
+        self.experiment = replace(self.experiment, **changes)
+        self.changed.emit()
+
+    def describe(self) -> str:
+        """Say what will be made of the volume, or raise an `InputError` if nothing can be."""
+        if self.volume is None:
+            return "Pick or open a volume."
+        if len(shape := self.volume.data.shape) not in (3, 4):
+            raise InputError("The layer must be a volume, (Z, Y, X), or a movie of them.")
+        note = self.experiment.trimming(shape[-3]) or ""
+        return f"{shape[-3]} slices → {shape[-3] // self.experiment.ratio} shots. {note}"
+
+    def plan(self) -> tuple[list[int], list[Settings]]:
+        """Return the ratios of the study, and what runs at each."""
+        return parse_ratios(self.ratios), self.choices.candidates(Settings())
+
+    def simulate(self) -> None:
+        if (volume := self.volume) is not None:
+            task = partial(_simulate, volume.data, self._in_effect)
+            receive = partial(self._announce, volume.geometry)
+            self._jobs.start(SIMULATE, task, receive, [volume.key], "Simulating…")
+
+    def study(self) -> None:
+        if (volume := self.volume) is not None and not self._jobs.busy:
+            task = partial(_study, volume.data, self._in_effect, *self.plan())
+            self.rows, self.failures = [], []
+            self._jobs.start(STUDY, task, self._found, [volume.key], "Studying…")
+
+    def export_masks(self, folder: Path) -> None:
+        if self.volume is not None:
+            task = partial(_write_masks, folder, self.experiment, self.volume.data.shape[-2:])
+            self._jobs.start("export", task, message="Exporting…")
+
+    def export_study(self, path: Path, overwrite: bool) -> None:
+        """Write the study's table if `path` ends in .csv, and otherwise its figure."""
+        export_report(self._jobs, path, overwrite, self.rows, partial(_figure, self.rows))
+
+    @property
+    def _in_effect(self) -> Experiment:
+        """Read noise counts in photons, so without them there is none."""
+        return (
+            self.experiment if self.experiment.photons else replace(self.experiment, read_noise=0)
+        )
+
+    def _announce(self, geometry: Geometry, simulated: Simulated) -> None:
+        self.simulated.emit(simulated, geometry)
+
+    def _found(self, found: object) -> None:
+        if isinstance(found, dict):
+            self.rows = [*self.rows, found]
+        elif str(found) not in self.failures:
+            self.failures.append(str(found))
+        self.changed.emit()
+
+
+def _simulate(volume: Any, experiment: Experiment, job: Job) -> str:
+    simulated = experiment.run(volume)
+    job.checkpoint()
+    job.report(simulated)
+    return f"Added the R{experiment.ratio} shots, masks and truth. {simulated.note or ''}"
+
+
+def _study(
+    volume: Any, experiment: Experiment, ratios: list[int], tried: list[Settings], job: Job
+) -> None:
+    from cslsm.analysis.study import study
+
+    findings = study(volume, ratios, tried, experiment, job.checkpoint, partial(fetch_weights, job))
+    for done, found in enumerate(findings, 1):
+        job.report(found)
+        job.report_latest(Status("Studying…", done, len(ratios) * len(tried)))
+
+
+def _write_masks(folder: Path, experiment: Experiment, frame: tuple[int, int], job: Job) -> str:
+    from cslsm.io.exports import write_masks
+
+    paths = write_masks(folder, experiment.masks(frame), overwrite=False)
+    return f"Wrote {len(paths)} masks to {folder}"
+
+
+def _figure(rows: list[dict[str, Any]]) -> Any:
+    from cslsm.analysis.figures import study_figure
+
+    return study_figure(rows)

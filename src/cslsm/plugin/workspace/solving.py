@@ -1,0 +1,98 @@
+"""The tasks behind Run and Auto-tune. The solver is imported in them, not at start-up."""
+
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+from cslsm.acquisition.layout import Region
+from cslsm.plugin.workspace.jobs import Job, Status
+from cslsm.plugin.workspace.runs import Run
+from cslsm.plugin.workspace.selection import Selection, fetch_weights
+from cslsm.solver.settings import Settings
+
+# Where OpenGL runs in software, drawing a picture takes the solver's cores for 0.1 s. So pictures
+# come this far apart, and none comes just before the last.
+_FRAME_SECONDS, _NEARLY_DONE = 0.75, 0.2
+_STEERED = "steered in mid-run (press Run for what these settings alone give)"
+
+
+class Surroundings(NamedTuple):
+    """A rough whole volume, to show around a preview."""
+
+    run: Run
+
+
+def reconstruct(selection: Selection, settings: Settings, surround: bool, job: Job) -> str:
+    """Iterate until done, reporting runs, and taking up new settings between iterations."""
+    from cslsm.solver.admm import ADMM
+
+    measurement, truth = selection.measure(job, settings)
+    fetch_weights(job, settings)
+    solver = ADMM(measurement, settings, truth, job.checkpoint)
+    first, due, shown = 0, 0.0, 0
+    if surround:
+        job.report(_rough(selection, settings, job))
+
+    def show() -> None:
+        nonlocal due, shown
+        result, count = solver.result(), len(solver.history)
+        run = Run.of(
+            result, selection.place, truth.volume if truth else None, _STEERED * (first > 0)
+        )
+        if not solver.done and first == 0:  # so that its settings repeat it
+            settings = run.settings.replace(max_iter=count)
+            run = replace(run, settings=settings, caveat=f"unfinished at iteration {count}")
+        job.report_latest(run.prepared())
+        job.report_latest(
+            Status(f"Iteration {count}…", count - first, solver.settings.max_iter or 0)
+        )
+        due, shown = time.monotonic() + _FRAME_SECONDS, count
+
+    try:
+        while True:
+            job.checkpoint()
+            if changed := job.exchange():
+                fetch_weights(job, changed)
+                solver.update(**dict(changed))
+                first, due = len(solver.history), 0
+            if solver.done:
+                return solver.result().summary()
+            last = first + (solver.settings.max_iter or 0)
+            began = time.monotonic()
+            solver.step()
+            now, steps_left = time.monotonic(), last - len(solver.history)
+            if job.paused or (now >= due and steps_left * (now - began) > _NEARLY_DONE):
+                show()
+    finally:
+        # After an error, the last good picture stays. So it does if new settings have not acted.
+        if (job.cancelled or solver.done) and max(shown, first) < len(solver.history):
+            show()
+
+
+def tune(selection: Selection, settings: Settings, trials: int, surround: bool, job: Job) -> None:
+    """Search, reporting the `Tuning` so far and the run of each new best."""
+    from cslsm.analysis.tuning import Search
+
+    measurement, truth = selection.measure(job, settings)
+    fetch_weights(job, settings)
+    whole = selection.region == Region()
+    search = Search(measurement, settings, truth, 0, job.checkpoint, crop=whole)
+    place, shown = selection.place_of(selection.region, search.region), None
+    if surround and place.is_crop:
+        job.report(_rough(selection, settings, job))
+    for done, result in enumerate(search.run(trials), 1):
+        best = search.best()
+        is_new_best = search.trials[-1].settings == best.settings and best.settings != shown
+        if result is not None and is_new_best:
+            part = truth.volume[search.region] if truth else None
+            job.report_latest(Run.of(result, place, part, "a trial of Auto-tune"))
+            shown = best.settings
+        job.report_latest(best)
+        job.report_latest(Status(f"Trial {done} of {trials}…", done, trials))
+
+
+def _rough(selection: Selection, settings: Settings, job: Job) -> Surroundings:
+    whole = replace(selection, region=Region())
+    measurement, _ = whole.measure(job, settings)
+    volume = measurement.arrange(measurement.model.start(measurement.shots))
+    return Surroundings(Run("blurred shots", volume, settings, whole.place))

@@ -1,0 +1,91 @@
+"""The parameter strip: five values of ρ, λ or γ on the preview region."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from psygnal import Signal
+
+from cslsm._errors import DivergenceError, InputError
+from cslsm.denoisers.knobs import SYMBOLS
+from cslsm.plugin.workspace.desk import Desk
+from cslsm.plugin.workspace.jobs import Job, Status
+from cslsm.plugin.workspace.runs import Run
+from cslsm.plugin.workspace.selection import Selection, fetch_weights
+from cslsm.solver.settings import Settings
+
+STRIP = "strip"
+_FACTORS = (0.1, 0.3, 1, 3, 10)
+
+
+class Tile(NamedTuple):
+    """One value of the strip."""
+
+    settings: Settings
+    """As they were asked for."""
+    run: Run | None
+    """None if it diverged."""
+    caption: str
+
+
+class Strip:
+    """The tiles of the last strip, for as long as the data stays the same."""
+
+    changed = Signal()
+
+    def __init__(self, desk: Desk) -> None:
+        self._desk = desk
+        self.tiles: list[Tile] = []
+        desk.inputs.changed.connect(self._clear)
+
+    def start(self, knob: str) -> None:
+        """Try values around the present one of "rho", "lam" or "gamma"."""
+        if not (ready := self._desk.ready()):
+            return
+        selection, settings = ready
+        try:
+            if not (value := getattr(settings, knob)):
+                raise InputError(f"{SYMBOLS[knob]} is 0, and so are its multiples. Raise it first.")
+            values = [value if n == 1 else float(f"{value * n:.3g}") for n in _FACTORS]
+            tried = [settings.replace(**{knob: each}) for each in values]
+            shape, ratio = selection.place.whole_shape, selection.timeline.ratio
+            region = self._desk.inputs.crop.region(shape, ratio)
+        except InputError as error:
+            self._desk.jobs.fail(error)
+            return
+        self._clear()
+        selection = replace(selection, region=region)
+        self._desk.start(STRIP, selection, partial(_try, selection, tried, knob), self._add)
+
+    def adopt(self, number: int) -> None:
+        """Take the settings that a tile was made with."""
+        if (tile := self.tiles[number]).run is not None:
+            self._desk.method.load(tile.settings)
+
+    def _add(self, tile: Tile) -> None:
+        self.tiles = [*self.tiles, tile]
+        self.changed.emit()
+
+    def _clear(self) -> None:
+        if self._desk.jobs.doing(STRIP):
+            self._desk.jobs.abandon()
+        self.tiles = []
+        self.changed.emit()
+
+
+def _try(selection: Selection, tried: list[Settings], knob: str, job: Job) -> str:
+    from cslsm.solver.admm import ADMM
+
+    measurement, truth = selection.measure(job, tried[0])
+    fetch_weights(job, tried[0])
+    for done, settings in enumerate(tried):
+        caption = f"{SYMBOLS[knob]} = {getattr(settings, knob):.3g}"
+        job.report_latest(Status(f"Trying {caption}…", done, len(tried)))
+        try:
+            result = ADMM(measurement, settings, checkpoint=job.checkpoint).run()
+        except DivergenceError:
+            job.report(Tile(settings, None, f"{caption}\ndiverged"))
+            continue
+        score = f"\n{truth.psnr(result.volume):.1f} dB" if truth else ""
+        job.report(Tile(settings, Run.of(result, selection.place, None), caption + score))
+    return "Click a picture to adopt its value."

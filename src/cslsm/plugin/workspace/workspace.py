@@ -1,0 +1,36 @@
+"""The workspace: a desk, and the kinds of work that are done at it."""
+
+from psygnal import Signal
+
+from cslsm.plugin.workspace.comparison import Comparison
+from cslsm.plugin.workspace.desk import Desk
+from cslsm.plugin.workspace.explorer import Explorer
+from cslsm.plugin.workspace.recording import Recorder
+from cslsm.plugin.workspace.simulation import Simulation
+from cslsm.plugin.workspace.strip import Strip
+
+
+class Workspace(Desk):
+    """One for each viewer. It holds all that a dock shows, so a dock can close at any moment."""
+
+    changed = Signal()
+    """Anything but the status line is different."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.explorer, self.strip, self.recorder = Explorer(self), Strip(self), Recorder(self)
+        self.comparison, self.simulation = Comparison(self), Simulation(self.jobs)
+        for signal in (
+            self.inputs.described,
+            self.method.changed,
+            self.jobs.changed,
+            self.runs.changed,
+            self.explorer.changed,
+            self.strip.changed,
+            self.comparison.changed,
+            self.simulation.changed,
+        ):
+            signal.connect(self._announce)
+
+    def _announce(self) -> None:
+        self.changed.emit()

@@ -1,0 +1,88 @@
+from pathlib import Path
+
+import imageio.v3 as iio
+import imageio_ffmpeg
+import numpy as np
+import pytest
+
+import cslsm
+from cslsm._film import Film
+from cslsm.analysis.movie import time_label
+from cslsm.cli.app import main
+from cslsm.io.provenance import record_of
+from cslsm.io.results import write_volume
+from cslsm.io.store import Store
+
+SETTINGS = cslsm.Settings(voxel_size=(2, 1, 0.5), volume_rate=200)
+
+
+@pytest.fixture
+def recording(tmp_path, monkeypatch):
+    """32 by 32 µm. A square in slice 1 fades, and one in slice 3 does not."""
+    monkeypatch.chdir(tmp_path)
+    data = np.zeros((4, 5, 32, 64), np.float32)
+    data[:, 1, 4:12, 8:24] = np.array([100, 75, 50, 25])[:, None, None]
+    data[:, 3, 20:28, 40:56] = 60
+    for name in ("a.ome.zarr", "a.ome.tif"):
+        write_volume(name, data, SETTINGS, overwrite=False)
+
+
+def frames_of(name):
+    if name.endswith(".gif"):
+        return iio.imread(name, mode="L", index=...)
+    reader = imageio_ffmpeg.read_frames(name, pix_fmt="gray", bits_per_pixel=8)
+    size = next(reader)["size"][::-1]
+    return np.array([np.frombuffer(frame, "u1").reshape(size) for frame in reader])
+
+
+@pytest.mark.usefixtures("recording")
+@pytest.mark.parametrize(("source", "name"), [("a.ome.zarr", "a b.mp4"), ("a.ome.tif", "a.gif")])
+def test_a_movie_has_a_frame_for_each_time_point_one_contrast_and_a_true_scale_bar(source, name):
+    assert main(["movie", source, "-o", name]) == 0
+    frames = frames_of(name).astype(float)
+    assert (len(frames), frames.shape[2]) == (4, 512)  # 16 pixels for each µm, both ways
+    np.testing.assert_allclose(frames[:, 128, 128], [255, 191, 128, 64], atol=4)
+    np.testing.assert_allclose(frames[:, 384, 384], 153, atol=4)
+    band = frames[:, 512:] > 128
+    bar = band[0, band.shape[1] // 2, ::-1]
+    assert np.diff(np.flatnonzero(np.diff(bar))[:2]) == 5 * 16
+    assert len({frame[:, :200].tobytes() for frame in band}) == 4  # the time
+
+
+@pytest.mark.usefixtures("recording")
+def test_a_movie_of_a_slice_at_a_given_contrast():
+    assert main("movie a.ome.zarr -o a.gif --slice 1 --limits 0 50".split()) == 0  # noqa: SIM905
+    frames = frames_of("a.gif")
+    assert (frames[:, 128, 128].tolist(), frames[:, 384, 384].max()) == ([255, 255, 255, 128], 0)
+
+
+@pytest.mark.parametrize(
+    ("interval", "label"),
+    [(0.005, "60 ms"), (0.0125, "150.0 ms"), (2, "24 s"), (None, "time point 12")],
+)
+def test_the_time_counts_from_the_start_of_the_recording(interval, label):
+    assert time_label(Film(None, 5, 10, None, interval), 2) == label
+
+
+@pytest.mark.usefixtures("recording")
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("a.ome.zarr -o a.avi", "must end in .mp4 or .gif"),
+        ("a.ome.zarr -o a.gif --slice 5", "from 0 to 4"),
+        ("a.ome.zarr -o a.gif --fps 0", "frames a second"),
+        ("a.ome.zarr -o a.gif --limits 5 1", "black and then white"),
+        ("a.ome.zarr -o old.gif", "already exists"),
+        ("half.ome.zarr -o a.mp4", "1 of 2 volumes"),
+        ("holes.npy -o a.mp4 --limits 0 1", "Time point 1 of holes.npy has NaN"),
+    ],
+)
+def test_a_bad_movie_gets_a_message_and_no_file(arguments, message, capsys):
+    Path("old.gif").write_text("mine")
+    Store.create(Path("half.ome.zarr"), (2, 5, 8, 8), SETTINGS, record_of(SETTINGS))
+    Store(Path("half.ome.zarr"), "r+").write(0, np.ones((5, 8, 8), "f4"))
+    np.save("holes.npy", np.ones((2, 5, 8, 8)) * np.array([1, np.nan])[:, None, None, None])
+    before = sorted(Path().iterdir())
+    assert main(["movie", *arguments.split()]) == 1
+    assert message in capsys.readouterr().err
+    assert (sorted(Path().iterdir()), Path("old.gif").read_text()) == (before, "mine")

@@ -1,0 +1,339 @@
+"""Runs as layers, on napari's model and with no window."""
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import cslsm
+from cslsm.plugin.display.layers import run_of, show_plane
+from cslsm.plugin.display.pair import BLINK, OVERLAY, SWIPE
+
+UM = {"units": ("um",) * 3}
+BOX = np.array([[9.6, 4.6], [9.6, 36.4], [29.4, 36.4], [29.4, 4.6]])
+
+
+def state(viewer):
+    camera, grid = viewer.scene.camera, viewer.canvas.grid
+    layers = [(layer.name, layer.visible) for layer in viewer.layers]
+    view = camera.zoom, camera.center, viewer.dims.point, viewer.dims.order
+    return layers, grid.enabled, grid.stride, view, viewer.layers.selection.active
+
+
+def add_movie(display, movie):
+    display.sources.pick("truth", None)
+    placed = {"scale": (0.005, 7, 0.5, 0.5), "units": ("s", "um", "um", "um")}
+    return display.viewer.add_image(movie, name="movie shots", **placed)
+
+
+@pytest.fixture
+def grid(display):
+    display.settle(display.workspace.comparison.start)
+    return display.stage.grid
+
+
+def test_a_run_is_shown_in_reused_and_calibrated_layers(display, tv, shots, masks):
+    volume, mip = display.run(), display.results.mip
+    np.testing.assert_array_equal(volume.data, tv)
+    np.testing.assert_array_equal(mip.data, tv.max(axis=0))
+    np.testing.assert_allclose([volume.scale, volume.translate], [(1.4, 0.5, 0.5), (10, 20, 30)])
+    assert str(volume.units[0]) == "micrometer"
+
+    display.settle(lambda: setattr(display.viewer.layers["shots"], "data", 10 * shots))
+    assert volume.contrast_limits[1] > 3  # it follows the data, until the user sets it
+    volume.contrast_limits = 0.1, 0.3
+    display.settle(lambda: display.workspace.method.edit(denoiser="volumetric"))
+    assert (len(display.viewer.layers), display.results.volume) == (5, volume)
+    assert volume.name == "Volumetric (bundled)"
+    assert volume.contrast_limits == pytest.approx([0.1, 0.3])
+    np.testing.assert_array_equal(volume.data, cslsm.reconstruct(10 * shots, masks).volume)
+
+
+def test_the_mip_steps_aside_in_3d_and_in_side_views(display):
+    display.run()
+    dims, mip = display.viewer.dims, display.results.mip
+    beside = mip.extent.world.copy()
+    for leave, come_back in (
+        ({"ndisplay": 3}, {"ndisplay": 2}),
+        ({"order": (1, 0, 2)}, {"order": (0, 1, 2)}),
+    ):
+        dims.update(leave)
+        display.settle(lambda: display.workspace.method.edit(lam=0.001 * dims.ndisplay))
+        assert not mip.visible
+        np.testing.assert_allclose(mip.extent.world, display.results.volume.extent.world[:, 1:])
+        dims.update(come_back)
+        assert mip.visible
+        np.testing.assert_allclose(mip.extent.world, beside)
+
+
+def test_a_new_run_is_not_hidden_under_a_later_layer(display, truth):
+    volume, placed = display.run(), {"scale": (1.4, 0.5, 0.5), **UM}
+    overlay = display.viewer.add_image(truth, name="overlay", blending="additive", **placed)
+    cover = display.viewer.add_image(truth, name="late truth", **placed)  # Live starts again
+    display.settle()
+    assert (volume.visible, cover.visible, overlay.visible) == (True, False, True)
+
+
+@pytest.mark.parametrize("victim", ["shots", "threading:gate"])
+def test_deleting_a_layer_in_mid_run_ends_the_job_and_its_status(display, gate, victim):
+    jobs = display.workspace.jobs
+    display.workspace.method.edit(denoiser="threading:gate")
+    display.workspace.explorer.run()
+    gate.let(20)
+    jobs.deliver()
+    assert jobs.status.text == "Iteration 1…"
+    job = jobs.job
+    jobs.toggle_pause()
+    display.viewer.layers.remove(victim)
+    gate.permits.release(5)
+    display.settle()
+    assert (job.error, len(gate.sigmas), jobs.status.text) == (None, 21, "")
+
+
+def test_deleting_a_result_lets_it_go(display):
+    volume = display.run()
+    display.workspace.explorer.keep()
+    display.settle(lambda: display.viewer.layers.remove(volume))
+    assert (display.workspace.runs.current, display.workspace.jobs.status.text) == (None, "")
+    assert display.viewer.layers.pop().name.startswith("Kept 1: TV, ρ ")
+    assert (len(display.viewer.layers), display.workspace.runs.kept) == (3, [])
+
+
+def test_a_typed_voxel_size_calibrates_the_inputs_and_all_that_came_of_them(display, shots, masks):
+    viewer, workspace = display.viewer, display.workspace
+    display.settle(viewer.layers.clear)
+    viewer.add_image(shots, name="shots")
+    viewer.add_image(masks, name="masks")
+    display.rectangle.draw()
+    corner = run_of(display.run()).place.corner
+    workspace.explorer.keep()
+    workspace.explorer.live = False
+    workspace.inputs.edit_microscope(voxel_size=["2", "0.25", "0.25"])
+    np.testing.assert_allclose(
+        [viewer.layers["shots"].scale, display.results.volume.scale],
+        [(10, 0.25, 0.25), (2, 0.25, 0.25)],
+    )
+    assert {str(unit) for layer in viewer.layers for unit in layer.units} == {"micrometer"}
+    assert workspace.inputs.selection.place.corner == corner
+    viewer.add_image(shots, name="other shots", scale=(5, 3, 3), **UM)
+    assert workspace.settings().voxel_size == (1, 3, 3)
+
+
+def test_masks_take_the_units_of_the_shots_and_a_useful_contrast(display, masks):
+    layer = display.viewer.add_image(masks.astype("u1"), name="plain masks", scale=(1, 0.5, 0.5))
+    assert display.viewer.layers.extent.units is not None  # or napari would warn
+    assert list(layer.contrast_limits) == [0, 1]
+
+
+@pytest.mark.parametrize("whole_first", [True, False])
+def test_the_preview_lies_where_the_rectangle_does_with_the_rest_around_it(
+    display, shots, masks, tv, whole_first
+):
+    inputs, layers = display.workspace.inputs, display.viewer.layers
+    display.workspace.explorer.live = False
+    if whole_first:
+        display.run()
+    display.rectangle.draw()
+    layers["Preview region"].data = [BOX]
+    inputs.edit_crop(shots=(1, 2))
+    volume, around = display.run(), display.results.surroundings
+    expected = cslsm.reconstruct(
+        shots[1:3, 10:30, 5:37], masks[:, 10:30, 5:37], run_of(volume).settings
+    )
+    np.testing.assert_array_equal(volume.data, expected.volume)
+    np.testing.assert_allclose(volume.translate, (17, 25, 32.5))
+    assert around.visible
+    assert layers.index(around) < layers.index(volume)
+    assert np.corrcoef(around.data.ravel(), tv.ravel())[0, 1] > (0.999 if whole_first else 0.6)
+    assert layers["Preview region"].mode == "select"
+
+    display.workspace.explorer.live = True
+    display.settle(lambda: inputs.edit_crop(shots=(1, 3)))
+    assert (volume.name, volume.data.shape) == ("TV preview", (15, 20, 32))
+    layers.remove("Preview region")
+    assert (inputs.crop.enabled, display.workspace.jobs.busy) == (False, False)
+    display.run()
+    assert display.results.surroundings is None
+
+
+def test_multiscale_and_dask_layers_are_inputs(display, shots, masks, tv):
+    viewer = display.viewer
+    viewer.layers.clear()
+    viewer.add_image([da.from_array(shots), da.from_array(shots[:, ::2, ::2])], name="shots")
+    colours = da.from_array(np.repeat(masks[..., None], 3, -1).astype("u1"))
+    viewer.add_image(colours, name="masks", rgb=True)
+    np.testing.assert_array_equal(display.run().data, tv)
+
+
+def test_a_volume_says_which_time_point_it_is_from(display, movie, masks):
+    add_movie(display, movie)
+    display.sources.set_time(2)
+    assert display.viewer.dims.point[0] == pytest.approx(0.01)
+    display.viewer.dims.set_point(0, 0.005)
+    volume = display.run()
+    display.workspace.explorer.live = False
+    display.viewer.dims.set_point(0, 0)
+    assert (volume.name, volume.name_overlay.visible) == ("TV, t = 1", True)
+    assert display.workspace.outdates(run_of(volume))
+    expected = cslsm.reconstruct(movie[1], masks, run_of(volume).settings)
+    np.testing.assert_array_equal(volume.data, expected.volume)
+
+
+@pytest.mark.parametrize(
+    ("key", "understood"),
+    [
+        ("heart", "24 shots × 5 masks → 120 slices"),
+        ("camera_heart", "10 shots × 15 masks → 150 slices"),
+        ("beating_heart", "192 shots × 5 masks → 16 volumes of 60 slices"),
+    ],
+)
+def test_a_sample_is_ready_to_run_and_leaves_nothing_to_the_next_data(
+    display, shots, masks, key, understood
+):
+    viewer, workspace = display.viewer, display.workspace
+    viewer.open_sample("napari-cslsm", key)
+    assert workspace.inputs.describe() == understood
+    assert workspace.settings().align == (key == "camera_heart")
+    assert workspace.settings().voxel_size[0] == pytest.approx(1.4)
+    assert display.sources.layers["truth"] is viewer.layers[-3]
+    viewer.add_image(masks, name="my masks")
+    viewer.add_image(shots, name="my shots")
+    assert workspace.settings().microscope == cslsm.Settings().microscope
+    assert workspace.inputs.selection.truth is None
+
+
+@pytest.mark.parametrize("placed", [{}, {"scale": (1.4, 0.5, 0.5), **UM}])
+def test_simulated_shots_lie_on_top_and_are_ready_to_run(display, truth, placed):
+    viewer, simulation = display.viewer, display.workspace.simulation
+    viewer.layers.clear()
+    source = viewer.add_image(truth, name="cube", **placed)
+    display.sources.pick("volume", source)
+    simulation.edit(ratio=6, cell=2, photons=500, seed=3)
+    assert "Trimmed from 20 to 18" in simulation.describe()
+    display.settle(simulation.simulate)
+    top, masks = viewer.layers[-1], cslsm.random_masks(6, (48, 56), seed=3, cell=2)
+    np.testing.assert_array_equal(top.data, cslsm.simulate(truth[:18], masks, photons=500, seed=3))
+    assert [layer for layer in viewer.layers if layer.visible] == [top]
+    assert top.get_value(viewer.dims.point, world=True) is not None
+    assert display.workspace.inputs.describe() == "3 shots × 6 masks → 18 slices"
+    assert display.workspace.settings().voxel_size == pytest.approx(placed.get("scale"))
+    assert display.sources.layers["volume"] is source
+
+
+def test_tiles_have_their_own_cells_and_leaving_restores_the_viewer(display):
+    viewer = display.viewer
+    viewer.layers["masks"].visible = False
+    display.run()
+    show_plane(viewer, (0, 2))
+    before = state(viewer)
+    display.settle(display.workspace.comparison.start)
+    images = display.stage.grid.images
+    assert [image.name for image in images] == ["Ground truth", "TV, slice", "TV, axial"]
+    cells = [viewer.canvas.grid.position(viewer.layers.index(x), viewer.layers) for x in images]
+    assert cells == sorted(set(cells))
+    assert viewer.canvas.overlays.scale_bar.visible
+    display.stage.leave()
+    assert state(viewer) == before
+
+
+def test_live_leaves_the_tiles_alone_and_they_can_be_shown_again(display):
+    display.run()
+    display.settle(display.workspace.comparison.start)
+    grid = display.stage.grid
+    display.settle(lambda: display.workspace.inputs.edit_microscope(saturation=100))
+    assert display.stage.grid is grid
+    display.settle(lambda: display.viewer.layers.remove("TV, slice"))
+    assert (display.stage.grid, len(display.viewer.layers)) == (None, 5)
+    display.stage.show_grid()
+    assert display.stage.grid.names == grid.names
+
+
+def test_contrast_and_views_are_linked(display, grid, truth, tv):
+    grid.images[2].contrast_limits = 0.1, 0.4
+    assert [tuple(image.contrast_limits) for image in grid.images] == [(0.1, 0.4)] * 3
+    display.stage.view = "MIP"
+    show_plane(display.viewer, (0, 2))
+    np.testing.assert_array_equal(grid.pictures()[2], tv.max(axis=1))
+    assert grid.spacing == pytest.approx((1.4, 0.5))
+    display.stage.view = "Error map"
+    np.testing.assert_array_equal(grid.images[2].data, np.abs(tv - truth))
+    display.stage.view = "Slice"
+    assert grid.images[2].colormap.name == "gray"
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1), (1, 2, 0), (0, 2, 1)])
+def test_profiles_and_crops_are_of_what_napari_shows(display, grid, order):
+    dims, (hidden, _, along) = display.viewer.dims, order
+    dims.order = order
+    ends, box = np.array([[0, 8, 2], [0, 8, 18]]), np.array([[0, 3.5, 4.5], [0, 9.5, 12.5]])
+    grid.draw("line").add_lines([ends[:, np.argsort(order)]])
+    corners = np.array([box[0], (0, box[0, 1], box[1, 2]), box[1], (0, box[1, 1], box[0, 2])])
+    drawing = grid.draw("rectangle")
+    drawing.add_rectangles([corners[:, np.argsort(order)]])
+    for number in (7, 12):
+        dims.set_point(hidden, grid.images[0].data_to_world((number,) * 3)[hidden])
+        shown = [volume.transpose(order)[number] for volume in grid.volumes]
+        distance, curves = grid.profiles()
+        rows = np.array([picture[8, 2:19] for picture in shown])
+        np.testing.assert_allclose(curves[:, ::2], (rows - rows.min()) / np.ptp(rows), atol=1e-5)
+        assert distance[-1] == pytest.approx(16 * (1.4, 0.5, 0.5)[along])
+        np.testing.assert_array_equal(grid.crops(), [picture[4:10, 5:13] for picture in shown])
+        on_the_box = drawing.data_to_world(corners[0, np.argsort(order)] + 1)
+        point = np.where(np.arange(3) == hidden, dims.point, on_the_box)
+        assert drawing.get_value(point, world=True)[0] is not None  # it shows at every depth
+    assert {len(x.data) for x in display.viewer.layers if x.name.startswith("drawing")} == {2}
+
+
+def test_long_names_stay_within_their_tiles(display, grid, tv):
+    grid.add("Kept 12: Volumetric (a prior that was taught on organoids.safetensors)", tv)
+    width = display.viewer.canvas.viewbox_size(display.viewer.layers)[1]
+    assert grid.images[-1].name.startswith("Kept 12: Vol")
+    assert 7 * len(grid.images[-1].name) < width
+
+
+def test_two_runs_blink_swipe_and_overlay_on_the_voxels_that_they_share(display, truth):
+    viewer, stage = display.viewer, display.stage
+    display.run()
+    display.rectangle.draw()
+    viewer.layers["Preview region"].data = [BOX]
+    display.settle()
+    before, runs = state(viewer), display.workspace.comparison.comparable()
+    assert list(runs) == ["Ground truth preview", "Current: TV preview"]
+    pair, part = list(runs.values()), display.results.volume.data
+
+    stage.show_pair(*pair, BLINK)
+    (blink,) = (function for key, function in viewer.keymap.items() if str(key) == "B")
+    for name, expected in [("A: Ground", truth[:, 10:30, 5:37]), ("B: Current", part)] * 2:
+        (shown,) = (layer for layer in viewer.layers if layer.visible)
+        assert shown.name.startswith(name)
+        np.testing.assert_array_equal(shown.data, expected)
+        blink(viewer)
+
+    stage.show_pair(*pair, SWIPE)
+    stage.pair.swipe(0.25)
+    right = stage.pair.images[1]
+    np.testing.assert_array_equal(right.data, part[..., 8:])
+    np.testing.assert_allclose(right.translate, (10, 25, 30 + 0.5 * 13))
+
+    stage.show_pair(*pair, OVERLAY)
+    stage.pair.images[1].contrast_limits = 0.1, 0.5
+    assert [(x.colormap.name, x.blending, list(x.contrast_limits)) for x in stage.pair.images] == [
+        (colour, "additive", [0.1, 0.5]) for colour in ("magenta", "green")
+    ]
+    stage.leave()
+    assert (state(viewer), viewer.keymap) == (before, {})
+
+
+def test_three_planes_meet_at_the_crosshair_and_move_the_slider(display, tv):
+    display.run()
+    planes = display.planes
+    planes.pictures()
+    planes.point_at(0, 11, 40)
+    planes.point_at(1, 6, 40)
+    assert display.viewer.dims.point == pytest.approx((10 + 6 * 1.4, 20 + 11 / 2, 30 + 40 / 2))
+    xy, xz, yz = planes.pictures()
+    for picture, expected in ((xy, tv[6]), (xz, tv[:, 11]), (yz, tv[:, :, 40])):
+        np.testing.assert_array_equal(picture.pixels, expected)
+    assert (xz.caption, xz.spacing) == ("XZ, y = 11", pytest.approx((1.4, 0.5)))
+    planes.zoom(4)
+    assert [picture.pixels[picture.cross] for picture in planes.pictures()] == [tv[6, 11, 40]] * 3
+    assert planes.pictures()[0].pixels.shape == (14, 14)

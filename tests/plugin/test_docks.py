@@ -1,0 +1,306 @@
+"""The docks, in a real window. Few tests show it, since OpenGL in software draws slowly."""
+
+import imageio.v3 as iio
+import numpy as np
+import pytest
+from qtpy.QtCore import QPoint, QPointF, Qt
+from qtpy.QtGui import QWheelEvent
+from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QSlider
+
+import cslsm
+from cslsm.denoisers.knobs import knobs_of
+from cslsm.plugin.controls import inputs, parameters, pickers
+from cslsm.plugin.docks.inspector import STRIP, VIEWS, ZOOM
+from cslsm.plugin.workspace import jobs
+
+
+@pytest.fixture
+def dock(open_dock):
+    dock = open_dock("Reconstruct")
+    dock.parameters.denoiser.value = "tv"
+    return dock
+
+
+def type_into(qtbot, field, text):
+    field.native.clear()
+    qtbot.keyClicks(field.native, text)
+    qtbot.keyClick(field.native, Qt.Key.Key_Return)
+
+
+def test_the_controls_edit_the_settings_and_outlast_their_dock(dock, viewer, open_dock, qtbot):
+    panel = dock.parameters
+    for name, text in (("rho", "0,02"), ("lam", "1.2e-9"), ("gamma", "0.005"), ("gamma", "junk")):
+        type_into(qtbot, panel.sliders[name].field, text)
+    type_into(qtbot, dock.microscope.form.controls["voxel_size"], "2 0.25 0.25")
+    type_into(qtbot, dock.advanced.form.controls["max_iter"], "7")
+    dock.live.value, dock.microscope.form.controls["align"].value = False, True
+    settings = dock.workspace.settings()
+    assert (settings.parameters, panel.sigma.text()) == ((0.02, 1.2e-9, 0.005), "0.0002")
+    assert (settings.voxel_size, settings.max_iter, settings.align) == ((2, 0.25, 0.25), 7, True)
+
+    viewer.window.remove_dock_widget(dock)
+    dock = open_dock("Reconstruct")
+    panel = dock.parameters
+    assert dock.workspace.settings() == settings
+    assert (panel.denoiser.value, panel.sliders["lam"].field.value) == ("tv", "1.2e-09")
+    assert (dock.live.value, dock.microscope.native.text()) == (False, "Microscope: 2 set")
+    panel.model.value = "slice-based"
+    defaults = cslsm.Settings(denoiser="tv", gamma=0).parameters
+    assert dock.workspace.settings().parameters == defaults
+    type_into(qtbot, panel.sliders["rho"].field, "0")
+    assert "positive" in dock.status.line.text()
+
+    for name in ("volumetric", "tv"):
+        panel.denoiser.value, knob = name, knobs_of(name).rho
+        assert panel.label("rho").text() == f"ρ {knob.word}"
+        assert knob.effect in panel.sliders["rho"].native.toolTip()
+
+
+def test_settings_without_a_control_survive_loading_and_running(
+    open_dock, monkeypatch, answer, finish, tmp_path
+):
+    monkeypatch.delitem(parameters._ADVANCED, "boundary")
+    monkeypatch.delitem(inputs._MICROSCOPE, "saturation")
+    dock = open_dock("Reconstruct")
+    settings = cslsm.Settings(denoiser="tv", boundary="periodic", saturation=900)
+    cslsm.save_settings(settings, answer(tmp_path / "a.toml"))
+    dock.settings_file.load.native.click()
+    dock.parameters.sliders["lam"].slider.value += 5
+    dock.microscope.form.controls["reverse_masks"].value = True
+    finish(dock, dock.run_button)
+    ran = dock.workspace.runs.current.settings
+    assert (ran.boundary, ran.saturation, ran.reverse_masks) == ("periodic", 900, True)
+    assert "boundary" in dock.advanced.others.text()
+    assert "(Microscope ▸ " in dock.inputs.warnings.text()  # the control, and not the flag
+    assert "--" not in dock.inputs.warnings.text()
+
+
+def test_a_closed_dock_loses_no_run_and_starts_none(dock, viewer, gate, qtbot, finish, shots):
+    type_into(qtbot, dock.advanced.form.controls["max_iter"], "2")
+    type_into(qtbot, dock.advanced.own, "threading:gate")
+    dock.run_button.native.click()
+    dock.pause_button.native.click()
+    assert (dock.pause_button.text, dock.run_button.enabled) == ("Resume", False)
+    dock.pause_button.native.click()
+    viewer.window.remove_dock_widget(dock)
+    gate.permits.release(40)
+    finish(dock)
+    assert len(viewer.layers["threading:gate"].metadata["cslsm"].history) == 2
+    viewer.add_image(2 * shots, name="more shots", units=("um",) * 3)
+    assert not dock.busy
+
+
+def test_closing_the_viewer_in_mid_run_ends_the_job(dock, viewer, gate, qtbot):
+    type_into(qtbot, dock.advanced.own, "threading:gate")
+    dock.run_button.native.click()
+    gate.let(20)
+    qtbot.waitUntil(lambda: dock.display.results.volume is not None)
+    job = dock.workspace.jobs.job
+    job.pause(True)
+    viewer.close()
+    assert job.cancelled
+    gate.permits.release(5)
+    jobs.stop_all()
+    qtbot.wait(60)
+    assert (job.error, len(gate.sigmas)) == (None, 21)
+
+
+def test_open_asks_which_stack_and_reports_a_bad_file(
+    dock, tmp_path, monkeypatch, answer, shots, masks
+):
+    np.savez(answer(tmp_path / "both.npz"), a=masks, b=shots[:3])
+    monkeypatch.setattr(pickers.QInputDialog, "getItem", lambda *arguments: (arguments[3][1], True))
+    dock.inputs.shots.open.native.click()
+    assert "The truth is 20×48×56" in dock.inputs.summary.text()
+    assert not dock.run_button.enabled
+    dock.inputs.truth.choice.setCurrentText("none")
+    assert dock.inputs.summary.text() == "3 shots × 5 masks → 15 slices"
+    dock.inputs.masks.open_path(str(tmp_path / "<b>none.tif"))
+    assert "<b>none.tif does not exist" in dock.status.line.text()
+
+
+@pytest.mark.parametrize("name", ["4fan14_cacti.mat", "4hand14_cacti.mat"])
+def test_shots_from_real_hardware_reconstruct(dock, viewer, data, finish, qtbot, name):
+    viewer.layers.clear()
+    path = data / "real" / name
+    dock.inputs.shots.open_path(f"{path}:meas")
+    dock.inputs.masks.open_path(f"{path}:mask")
+    type_into(qtbot, dock.advanced.form.controls["max_iter"], "5")
+    finish(dock, dock.run_button)
+    shots, masks = (np.asarray(cslsm.read_stack(f"{path}:{key}")) for key in ("meas", "mask"))
+    volume = dock.display.results.volume.data
+    coded = (volume.reshape(len(shots), *masks.shape) * masks).sum(axis=1)
+    assert np.corrcoef(coded.ravel(), shots.ravel())[0, 1] > 0.99
+
+
+def test_save_after_reconstruct_all_writes_the_recording_and_movie_films_it(
+    dock, viewer, finish, answer, tmp_path, movie
+):
+    dock.inputs.truth.choice.setCurrentText("none")
+    placed = {"scale": (0.005, 7, 0.5, 0.5), "units": ("s", "um", "um", "um")}
+    viewer.add_image(movie, name="movie shots", **placed)
+    dock.inputs.time.value = 1
+    finish(dock, dock.run_button)
+    explored = dock.display.results.volume.data
+    store = answer(tmp_path / "a.ome.zarr")
+    finish(dock, dock.recording.run)
+    assert "All 3 volumes" in dock.status.line.text()
+    for layer in (dock.display.shown, viewer.open(store, plugin="napari-cslsm")[-1]):
+        assert not isinstance(layer.data, np.ndarray)
+        np.testing.assert_array_equal(layer.data[1], explored)
+        np.testing.assert_allclose(layer.scale, (0.005, 1.4, 0.5, 0.5))
+
+    saved = answer(tmp_path / "a.ome.tif")
+    finish(dock, dock.saving.save)
+    assert "3 time points" in answer.titles[-1]
+    np.testing.assert_array_equal(cslsm.read_stack(saved), cslsm.read_stack(store))
+    film = answer(tmp_path / "a.gif")
+    finish(dock, dock.recording.movie)
+    assert len(iio.imread(film)) == 3
+
+
+def test_a_saved_crop_says_so_and_opens_again_in_place_with_its_settings(
+    dock, viewer, finish, answer, tmp_path, qtbot
+):
+    type_into(qtbot, dock.parameters.sliders["lam"].field, "0.00123")
+    dock.preview.enabled.value = True
+    dock.preview.first.value = 1
+    finish(dock, dock.run_button)
+    path, shown = answer(tmp_path / "a.ome.tif"), dock.display.results.volume
+    finish(dock, dock.saving.save)
+    for text in (answer.titles[-1], dock.status.line.text(), dock.saving.caption.text()):
+        assert "a crop of 15×32×37 from 20×48×56" in text
+    dock.live.value, dock.parameters.denoiser.value = False, "tikhonov"
+    assert "The controls have changed" in dock.saving.caption.text()
+    (layer,) = viewer.open(path, plugin="napari-cslsm")
+    np.testing.assert_array_equal(layer.data, shown.data)
+    np.testing.assert_allclose(layer.extent.world, shown.extent.world)
+    assert [run.name for run in dock.workspace.comparison.plan()[1]] == ["a.ome.tif"]
+    dock.settings_file.from_layer.native.click()
+    assert dock.workspace.settings().resolved() == cslsm.load_settings(path)
+    assert dock.workspace.settings().lam == 0.00123
+
+
+def test_the_table_sorts_keeps_and_shows_no_residual(open_dock, finish, truth):
+    dock = open_dock("Compare")
+    choices, table, comparison = dock.choices, dock.table, dock.workspace.comparison
+    choices.denoisers["drunet"].value, choices.parameters.value = True, "paper's preset"
+    assert "minute" in dock.notes.text()
+    choices.denoisers["drunet"].value = choices.denoisers["volumetric"].value = False
+    choices.parameters.value = "our defaults"
+    finish(dock, dock.run_button)
+    scores = [cslsm.psnr(truth, entry.run.volume) for entry in comparison.entries]
+    table.sortByColumn(1, Qt.SortOrder.DescendingOrder)
+    assert [table.item(n, 1).text() for n in (0, 1)] == [f"{x:.2f}" for x in sorted(scores)[::-1]]
+    table.selectRow(0)
+    dock.keep_button.native.click()
+    assert dock.workspace.runs.kept[0].volume is comparison.entries[np.argmax(scores)].run.volume
+
+    dock.display.stage.grid.draw("line").add_lines([[[0, 20, 4], [0, 20, 44]]])
+    curves = [curve.getData()[1] for curve in dock.details.profile.listDataItems()]
+    np.testing.assert_array_equal(curves, dock.display.stage.grid.profiles()[1])
+    dock.inputs.truth.choice.setCurrentText("none")
+    finish(dock, dock.run_button)
+    assert not any(
+        "resid" in table.horizontalHeaderItem(n).text().lower() for n in range(table.columnCount())
+    )
+    assert table.rowCount() == 3
+    dock.viewer.window.remove_dock_widget(dock)
+    assert not dock.viewer.canvas.grid.enabled
+
+
+def test_simulate_exports_its_masks_and_studies_the_ratio(open_dock, finish, answer, tmp_path):
+    dock = open_dock("Simulate")
+    dock.fields["ratio"].value, dock.fields["cell"].value, dock.fields["seed"].value = 6, 2, 3
+    assert "Trimmed from 20 to 18" in dock.summary.text()
+    folder = answer(tmp_path / "masks")
+    finish(dock, dock.masks_button)
+    expected = cslsm.random_masks(6, (48, 56), seed=3, cell=2)
+    np.testing.assert_array_equal(np.asarray(cslsm.read_stack(folder)) > 0, expected)
+
+    dock.study.ratios.value = "2, ten"
+    assert not dock.study.run_button.enabled
+    dock.study.ratios.value = "2, 10"
+    finish(dock, dock.study.run_button)
+    curves = [curve.getData() for curve in dock.study.plots["psnr"].listDataItems()]
+    assert [(list(x), y[0] > y[1]) for x, y in curves] == [([2, 10], True)] * 2
+    figure = answer(tmp_path / "a.png")
+    finish(dock, dock.study.export_button)
+    assert figure.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_docks_are_tabs_that_fit_a_laptop_and_hold_still(
+    dock, viewer, open_dock, finish, qtbot
+):
+    viewer.show()
+    viewer.window.resize(1366, 768)
+    qtbot.wait(50)
+    buttons = dock.run_button.native, dock.stop_button.native, dock.saving.save.native
+
+    def places():
+        qtbot.wait(10)
+        return [(button.mapTo(dock, QPoint()), button.size()) for button in buttons]
+
+    before = places()
+    dock.run_button.native.click()
+    dock.pause_button.native.click()
+    assert places() == before
+    finish(dock, dock.pause_button)
+    dock.workspace.jobs.fail(ValueError("A long story. " * 40))
+    assert places() == before
+
+    others = [open_dock(name) for name in ("Simulate", "Compare")]
+    frames = {other.parent() for other in others}
+    qtbot.waitUntil(lambda: set(dock.window().tabifiedDockWidgets(dock.parent())) == frames)
+    qtbot.waitUntil(lambda: bool(dock.workspace.explorer.unwatched))
+    others[1].inputs.truth.choice.setCurrentText("none")
+    assert not dock.busy  # the dock with Live is behind another
+    settings, experiment = dock.workspace.settings(), dock.workspace.simulation.experiment
+    for each in (dock, *others):
+        size = each.minimumSizeHint()
+        assert (size.height() < 600, size.width() < 420) == (True, True)
+        for control in each.findChildren((QComboBox, QAbstractSpinBox, QSlider)):
+            none, at = Qt.MouseButton.NoButton, QPointF(5, 5)
+            plain, phase = Qt.KeyboardModifier.NoModifier, Qt.ScrollPhase.NoScrollPhase
+            wheel = QWheelEvent(at, at, QPoint(), QPoint(0, -120), none, plain, phase, False)
+            QApplication.sendEvent(control, wheel)
+    assert (dock.workspace.settings(), dock.workspace.simulation.experiment) == (
+        settings,
+        experiment,
+    )
+
+
+def test_the_inspector_answers_the_mouse(dock, viewer, open_dock, finish, qtbot):
+    viewer.show()
+    viewer.window.resize(1366, 768)
+    finish(dock, dock.run_button)
+    dock.views_button.native.click()
+    pages = viewer.window.dock_widgets["Inspect"].pages
+
+    def click(page, number, x, y):
+        qtbot.waitUntil(lambda: len(pages[page].pictures) > number)
+        frame = pages[page].frames()[number][1]
+        at = QPointF(frame.left() + x * frame.width(), frame.top() + y * frame.height())
+        qtbot.mouseClick(pages[page], Qt.MouseButton.LeftButton, pos=at.toPoint())
+
+    click(VIEWS, 1, 40.5 / 56, 6.5 / 20)
+    assert viewer.dims.point[::2] == pytest.approx((10 + 6 * 1.4, 30 + 40 / 2))
+    qtbot.waitUntil(lambda: pages[VIEWS].pictures[0].caption == "XY, z = 6")
+
+    finish(dock, dock.parameters.strips["gamma"])
+    gamma = dock.workspace.settings().gamma
+    click(STRIP, 4, 0.5, 0.5)
+    finish(dock)
+    assert dock.workspace.runs.current.settings.gamma == pytest.approx(10 * gamma)
+
+    compare = open_dock("Compare")
+    compare.choices.denoisers["volumetric"].value = False
+    finish(compare, compare.run_button)
+    compare.box_button.native.click()
+    corners = [[0, 9.5, 9.5], [0, 9.5, 29.5], [0, 29.5, 29.5], [0, 29.5, 9.5]]
+    viewer.layers.selection.active.add_rectangles([corners])
+    qtbot.waitUntil(lambda: len(pages[ZOOM].pictures) == 3)
+    assert min(frame.width() for _, frame in pages[ZOOM].frames()) > 150
+    table = compare.table
+    assert table.horizontalHeader().length() <= table.viewport().width()
+    assert all(table.columnWidth(n) >= table.sizeHintForColumn(n) for n in range(1, 5))

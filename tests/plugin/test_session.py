@@ -1,0 +1,194 @@
+"""A long, seeded day at the real window. After each action, all that is said must be true."""
+
+import re
+
+import numpy as np
+import tifffile
+
+import cslsm
+from cslsm.plugin.display.layers import run_of
+
+ROUNDS = 3
+
+
+class User:
+    """Each `do_` method is something that a user does. It presses only what is enabled."""
+
+    def __init__(self, viewer, open_dock, finish, answer, folder, masks, recordings):
+        self.viewer, self.open_dock, self.finish, self.answer = viewer, open_dock, finish, answer
+        self.folder, self.masks, self.recordings = folder, masks, recordings
+        self.random = np.random.default_rng(7)
+        self.main, self.compare = open_dock("Reconstruct"), open_dock("Compare")
+        self.main.parameters.denoiser.value = "tv"
+        self.main.advanced.form.edited.emit({"max_iter": "6"})
+        self.compare.choices.denoisers["volumetric"].value = False
+        self.compare.choices.models["slice-based"].value = False
+        self.display, self.shots, self.checked, self.done = self.main.display, {}, [], []
+
+    def choose(self, options):
+        return options[self.random.integers(len(options))]
+
+    def press(self, button):
+        if enabled := button.native.isEnabled():
+            button.native.click()
+        return enabled
+
+    def path(self, ending):
+        return self.answer(self.folder / f"{len(list(self.folder.iterdir()))}{ending}")
+
+    def do_open(self):
+        shots = self.recordings[len(self.shots) % 2] * np.float32(1 + len(self.shots))
+        spacing = {"axes": "TZYX"[-shots.ndim :], "spacing": 7, "unit": "um"}
+        tifffile.imwrite(self.path(".tif"), shots, imagej=True, resolution=(2, 2), metadata=spacing)
+        self.press(self.main.inputs.shots.open)
+        self.shots[self.display.sources.layers["shots"].unique_id] = shots
+
+    def do_run(self):
+        self.press(self.main.run_button)
+
+    def do_steer(self):
+        self.main.parameters.sliders[self.choose(["rho", "lam"])].slider.value += self.choose(
+            [-9, 9]
+        )
+
+    def do_change_denoiser(self):
+        denoiser = self.main.parameters.denoiser
+        denoiser.value = "tikhonov" if denoiser.value == "tv" else "tv"
+
+    def do_toggle_live(self):
+        self.main.live.value = not self.main.live.value
+
+    def do_toggle_preview(self):
+        self.main.preview.enabled.value = not self.main.preview.enabled.value
+
+    def do_keep(self):
+        self.do_run()
+        self.finish(self.main)
+        self.press(self.main.keep_button)
+
+    def do_compare(self):
+        self.press(self.compare.run_button)
+
+    def do_pair(self):
+        self.press(self.choose(list(self.compare.pair.modes.values())))
+
+    def do_leave(self):
+        self.press(self.compare.leave_button)
+
+    def do_roll(self):
+        self.viewer.dims.roll()
+
+    def do_change_time(self):
+        if self.viewer.dims.ndim == 4:
+            self.viewer.dims.set_point(0, (self.viewer.dims.point[0] + 1) % 3)
+
+    def do_reconstruct_all(self):
+        self.path(".ome.zarr")
+        self.press(self.main.recording.run)
+
+    def do_delete(self):
+        self.do_run()  # and so, at times, in mid-run
+        spared = [self.display.sources.layers[role] for role in ("shots", "masks")]
+        if layers := [layer for layer in self.viewer.layers if layer not in spared]:
+            self.viewer.layers.remove(self.choose(layers))
+
+    def do_reopen_docks(self):
+        before = self.main.workspace.settings()
+        for dock in (self.main, self.compare):
+            self.viewer.window.remove_dock_widget(dock)
+        self.compare, self.main = self.open_dock("Compare"), self.open_dock("Reconstruct")
+        assert self.main.workspace.settings() == before
+
+    def do_save(self):
+        path, layer = self.path(self.choose([".ome.tif", ".tif", ".ome.zarr"])), self.display.shown
+        if self.press(self.main.saving.save):
+            self.finish(self.main)
+            again = self.viewer.open(path, plugin="napari-cslsm")
+            np.testing.assert_array_equal(again[-1].data, layer.data)
+            np.testing.assert_allclose(again[-1].extent.world, layer.extent.world)
+            assert cslsm.load_settings(path) == run_of(layer).settings
+            for each in again:
+                self.viewer.layers.remove(each)
+            self.done.append("saved")
+
+    def expected(self, run, time):
+        """Reconstruct anew, from nothing but what the run says of itself."""
+        shots, ((z, y, x), (depth, rows, columns)) = self.shots[run.place.origin[0]], self.box(run)
+        shots, frame = shots if time is None else shots[time], np.s_[y : y + rows, x : x + columns]
+        part = shots[z // 5 : (z + depth) // 5, *frame]
+        return cslsm.reconstruct(part, self.masks[:, *frame], run.settings).volume
+
+    @staticmethod
+    def box(run):
+        return run.place.corner, run.place.shape
+
+    def check(self):
+        workspace, display = self.main.workspace, self.display
+        assert not workspace.jobs.status.failed, workspace.jobs.status.text
+        assert not workspace.jobs.status.text.endswith("…")
+        assert self.viewer.layers.extent.units is not None
+        for layer in self.viewer.layers:
+            if (run := run_of(layer)) is not None:
+                self.check_layer(layer, run)
+        if (volume := display.results.volume) is not None and display.results.mip is not None:
+            np.testing.assert_array_equal(display.results.mip.data, volume.data.max(axis=0))
+        if (run := run_of(display.shown)) is not None:
+            assert f"λ {run.settings.lam:.3g}" in self.main.saving.caption.text()
+        if run is not None and run is workspace.runs.current and not run.is_recording:
+            agrees = run.settings.parameters == workspace.settings().parameters
+            agrees &= run.place == workspace.inputs.selection.place
+            assert agrees != ("have changed" in self.main.saving.caption.text())
+        if (grid := display.stage.grid) is not None:
+            table = self.compare.table
+            names = [table.item(row, 0).text() for row in range(table.rowCount())]
+            for name, image, entry in zip(
+                names, grid.images, workspace.comparison.entries, strict=True
+            ):
+                assert (image.name[:8], image.data is entry.run.volume) == (name[:8], True)
+                if not name.startswith("Kept"):
+                    np.testing.assert_array_equal(
+                        image.data, self.expected(entry.run, grid.place.time)
+                    )
+            self.done.append("tiles")
+        if (pair := display.stage.pair) is not None:
+            for image, run in zip(pair.images, pair.runs, strict=True):
+                assert run.label in image.name
+                first = np.rint((image.translate - run.place.geometry.translate) / image.scale)
+                block = tuple(
+                    slice(int(a), int(a) + n) for a, n in zip(first, image.data.shape, strict=True)
+                )
+                np.testing.assert_array_equal(image.data, run.volume[block])
+            self.done.append("paired")
+
+    def check_layer(self, layer, run):
+        np.testing.assert_allclose(
+            layer.translate[-3:], np.multiply(run.place.corner, (1.4, 0.5, 0.5))
+        )
+        if run.is_recording:
+            np.testing.assert_array_equal(layer.data[2], self.expected(run, 2))
+            self.done.append("recorded")
+            return
+        said = re.search(r"t = (\d)", layer.name)
+        assert ("preview" in layer.name) == (layer.data.shape != (20, 48, 56))
+        assert ("Tikhonov" in layer.name) == (run.settings.denoiser == "tikhonov")
+        if not any(layer.data is data and layer.name == name for data, name in self.checked):
+            np.testing.assert_array_equal(layer.data, self.expected(run, said and int(said[1])))
+            self.checked.append((layer.data, layer.name))
+
+
+def test_every_label_and_file_agrees_with_the_pixels(
+    viewer, open_dock, finish, answer, qtbot, tmp_path, shots, masks, movie
+):
+    viewer.layers.clear()
+    viewer.add_image(masks, name="masks")
+    user = User(viewer, open_dock, finish, answer, tmp_path, masks, [movie, shots])
+    actions = [name for name in vars(User) if name.startswith("do_")] + ["do_save", "do_run"]
+    rounds = (user.random.permutation(actions) for _ in range(ROUNDS))
+    for action in ["do_open", "do_reconstruct_all", *np.concatenate(list(rounds))]:
+        print(action)
+        getattr(user, action)()
+        finish(user.main)
+        qtbot.wait(1)
+        user.check()
+    assert {"saved", "tiles", "paired", "recorded"} <= set(user.done)
+    assert len(user.checked) > 10

@@ -1,0 +1,280 @@
+"""The workspace, with neither a window nor a viewer."""
+
+import csv
+import dataclasses
+import time
+
+import numpy as np
+import pytest
+
+import cslsm
+from cslsm.analysis import comparison
+from cslsm.plugin.workspace import saving
+from cslsm.plugin.workspace.jobs import Job, Status
+from cslsm.plugin.workspace.selection import Input
+
+SLICES = 20
+
+
+def run(workspace):
+    workspace.explorer.run()
+    workspace.jobs.wait()
+    return workspace.runs.current
+
+
+def compare(workspace, *denoisers):
+    workspace.comparison.choices.denoisers = list(denoisers)
+    workspace.comparison.start()
+    workspace.jobs.wait()
+    return [entry.run.name for entry in workspace.comparison.entries]
+
+
+@pytest.fixture
+def held(workspace, gate):
+    """In mid-run, held at the first slice of the second iteration."""
+    workspace.method.edit(denoiser="threading:gate")
+    workspace.explorer.run()
+    gate.let(SLICES)
+    workspace.jobs.deliver()
+    return workspace
+
+
+def test_a_run_is_the_solvers_volume_and_cannot_be_changed(workspace, tv):
+    found = run(workspace)
+    np.testing.assert_array_equal(found.volume, tv)
+    assert found.settings.voxel_size == pytest.approx((1.4, 0.5, 0.5))
+    assert "PSNR" in workspace.jobs.status.text
+    assert "theorem" not in workspace.jobs.status.text
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        found.name = "another"
+    with pytest.raises(ValueError, match="read-only"):
+        found.volume[0] = 0
+
+
+def test_live_goes_on_after_keep_and_leaves_what_was_kept(workspace, tv, shots, masks):
+    run(workspace)
+    workspace.explorer.keep()
+    assert not workspace.runs.can_keep(workspace.runs.current)
+    workspace.method.edit(lam=0.01)
+    workspace.jobs.wait()
+    expected = cslsm.reconstruct(shots, masks, denoiser="tv", lam=0.01).volume
+    np.testing.assert_array_equal(workspace.runs.current.volume, expected)
+    np.testing.assert_array_equal(workspace.runs.kept[0].volume, tv)
+    assert not workspace.outdates(workspace.runs.current)
+
+    workspace.explorer.live = False
+    workspace.method.edit(lam=0.02)
+    assert not workspace.jobs.busy
+    assert workspace.outdates(workspace.runs.current)
+
+
+def test_changes_in_mid_run_act_at_the_next_iteration_and_the_run_says_so(held, gate):
+    for change in ({"rho": 0.5}, {"lam": 0.04}, {"gamma": 0.25}):
+        held.method.edit(**change)
+    gate.let(2 * SLICES)
+    assert gate.sigmas[SLICES + 3] == gate.sigmas[3]
+    assert gate.sigmas[2 * SLICES + 3] == pytest.approx(0.2)
+    held.jobs.deliver()
+    assert len(held.runs.current.history) == 3
+    assert "steered" in held.runs.current.describe()
+
+
+def test_pause_stop_and_a_second_run_take_effect_within_a_slice(held, gate):
+    job = held.jobs.job
+    held.explorer.run()
+    assert held.jobs.job is job
+    held.jobs.toggle_pause()
+    gate.permits.release(1)
+    time.sleep(0.1)
+    assert len(gate.sigmas) == SLICES + 1
+    held.jobs.toggle_pause()
+    gate.wait_for(SLICES + 2)
+    held.explorer.stop()
+    gate.permits.release(5)
+    held.jobs.wait()
+    assert (len(gate.sigmas), held.jobs.status.text) == (SLICES + 2, "Stopped.")
+
+
+def test_the_settings_of_a_stopped_run_repeat_it(held, gate, shots, masks):
+    held.explorer.stop()
+    gate.permits.release(10**3)
+    held.jobs.wait()
+    stopped = held.runs.current
+    assert "unfinished at iteration 1" in stopped.describe()
+    np.testing.assert_array_equal(
+        stopped.volume, cslsm.reconstruct(shots, masks, stopped.settings).volume
+    )
+
+
+def test_a_fast_task_leaves_only_its_newest_picture():
+    job = Job("any")
+    job.report("first")
+    for number in range(100):
+        job.report_latest(Status(done=number))
+    assert job.take_reports() == ["first", Status(done=99)]
+
+
+def test_a_denoiser_that_throws_is_a_message(workspace):
+    workspace.method.edit(denoiser="math:hypot")
+    assert run(workspace) is None
+    assert workspace.jobs.status.failed
+    assert "raised by the denoiser math:hypot" in workspace.jobs.status.text
+
+
+def test_what_is_wrong_shows_before_a_run(workspace, shots, masks, truth):
+    inputs = workspace.inputs
+    inputs.pick(truth=Input("short", truth[1:]))
+    assert "The truth is 19×48×56" in str(inputs.problem)
+    inputs.pick(shots=Input("a", masks), masks=Input("b", shots), truth=None)
+    assert "swapped" in str(inputs.problem)
+    inputs.pick(masks=Input("c", np.ones((5, 9, 9))))
+    assert "masks are 9×9" in str(inputs.problem)
+    assert workspace.ready() is None
+    workspace.method.edit(rho=0)
+    assert "positive" in workspace.jobs.status.text
+
+
+def test_a_samples_microscope_stays_with_it_and_the_users_own_passes_on(workspace, shots):
+    inputs = workspace.inputs
+    inputs.edit_microscope(dark="100", voxel_size=(2, 1, 1))
+    inputs.pick(shots=(sample := Input("sample", shots, microscope={"scan": "sine"})))
+    inputs.edit_microscope(align=True)
+    assert inputs.microscope == {"scan": "sine", "align": True}
+    inputs.pick(shots=Input("next", shots))
+    assert inputs.microscope == {"dark": "100"}
+    inputs.pick(shots=sample)
+    assert inputs.microscope == {"scan": "sine", "align": True}
+
+
+def test_a_fault_is_reported_and_mended(workspace, shots):
+    workspace.inputs.pick(shots=Input("dark", shots + 0.3))
+    run(workspace)
+    assert "dark level" in " ".join(workspace.inputs.remarks.warnings)
+    workspace.inputs.edit_microscope(dark="auto")
+    workspace.jobs.wait()
+    assert not workspace.inputs.remarks.warnings
+    assert "dark level is about 0." in workspace.inputs.describe()
+
+
+def test_a_truth_in_other_units_is_fitted_and_that_is_said(workspace, truth, tv):
+    workspace.inputs.pick(truth=Input("bright", 255 * truth))
+    compare(workspace, "tv")
+    assert "fitted gain of 0.003922" in workspace.inputs.remarks.warnings[0]
+    assert workspace.comparison.entries[1].outcome.psnr == pytest.approx(
+        cslsm.psnr(truth, tv), 1e-4
+    )
+
+
+def test_a_file_cannot_name_a_denoiser_that_the_user_has_not(workspace, tmp_path):
+    cslsm.save_settings(cslsm.Settings(denoiser="antigravity:fly"), tmp_path / "a.toml")
+    saving.load_settings(workspace, tmp_path / "a.toml")
+    assert "name it yourself" in workspace.jobs.status.text
+    assert workspace.settings().denoiser == "tv"
+
+
+def test_auto_tune_ends_on_the_best_even_when_stopped(workspace, shots, masks, truth):
+    explorer, jobs = workspace.explorer, workspace.jobs
+    explorer.trials = 6
+    explorer.tune()
+    jobs.wait()
+    best = cslsm.tune(shots, masks, denoiser="tv", truth=truth, trials=6).settings
+    assert workspace.settings().parameters == best.parameters
+    np.testing.assert_array_equal(
+        workspace.runs.current.volume, cslsm.reconstruct(shots, masks, best).volume
+    )
+
+    explorer.live, explorer.trials = False, 1000
+    workspace.method.edit(lam=(poor := best.lam / 300))
+    jobs.said.connect(lambda: jobs.status.done >= 6 and explorer.stop())
+    explorer.tune()
+    jobs.wait()
+    assert workspace.settings().lam != poor
+    assert "The best of" in explorer.tuning.summary()
+
+
+def test_the_strip_tries_five_values_on_the_preview_and_one_is_adopted(workspace, shots, masks):
+    workspace.inputs.edit_crop(shots=(1, 2), points=((9.6, 4.6), (29.4, 36.4)))
+    workspace.method.edit(lam=0.001)
+    workspace.strip.start("lam")
+    workspace.jobs.wait()
+    tiles = workspace.strip.tiles
+    assert [tile.settings.lam for tile in tiles] == [0.0001, 0.0003, 0.001, 0.003, 0.01]
+    assert tiles[3].caption.startswith("λ = 0.003\n")
+    part = shots[1:3, 10:30, 5:37], masks[:, 10:30, 5:37]
+    expected = cslsm.reconstruct(*part, denoiser="tv", lam=0.003, scale=tiles[3].run.settings.scale)
+    np.testing.assert_array_equal(tiles[3].run.volume, expected.volume)
+
+    workspace.method.edit(denoiser="tikhonov")
+    workspace.strip.adopt(3)
+    assert workspace.settings() == tiles[3].settings
+    workspace.inputs.pick(shots=Input("other", shots))
+    assert not workspace.strip.tiles
+    workspace.method.set_axial(False)
+    workspace.strip.start("gamma")
+    assert "γ is 0" in workspace.jobs.status.text
+
+
+def test_kept_runs_join_only_comparisons_of_their_own_data(workspace, shots, tv):
+    compare(workspace, "tv")
+    workspace.comparison.keep([1])
+    workspace.method.edit(denoiser="tikhonov")
+    run(workspace)
+    workspace.explorer.keep()
+    workspace.explorer.live = False
+    workspace.inputs.pick(truth=None)
+    workspace.inputs.edit_crop(enabled=True, shots=(1, 2), points=((9.6, 4.6), (29.4, 36.4)))
+    assert compare(workspace, "tv") == ["Kept 1: TV", "Kept 2: Tikhonov", "TV, slice", "TV, axial"]
+    np.testing.assert_array_equal(workspace.comparison.entries[0].run.volume, tv[5:15, 10:30, 5:37])
+    assert workspace.jobs.status.text == comparison.NO_TRUTH
+    assert compare(workspace) == ["Kept 1: TV", "Kept 2: Tikhonov"]
+    workspace.inputs.pick(shots=Input("other", 2 * shots))
+    assert compare(workspace, "tv") == ["TV, slice", "TV, axial"]
+
+
+def test_a_comparison_exports_its_figure_and_a_table_with_names_and_parameters(
+    workspace, tmp_path, truth
+):
+    workspace.method.edit(lam=0.002)
+    run(workspace)
+    workspace.explorer.keep()
+    compare(workspace, "tv")
+    for name, start in {
+        "csv": b"denoiser",
+        "png": b"\x89PNG",
+        "pdf": b"%PDF",
+        "svg": b"<?xml",
+    }.items():
+        workspace.comparison.export(tmp_path / f"a.{name}", False)
+        workspace.jobs.wait()
+        assert (tmp_path / f"a.{name}").read_bytes().startswith(start)
+    rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
+    assert (rows[0]["name"], rows[0]["lam"], rows[1]["gamma"]) == ("Kept 1: TV", "0.002", "0.0")
+    scores = [cslsm.psnr(truth, entry.run.volume) for entry in workspace.comparison.entries]
+    assert [float(row["psnr"]) for row in rows] == scores
+
+
+def test_a_failure_leaves_the_others(workspace):
+    workspace.comparison.choices.parameters = "paper's preset"
+    assert len(compare(workspace, "tv", "drunet")) == 2
+    assert "DRUNet, axial-coupled failed" in workspace.comparison.failures[-1]
+
+
+def test_stop_keeps_what_a_comparison_has_finished(workspace):
+    workspace.comparison.changed.connect(
+        lambda: workspace.comparison.entries and workspace.explorer.stop()
+    )
+    assert (compare(workspace, "tv"), workspace.jobs.status.text) == (["TV, slice"], "Stopped.")
+
+
+def test_a_download_shows_its_progress(workspace, server, monkeypatch):
+    said = []
+    monkeypatch.setattr(Job, "report_latest", lambda job, value: said.append(value[0]))
+    workspace.comparison.choices.parameters = "published weights"
+    assert "FFDNet (published), axial" in compare(workspace, "ffdnet")
+    assert "Downloading, in MB…" in said
+
+
+def test_a_failure_to_draw_ends_the_job_with_a_message(workspace):
+    workspace.comparison.opened.connect(lambda: 1 / 0)
+    assert compare(workspace, "tv") == []
+    assert workspace.jobs.status.text.startswith("ZeroDivisionError")
