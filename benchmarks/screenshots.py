@@ -1,5 +1,9 @@
-"""Take the pictures in docs/images from the real window, on a screen of 1366×768."""
+"""Take the pictures in docs/images from the real window, on a screen of 1366×768.
 
+Name some of them to take only those: `python benchmarks/screenshots.py compare simulate`.
+"""
+
+import sys
 from pathlib import Path
 
 import napari
@@ -19,6 +23,11 @@ def open_dock(name, theme="dark"):
     return viewer, dock
 
 
+def press(dock, button):
+    button.native.click()
+    wait_until(lambda: not dock.busy)
+
+
 def picture(viewer):
     settle(0.2)
     return Image.fromarray(viewer.window.screenshot(flash=False)).convert("RGB")
@@ -26,17 +35,16 @@ def picture(viewer):
 
 def reconstruct():
     viewer, dock = open_dock("Reconstruct")
-    frames = [picture(viewer)]
-    dock.run()
+    frames, jobs = [picture(viewer)], dock.workspace.jobs
+    dock.run_button.native.click()
     while dock.busy:
-        shown = dock.status.text()
-        wait_until(lambda shown=shown: dock.status.text() != shown or not dock.busy)
+        wait_until(lambda shown=jobs.status: jobs.status != shown or not dock.busy)
         frames.append(picture(viewer))
-    frames[4].save(IMAGES / "reconstruct.png")
-    dock.parameters.denoiser.value = "tv"
+    frames[len(frames) // 2].save(IMAGES / "reconstruct.png")
+    dock.live.value, dock.parameters.denoiser.value = False, "tv"
     for factor in (1, 30, 1 / 900):
-        dock.parameters.sliders["lam"].value *= factor
-        wait_until(lambda: not dock.busy)
+        dock.workspace.method.edit(lam=factor * dock.workspace.settings().lam)
+        press(dock, dock.run_button)
         frames.append(picture(viewer))
     frames = [frame.resize((1024, 576), Image.Resampling.LANCZOS) for frame in frames]
     frames[0].save(
@@ -45,27 +53,46 @@ def reconstruct():
     viewer.close()
 
 
+def inspect():
+    viewer, dock = open_dock("Reconstruct")
+    dock.parameters.denoiser.value = "tv"
+    press(dock, dock.run_button)
+    press(dock, dock.views_button)
+    picture(viewer).save(IMAGES / "views.png")
+    dock.preview.enabled.value = True
+    wait_until(lambda: not dock.busy)
+    press(dock, dock.parameters.strips["lam"])
+    picture(viewer).save(IMAGES / "strip.png")
+    viewer.close()
+
+
 def compare():
     viewer, dock = open_dock("Compare")
-    dock.run()
-    wait_until(lambda: not dock.busy)
-    dock.view.value = "MIP along z"
-    dock.grid.draw("line").add_lines([[[62, 40], [92, 100]]])
-    dock.grid.draw("rectangle").add_rectangles([[[120, 115], [155, 150]]])
-    dock.details.setCurrentWidget(dock.details.profile)
+    press(dock, dock.run_button)
+    dock.view.value = "MIP"
+    dock.line_button.native.click()
+    viewer.layers.selection.active.add_lines([[[0, 62, 40], [0, 92, 100]]])
+    dock.box_button.native.click()
+    box = [[0, 120, 115], [0, 120, 150], [0, 155, 150], [0, 155, 115]]
+    viewer.layers.selection.active.add_rectangles([box])
     picture(viewer).save(IMAGES / "compare.png")
+    viewer.window.remove_dock_widget(viewer.window.dock_widgets["Inspect"])
+    settle(0.2)
+    dock.plane.value = "XZ"
+    dock.pair.second.setCurrentText("TV, slice")
+    press(dock, dock.pair.modes["Overlay"])
+    picture(viewer).save(IMAGES / "overlay.png")
     viewer.close()
 
 
 def simulate():
     viewer, dock = open_dock("Simulate", "light")
-    dock.study.run()
-    wait_until(lambda: not dock.busy)
+    press(dock, dock.study.run_button)
     picture(viewer).save(IMAGES / "simulate.png")
     viewer.close()
 
 
 if __name__ == "__main__":
-    reconstruct()
-    compare()
-    simulate()
+    for take in (reconstruct, inspect, compare, simulate):
+        if take.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            take()

@@ -39,7 +39,7 @@ def measure():
     yield "Opening the widget", f"{time.perf_counter() - began:.2f} s"
 
     def run(stalls):
-        dock.run()
+        dock.workspace.explorer.run()
         stalls.append(wait_until(lambda: not dock.busy)[1])
 
     def bare(denoiser):
@@ -55,12 +55,12 @@ def measure():
         times = f"{widget:.2f} s, {100 * (widget / plain - 1):+.0f} % on the bare solver"
         yield f"Run in the widget, {denoiser}", f"{times}; {describe(stalls)}"
 
-    dock.inputs.preview.enabled.value = dock.live.value = True
+    dock.preview.enabled.value = dock.live.value = True
     for denoiser in ("tv", "volumetric"):
         dock.parameters.denoiser.value = denoiser
         wait_until(lambda: not dock.busy)
         first, final, stalls = zip(*(move_slider(dock) for _ in range(7)), strict=True)
-        shape = "×".join(map(str, dock.results.volume.data.shape))
+        shape = "×".join(map(str, dock.display.results.volume.data.shape))
         times = f"{statistics.median(first):.2f} s, "
         times += f"to the final one {statistics.median(final):.2f} s"
         yield (
@@ -83,8 +83,8 @@ def settle(seconds):
 
 def move_slider(dock):
     settle(0.2)
-    old, slider = dock.results.volume.data, dock.parameters.sliders["lam"].slider
+    old, slider = dock.display.results.volume.data, dock.parameters.sliders["lam"].slider
     QTimer.singleShot(0, partial(setattr, slider, "value", slider.value + 2))
-    first, stall = wait_until(lambda: dock.results.volume.data is not old)
+    first, stall = wait_until(lambda: dock.display.results.volume.data is not old)
     rest, later_stall = wait_until(lambda: not dock.busy)
     return first, first + rest, max(stall, later_stall)

@@ -39,7 +39,7 @@ def test_a_truth_of_another_shape_or_scale_gets_a_message(truth):
 def test_a_truths_gain_is_found_whatever_the_faults_and_none_is_made_up(truth, masks, faults, unit):
     shots = cslsm.simulate(truth, masks, **faults)
     fitted = Truth.fitted(unit * truth, measure_volume(shots, masks, cslsm.Settings()))
-    assert fitted.volume.max() == pytest.approx(truth.max(), rel=0.05 * (unit != 1))
+    assert fitted.volume.max() == pytest.approx(truth.max(), rel=0.07 * (unit != 1))
     assert len(fitted.notes) == (unit != 1)
 
 

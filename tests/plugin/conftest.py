@@ -2,6 +2,7 @@ import gc
 import threading
 import time
 
+import npe2
 import numpy as np
 import pytest
 from napari.components import ViewerModel
@@ -15,6 +16,12 @@ from cslsm.plugin.workspace.selection import Input
 from cslsm.plugin.workspace.workspace import Workspace
 
 PLACED = {"translate": (10, 20, 30), "units": ("um",) * 3}
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _plugins():
+    """Only a window finds them by itself."""
+    npe2.PluginManager.instance().discover()
 
 
 @pytest.fixture(autouse=True)

@@ -57,7 +57,7 @@ def test_the_controls_edit_the_settings_and_outlast_their_dock(dock, viewer, ope
 
 
 def test_settings_without_a_control_survive_loading_and_running(
-    open_dock, monkeypatch, answer, finish, tmp_path
+    open_dock, monkeypatch, answer, finish, tmp_path, masks
 ):
     monkeypatch.delitem(parameters._ADVANCED, "boundary")
     monkeypatch.delitem(inputs._MICROSCOPE, "saturation")
@@ -71,8 +71,10 @@ def test_settings_without_a_control_survive_loading_and_running(
     ran = dock.workspace.runs.current.settings
     assert (ran.boundary, ran.saturation, ran.reverse_masks) == ("periodic", 900, True)
     assert "boundary" in dock.advanced.others.text()
-    assert "(Microscope ▸ " in dock.inputs.warnings.text()  # the control, and not the flag
-    assert "--" not in dock.inputs.warnings.text()
+
+    dock.viewer.layers["masks"].data = masks[:, ::-1]
+    finish(dock)
+    assert "(Microscope ▸ Masks)" in dock.inputs.warnings.text()  # the control, and not the flag
 
 
 def test_a_closed_dock_loses_no_run_and_starts_none(dock, viewer, gate, qtbot, finish, shots):

@@ -177,7 +177,7 @@ class User:
 
 
 def test_every_label_and_file_agrees_with_the_pixels(
-    viewer, open_dock, finish, answer, qtbot, tmp_path, shots, masks, movie
+    viewer, open_dock, finish, answer, qtbot, tmp_path, shots, masks, movie, capsys
 ):
     viewer.layers.clear()
     viewer.add_image(masks, name="masks")
@@ -192,3 +192,4 @@ def test_every_label_and_file_agrees_with_the_pixels(
         user.check()
     assert {"saved", "tiles", "paired", "recorded"} <= set(user.done)
     assert len(user.checked) > 10
+    assert "Inconsistent units" not in capsys.readouterr().out

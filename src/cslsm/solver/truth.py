@@ -11,10 +11,8 @@ from cslsm._types import Floats
 from cslsm.acquisition.layout import Region
 from cslsm.acquisition.measurement import Measurement
 
-_SAME_UNITS = (
-    1.1  # a gain nearer to 1 than this may be a fault of the rig, and is left in the score
-)
-_UNRELATED, _CLOSE = 0.2, 0.9  # correlations between the truth's shots and the real ones
+_ALIKE = 0.1  # a gain this near to 1 may be a fault of the rig, and is left in the score
+_UNRELATED = 0.2  # a correlation between the truth's shots and the real ones
 
 
 class Truth:
@@ -98,6 +96,7 @@ def _fit(expected: Floats, shots: Floats) -> tuple[float, float]:
         # A dark level spoils only the first, noise only the second, and wrong masks the third.
         gains = pair[1].mean() / pair[0].mean(), np.sqrt(spread / variance), covariance / variance
         correlation = float(gains[2] / gains[1])
-    if any(1 / _SAME_UNITS < gain < _SAME_UNITS for gain in gains):
-        return 1, correlation
-    return float(gains[2] if correlation > _CLOSE else np.median(gains)), correlation
+    low, middle, high = np.sort(gains)
+    two_agree = np.isclose([low, high], middle, rtol=_ALIKE, atol=0).any()
+    is_one = np.isclose(middle if two_agree else gains, 1, rtol=_ALIKE, atol=0).any()
+    return 1 if is_one else float(middle), correlation

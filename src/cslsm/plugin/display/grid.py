@@ -1,5 +1,6 @@
 """Volumes side by side in napari's grid, with linked contrast and shared drawings."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from cslsm.analysis.views import (
     profiles,
     section,
 )
-from cslsm.plugin.display.layers import VIEW, look_at, plane_of
+from cslsm.plugin.display.layers import VIEW, look_at, place, plane_of
 from cslsm.plugin.display.rectangle import is_finished
 from cslsm.plugin.display.scene import Scene
 from cslsm.plugin.workspace.geometry import pixel_box
@@ -35,14 +36,15 @@ class Grid(Scene):
 
     _LINKED = (*Scene._LINKED, "colormap")
 
-    def __init__(self, viewer: ViewerModel, place: Place) -> None:
-        super().__init__(viewer, place)
+    def __init__(self, viewer: ViewerModel, where: Place) -> None:
+        super().__init__(viewer, where)
         self.view, self.plane = SLICE, plane_of(viewer)
         self.names: list[str] = []
         self.volumes: list[Floats] = []
         self._drawings: list[Shapes] = []
         self._change(viewer.canvas.grid, stride=2, shape=(-1, -1), spacing=3, enabled=True)
         self._listen(viewer.dims.events.point, self._moved)
+        self._listen(viewer.layers.selection.events.active, self._hold_to_slider)
         self._listen(viewer.dims.events.order, self._turned)
         self._listen(viewer.dims.events.ndisplay, self._turned)
         self._listen(viewer.canvas.events.size, self._fit)
@@ -56,6 +58,7 @@ class Grid(Scene):
         image.name_overlay.gridded = True
         drawing = Shapes(ndim=3, name="drawing", metadata={VIEW: True}, **self._sheet())
         drawing.current_face_color, drawing.current_edge_color = "transparent", "yellow"
+        drawing.current_edge_width = max(volume.shape) / 250
         self._drawings.append(drawing)
         self.layers.append(drawing)
         # Tiles go below the user's layers, so that each pair of indices is one cell.
@@ -147,7 +150,8 @@ class Grid(Scene):
         """Place a Shapes layer with one slice so thick that a drawing shows at every depth."""
         keywords = self.place.geometry.keywords()
         scale = list(keywords["scale"])
-        scale[self._hidden] *= 4 * self.place.whole_shape[self._hidden]
+        depth = abs(scale[self._hidden]) * self.place.whole_shape[self._hidden]
+        scale[self._hidden] = 2 ** math.ceil(math.log2(4 * depth))  # it divides without rounding
         return keywords | {"scale": scale}
 
     def _colour(self) -> None:
@@ -169,7 +173,16 @@ class Grid(Scene):
         for image, name in zip(self.images, self.names, strict=True):
             image.name = name if len(name) <= letters else f"{name[: letters - 7]}…{name[-6:]}"
 
+    def _hold_to_slider(self) -> None:
+        """napari lets a shape be selected only at exactly its own depth."""
+        if (drawing := self.viewer.layers.selection.active) in self._drawings and self.images:
+            translate = list(self.place.geometry.translate)
+            translate[self._hidden] = self.viewer.dims.point[self._hidden - 3]
+            if translate != list(drawing.translate):
+                drawing.translate = translate
+
     def _moved(self) -> None:
+        self._hold_to_slider()
         self.changed.emit()
 
     def _turned(self) -> None:
@@ -177,7 +190,9 @@ class Grid(Scene):
             self.plane = plane
             with self._without_echoes():
                 for drawing in self._drawings:
-                    drawing.data, drawing.scale = [], self._sheet()["scale"]
+                    drawing.data = []
+                    place(drawing, self._sheet(), "scale", "translate")
+            self._hold_to_slider()
             self._fit()
             self.set_view(self.view)
 

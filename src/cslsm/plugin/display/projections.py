@@ -31,25 +31,26 @@ def watch_projections(viewer: ViewerModel) -> None:
     if viewer not in _WATCHED:
         _WATCHED.add(viewer)
         for event in (viewer.dims.events.ndisplay, viewer.dims.events.order):
-            # First, so that napari fits its camera to what remains.
-            event.connect(partial(_view_changed, viewer), position="first")
+            event.connect(partial(_view_changed, viewer))
 
 
-def arrange_projections(viewer: ViewerModel) -> None:
-    """Hide the MIP layers unless the view is XY, and bring back those that were hidden so."""
-    in_view = plane_of(viewer) in ((1, 2), (2, 1))
+def arrange_projections(viewer: ViewerModel) -> bool:
+    """Hide the MIP layers unless the view is XY, or bring them back. Say if any has moved."""
+    in_view, moved = plane_of(viewer) in ((1, 2), (2, 1)), False
     for layer in filter(is_projection, viewer.layers):
         affine = _affine(layer.metadata[_SHIFT] * in_view, layer.ndim)
         if not np.array_equal(layer.affine.affine_matrix, affine):
-            layer.affine = affine
+            layer.affine, moved = affine, True
         if in_view and layer.metadata.pop(_ASIDE, False):
             layer.visible = True
         elif layer.visible and not in_view:
             layer.visible, layer.metadata[_ASIDE] = False, True
+    return moved
 
 
 def _view_changed(viewer: ViewerModel, event: object) -> None:
-    arrange_projections(viewer)
+    if arrange_projections(viewer):
+        viewer.fit_to_view()  # napari has done so already, with the MIP where it was
 
 
 def _affine(shift: float, ndim: int) -> np.ndarray:

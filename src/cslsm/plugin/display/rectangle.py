@@ -45,7 +45,7 @@ class Rectangle:
                 points = [layer.world_to_data((0,) * (layer.ndim - 2) + tuple(p)) for p in world]
                 style = {"face_color": "transparent", "edge_color": "yellow", "edge_width": 1}
                 layer.add_rectangles(np.array(points), **style)
-            self._viewer.layers.selection.active, layer.mode, layer.visible = layer, "select", True
+            self._viewer.layers.selection.active, layer.visible, layer.mode = layer, True, "select"
             self._read()
         self._inputs.edit_crop(enabled=True)
 

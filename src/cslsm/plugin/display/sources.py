@@ -1,5 +1,6 @@
 """The layers that are the workspace's inputs."""
 
+import math
 from collections import Counter
 from dataclasses import replace
 from typing import Any
@@ -19,6 +20,7 @@ from cslsm.plugin.display.layers import (
     place,
 )
 from cslsm.plugin.display.stacks import stack_layer, value_range
+from cslsm.plugin.workspace.geometry import Geometry
 from cslsm.plugin.workspace.inputs import ROLES
 from cslsm.plugin.workspace.selection import Input
 from cslsm.plugin.workspace.simulation import SIMULATE
@@ -68,9 +70,16 @@ class Sources:
         stack = read_stack(path)
         data, keywords, _ = stack_layer(stack)
         keywords["metadata"][ROLE] = role
-        self._viewer.add_image(
-            np.asarray(stack) if data.nbytes < _READ_AT_ONCE else data, **keywords
-        )
+        layer = Image(np.asarray(stack) if data.nbytes < _READ_AT_ONCE else data, **keywords)
+        # napari warns of mixed units as soon as a layer is added, so they are made alike before.
+        shots = self.layers["shots"]
+        if role == "shots" and shots is None:
+            for other in (self.layers["masks"], self.layers["truth"]):
+                _lend_sizes(_of_slices(layer, self.layers["masks"]), other)
+        elif role in ("masks", "truth") and shots is not None:
+            masks = layer if role == "masks" else self.layers["masks"]
+            _lend_sizes(_of_slices(shots, masks), layer)
+        self._viewer.layers.append(layer)
 
     def set_time(self, time: int) -> None:
         """Work on a time point, and move the slider there."""
@@ -150,22 +159,31 @@ class Sources:
         selection = self._workspace.inputs.selection
         if selection is None or self._sizing:
             return
-        whole, typed = selection.whole, selection.timeline.microscope
+        whole, typed = selection.whole, selection.timeline.microscope.voxel_size
         self._sizing = True
         try:
             for role in ROLES:
-                if (layer := self.layers[role]) is None:
-                    continue
-                own, sized = geometry_of(layer), whole
-                if role == "shots":
-                    sized = whole.stretched(selection.timeline.ratio)
-                if not typed.voxel_size and own.voxel_size and own.units != ("pixel",) * 3:
-                    sized = replace(own, clock=whole.clock)
-                timed = layer.ndim == 4 and whole.rate is not None
-                if sized.voxel_size or (timed and not own.voxel_size):
-                    place(layer, sized.keywords(time=timed), "scale", "units")
+                sized = whole.stretched(selection.timeline.ratio if role == "shots" else 1)
+                _lend_sizes(sized, self.layers[role], insist=bool(typed))
             shots = self.layers["shots"]
             if shots is not None and geometry_of(shots) != selection.shots.geometry:
                 self._hand_over()
         finally:
             self._sizing = False
+
+
+def _lend_sizes(geometry: Geometry, layer: Image | None, insist: bool = False) -> None:
+    """Give a layer a voxel size and a rate, if it has no units of its own or if one insists."""
+    if layer is None:
+        return
+    own = geometry_of(layer)
+    if not geometry.voxel_size or (own.has_units and not insist):
+        geometry = replace(own, clock=geometry.clock)
+    place(layer, geometry.keywords(time=layer.ndim == 4 and bool(geometry.rate)), "scale", "units")
+
+
+def _of_slices(shots: Image, masks: Image | None) -> Geometry:
+    """Return the geometry of the volume. Without masks, it is not known yet."""
+    if masks is None:
+        return Geometry()
+    return geometry_of(shots).stretched(1 / math.prod(data_of(masks).shape[:-2]))

@@ -59,11 +59,11 @@ class ReconstructWidget(Dock):
             self.settings_file,
         )
         actions = column(
-            self.saving,
             even_row(self.run_button, self.pause_button, self.stop_button, self.live),
             even_row(self.tune_button, self.keep_button, self.views_button, self.saving.save),
         )
-        self.lay_out({controls: 1, actions: 0, self.status.native: 0, self.history.native: 0})
+        below = self.saving.native, actions, self.status.native, self.history.native
+        self.lay_out({controls: 1} | dict.fromkeys(below, 0))
 
     def refresh(self) -> None:
         super().refresh()

@@ -41,9 +41,13 @@ class Geometry:
         return cls((scale[-1], *scale)[-3:], (0, *translate)[-3:], (units[-1], *units)[-3:], clock)
 
     @property
+    def has_units(self) -> bool:
+        return self.units != _PIXELS
+
+    @property
     def voxel_size(self) -> VoxelSize | None:
         """In µm. A scale that was set without units is taken to be in µm, as is the custom."""
-        if self.scale == (1, 1, 1) and self.units == _PIXELS:
+        if self.scale == (1, 1, 1) and not self.has_units:
             return None
         return self._in_micrometres(np.abs(self.scale))
 
@@ -67,7 +71,7 @@ class Geometry:
         """Return it with the voxel size and rate that `settings` give, in its own units."""
         sized = self
         if size := settings.voxel_size:
-            units = _MICROMETRES if self.units == _PIXELS else self.units
+            units = self.units if self.has_units else _MICROMETRES
             scale = np.divide(size, [_convert(unit, "micrometer") or 1 for unit in units])
             sized = replace(sized, scale=tuple(scale.tolist()), units=units)
         if rate := settings.volume_rate:
