@@ -94,7 +94,7 @@ def test_deleting_a_result_lets_it_go(display):
     display.workspace.explorer.keep()
     display.settle(lambda: display.viewer.layers.remove(volume))
     assert (display.workspace.runs.current, display.workspace.jobs.status.text) == (None, "")
-    assert display.viewer.layers.pop().name.startswith("Kept 1: TV, ρ ")
+    assert display.viewer.layers.pop().name.startswith("Kept 1: TV, ρ=")
     assert (len(display.viewer.layers), display.workspace.runs.kept) == (3, [])
 
 
@@ -116,6 +116,14 @@ def test_a_typed_voxel_size_calibrates_the_inputs_and_all_that_came_of_them(disp
     assert workspace.inputs.selection.place.corner == corner
     viewer.add_image(shots, name="other shots", scale=(5, 3, 3), **UM)
     assert workspace.settings().voxel_size == (1, 3, 3)
+
+
+def test_only_a_name_that_is_clear_picks_a_layer(display, shots):
+    picked = dict(display.sources.layers)
+    display.viewer.add_image(shots, name="masked shots", **UM)
+    assert display.sources.layers == picked
+    layer = display.viewer.add_image(shots, name="with_masks.mat:meas", **UM)
+    assert display.sources.layers == picked | {"shots": layer}
 
 
 def test_masks_take_the_units_of_the_shots_and_a_useful_contrast(display, masks):

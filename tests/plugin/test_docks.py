@@ -140,25 +140,29 @@ def test_save_after_reconstruct_all_writes_the_recording_and_movie_films_it(
 ):
     dock.inputs.truth.choice.setCurrentText("none")
     placed = {"scale": (0.005, 7, 0.5, 0.5), "units": ("s", "um", "um", "um")}
-    viewer.add_image(movie, name="movie shots", **placed)
+    viewer.add_image(movie, name="movie shots", translate=(0, 10, 20, 30), **placed)
     dock.inputs.time.value = 1
     finish(dock, dock.run_button)
     explored = dock.display.results.volume.data
-    store = answer(tmp_path / "a.ome.zarr")
+    store, dock.recording.first.value = answer(tmp_path / "a.ome.zarr"), 1
     finish(dock, dock.recording.run)
-    assert "All 3 volumes" in dock.status.line.text()
+    assert "All 2 volumes" in dock.status.line.text()
     for layer in (dock.display.shown, viewer.open(store, plugin="napari-cslsm")[-1]):
         assert not isinstance(layer.data, np.ndarray)
-        np.testing.assert_array_equal(layer.data[1], explored)
+        np.testing.assert_array_equal(layer.data[0], explored)
+        np.testing.assert_allclose(layer.translate, (0.005, 10, 20, 30))
         np.testing.assert_allclose(layer.scale, (0.005, 1.4, 0.5, 0.5))
 
     saved = answer(tmp_path / "a.ome.tif")
     finish(dock, dock.saving.save)
-    assert "3 time points" in answer.titles[-1]
+    assert "2 time points" in answer.titles[-1]
     np.testing.assert_array_equal(cslsm.read_stack(saved), cslsm.read_stack(store))
+    np.testing.assert_allclose(
+        viewer.open(saved, plugin="napari-cslsm")[0].translate, (0.005, 10, 20, 30)
+    )
     film = answer(tmp_path / "a.gif")
     finish(dock, dock.recording.movie)
-    assert len(iio.imread(film)) == 3
+    assert len(iio.imread(film)) == 2
 
 
 def test_a_saved_crop_says_so_and_opens_again_in_place_with_its_settings(
@@ -181,6 +185,19 @@ def test_a_saved_crop_says_so_and_opens_again_in_place_with_its_settings(
     dock.settings_file.from_layer.native.click()
     assert dock.workspace.settings().resolved() == cslsm.load_settings(path)
     assert dock.workspace.settings().lam == 0.00123
+
+
+def test_a_result_opens_in_the_units_of_layers_that_have_none(
+    dock, viewer, finish, answer, tmp_path
+):
+    for layer in viewer.layers:
+        layer.units = ("pixel",) * 3
+    finish(dock, dock.run_button)
+    path = answer(tmp_path / "a.tif")
+    finish(dock, dock.saving.save)
+    (layer,) = viewer.open(path, plugin="napari-cslsm")
+    assert viewer.layers.extent.units is not None  # or napari would warn
+    np.testing.assert_allclose(layer.extent.world, viewer.layers["truth"].extent.world)
 
 
 def test_the_table_sorts_keeps_and_shows_no_residual(open_dock, finish, truth):
@@ -303,6 +320,10 @@ def test_the_inspector_answers_the_mouse(dock, viewer, open_dock, finish, qtbot)
     viewer.layers.selection.active.add_rectangles([corners])
     qtbot.waitUntil(lambda: len(pages[ZOOM].pictures) == 3)
     assert min(frame.width() for _, frame in pages[ZOOM].frames()) > 150
+    blink = compare.pair.modes["Blink"].native
+    blink.click()
+    qtbot.keyClick(blink, Qt.Key.Key_B)
+    assert [layer.name for layer in viewer.layers if layer.visible] == ["B: TV, axial"]
     table = compare.table
     assert table.horizontalHeader().length() <= table.viewport().width()
     assert all(table.columnWidth(n) >= table.sizeHintForColumn(n) for n in range(1, 5))

@@ -118,5 +118,15 @@ def test_a_result_is_saved_as_it_now_lies_and_opens_there(display, tmp_path, tv,
     again = opened(tmp_path / name)[-1]
     np.testing.assert_array_equal(again.data, tv)
     np.testing.assert_allclose([again.scale, again.translate], [(3, 0.25, 0.25), (-6, 0.5, 0.75)])
+    if name.endswith(".tif"):  # as other programs find it
+        with tifffile.TiffFile(tmp_path / name) as tiff:
+            planes = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]["Pixels"]["Plane"]
+        assert [planes[1][f"Position{axis}"] for axis in "ZYX"] == pytest.approx([-3, 0.5, 0.75])
+    else:
+        from ome_zarr_models import v04
+
+        image = v04.Image.from_zarr(zarr.open_group(tmp_path / name, mode="r"))
+        placed = image.attributes.multiscales[0].datasets[0].coordinateTransformations
+        assert placed[1].translation == pytest.approx([-6, 0.5, 0.75])
     again.save(str(tmp_path / "b.ome.tif"))
     assert cslsm.load_settings(tmp_path / "b.ome.tif") == settings

@@ -133,7 +133,7 @@ class User:
         if (volume := display.results.volume) is not None and display.results.mip is not None:
             np.testing.assert_array_equal(display.results.mip.data, volume.data.max(axis=0))
         if (run := run_of(display.shown)) is not None:
-            assert f"λ {run.settings.lam:.3g}" in self.main.saving.caption.text()
+            assert f"λ={run.settings.lam:.3g}" in self.main.saving.caption.text()
         if run is not None and run is workspace.runs.current and not run.is_recording:
             agrees = run.settings.parameters == workspace.settings().parameters
             agrees &= run.place == workspace.inputs.selection.place

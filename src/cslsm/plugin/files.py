@@ -10,10 +10,11 @@ import napari
 
 from cslsm._errors import InputError
 from cslsm.io.provenance import read_record
-from cslsm.plugin.display.layers import RUN, LayerData
+from cslsm.plugin.display.layers import RUN, LayerData, geometry_of
 from cslsm.plugin.display.projections import watch_projections
 from cslsm.plugin.display.stacks import read_run, stack_layer, stored_layers
 from cslsm.plugin.workspace.geometry import Geometry
+from cslsm.plugin.workspace.runs import Run
 from cslsm.plugin.workspace.saving import write_run
 
 _AXES = {2: "YX", 3: "ZYX", 4: "TZYX", 5: "TCZYX"}
@@ -51,16 +52,27 @@ def _layers(path: str) -> list[LayerData]:
     from cslsm.io.stacks import read_stack
 
     if record := read_record(Path(path)):
+        run = read_run(Path(path), record)
         if (viewer := napari.current_viewer()) is not None:
             watch_projections(viewer)
-        return stored_layers(read_run(Path(path), record))
+            run = _in_units_of(viewer, run)
+        return stored_layers(run)
     try:
         return [stack_layer(read_stack(path))]
     except AmbiguousError as error:
-        choices = [choice for choice in error.choices if choice != "channel=all"]
+        choices = [choice for choice in error.choices if not choice.endswith("=all")]
         if not 0 < len(choices) <= _MOST_LAYERS:
             raise
         return [layer for choice in choices for layer in _layers(f"{path}:{choice}")]
+
+
+def _in_units_of(viewer: napari.Viewer, run: Run) -> Run:
+    """Beside layers whose scale is in µm only by custom, napari would object to units."""
+    others = [geometry_of(layer) for layer in viewer.layers]
+    if any(other.has_units for other in others) or not any(other.voxel_size for other in others):
+        return run
+    bare = replace(run.place.whole, units=Geometry().units)
+    return replace(run, place=replace(run.place, whole=bare)) if bare.voxel_size else run
 
 
 def _stacked(paths: list[str]) -> LayerData:

@@ -42,6 +42,7 @@ class Display:
         self.stage.changed.connect(self._changed)
         events = viewer.layers.events
         events.inserted.connect(self._inserted)
+        events.removed.connect(self._removed)
         for event in (events.removed, events.renamed, events.reordered):
             event.connect(self._changed, position="last")
         for event in (viewer.dims.events.point, viewer.layers.selection.events.active):
@@ -68,6 +69,10 @@ class Display:
     def _inserted(self, event: Any) -> None:
         self._watch(event.value)
         self._changed()
+
+    def _removed(self, event: Any) -> None:
+        if RUN in event.value.metadata and not self.workspace.jobs.busy:
+            self.workspace.jobs.say("")  # it may have been about that result
 
     def _watch(self, layer: Layer) -> None:
         if isinstance(layer, Image):

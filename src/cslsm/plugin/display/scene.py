@@ -34,7 +34,7 @@ class Scene:
         show_plane(viewer, (1, 2))
         for layer in viewer.layers:
             self._change(layer, visible=False)
-        self._change(viewer.canvas.overlays.scale_bar, visible=True, gridded=False)
+        self._change(viewer.canvas.overlays.scale_bar, visible=True, gridded=False, box=False)
         self._listen(viewer.layers.events.inserted, self._inserted)
 
     def close(self) -> None:

@@ -118,10 +118,7 @@ class Sources:
             event.connect(self._moved)
         if RUN in layer.metadata:
             return
-        named = (
-            role for role, hints in _HINTS.items() if any(h in layer.name.lower() for h in hints)
-        )
-        role = layer.metadata.get(ROLE) or next(named, None)
+        role = layer.metadata.get(ROLE) or _role_by_name(layer.name)
         # A simulation's truth is trimmed, so the volume that it came from stays picked.
         is_simulated = self._workspace.jobs.doing(SIMULATE)
         if role == "truth" and not is_simulated:
@@ -170,6 +167,13 @@ class Sources:
                 self._hand_over()
         finally:
             self._sizing = False
+
+
+def _role_by_name(name: str) -> str | None:
+    """Of "file.mat:meas", only the stack's name counts. One like "masked shots" says nothing."""
+    name = name.lower().rpartition(":")[2]
+    roles = [role for role, hints in _HINTS.items() if any(hint in name for hint in hints)]
+    return roles[0] if len(roles) == 1 else None
 
 
 def _lend_sizes(geometry: Geometry, layer: Image | None, insist: bool = False) -> None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cslsm._arrays import load
+from cslsm._errors import InputError
 from cslsm.plugin.display.layers import MICROSCOPE, ROLE, RUN, SET, SOURCE, LayerData
 from cslsm.plugin.display.projections import projection_keywords
 from cslsm.plugin.workspace.geometry import Geometry
@@ -16,6 +17,8 @@ from cslsm.solver.settings import Settings, with_spacing
 
 if TYPE_CHECKING:
     from cslsm.io.stacks import Stack
+
+_READ_AT_ONCE = 256e6  # bytes of a result, which then stays as it is if its file is saved over
 
 
 def stack_layer(stack: "Stack") -> LayerData:
@@ -48,10 +51,16 @@ def read_run(path: Path, record: dict[str, Any]) -> Run:
 
     settings = read_settings(path)
     volume = Store(path).view() if path.is_dir() else read_stack(path).data
-    offset = tuple(map(float, record.get("offset", (0, 0, 0))))
-    geometry = replace(Geometry().with_sizes(settings), translate=offset)
+    if not path.is_dir() and volume.nbytes < _READ_AT_ONCE:
+        volume = load(volume)
+    try:
+        z, y, x = map(float, record.get("offset", (0, 0, 0)))
+        time = int(record["first_time_point"]) if "first_time_point" in record else None
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"The offset or the time point in {path} is damaged.") from None
+    geometry = replace(Geometry().with_sizes(settings), translate=(z, y, x))
     shape = tuple(volume.shape[-3:])
-    place = Place(None, record.get("first_time_point"), (0, 0, 0), shape, shape, geometry)
+    place = Place(None, time, (0, 0, 0), shape, shape, geometry)
     return Run(path.name, volume, settings, place, path=path.absolute())
 
 

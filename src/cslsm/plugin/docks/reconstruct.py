@@ -84,11 +84,15 @@ class ReconstructWidget(Dock):
         if hasattr(
             frame := self.parent(), "visibilityChanged"
         ):  # also when another tab is in front
-            frame.visibilityChanged.connect(self._set_watched)
+            frame.visibilityChanged.connect(self._frame_shown)
 
     def dismiss(self) -> None:
         super().dismiss()
         self._set_watched(False)
+
+    def _frame_shown(self, visible: bool) -> None:
+        if self.parent() is not None:  # a closed dock must not speak for the next one
+            self._set_watched(visible)
 
     def _set_watched(self, watched: bool) -> None:
         """Live follows the inputs only while this dock is in sight."""

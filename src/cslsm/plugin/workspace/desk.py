@@ -42,12 +42,9 @@ class Desk:
         if (selection := self.inputs.selection) is None or run.is_recording:
             return False
         try:
-            now = self.settings().resolved()
+            return run.place != selection.place or run.asked != self.settings()
         except InputError:
             return True
-        # A run fills in the scale, and one that was stopped counts its own iterations.
-        now = now.replace(scale=now.scale or run.settings.scale, max_iter=run.settings.max_iter)
-        return run.place != selection.place or now != run.settings
 
     def ready(self, afresh: bool = False) -> tuple[Selection, Settings] | None:
         """Return the values to start a task with, if one can start now."""

@@ -1,5 +1,6 @@
 """Reconstruct all: every time point of a recording, into a store."""
 
+import contextlib
 import time
 from dataclasses import replace
 from functools import partial
@@ -75,13 +76,17 @@ def _record(
         workers=workers if workers > 1 else None,  # one worker is this very process
         checkpoint=job.checkpoint,
     )
-    path, place = recording.output, replace(selection.place_of(), time=times.start)
-    job.report(Run(path.name, Store(path).view(), recording.settings, place, path=path))
-    began, before = time.monotonic(), recording.finished
-    for index in recording.run():
-        done, total = recording.finished, len(times)
-        left = (time.monotonic() - began) / (done - before) * (total - done)
-        duration = f"{left:.0f} s" if left < 120 else f"{left / 60:.0f} min"
-        job.report_latest(index)
-        job.report_latest(Status(f"Volume {done} of {total}, about {duration} left.", done, total))
+    with contextlib.closing(recording):
+        path, place = recording.output, replace(selection.place_of(), time=times.start)
+        Store(path, "r+").move(place.whole.offset)
+        job.report(Run(path.name, Store(path).view(), recording.settings, place, path=path))
+        began, before = time.monotonic(), recording.finished
+        for index in recording.run():
+            done, total = recording.finished, len(times)
+            left = (time.monotonic() - began) / (done - before) * (total - done)
+            duration = f"{left:.0f} s" if left < 120 else f"{left / 60:.0f} min"
+            job.report_latest(index)
+            job.report_latest(
+                Status(f"Volume {done} of {total}, about {duration} left.", done, total)
+            )
     return f"All {len(times)} volumes are in {output}."

@@ -73,6 +73,8 @@ class Run:
     """Why its settings alone would not give this volume."""
     path: Path | None = None
     """The file that holds it."""
+    asked: Settings | None = field(default=None, repr=False)
+    """The controls' settings, before the run filled in the rest."""
 
     @classmethod
     def of(cls, result: "Result", place: Place, truth: Floats | None, caveat: str = "") -> "Run":
@@ -105,7 +107,7 @@ class Run:
 
     @property
     def parameters(self) -> str:
-        return "ρ {:.3g} λ {:.3g} γ {:.3g}".format(*self.settings.parameters)
+        return "ρ={:.3g} λ={:.3g} γ={:.3g}".format(*self.settings.parameters)
 
     def describe(self) -> str:
         """Say what it is, for a user who is about to rely on it."""
@@ -200,7 +202,10 @@ class Runs:
             if old.whole_shape != place.whole_shape:
                 return run
             settings = run.settings.replace(**place.whole.sizes)
-            return replace(run, settings=settings, place=replace(old, whole=place.whole))
+            asked = run.asked and run.asked.replace(**place.whole.sizes)
+            return replace(
+                run, settings=settings, asked=asked, place=replace(old, whole=place.whole)
+            )
 
         before = self.current, self.surroundings, self.kept
         self.current, self.surroundings = (run and moved(run) for run in before[:2])

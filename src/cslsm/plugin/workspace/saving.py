@@ -23,7 +23,14 @@ def write_run(run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None
     if run.path is not None and run.path.is_dir():
         require_finished(Store(run.path))
     sizes = geometry.sizes if run.is_recording else {"voxel_size": geometry.voxel_size}
-    write_volume(path, run.volume, run.settings.replace(**sizes), overwrite=overwrite)
+    write_volume(
+        path,
+        run.volume,
+        run.settings.replace(**sizes),
+        overwrite=overwrite,
+        offset=geometry.offset,
+        time=run.place.time,
+    )
 
 
 def save_run(jobs: Jobs, run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None:

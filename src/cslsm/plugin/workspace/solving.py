@@ -40,9 +40,9 @@ def reconstruct(selection: Selection, settings: Settings, surround: bool, job: J
             result, selection.place, truth.volume if truth else None, _STEERED * (first > 0)
         )
         if not solver.done and first == 0:  # so that its settings repeat it
-            settings = run.settings.replace(max_iter=count)
-            run = replace(run, settings=settings, caveat=f"unfinished at iteration {count}")
-        job.report_latest(run.prepared())
+            so_far = run.settings.replace(max_iter=count)
+            run = replace(run, settings=so_far, caveat=f"unfinished at iteration {count}")
+        job.report_latest(replace(run, asked=settings).prepared())
         job.report_latest(
             Status(f"Iteration {count}…", count - first, solver.settings.max_iter or 0)
         )
@@ -51,10 +51,10 @@ def reconstruct(selection: Selection, settings: Settings, surround: bool, job: J
     try:
         while True:
             job.checkpoint()
-            if changed := job.exchange():
+            if (changed := job.exchange()) and changed != settings:
                 fetch_weights(job, changed)
                 solver.update(**dict(changed))
-                first, due = len(solver.history), 0
+                settings, first, due = changed, len(solver.history), 0
             if solver.done:
                 return solver.result().summary()
             last = first + (solver.settings.max_iter or 0)
