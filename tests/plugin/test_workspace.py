@@ -106,6 +106,18 @@ def test_the_settings_of_a_stopped_run_repeat_it(held, gate, shots, masks):
     )
 
 
+@pytest.mark.parametrize("watched", [True, False])
+def test_other_data_in_mid_run_starts_afresh_only_if_someone_is_looking(held, gate, shots, watched):
+    if not watched:
+        held.explorer.unwatched.add("a closed dock")
+    held.inputs.pick(shots=Input("other", 2 * shots), truth=None)
+    gate.permits.release(10**4)
+    held.jobs.wait()
+    found = held.runs.current
+    assert (found.place.origin[0], found.caveat) == ("other" if watched else "shots", "")
+    assert held.outdates(found) != watched
+
+
 def test_a_fast_task_leaves_only_its_newest_picture():
     job = Job("any")
     job.report("first")

@@ -12,6 +12,7 @@ from cslsm.plugin.workspace.desk import Desk
 from cslsm.plugin.workspace.jobs import Job
 from cslsm.plugin.workspace.method import parameters_of
 from cslsm.plugin.workspace.runs import Run
+from cslsm.plugin.workspace.selection import Selection
 
 if TYPE_CHECKING:
     from cslsm.analysis.tuning import Tuning
@@ -32,6 +33,7 @@ class Explorer:
         self.tuning: Tuning | None = None
         """The search that is running, or that chose the present settings."""
         self._again = False
+        self._solving: Selection | None = None
         desk.inputs.changed.connect(self._inputs_changed)
         desk.method.changed.connect(self._method_changed)
         desk.jobs.ended.connect(self._ended)
@@ -44,6 +46,7 @@ class Explorer:
             slow = forecast([settings], place.shape)
             message = f"{slow} A preview region is quicker." if slow else "Starting…"
             task = partial(solving.reconstruct, selection, settings, surround)
+            self._solving = selection
             self._desk.start(RECONSTRUCT, selection, task, self._receive, message)
 
     def tune(self) -> None:
@@ -92,7 +95,9 @@ class Explorer:
         if (settings := self._desk.checked_settings()) is None:
             return
         if job := jobs.doing(RECONSTRUCT):
-            if not job.cancelled and not self._again:
+            if self._solving != self._desk.inputs.selection:
+                self._restart(job)
+            elif not job.cancelled:
                 job.exchange(settings)
         elif jobs.busy:
             self._again = self._follows
@@ -105,10 +110,9 @@ class Explorer:
         jobs, selection = self._desk.jobs, self._desk.inputs.selection
         if selection is not None:
             self._desk.runs.relocate(selection.place)
-        if job := jobs.doing(RECONSTRUCT):  # other data has no state to carry on from
-            self._again = self._again or not job.cancelled
-            self._again &= not self.unwatched
-            jobs.stop()
+        if job := jobs.doing(RECONSTRUCT):
+            if not self.unwatched:
+                self._restart(job)
         elif jobs.doing(TUNE):  # what it finds would be for other data
             self.tuning = None
             jobs.abandon()
@@ -117,6 +121,11 @@ class Explorer:
             jobs.say("")
             if self._follows and not self.unwatched:
                 self.run(afresh=False)
+
+    def _restart(self, job: Job) -> None:
+        """Other data has no state to carry on from. A job that the user stopped stays stopped."""
+        self._again = self._again or not job.cancelled
+        job.cancel()
 
     def _ended(self, job: Job) -> None:
         again = self._again or (job.exchange() is not None and not job.cancelled)
