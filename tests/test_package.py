@@ -11,13 +11,15 @@ import cslsm
 SOURCE = Path(cslsm.__file__).parent
 BELOW = {
     "acquisition": set(),
-    "denoisers": set(),
+    "denoisers": {"acquisition"},
     "specimens": {"acquisition"},
     "calibration": {"acquisition"},
     "solver": {"acquisition", "calibration", "denoisers"},
 }
-BELOW["io"] = BELOW["analysis"] = BELOW["solver"] | {"solver"}
+BELOW["io"] = BELOW["solver"] | {"solver"}
 BELOW["timelapse"] = BELOW["io"] | {"io"}
+BELOW["analysis"] = BELOW["timelapse"] | {"timelapse"}
+BELOW["training"] = BELOW["analysis"] | {"analysis", "specimens"}
 BELOW["plugin"] = set(BELOW)
 BELOW["cli"] = BELOW["plugin"] | {"plugin"}  # `demo` and `view` open the window
 GUI = {"napari", "qtpy", "magicgui", "superqt", "pyqtgraph", "PyQt6"}

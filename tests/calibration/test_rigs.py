@@ -43,11 +43,17 @@ def test_each_fault_corrected_nearly_matches_an_ideal_instrument(truth, fault):
 @pytest.mark.parametrize(
     ("fault", "named"),
     [
-        ("masks start late", r"order: each shot starts at mask 3.*--mask-order 3,4,5,6,7,8,9,0,1,2"),
+        (
+            "masks start late",
+            r"order: each shot starts at mask 3.*--mask-order 3,4,5,6,7,8,9,0,1,2",
+        ),
         ("masks run backwards", "order: they run backwards"),
         ("rotation by 1°", r"rotated by \+(0\.9|1\.0)\d°"),
         ("magnification by 3 %", r"magnified 1\.0(29|30)\d times"),
-        ("3°, −5 %, shift and flip", r"flipped left to right, rotated by \+(2\.9|3\.0)\d°, magnified"),
+        (
+            "3°, −5 %, shift and flip",
+            r"flipped left to right, rotated by \+(2\.9|3\.0)\d°, magnified",
+        ),
         ("captured masks", "uneven light"),
     ],
 )
@@ -84,11 +90,17 @@ def test_an_order_given_by_hand_is_used_and_not_overruled(truth):
     masks, order = rigs.binary(10, FRAME), (4, 0, 9, 1, 3, 2, 8, 5, 7, 6)
     shots = expose(truth, masks[list(order)])
     for spelt in (order, np.array(order), "4, 0,9,1,3,2,8,5,7,6"):
-        np.testing.assert_array_equal(calibrate(shots, masks, mask_order=spelt).masks, masks[list(order)])
+        np.testing.assert_array_equal(
+            calibrate(shots, masks, mask_order=spelt).masks, masks[list(order)]
+        )
     late = calibrate(shots, masks, mask_order=np.roll(order, 4), align=True)
     np.testing.assert_array_equal(late.masks, masks[np.roll(order, 4)])
     assert "--mask-order 4,0,9,1,3,2,8,5,7,6" in late.warnings[0]
-    for wrong, message in (("0,1,1", "each mask once"), ("1,2,3", "from 0"), ("1,0", "there are 10")):
+    for wrong, message in (
+        ("0,1,1", "each mask once"),
+        ("1,2,3", "from 0"),
+        ("1,0", "there are 10"),
+    ):
         with pytest.raises(cslsm.InputError, match=message):
             calibrate(shots, masks, mask_order=wrong)
 
@@ -121,7 +133,9 @@ def test_captured_masks_keep_the_brightness_of_the_true_ones(truth, blur, tolera
         assert found[corner].mean() == pytest.approx(masks[corner].mean(), rel=tolerance)
 
 
-@pytest.mark.parametrize(("cell", "blur", "leak"), [(1, 0.5, 0), (1, 1, 0), (2, 0.7, 0.1), (4, 1, 0)])
+@pytest.mark.parametrize(
+    ("cell", "blur", "leak"), [(1, 0.5, 0), (1, 1, 0), (2, 0.7, 0.1), (4, 1, 0)]
+)
 def test_grey_masks_without_noise_are_used_as_they_are(truth, cell, blur, leak):
     masks = ndimage.gaussian_filter(1.0 * cslsm.random_masks(10, FRAME, cell=cell), (0, blur, blur))
     masks = leak + (1 - leak) * masks / masks.max()
@@ -143,7 +157,9 @@ def test_a_saved_calibration_serves_other_shots_until_the_rig_moves(truth, tmp_p
     cslsm.save_settings(first.settings, tmp_path / "rig.toml")
     kept = cslsm.load_settings(tmp_path / "rig.toml")
     assert kept == first.settings
-    np.testing.assert_array_equal(cslsm.reconstruct(expose(truth, true), given, kept).volume, first.volume)
+    np.testing.assert_array_equal(
+        cslsm.reconstruct(expose(truth, true), given, kept).volume, first.volume
+    )
 
     # One shot cannot show an order, so only the saved calibration can know it.
     later = Acquisition.of(expose(truth[10:20], true), given, kept).calibration

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from cslsm._types import Checkpoint, Progress, carry_on
-from cslsm.acquisition.layout import Region
 from cslsm.acquisition.measurement import Measurement
 from cslsm.analysis.blobs import FWHM, Blob
 from cslsm.analysis.probes import Bed, Fate, Planting
-from cslsm.analysis.regions import informative_regions
+from cslsm.analysis.regions import representative_regions
 from cslsm.analysis.scoring import hidden_score
-from cslsm.analysis.typical import placed_like, typical_blobs
+from cslsm.analysis.typical import median_blob, pilot_of, placed_like, typical_blobs
 from cslsm.analysis.verdict import Assessment, Crop, Probe
 from cslsm.solver.api import calibrated
 from cslsm.solver.fitting import fitted_to
@@ -23,7 +22,6 @@ from cslsm.solver.settings import Settings, merge
 SIGMAS = (1.0, 2.0, 3.0)
 _BRIGHTNESSES = (1, 1 / 3, 1 / 9, 1 / 27)  # as shares of a typical object's
 _COPIES, _MOST_ROUNDS = 8, 4
-_CROPS, _CROP_VOXELS = 3, 400_000
 _FOUND = 0.75  # the share of its copies that must be found for a probe to count as found
 
 
@@ -70,8 +68,7 @@ def assess_measurement(
     advance()
     beds = [Bed(part, settings, checkpoint) for part in parts]
     advance()
-    # The objects come from one reconstruction whatever is assessed, so that all get the same.
-    pilot = Settings(noisy=settings.noisy, device=settings.device, threads=settings.threads)
+    pilot = pilot_of(settings)
     usual = fitted_to(measurement.conditions, pilot)
     is_pilot = all(
         getattr(usual, key) == getattr(settings, key)
@@ -79,9 +76,8 @@ def assess_measurement(
     )
     pilots = beds if is_pilot else [Bed(part, pilot, checkpoint) for part in parts]
     rng = np.random.default_rng([seed, 1])
-    own = typical_blobs(pilots, rng) or [Blob((0, 0, 0), (2, 2, 2), measurement.conditions.scale)]
-    sizes, peak = np.median([blob.sigma for blob in own], axis=0), np.median([b.peak for b in own])
-    typical = Blob((0, 0, 0), tuple(sizes.tolist()), float(f"{peak:.3g}"))
+    own = typical_blobs(pilots, rng)
+    typical = median_blob(own)
     advance()
 
     plantings: dict[float | None, list[tuple[Bed, Planting]]] = {}
@@ -119,11 +115,6 @@ def assess_measurement(
         score_alone=alone,
         crops=tuple(map(Crop, regions, [bed.plain for bed in beds], firsts)),
     )
-
-
-def representative_regions(measurement: Measurement) -> list[Region]:
-    """Return the whole of a small volume, and crops of a large one."""
-    return informative_regions(measurement, _CROP_VOXELS, _CROPS)
 
 
 def _sown(

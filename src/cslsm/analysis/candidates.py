@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from cslsm._errors import InputError
 from cslsm._resources import core_count
 from cslsm.denoisers.registry import BUILT_IN, check_name, entry_of
+from cslsm.denoisers.taught import is_adapted
 from cslsm.solver.settings import Settings
 
 MODELS = ("slice-based", "axial-coupled")
@@ -18,21 +19,26 @@ def candidates(base: Settings, denoisers: Iterable[str], models: Sequence[str]) 
 
     The volumetric prior sees depth whatever γ is, so it runs once. The paper has no
     parameters or weights for it, so there it keeps ours, as its name in the results says.
+    Adapted weights, and `temporal`, are each compared with doing without.
     """
-    found = []
+    found, adapted = [], is_adapted(base.weights)
     for name in dict.fromkeys(base.replace(denoiser=name).denoiser for name in denoisers):
         check_name(str(name))
         settings = base.replace(denoiser=name)
         if name == "volumetric":
             weights = None if base.weights == "published" else base.weights
+            found += [settings.replace(preset=None, weights=None)] * adapted
             found.append(settings.replace(preset=None, weights=weights))
             continue
+        if adapted:
+            settings = settings.replace(weights=None)
         if name not in BUILT_IN:
             settings = settings.replace(preset=None)
         gammas = dict(zip(MODELS, (0, base.gamma or None), strict=True))
         found += [settings.replace(gamma=gammas[model]) for model in models]
     if not found:
         raise InputError("There is nothing to compare. Choose at least one denoiser and one model.")
+    found += [settings.replace(temporal=0) for settings in found if settings.temporal]
     return sorted(found, key=lambda settings: estimate_seconds(settings, (1000, 1000)))
 
 
@@ -45,7 +51,8 @@ def cost_of(settings: Settings) -> float:
 def estimate_seconds(settings: Settings, shape: Sequence[int]) -> float:
     """Return roughly how long a reconstruction of `shape` takes on a CPU."""
     cores = min(settings.threads or core_count(), 8)  # more cores rarely keep up
-    return cost_of(settings) * (settings.resolved().max_iter or 0) * math.prod(shape) / 1e6 / cores
+    iterations = (settings.resolved().max_iter or 0) * (1 + 2 * settings.temporal)
+    return cost_of(settings) * iterations * math.prod(shape) / 1e6 / cores
 
 
 def forecast(runs: Iterable[Settings], shape: Sequence[int]) -> str | None:

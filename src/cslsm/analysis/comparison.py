@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,19 @@ from cslsm._types import Checkpoint, Floats, carry_on
 from cslsm.acquisition.measurement import Measurement
 from cslsm.analysis.candidates import QUICK, cost_of
 from cslsm.analysis.metrics import mean_ssim
+from cslsm.analysis.regions import representative_regions
+from cslsm.analysis.scoring import hidden_score
 from cslsm.denoisers.registry import entry_of, name_of
 from cslsm.solver.admm import ADMM
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings, model_of, title_of
 from cslsm.solver.truth import Truth
+from cslsm.timelapse.coupling import with_neighbours
 
-NO_TRUTH = "Without a truth, the results are not scored. Compare them by eye."
+NO_TRUTH = (
+    "There is no truth, so the results are ranked by the score: how well each predicts pixels "
+    "that were hidden from it. It is not a PSNR."
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,8 @@ class Outcome:
     psnr: float | None = None
     ssim: float | None = None
     psnr_by_slice: np.ndarray | None = None
+    score: float | None = None
+    """On hidden pixels, if there is no truth."""
 
     @classmethod
     def of(cls, name: str, result: Result, seconds: float, truth: Truth | None) -> "Outcome":
@@ -40,6 +48,11 @@ class Outcome:
         scores = truth.psnr_by_slice(result.volume)
         psnr = float(scores[truth.slices].mean())
         return cls(name, result, seconds, psnr, mean_ssim(truth, result.volume), scores)
+
+    def scored(self, measurement: Measurement, checkpoint: Checkpoint) -> "Outcome":
+        """Add the score that `assess` would give its settings."""
+        parts = [measurement.crop(region) for region in representative_regions(measurement)]
+        return replace(self, score=hidden_score(parts, self.result.settings, 0, checkpoint)[0])
 
     @property
     def volume(self) -> Floats:
@@ -67,6 +80,8 @@ class Outcome:
             "data_residual": history[-1].data_residual if history else None,
             "name": self.name,
             **dict(zip(("rho", "lam", "gamma"), settings.parameters, strict=True)),
+            "score": self.score,
+            "temporal": settings.temporal or None,
         }
 
 
@@ -79,6 +94,11 @@ class Failure:
 
     def __str__(self) -> str:
         return f"{self.label} failed: {self.message}"
+
+
+def ranked(outcomes: Iterable[Outcome]) -> list[Outcome]:
+    """Put the best score first. Without scores, the order stays."""
+    return sorted(outcomes, key=lambda outcome: np.inf if outcome.score is None else -outcome.score)
 
 
 def compare(
@@ -100,8 +120,12 @@ def compare(
                 ADMM(measurement, settings, checkpoint=checkpoint).step()
             solver = ADMM(measurement, settings, checkpoint=checkpoint)
             began = time.perf_counter()
-            result = solver.run()
-            outcome = Outcome.of(title_of(settings), result, time.perf_counter() - began, truth)
+            solver.run()
+            result = with_neighbours(measurement, solver, settings.temporal, checkpoint)
+            seconds = time.perf_counter() - began
+            outcome = Outcome.of(title_of(result.settings), result, seconds, truth)
+            if truth is None:
+                outcome = outcome.scored(measurement, checkpoint)
         except Exception as error:
             label = f"{entry_of(settings.denoiser).label}, {model_of(settings)}"
             yield Failure(label, explain(error))

@@ -1,5 +1,6 @@
 """The figures of an assessment, a calibration and an adaptation."""
 
+import io
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,14 +25,12 @@ _ZOOM = 64  # pixels of an overlay
 def volume_figure(volumes: dict[str, Floats], voxel_size: VoxelSize | None) -> Figure:
     """Draw a row for each volume: a slice, a section in depth, and both projections."""
     first, (dz, dy, dx) = next(iter(volumes.values())), voxel_size or (1, 1, 1)
-    alike = len({volume.shape for volume in volumes.values()}) == 1
     figure = Figure((10, 2.6 * len(volumes) + 0.2), layout="constrained")
     limits = contrast_limits(first)
     for axes, (name, volume) in zip(
         figure.subplots(len(volumes), 4, squeeze=False), volumes.items(), strict=True
     ):
-        guide = first if alike and not name.startswith("Crop") else volume
-        z, y = busiest_slice(guide), busiest_slice(guide.swapaxes(0, 1))
+        z, y = busiest_slice(volume), busiest_slice(volume.swapaxes(0, 1))
         views = {
             f"Slice {z}": (volume[z], dy / dx),
             "Projection along depth": (volume.max(axis=0), dy / dx),
@@ -41,6 +40,19 @@ def volume_figure(volumes: dict[str, Floats], voxel_size: VoxelSize | None) -> F
         for ax, (title, (image, aspect)) in zip(axes, views.items(), strict=True):
             _show(ax, image, limits, aspect, title)
         axes[0].set_ylabel(name, fontweight="bold")
+    return figure
+
+
+@mpl.rc_context(_STYLE)
+def gain_figure(volumes: dict[str, Floats], voxel_size: VoxelSize | None) -> Figure:
+    """Draw the same slice, and then the same section in depth, of a truth and its results."""
+    truth, (dz, dy, dx) = next(iter(volumes.values())), voxel_size or (1, 1, 1)
+    z, y, limits = busiest_slice(truth), busiest_slice(truth.swapaxes(0, 1)), contrast_limits(truth)
+    figure = Figure((10, 2.1), layout="constrained")
+    slices, sections = figure.subplots(1, 2 * len(volumes)).reshape(2, -1)
+    for number, (name, volume) in enumerate(volumes.items()):
+        _show(slices[number], volume[z], limits, dy / dx, name)
+        _show(sections[number], volume[:, y], limits, dz / dx, f"{name}, XZ")
     return figure
 
 
@@ -100,6 +112,12 @@ def calibration_figure(overlays: Sequence[Overlay]) -> Figure:
         _show(axes[2 * number + 1], overlay.image[part], (0, 1), 1, f"{name}, enlarged")
     figure.supxlabel(LEGEND, fontsize=9)
     return figure
+
+
+def as_png(figure: Figure) -> bytes:
+    """Return a figure for a screen."""
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=130)
+    return buffer.getvalue()
 
 
 def _show(ax: Axes, image: Floats, limits: tuple[float, float], aspect: float, title: str) -> None:

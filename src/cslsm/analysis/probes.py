@@ -50,6 +50,7 @@ class Bed:
         self, measurement: Measurement, settings: Settings, checkpoint: Checkpoint
     ) -> None:
         self._measurement, self._settings, self._checkpoint = measurement, settings, checkpoint
+        self.white = measurement.conditions.scale
         self.plain = ADMM(measurement, settings, checkpoint=checkpoint).run().volume
 
     def places(self, sigma: Sequence[float], rng: np.random.Generator) -> list[Voxel]:

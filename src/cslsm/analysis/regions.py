@@ -8,6 +8,13 @@ from scipy import ndimage
 from cslsm.acquisition.layout import Region
 from cslsm.acquisition.measurement import Measurement
 
+_CROPS, _CROP_VOXELS = 3, 400_000
+
+
+def representative_regions(measurement: Measurement) -> list[Region]:
+    """Return the whole of a small volume, and crops of a large one."""
+    return informative_regions(measurement, _CROP_VOXELS, _CROPS)
+
 
 def informative_regions(measurement: Measurement, voxels: float, count: int = 1) -> list[Region]:
     """Return up to `count` separate blocks, of about `voxels` each, with plenty of detail.

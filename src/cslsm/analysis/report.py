@@ -1,7 +1,6 @@
 """An assessment as one page of HTML, which needs no other file."""
 
 import base64
-import io
 from collections.abc import Mapping
 from importlib.resources import files
 
@@ -15,6 +14,7 @@ from cslsm.analysis.scoring import HIDDEN
 from cslsm.analysis.verdict import Assessment
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.calibration.overlay import overlays
+from cslsm.io.provenance import record_of
 from cslsm.solver.fitting import weights_warnings
 from cslsm.solver.settings import title_of
 
@@ -25,7 +25,6 @@ def report_page(
     masks: object,
     names: Mapping[str, str],
     time: int,
-    versions: Mapping[str, str],
 ) -> str:
     """Return the page, with the `names` of the shots and the masks. All text is escaped."""
     calibration, timeline = acquisition.calibration, acquisition.timeline
@@ -57,12 +56,10 @@ def report_page(
         findings=calibration.findings,
         warnings=warnings,
         settings=found.settings.model_dump(mode="json", exclude_none=True),
-        versions=versions,
+        versions=record_of(found.settings)["versions"],
         images={name: _embedded(figure) for name, figure in figures.items()},
     )
 
 
 def _embedded(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
-    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return f"data:image/png;base64,{base64.b64encode(plates.as_png(figure)).decode()}"

@@ -30,6 +30,8 @@ class HiddenPixels:
             measurement,
             shots=measurement.shots * ~hidden,
             model=replace(model, valid=model.valid & ~hidden),
+            # Where nothing moves, a neighbour's pixel would give the hidden one away.
+            neighbours={n: HiddenPixels(m, seed).seen for n, m in measurement.neighbours.items()},
         )
         """The measurement to reconstruct."""
         self._whole, coverage = measurement, model.masks.sum(axis=0)
@@ -86,9 +88,9 @@ def hidden_score(
         solver = ADMM(hidden.seen, settings, checkpoint=checkpoint)
         alone = solver.run().volume
         slices = [solver.v]
-        if part.neighbours:
-            change = with_neighbours(hidden.seen, alone, solver.settings, checkpoint) - alone
-            slices.insert(0, solver.v + part.disarrange(change))
+        if settings.temporal and part.neighbours:
+            joint = with_neighbours(hidden.seen, solver, settings.temporal, checkpoint).volume
+            slices.insert(0, solver.v + part.disarrange(joint - alone))
         scores.append([hidden.scores(each) for each in slices])
     by_shot = np.concatenate(scores, axis=1)
     means = by_shot.mean(axis=1) if by_shot.size else np.full(len(by_shot), np.nan)

@@ -11,8 +11,8 @@ from cslsm._errors import DivergenceError, InputError
 from cslsm._types import Checkpoint, carry_on
 from cslsm.acquisition.measurement import Measurement
 from cslsm.analysis.candidates import QUICK, cost_of
-from cslsm.analysis.sampler import Sampler
 from cslsm.analysis.regions import informative_regions
+from cslsm.analysis.sampler import Sampler
 from cslsm.analysis.scoring import BlindScore
 from cslsm.solver.admm import ADMM
 from cslsm.solver.api import prepare

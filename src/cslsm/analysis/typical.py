@@ -4,8 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cslsm._types import Checkpoint
+from cslsm.acquisition.measurement import Measurement
 from cslsm.analysis.blobs import Blob, blob_at, objects_in
 from cslsm.analysis.probes import Bed
+from cslsm.analysis.regions import informative_regions
+from cslsm.solver.settings import Settings
 
 _MOST_CORRECTION = 2.0
 
@@ -18,7 +22,7 @@ def typical_blobs(pilots: Sequence[Bed], rng: np.random.Generator) -> list[Blob]
     """
     seen = [blob for pilot in pilots for blob in objects_in(pilot.plain)]
     if not seen:
-        return []
+        return [Blob((0, 0, 0), (2, 2, 2), pilots[0].white)]
     copies = placed_like(seen, pilots[0], rng)
     response = pilots[0].plant(copies).response
     back = [blob_at(response, blob.centre) for blob in copies]
@@ -37,6 +41,24 @@ def typical_blobs(pilots: Sequence[Bed], rng: np.random.Generator) -> list[Blob]
         )
         for centre, sigma, peak in seen
     ]
+
+
+def pilot_of(settings: Settings) -> Settings:
+    """Return the settings whose result shows the objects. Whatever is assessed gets the same."""
+    return Settings(noisy=settings.noisy, device=settings.device, threads=settings.threads)
+
+
+def median_blob(blobs: Sequence[Blob]) -> Blob:
+    """Return one blob that stands for many."""
+    sizes, peak = np.median([b.sigma for b in blobs], axis=0), np.median([b.peak for b in blobs])
+    return Blob((0, 0, 0), tuple(sizes.tolist()), float(f"{peak:.3g}"))
+
+
+def typical_of(measurement: Measurement, settings: Settings, checkpoint: Checkpoint) -> Blob:
+    """Return a typical object, from one small crop."""
+    (region,) = informative_regions(measurement, 150_000)
+    bed = Bed(measurement.crop(region), pilot_of(settings), checkpoint)
+    return median_blob(typical_blobs([bed], np.random.default_rng(0)))
 
 
 def placed_like(objects: Sequence[Blob], bed: Bed, rng: np.random.Generator) -> list[Blob]:

@@ -108,7 +108,7 @@ class _Learner:
         """Check the order of the masks and the rows on `count` shots, numbered from `first`."""
         microscope, shots, valid = self._microscope, self._shots[:count], self._valid[:count]
         plain = tuple(range(len(self._masks)))
-        order = np.array(self._rig and self._rig.order or plain)
+        order = np.array((self._rig and self._rig.order) or plain)
         self._sketch = Sketch.of(shots, self._masks[order], valid, first)
         shutter = likely_shutter(shots, self._masks[order], microscope)
         found = None if self._problem else better_sequence(self._sketch, microscope, shutter)

@@ -1,12 +1,10 @@
 """What is known of the instrument, and holds for every volume of a recording."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cslsm._errors import AcquisitionWarning
 from cslsm._types import Floats
 from cslsm.acquisition.conditions import Conditions
 
@@ -30,11 +28,6 @@ class Calibration:
     def scale(self) -> float:
         """The intensity of the specimen's bright parts."""
         return self.conditions.scale
-
-    def warn(self, stacklevel: int) -> None:
-        """Issue the warnings. `stacklevel` is what the caller would give to `warnings.warn`."""
-        for message in self.warnings:
-            warnings.warn(message, AcquisitionWarning, stacklevel=stacklevel + 1)
 
     def scale_warning(self, scale: float | None) -> str | None:
         """Object to an intensity scale that was probably left over from other data."""

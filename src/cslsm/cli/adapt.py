@@ -45,7 +45,7 @@ def adapt(
     minutes
         The time to take. Ctrl-C keeps the best so far.
     """
-    from cslsm.analysis.plates import volume_figure
+    from cslsm.analysis.plates import gain_figure
     from cslsm.io.atomic import check_apart, check_writable
     from cslsm.io.exports import write_figure
     from cslsm.io.settings_files import load_settings
@@ -76,7 +76,7 @@ def adapt(
             flush=True,
         )
         if best.steps:
-            figure = volume_figure(best.volumes(), rig.voxel_size)
+            figure = gain_figure(best.volumes(), rig.voxel_size)
             write_figure(picture, figure, overwrite=overwrite)
             overwrite = True  # from now on the picture is this run's own
     print(teaching.best.summary(), f"Use it with --weights {output}", sep="\n")

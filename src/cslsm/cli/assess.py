@@ -30,7 +30,6 @@ def assess(
     from cslsm.cli.inputs import open_inputs
     from cslsm.io.atomic import check_writable
     from cslsm.io.exports import write_text
-    from cslsm.io.provenance import record_of
 
     if output.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report {output} must end in .html.")
@@ -41,6 +40,6 @@ def assess(
     with progress_bar("Assessing") as report:
         found = assess_measurement(measurement, settings, seed, progress=report)
     names = {"Shots": shots, "Masks": masks}
-    page = report_page(found, acquisition, given, names, time, record_of(settings)["versions"])
+    page = report_page(found, acquisition, given, names, time)
     write_text(output, page, overwrite=overwrite)
     print(*found.sentences(), f"The score is {found.score:.2f} dB.", f"Wrote {output}", sep="\n")

@@ -18,6 +18,7 @@ from cslsm.cli.options import (
 )
 from cslsm.cli.terminal import print_table, progress_bar, warn
 from cslsm.cli.weights import fetch_weights
+from cslsm.denoisers.taught import is_adapted
 from cslsm.solver.settings import Settings, without_method
 
 
@@ -40,7 +41,7 @@ def compare(
     output
         The folder for the volumes, comparison.png and metrics.csv.
     truth
-        The true volume, for PSNR and SSIM.
+        The true volume, for PSNR and SSIM. Without it, results are ranked on hidden pixels.
     denoisers
         Names, separated by commas. By default, tikhonov, tv, ffdnet and volumetric.
     """
@@ -53,7 +54,7 @@ def compare(
     table = check_writable(output / "metrics.csv", overwrite)
     figure = check_writable(output / "comparison.png", overwrite)
     inputs = open_inputs(shots, masks, settings_from(flags))
-    measurement, checked = one_volume(inputs.acquisition, time, truth)
+    measurement, checked = one_volume(inputs.acquisition, time, truth, inputs.settings.temporal)
     names = ",".join(filter(None, (flags.denoiser, denoisers))) or "tikhonov,tv,ffdnet,volumetric"
     runs = candidates_from(inputs.settings, names, models)
     if flags.settings:  # a file's parameters are for the denoiser that it names
@@ -74,7 +75,7 @@ def compare(
             report(number + 1, len(runs))
     if not outcomes:
         raise InputError("No denoiser finished, so there is nothing to compare.")
-    rows = [outcome.row() for outcome in outcomes]
+    rows = [outcome.row() for outcome in comparison.ranked(outcomes)]
     write_table(table, rows, overwrite=overwrite)
     drawn = figures.comparison_figure(
         outcomes, checked.volume if checked else None, inputs.settings.voxel_size
@@ -98,4 +99,5 @@ def print_scores(rows: Sequence[Mapping[str, object]]) -> None:
 
 def _file_name(settings: Settings) -> str:
     name = re.sub(r"\W", "_", str(settings.denoiser))
+    name += "_adapted" * is_adapted(settings.weights) + "_temporal" * bool(settings.temporal)
     return f"{name}_{'slice' if settings.gamma == 0 else 'axial'}.ome.tif"

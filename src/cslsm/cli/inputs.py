@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cslsm._arrays import stack_shape
-from cslsm._errors import InputError, by
+from cslsm._errors import by
 from cslsm.acquisition.measurement import Measurement
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.cli.terminal import warn
 from cslsm.io.stacks import Stack, read_stack
+from cslsm.solver.fitting import NO_NEIGHBOURS, weights_warnings
 from cslsm.solver.settings import Settings, with_spacing
 from cslsm.solver.truth import Truth
 
@@ -35,18 +36,19 @@ def open_inputs(shots: str, masks: str, settings: Settings) -> Inputs:
         given, found = (by(f"{size:.3g}" for size in v) for v in (settings.voxel_size, own))
         print(f"The voxels are {given} µm as set, not {found} µm as in the shots' file.")
     warn([acquisition.calibration.scale_warning(settings.scale)])
-    return Inputs(acquisition, mask_stack, with_spacing(settings, shot_stack, ratio))
+    settings = with_spacing(settings, shot_stack, ratio)
+    if settings.temporal and acquisition.timeline.count == 1:
+        warn([NO_NEIGHBOURS])
+        settings = settings.replace(temporal=0)
+    warn(weights_warnings(settings, ratio))
+    return Inputs(acquisition, mask_stack, settings)
 
 
 def one_volume(
-    acquisition: Acquisition, time: int, truth: str | None
+    acquisition: Acquisition, time: int, truth: str | None, temporal: int = 0
 ) -> tuple[Measurement, Truth | None]:
     """Return the measurement of one time point, and its truth if a file is given."""
-    if not 0 <= time < acquisition.timeline.count:
-        raise InputError(
-            f"The time point must be from 0 to {acquisition.timeline.count - 1}, not {time}."
-        )
-    measurement = acquisition.measurement(time)
+    measurement = acquisition.measurement(time, temporal)
     if truth is None:
         return measurement, None
     stack = read_stack(truth)

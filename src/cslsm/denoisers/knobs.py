@@ -40,10 +40,11 @@ _GAUSSIAN = Knobs(
 _KNOBS = {
     "volumetric": Knobs(
         Knob(
-            "looseness",
-            "Higher fits the shots less tightly: less of their noise and mask pattern, and softer.",
+            "distrust",
+            "Higher takes the shots for noisier: less noise and mask pattern, and faint objects "
+            "fade. Lower follows the shots more tightly.",
         ),
-        Knob("smoothing", "Higher is smoother within slices. Lower keeps grain."),
+        Knob("smoothing", "Higher is smoother within slices. Lower sharpens, grain and all."),
         Knob("depth", "Higher is smoother along depth. This prior sees depth even at 0."),
     ),
     "tv": Knobs(

@@ -65,3 +65,8 @@ class Taught(BaseModel):
             taught, given = (by(f"{n:.3g}" for n in v) for v in (self.voxel_size, voxel_size))
             found.append(f"on a voxel size of {taught} µm, but this one is {given} µm")
         return found
+
+
+def is_adapted(weights: str | None) -> bool:
+    """Say whether `weights` names a file that `adapt` wrote, which suits only `volumetric`."""
+    return weights is not None and Taught.read(Path(weights).expanduser()) is not None

@@ -28,6 +28,12 @@ def write_table(path: StrPath, rows: Sequence[Mapping[str, object]], *, overwrit
         writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
 
 
+def write_text(path: StrPath, text: str, *, overwrite: bool) -> None:
+    """Write a page as UTF-8. A file name that is not valid text is written as escapes."""
+    with replacing(path, overwrite) as draft:
+        draft.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
 def write_figure(path: StrPath, figure: Any, *, overwrite: bool) -> None:
     """Write a matplotlib figure as PNG, PDF or SVG, in which text stays text."""
     import matplotlib as mpl

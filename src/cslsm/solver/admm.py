@@ -110,7 +110,7 @@ class ADMM:
             self._begin()
         elif self._denoiser.explicit and new.rho != old.rho:
             self.d *= old.parameters[0] / new.parameters[0]  # the multiplier ρd carries over
-        if changed - {"max_iter", "tol", "threads"}:
+        if changed - {"max_iter", "tol", "threads", "temporal"}:
             self._since_update = 0
 
     @property
@@ -127,7 +127,8 @@ class ADMM:
     def result(self) -> Result:
         """Return the result as it stands. Later steps do not change it."""
         volume = self._measurement.arrange(self.v)
-        return Result(volume, self.settings, tuple(self.history), self._converged, self._guaranteed)
+        settings = self.settings.replace(temporal=0)  # this volume was solved alone
+        return Result(volume, settings, tuple(self.history), self._converged, self._guaranteed)
 
     def _prior_step(self, context: Context) -> float | None:
         """Update u, and return Σψ(u) if ψ is explicit."""

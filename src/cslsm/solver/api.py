@@ -7,7 +7,7 @@ from cslsm._errors import AcquisitionWarning
 from cslsm.acquisition.measurement import Measurement
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.solver.admm import ADMM
-from cslsm.solver.fitting import weights_warnings
+from cslsm.solver.fitting import NO_NEIGHBOURS, weights_warnings
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings, merge, with_spacing
 from cslsm.solver.truth import Truth
@@ -95,7 +95,6 @@ def prepare(
     acquisition, settings = calibrated(shots, masks, settings, stacklevel=3)
     measurement = acquisition.only_volume()
     if settings.temporal:
-        message = "The shots are a single volume, so `temporal` has no neighbours to use."
-        warnings.warn(message, AcquisitionWarning, stacklevel=3)
+        warnings.warn(NO_NEIGHBOURS, AcquisitionWarning, stacklevel=3)
         settings = settings.replace(temporal=0)
     return measurement, settings, None if truth is None else Truth.of(truth, measurement)

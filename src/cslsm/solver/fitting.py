@@ -9,6 +9,8 @@ from cslsm.denoisers.taught import Taught
 from cslsm.denoisers.weights import checksum_of, find_weights
 from cslsm.solver.settings import Settings
 
+NO_NEIGHBOURS = "The shots are a single volume, so `temporal` has no neighbours to use."
+
 
 def fitted_to(data: Conditions, settings: Settings) -> Settings:
     """Return `settings` as they will run on `data`, with nothing left unset that has a default."""
@@ -35,14 +37,11 @@ def noise_of(data: Conditions, settings: Settings) -> Noise:
 
 def weights_warnings(settings: Settings, ratio: int) -> list[str]:
     """Object to weights that have changed since the settings ran, or were taught other data."""
-    if (settings := settings.resolved()).weights == "published" or not (
-        path := _weights_file(settings)
-    ):
+    settings = settings.resolved()
+    if settings.weights == "published" or not (path := _weights_file(settings)):
         return []
-    found, taught = [], Taught.read(path)
-    if (settings.checksum or "").startswith(f"{path.name} ") and settings.checksum != checksum_of(
-        path
-    ):
+    found, taught, recorded = [], Taught.read(path), settings.checksum or ""
+    if recorded.startswith(f"{path.name} ") and recorded != checksum_of(path):
         found.append(f"The weights {path.name} have changed since these settings ran with them.")
     for objection in taught.objections(ratio, settings.voxel_size) if taught else ():
         found.append(

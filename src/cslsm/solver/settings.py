@@ -41,8 +41,7 @@ class Settings(Microscope):
     denoiser: DenoiserChoice = "volumetric"
     """The prior: volumetric, tv, tikhonov, ffdnet, dncnn, drunet, bm3d, or module:function."""
     weights: Weights = None
-    """A network's weights: 'bundled' (ours), 'first' (our earlier ones), 'published' (its authors'),
-    or a file."""
+    """A network's weights: 'bundled', 'first' (our earlier ones), 'published' or a file."""
     checksum: str | None = None
     """The name and SHA-256 of the weights that ran. A rerun warns if that file has changed."""
     rho: float | None = Field(default=None, ge=1e-12, le=1e12)
@@ -117,11 +116,6 @@ def merge(settings: Settings | None, overrides: dict[str, Any]) -> Settings:
     return (settings or Settings()).replace(**overrides)
 
 
-def at_scale(settings: Settings, estimate: float) -> Settings:
-    """Return `settings` with all defaults filled in, and `estimate` unless they have a scale."""
-    return settings.replace(scale=settings.scale or estimate).resolved()
-
-
 def without_method(settings: Settings, keep: Container[str] = ()) -> Settings:
     """Unset what a denoiser's defaults would fill, apart from `keep`. The model stays."""
     unset = {name: None for name in METHOD_FIELDS if name not in keep}
@@ -155,4 +149,5 @@ def title_of(settings: Settings) -> str:
     """Return the denoiser's label with its weights, as in "FFDNet (bundled)"."""
     weights = settings.resolved().weights
     label = entry_of(settings.denoiser).label
-    return f"{label} ({os.path.basename(weights)})" if weights else label  # noqa: PTH119
+    title = f"{label} ({os.path.basename(weights)})" if weights else label  # noqa: PTH119
+    return title + f" ±{settings.temporal} volumes" * bool(settings.temporal)

@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
+from typing import Any
 
 import dask
 from distributed import Client, Future, KilledWorker, LocalCluster, Worker, WorkerPlugin, wait
@@ -18,7 +19,7 @@ from distributed.comm.core import CommClosedError
 
 from cslsm._errors import InputError
 from cslsm._types import Checkpoint, Floats, carry_on
-from cslsm.timelapse.job import Job, run_time_point
+from cslsm.timelapse.job import Job, tasks
 
 _PATIENCE = 15  # seconds for a scheduler to answer
 _CONFIG = {
@@ -50,18 +51,18 @@ def run_on_cluster(
             client.register_plugin(_OwnCard(cards))
         # As a task, unlike scattered data, the job can be made again if its worker dies.
         shared = client.submit(_identity, job, key=f"job-{job.name}")
-        waiting, running = iter(indices), set[Future[int]]()
+        numbers = itertools.count()
 
-        def submit(index: int) -> Future[int]:
-            key = f"volume-{job.name}-{index}"
-            return client.submit(
-                run_time_point, shared, index, raw_of(index), key=key, priority=-index
-            )
+        def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+            number = next(numbers)
+            key = f"{function.__name__.strip('_')}-{job.name}-{number}"
+            return client.submit(function, shared, *arguments, key=key, priority=-number)
 
+        waiting, running = tasks(job, indices, submit, raw_of), set[Future[int]]()
         try:
             while True:
                 room = 2 * max(1, sum(client.nthreads().values())) - len(running)
-                running.update(map(submit, itertools.islice(waiting, max(room, 0))))
+                running.update(itertools.islice(waiting, max(room, 0)))
                 if not running:
                     return
                 interrupt()

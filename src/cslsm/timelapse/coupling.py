@@ -1,1 +1,227 @@
-def with_neighbours(*a): ...
+"""Letting the shots of neighbouring volumes constrain this one, through the motion between them.
+
+Each volume is first solved alone. The neighbours are moved onto this one and averaged with it, each
+as far as it explains this volume's own shots. That mean m lacks what the prior could not find in
+any one volume, so a correction is then fitted to all the shots together:
+
+    min over z   ‖z‖² + Σₖ ‖bₖ − AₖWₖ(m + s·Gz)‖² / Nₖ
+
+Wₖ is the motion, G a slight blur, s how much the volumes disagree at each voxel, and Nₖ how far
+the shots bₖ lie from the mean around each pixel.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import ndimage
+
+from cslsm._types import Checkpoint, Floats, carry_on
+from cslsm.acquisition.measurement import Measurement
+from cslsm.solver.admm import ADMM
+from cslsm.solver.result import Result
+from cslsm.solver.settings import Settings
+from cslsm.timelapse import motion
+
+_ITERATIONS = 4  # each costs about a tenth of a default reconstruction
+# Where trust has fallen to a half. A white residual has a coherence of 0.04, and a good neighbour
+# an excess of 1 to 1.5.
+_COHERENCE, _EXCESS = 0.2, 2.0
+_TAPS = np.array([0.6, 1, 0.6], np.float32) / np.float32(np.sqrt(1.72))  # G keeps a variance
+_RING = np.array([[[1, 1, 1], [1, 0, 1], [1, 1, 1]]]) / 8
+_LEAST_DOUBT = 0.3  # of the mean of s²
+_NOISE = 0.7  # the share of the mean's misfit that no correction could remove
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A volume as it was reconstructed alone."""
+
+    measurement: Measurement
+    volume: Floats
+    residual: Floats
+    """b − Av. Its shots may also have seen slices of other volumes, which are not kept."""
+
+    @classmethod
+    def of(cls, measurement: Measurement, slices: Floats) -> Self:
+        """Keep what coupling needs of a solver's `slices`."""
+        residual = measurement.shots - measurement.model.forward(slices)
+        return cls(replace(measurement, neighbours={}), measurement.arrange(slices), residual)
+
+    @classmethod
+    def alone(cls, measurement: Measurement, settings: Settings, checkpoint: Checkpoint) -> Self:
+        """Reconstruct a volume."""
+        solver = ADMM(measurement, settings, checkpoint=checkpoint)
+        while not solver.done:
+            solver.step()
+        return cls.of(measurement, solver.v)
+
+    def coded(self, volume: Floats) -> Floats:
+        """Return the shots that a volume would give, with white at 1."""
+        measurement = self.measurement
+        return measurement.model.forward(measurement.disarrange(volume)) * self._unit
+
+    def decoded(self, shots: Floats) -> Floats:
+        """Return the adjoint of `coded`, or nearly so if the slices lie unevenly."""
+        return self.measurement.arrange(self.measurement.model.adjoint(shots * self._unit))
+
+    def misfit(self, change: Floats) -> Floats:
+        """Return the residual once the volume has changed by this much, with white at 1."""
+        return self.residual * self._unit - self.coded(change)
+
+    def over_voxels(self, frames: Floats) -> Floats:
+        """Give each voxel the value of the pixel that saw it."""
+        slices = self.measurement.model.spread_over(frames, (slice(None),) * 3)
+        return np.clip(self.measurement.arrange(slices), 0, 1)
+
+    @property
+    def _unit(self) -> np.float32:
+        return np.float32(1 / self.measurement.conditions.scale)
+
+
+def flow_between(first: Solved, second: Solved) -> Floats:
+    """Return the motion from one volume to the next."""
+    unit = np.float32(1 / first.measurement.conditions.scale)
+    return motion.find_flow(unit * first.volume, unit * second.volume)
+
+
+def coupled(
+    window: Mapping[int, Solved], steps: Mapping[int, Floats], checkpoint: Checkpoint = carry_on
+) -> Floats:
+    """Return volume 0 of a `window` of them, by lag. `steps[n]` leads from n to n + 1."""
+    own = window[0]
+    if not steps:
+        return own.volume
+    flows = motion.paths(steps)
+    mean, doubt = _fused(window, flows, checkpoint)
+    witnesses = [_Witness(own, mean)]
+    for lag, flow in flows.items():
+        checkpoint()
+        witnesses.append(_Witness(window[lag], mean, motion.inverse(flow)))
+    return mean + doubt * _smeared(_fit(witnesses, doubt, checkpoint))
+
+
+def with_neighbours(
+    measurement: Measurement, solver: ADMM, reach: int, checkpoint: Checkpoint = carry_on
+) -> Result:
+    """Return a finished solver's result, coupled to the measurement's neighbours within `reach`."""
+    window = {
+        lag: Solved.alone(neighbour, solver.settings, checkpoint)
+        for lag, neighbour in measurement.neighbours.items()
+        if abs(lag) <= reach
+    }
+    if not window:
+        return solver.result()
+    window[0] = Solved.of(measurement, solver.v)
+    steps = {n: flow_between(window[n], window[n + 1]) for n in sorted(window)[:-1]}
+    volume, settings = coupled(window, steps, checkpoint), solver.settings.replace(temporal=reach)
+    return replace(solver.result(), volume=volume, settings=settings)
+
+
+def _fused(
+    window: Mapping[int, Solved], flows: Mapping[int, Floats], checkpoint: Checkpoint
+) -> tuple[Floats, Floats]:
+    """Return m and s. Where no neighbour is trusted, they are the volume itself and 0."""
+    own, unit = window[0], np.float32(window[0].measurement.conditions.scale)
+    # The volume was fitted to its shots, so a fair bar is how its other pixels predict each one.
+    bar = own.misfit(ndimage.correlate(own.volume, _RING, mode="nearest") - own.volume)
+    bar = _local_mean(bar**2, own, 3) + np.float32(1e-12)
+    others, mean, square = (np.zeros_like(own.volume) for _ in range(3))
+    for lag, flow in flows.items():
+        checkpoint()
+        change, inside = motion.warped(window[lag].volume, flow)
+        change = (change - own.volume) * inside
+        misfit = own.misfit(change)
+        trust = _whiteness(misfit, own) * _below(_local_mean(misfit**2, own, 3) / bar, _EXCESS)
+        weight = own.over_voxels(trust) * inside
+        others += weight
+        mean += weight * change
+        square += weight * (change / unit) ** 2
+    mean /= 1 + others
+    variance = _blurred(np.maximum(square - (1 + others) * (mean / unit) ** 2, 0))
+    variance /= np.maximum(_blurred(others), 1)
+    variance += _LEAST_DOUBT * variance.mean()
+    return own.volume + mean, unit * np.sqrt(variance * np.minimum(others, 1))
+
+
+class _Witness:
+    """The shots of one volume, as evidence on a change to the `mean` that moves by `flow`."""
+
+    def __init__(self, solved: Solved, mean: Floats, flow: Floats | None = None) -> None:
+        self._solved, self._flow = solved, flow
+        moved, inside = (mean, True) if flow is None else motion.warped(mean, flow)
+        self.residual = solved.misfit((moved - solved.volume) * inside)
+        trust = 1 if flow is None else _whiteness(self.residual, solved)
+        self.weight = trust / (_NOISE * _local_mean(self.residual**2, solved, 3) + np.float32(1e-7))
+
+    def forward(self, change: Floats) -> Floats:
+        moved = change if self._flow is None else motion.pulled(change, self._flow)
+        return self._solved.coded(moved)
+
+    def add_pull(self, onto: Floats) -> None:
+        pull = self._solved.decoded(self.weight * self.residual)
+        if self._flow is None:
+            onto += pull
+        else:
+            motion.push(pull, self._flow, onto)
+
+
+def _fit(witnesses: list[_Witness], doubt: Floats, checkpoint: Checkpoint) -> Floats:
+    """Return z, by conjugate gradients. Exact line searches keep an inexact adjoint safe."""
+    z, direction, before = np.zeros_like(doubt), np.zeros_like(doubt), np.inf
+    for _ in range(_ITERATIONS):
+        checkpoint()
+        descent = np.zeros_like(z)
+        for witness in witnesses:
+            witness.add_pull(descent)
+        descent = _smeared(doubt * descent) - z
+        if not (size := _dot(descent, descent)) > 0:
+            break
+        direction, before = descent + np.float32(size / before) * direction, size
+        change = doubt * _smeared(direction)
+        effects = [(witness, witness.forward(change)) for witness in witnesses]
+        slope = sum(_dot(w.weight * w.residual, e) for w, e in effects) - _dot(z, direction)
+        bend = sum(_dot(w.weight * e, e) for w, e in effects) + _dot(direction, direction)
+        z += np.float32(slope / bend) * direction
+        for witness, effect in effects:
+            witness.residual -= np.float32(slope / bend) * effect
+    return z
+
+
+def _whiteness(residual: Floats, solved: Solved) -> Floats:
+    """Return, from 0 to 1, how well a volume that leaves this residual explains some shots.
+
+    Noise, and the errors of any reconstruction, are scrambled by the masks into a white residual.
+    Light that has come or gone leaves one that is alike in neighbouring pixels.
+    """
+    smooth = _local_mean(_local_mean(residual, solved, 1.5) ** 2, solved, 2)
+    coherence = smooth / (_local_mean(residual**2, solved, 2.5) + np.float32(1e-12))
+    return _below(coherence, _COHERENCE)
+
+
+def _below(values: Floats, limit: float) -> Floats:
+    """Fall smoothly from 1 to 0, through a half at `limit`."""
+    return np.asarray(1 / (1 + np.minimum(values / limit, 100) ** 4), np.float32)
+
+
+def _local_mean(frames: Floats, solved: Solved, sigma: float) -> Floats:
+    """Blur each frame, over the pixels that count."""
+    stack = np.array([frames * (valid := solved.measurement.model.valid), valid], np.float32)
+    total, count = ndimage.gaussian_filter(stack, sigma, axes=(2, 3), truncate=3)
+    return np.asarray(total / (count + np.float32(1e-6)))
+
+
+def _blurred(volume: Floats) -> Floats:
+    return np.asarray(ndimage.gaussian_filter(volume, 1.5, truncate=2))
+
+
+def _smeared(volume: Floats) -> Floats:
+    for axis in range(3):
+        volume = ndimage.correlate1d(volume, _TAPS, axis, mode="nearest")
+    return volume
+
+
+def _dot(a: Floats, b: Floats) -> float:
+    """BLAS would give an answer that depends on its threads."""
+    return float(np.sum(a * b, dtype=np.float64))

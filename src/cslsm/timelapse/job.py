@@ -1,9 +1,10 @@
-"""The work on one time point, the same in this process and on a worker."""
+"""The tasks of a recording, the same in this process and on a worker."""
 
 import functools
 import hashlib
 import json
 import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,8 +18,8 @@ from cslsm.calibration.acquisition import Acquisition, measure
 from cslsm.calibration.record import Calibration
 from cslsm.io.stacks import Stack, read_stack
 from cslsm.io.store import Store
-from cslsm.solver.admm import ADMM
 from cslsm.solver.settings import Settings
+from cslsm.timelapse.coupling import Solved, coupled, flow_between
 
 
 @dataclass(frozen=True)
@@ -36,21 +37,69 @@ class Job:
     timeline: Timeline
     calibration: Calibration
     settings: Settings
+    checkpoint: Checkpoint = carry_on
+    """For work in this process."""
 
 
-def run_time_point(
-    job: Job, index: int, raw: Floats | None, checkpoint: Checkpoint = carry_on
-) -> int:
-    """Reconstruct `job.times[index]` into the store, and return `index`."""
-    time = job.times[index]
+Submit = Callable[..., Any]
+"""Runs `function(job, *arguments)`, now or on a cluster, and returns its value or its future."""
+
+
+def tasks(
+    job: Job, indices: Sequence[int], submit: Submit, raw_of: Callable[[int], Floats | None]
+) -> Iterator[Any]:
+    """Yield, as each is asked for, the task that stores one of the rising `indices`.
+
+    With `temporal`, each volume and each step of the motion is found once, and is let go when the
+    last volume that needs it has been submitted.
+    """
+    solved: dict[int, Any] = {}
+    steps: dict[int, Any] = {}
+    for index in indices:
+        time = job.times[index]
+        if not job.settings.temporal:
+            yield submit(_store_alone, index, raw_of(time))
+            continue
+        near = job.timeline.around(time, job.settings.temporal)
+        solved = {n: solved[n] for n in near if n in solved}
+        solved = {n: solved[n] if n in solved else submit(_solve, n, raw_of(n)) for n in near}
+        steps = {
+            n: steps[n] if n in steps else submit(_follow, solved[n], solved[n + 1])
+            for n in near[:-1]
+        }
+        yield submit(_store_coupled, index, list(solved.values()), list(steps.values()))
+
+
+def fingerprint(digests: Sequence[int]) -> int:
+    """Return the mark of a volume, from the `digest` of the shots of each that it was made from."""
+    return digests[0] if len(digests) == 1 else digest(list(digests))
+
+
+def _solve(job: Job, time: int, raw: Floats | None) -> tuple[Solved, int]:
     if raw is None:
         raw = Acquisition(_open(job.source, job.name), job.timeline, job.calibration).raw(time)
     measurement = measure(raw, time, job.timeline, job.calibration)
-    volume = ADMM(measurement, job.settings, checkpoint=checkpoint).run().volume
+    return Solved.alone(measurement, job.settings, job.checkpoint), digest(raw)
+
+
+def _follow(job: Job, first: tuple[Solved, int], second: tuple[Solved, int]) -> Floats:
+    return flow_between(first[0], second[0])
+
+
+def _store_alone(job: Job, index: int, raw: Floats | None) -> int:
+    return _store_coupled(job, index, [_solve(job, job.times[index], raw)], [])
+
+
+def _store_coupled(
+    job: Job, index: int, near: list[tuple[Solved, int]], steps: list[Floats]
+) -> int:
+    (volumes, digests), time = zip(*near, strict=True), job.times[index]
+    first = job.timeline.around(time, job.settings.temporal).start - time
+    volume = coupled(dict(enumerate(volumes, first)), dict(enumerate(steps, first)), job.checkpoint)
     store = Store(job.output, "r+")
     if store.record != job.record:  # on a shared cluster, a task outlives a command that is stopped
         raise InputError(f"{job.output} was replaced by another run while this one was at work.")
-    store.write(index, volume, digest(raw))
+    store.write(index, volume, fingerprint(digests))
     return index
 
 

@@ -6,6 +6,7 @@ for every voxel, and takes longer than the reconstruction.
 """
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import ndimage
@@ -15,11 +16,12 @@ from cslsm._types import Floats
 
 BLOCK = 4
 _WINDOW = 6.0  # voxels
-_STEPS = {4: 3, 2: 3, 1: 2}  # for each reduction of the volumes
-_DAMPING = 0.02  # of the mean information: where there is less, the flow around counts
+_STEPS = {4: 4, 2: 4, 1: 3}  # for each reduction of the volumes
+_DAMPING = 0.06  # of the mean information: where there is less, the flow around counts
+_WOBBLE = 0.8  # voxels: a path that strays further from a smooth one is taken to have done so
 
 
-def pyramid(volume: Floats) -> dict[int, Floats]:
+def _pyramid(volume: Floats) -> dict[int, Floats]:
     """Return a volume at each reduction, without the grain that the masks leave in it."""
     levels = {1: ndimage.gaussian_filter(volume, 0.8, truncate=2.5)}
     for reduction in (2, 4):
@@ -33,21 +35,34 @@ def pyramid(volume: Floats) -> dict[int, Floats]:
     return levels
 
 
-def no_flow(shape: tuple[int, ...]) -> Floats:
-    """Return the flow of a volume that stands still."""
-    return np.zeros((3, *(math.ceil(size / BLOCK) for size in shape)), np.float32)
-
-
-def find_flow(fixed: dict[int, Floats], moving: dict[int, Floats], start: Floats) -> Floats:
-    """Return the flow between two `pyramid`s, from a first guess."""
-    flow = start.copy()
+def find_flow(fixed: Floats, moving: Floats) -> Floats:
+    """Return the flow between two volumes of one shape."""
+    flow = np.zeros((3, *(math.ceil(size / BLOCK) for size in fixed.shape)), np.float32)
+    levels = _pyramid(fixed), _pyramid(moving)
     for reduction, steps in _STEPS.items():
         window = _WINDOW * math.sqrt(reduction) / BLOCK
         for _ in range(steps):
             sums = np.zeros((9, *flow.shape[1:]), np.float32)
-            _gather(fixed[reduction], moving[reduction], flow, reduction, sums)
+            _gather(levels[0][reduction], levels[1][reduction], flow, reduction, sums)
             flow += _step(sums, flow, window, reduction)
     return flow
+
+
+def paths(steps: Mapping[int, Floats]) -> dict[int, Floats]:
+    """Return the flow from volume 0 to each other, given that from each volume n to n + 1.
+
+    Each volume's own error shifts its point of a path, so the paths are smoothed over time.
+    """
+    flows = {0: np.zeros_like(next(iter(steps.values())))}
+    for lag in range(max(steps) + 1):
+        flows[lag + 1] = flows[lag] + _at(steps[lag], flows[lag])
+    for lag in range(0, min(steps), -1):
+        flows[lag - 1] = flows[lag] + _at(inverse(steps[lag - 1]), flows[lag])
+    found, basis = np.array(list(flows.values())), np.vander(list(flows), 2 + len(flows) // 4)
+    change = np.tensordot((basis @ np.linalg.pinv(basis)).astype(np.float32), found, 1) - found
+    stray = ndimage.gaussian_filter((change**2).sum(axis=1).max(axis=0), 1)
+    found += (change - change[0]) / (1 + (stray / _WOBBLE**2) ** 2)
+    return {lag: flow for lag, flow in zip(flows, found, strict=True) if lag}
 
 
 def warped(volume: Floats, flow: Floats) -> tuple[Floats, np.ndarray]:
@@ -57,13 +72,27 @@ def warped(volume: Floats, flow: Floats) -> tuple[Floats, np.ndarray]:
     return result, inside
 
 
+def pulled(volume: Floats, flow: Floats) -> Floats:
+    """Like `warped`, but linear and quicker, with 0 where the volume does not reach."""
+    result = np.zeros_like(volume)
+    _carry(volume, flow, result, False)
+    return result
+
+
+def push(volume: Floats, flow: Floats, onto: Floats) -> None:
+    """Add the adjoint of `pulled` to `onto`."""
+    _carry(onto, flow, volume, True)
+
+
 def inverse(flow: Floats) -> Floats:
     """Return the flow that leads back."""
-    grid, back = np.indices(flow.shape[1:], np.float32), -flow
-    for _ in range(2):
-        at = grid + back / BLOCK
-        back = -np.array([ndimage.map_coordinates(f, at, order=1, mode="nearest") for f in flow])
-    return back
+    return -_at(flow, -_at(flow, -flow))
+
+
+def _at(flow: Floats, moved: Floats) -> Floats:
+    """Return `flow` where each block has `moved` to."""
+    places = np.indices(flow.shape[1:], np.float32) + moved / BLOCK
+    return np.array([ndimage.map_coordinates(f, places, order=1, mode="nearest") for f in flow])
 
 
 def _step(sums: Floats, flow: Floats, window: float, limit: float) -> Floats:
@@ -166,6 +195,36 @@ def _warp(padded: Floats, flow: Floats, result: Floats, inside: np.ndarray) -> N
                     along = wx[0] * line[x0 + 1] + wx[1] * line[x0 + 2]
                     total += wz[a] * wy[b] * (along + wx[2] * line[x0 + 3] + wx[3] * line[x0 + 4])
             result[z, y, x] = total
+
+
+@kernel
+def _carry(source: Floats, flow: Floats, target: Floats, back: bool) -> None:
+    """Interpolate `source` into `target`, or spread `target` back over `source`."""
+    (depth, rows, columns), row = source.shape, np.empty((3, flow.shape[3]), np.float32)
+    for z, y in np.ndindex(depth, rows):
+        _row_of(flow, z, y, row)
+        for x in range(columns):
+            fz, fy, fx = _vector(row, x)
+            pz = min(max(z + fz, 0), depth - 1)
+            py, px = min(max(y + fy, 0), rows - 1), min(max(x + fx, 0), columns - 1)
+            if abs(z + fz - pz) + abs(y + fy - py) + abs(x + fx - px) >= 0.5:
+                continue
+            z0, y0, x0 = int(pz), int(py), int(px)
+            z1, y1, x1 = min(z0 + 1, depth - 1), min(y0 + 1, rows - 1), min(x0 + 1, columns - 1)
+            tz, ty, tx, total = pz - z0, py - y0, px - x0, 0.0
+            for zn, yn, share in (
+                (z0, y0, (1 - tz) * (1 - ty)),
+                (z0, y1, (1 - tz) * ty),
+                (z1, y0, tz * (1 - ty)),
+                (z1, y1, tz * ty),
+            ):
+                if back:
+                    source[zn, yn, x0] += share * (1 - tx) * target[z, y, x]
+                    source[zn, yn, x1] += share * tx * target[z, y, x]
+                else:
+                    total += share * ((1 - tx) * source[zn, yn, x0] + tx * source[zn, yn, x1])
+            if not back:
+                target[z, y, x] = total
 
 
 @kernel

@@ -1,9 +1,11 @@
 """Reconstructing a whole recording, resumably."""
 
 import contextlib
+import functools
 import uuid
 import weakref
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +19,13 @@ from cslsm.acquisition.layout import require_volumes
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.denoisers.registry import load_denoiser
 from cslsm.io.atomic import check_apart, claiming, replacing, writing
-from cslsm.io.provenance import check_version, read_record, record_of
+from cslsm.io.provenance import migrated, read_record, record_of
 from cslsm.io.stacks import Stack
 from cslsm.io.store import Store
-from cslsm.solver.settings import Settings, at_scale, merge, with_spacing
-from cslsm.timelapse.job import Job, digest, run_time_point
+from cslsm.solver.api import calibrated
+from cslsm.solver.fitting import fitted_to
+from cslsm.solver.settings import Settings, merge
+from cslsm.timelapse.job import Job, digest, fingerprint, tasks
 
 _FREE_TO_CHANGE = {"threads", "device"}
 HOW_TO_RESUME = "Finished volumes are kept. Run the same again, without --overwrite, to resume."
@@ -68,10 +72,7 @@ def reconstruct_recording(
     -------
     A Dask array, (T, Z, Y, X).
     """
-    settings = merge(settings, overrides)
-    acquisition = Acquisition.of(shots, masks, settings)
-    settings = with_spacing(settings, shots, acquisition.timeline.ratio)
-    acquisition.calibration.warn(stacklevel=2)
+    acquisition, settings = calibrated(shots, masks, merge(settings, overrides))
     recording = Recording(
         acquisition, masks, settings, times, Path(output), overwrite, workers, scheduler
     )
@@ -113,9 +114,13 @@ class Recording:
             )
         check_apart(output, *(getattr(data, "source", None) for data in (acquisition.shots, masks)))
         self.output = output.expanduser().absolute()
+        if not overwrite and not settings.edition and _is_of_format_1(self.output):
+            # It is finished as it was begun: with that release's weights, defaults and calibration.
+            settings = Settings(**migrated(dict(settings), 1, self.output))
+            acquisition = Acquisition.of(acquisition.shots, masks, settings)
         self._acquisition, self._checkpoint = acquisition, checkpoint
         self._workers, self._scheduler = workers, scheduler
-        self.settings = at_scale(settings, acquisition.calibration.scale)
+        self.settings = fitted_to(acquisition.calibration.conditions, settings)
         volume = acquisition.timeline.depth, *acquisition.shots.shape[-2:]
         self._check_can_run(volume)
 
@@ -123,8 +128,6 @@ class Recording:
         sizes = [acquisition.timeline.shots, self.times.start, self.times.stop]
         inputs = f"{digest(as_stack(masks, 'masks'), dark, sizes):016x}"
         record = record_of(self.settings, first_time_point=self.times.start, inputs=inputs)
-        if weights := _weights_file(self.settings):
-            record["weights_file"] = f"{digest(np.fromfile(weights, np.uint8)):016x}"
         with contextlib.ExitStack() as claim:
             claim.enter_context(claiming(self.output))
             if overwrite or not self.output.exists():
@@ -174,13 +177,13 @@ class Recording:
             ),
         )
         if not (workers or scheduler):
-            for index in indices:
-                yield run_time_point(job, index, data.raw(self.times[index]), self._checkpoint)
+            job = replace(job, checkpoint=self._checkpoint)
+            yield from tasks(job, indices, lambda work, *values: work(job, *values), data.raw)
             return
         from cslsm.timelapse.cluster import run_on_cluster
 
-        def raw_of(index: int) -> Any:
-            return None if job.source else data.raw(self.times[index])
+        def raw_of(time: int) -> Any:
+            return None if job.source else data.raw(time)
 
         yield from run_on_cluster(job, indices, raw_of, workers, scheduler, self._checkpoint)
 
@@ -190,6 +193,9 @@ class Recording:
         if (workers is not None and workers < 1) or (workers and scheduler):
             raise InputError("Give either a number of workers, at least 1, or a scheduler.")
         require_volumes(workers or 0, volume, "Use fewer workers.")
+        if settings.temporal:  # each worker holds a window of results beside its own work
+            shares = (workers or 1) * (2 + settings.temporal // 4)
+            require_volumes(shares, volume, "Use fewer workers, or a lower `temporal`.")
         load_denoiser(settings.denoiser, settings.weights, "cpu" if scheduler else settings.device)
         if scheduler:
             from cslsm.timelapse.cluster import check_scheduler
@@ -208,30 +214,39 @@ class Recording:
         found = read_record(self.output)
         if found is None or "inputs" not in found:
             raise refuse("is not a recording that can be resumed")
-        check_version(found.get("format_version"), self.output)
-        old, new = found["settings"], record["settings"]
+        old = migrated(found["settings"], found.get("format_version"), self.output)
+        new = record["settings"]
+        if _is_of_format_1(self.output):  # it records none of these
+            old |= {"temporal": 0} | {key: new.get(key) for key in ("checksum", "calibration")}
         changed = sorted(
-            k
-            for k in old.keys() | new.keys()
-            if old.get(k) != new.get(k) and k not in _FREE_TO_CHANGE
+            key
+            for key in (old.keys() | new.keys()) - _FREE_TO_CHANGE
+            if old.get(key) != new.get(key)
         )
         if found["inputs"] != record["inputs"] or changed == ["scale"]:
             raise refuse("was made from other inputs, time points or scale")
-        if changed:
-            raise refuse(f"was made with other settings ({', '.join(changed)})")
-        if found.get("weights_file") not in (None, record.get("weights_file")):
+        if named := [key for key in changed if key != "checksum"]:
+            raise refuse(f"was made with other settings ({', '.join(named)})")
+        weights = _weights_file(self.settings)  # format 1 kept a digest in place of the checksum
+        now = weights and f"{digest(np.fromfile(weights, np.uint8)):016x}"
+        if changed or found.get("weights_file") not in (None, now):
             raise refuse(f"was made with other weights than {self.settings.weights} now holds")
-        store = Store(self.output)
-        marks = store.marks()
+        store, data = Store(self.output), self._acquisition
+        marks, digest_of = store.marks(), functools.cache(lambda time: digest(data.raw(time)))
         for index in np.flatnonzero(marks):
             self._checkpoint()
-            if marks[index] != store.mark_of(digest(self._acquisition.raw(self.times[index]))):
+            near = data.timeline.around(self.times[index], self.settings.temporal)
+            if marks[index] != store.mark_of(fingerprint(list(map(digest_of, near)))):
                 raise refuse(f"its time point {self.times[index]} was made from other shots")
         return set(np.flatnonzero(marks == 0).tolist())
 
 
+def _is_of_format_1(store: Path) -> bool:
+    return (read_record(store) or {}).get("format_version") == 1
+
+
 def _weights_file(settings: Settings) -> Path | None:
     """Return a user's own weights by their absolute path, since workers run in other folders."""
-    if settings.weights is None or settings.weights in ("bundled", "published"):
+    if settings.weights is None or settings.weights in ("bundled", "first", "published"):
         return None
     return Path(settings.weights).expanduser().absolute()

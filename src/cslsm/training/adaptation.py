@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,7 +13,7 @@ import torch
 from safetensors.torch import load_file, save
 
 from cslsm._arrays import as_stack, sample
-from cslsm._errors import InputError
+from cslsm._errors import AcquisitionWarning, InputError
 from cslsm._resources import core_count
 from cslsm._types import Checkpoint, Floats, StrPath, carry_on
 from cslsm.acquisition.noise import Noise
@@ -245,7 +246,8 @@ def _given_noise(photons: float | None, read_noise: float | None, from_shots: bo
 
 def _like(acquisition: Acquisition, settings: Settings, lessons: Lessons) -> Classroom:
     """Return a rig with the masks of some shots, and as much noise against the specimen's white."""
-    acquisition.calibration.warn(stacklevel=4)
+    for message in acquisition.calibration.warnings:
+        warnings.warn(message, AcquisitionWarning, stacklevel=4)
     masks, conditions = acquisition.calibration.masks, acquisition.calibration.conditions
     slabs = [
         b[: len(b) // len(masks) * len(masks)].reshape(-1, len(masks), *b.shape[1:])

@@ -29,6 +29,9 @@ from cslsm._errors import explain
 _STEPS_PER_DECADE = 50
 _CONTROL_OF_FLAG = {
     "align": "Microscope ▸ Masks",
+    "mask-order": "Microscope ▸ Mask order",
+    "mirror-size": "Microscope ▸ Pixels a mirror",
+    "reverse-masks": "Microscope ▸ reversed in odd shots",
     "dark": "Microscope ▸ Dark level",
     "rolling-shutter": "Microscope ▸ Rolling shutter",
     "shots-per-volume": "Microscope ▸ Shots a volume",

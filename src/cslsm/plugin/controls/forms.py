@@ -39,7 +39,7 @@ class Form:
     def describe_others(self, names: Iterable[str]) -> str:
         """Name the settings that are in force, and have no control here."""
         others = ", ".join(name for name in names if name not in self.controls)
-        return others and f"Also set, from a file: {others}."
+        return others and f"Also set: {others}."
 
     def _control(self, name: str, unset: str) -> Any:
         field = Settings.model_fields[name]

@@ -1,10 +1,11 @@
 """The controls of the data: its layers, time point and microscope."""
 
+from collections.abc import Callable
 from typing import Any
 
 from magicgui import widgets
 
-from cslsm.plugin.controls.basic import Note, column, folded, labelled, show, tip
+from cslsm.plugin.controls.basic import Note, button, column, folded, labelled, show, tip
 from cslsm.plugin.controls.forms import Form
 from cslsm.plugin.controls.pickers import LayerPicker
 from cslsm.plugin.display.display import Display
@@ -12,7 +13,9 @@ from cslsm.plugin.display.display import Display
 _MICROSCOPE = {
     "dark": ("Dark level", "counts, auto, or a file"),
     "align": ("Masks", "align to the shots"),
-    "reverse_masks": ("Mask order", "reversed in odd shots"),
+    "mirror_size": ("Pixels a mirror", "masks as on the camera"),
+    "mask_order": ("Mask order", "as given, or 2 3 4 0 1"),
+    "reverse_masks": ("", "reversed in odd shots"),
     "saturation": ("Saturation", "recognised"),
     "rolling_shutter": ("Rolling shutter", "none"),
     "readout": ("Readout time", "1 frame"),
@@ -60,17 +63,25 @@ class InputsPanel:
 class MicroscopePanel:
     """Its title counts the settings in force, so that none acts unseen while it is folded."""
 
-    def __init__(self, display: Display) -> None:
-        self._inputs = display.workspace.inputs
+    def __init__(self, display: Display, show_figure: Callable[[], object]) -> None:
+        self._workspace, self._inputs = display.workspace, display.workspace.inputs
         self.form, self.others = Form(_MICROSCOPE), Note()
-        self.native = folded("Microscope", self.form, self.others)
+        self.calibrate = button(
+            "Calibrate",
+            lambda: (show_figure(), self._workspace.rigging.start()),
+            "Align the masks to the shots, show how they lie, and keep that with the settings.",
+        )
+        self.native = folded("Microscope", self.calibrate, self.form, self.others)
         self.form.edited.connect(self._edited)
 
     def refresh(self) -> None:
         fields = self._inputs.microscope
         self.form.show(fields)
+        has_data = self._inputs.picked["shots"] and self._inputs.picked["masks"]
+        self.calibrate.enabled = bool(has_data) and not self._workspace.jobs.busy
         self.others.say(self.form.describe_others(fields))
         self.native.setText("Microscope" + f": {len(fields)} set" * bool(fields))
 
     def _edited(self, changes: dict[str, Any]) -> None:
-        self._inputs.edit_microscope(**changes)
+        dropped = {"calibration": None} if changes.get("align") is False else {}
+        self._inputs.edit_microscope(**changes, **dropped)

@@ -86,7 +86,13 @@ class ParameterPanel:
         if (name := method.fields["denoiser"]) not in self.denoiser.choices:
             with self.denoiser.changed.blocked():
                 self.denoiser.set_choice(name, name)
-        show(self.denoiser, value=name)
+        for path in method.adapted:
+            if path not in self.denoiser.choices:
+                with self.denoiser.changed.blocked():
+                    self.denoiser.set_choice(f"Volumetric: {_label_of(path, method.adapted)}", path)
+        weights = method.fields.get("weights")
+        is_adapted = name == "volumetric" and weights in method.adapted
+        show(self.denoiser, value=weights if is_adapted else name)
         show(self.model, value=MODELS[method.axial])
         can_start = workspace.inputs.selection is not None and not workspace.jobs.busy
         for key, knob in knobs_of(name)._asdict().items():
@@ -111,7 +117,8 @@ class ParameterPanel:
         return self._form.layout().labelForField(self._rows[key])
 
     def _choose(self, name: str) -> None:
-        self._workspace.method.edit(denoiser=name)
+        method = self._workspace.method
+        method.choose(*(("volumetric", name) if name in method.adapted else (name,)))
 
     def _grey_out_missing(self) -> None:
         for index, name in enumerate(denoiser_names()):
@@ -139,7 +146,7 @@ class AdvancedPanel:
 
     def refresh(self) -> None:
         fields = self._workspace.method.fields
-        names = [name for name in fields if name not in ("denoiser", *SYMBOLS)]
+        names = [name for name in fields if name not in ("denoiser", "temporal", *SYMBOLS)]
         self.form.show(fields)
         self.others.say(self.form.describe_others(names))
         show(self.trials, value=self._workspace.explorer.trials)
@@ -152,3 +159,9 @@ class AdvancedPanel:
     def _use_own(self) -> None:
         if name := self.own.value.strip():
             self._edited({"denoiser": spelt(name)})
+
+
+def _label_of(path: str, paths: list[str]) -> str:
+    """Return a file's short name, unless another has it too."""
+    stem = Path(path).stem
+    return path if sum(Path(other).stem == stem for other in paths) > 1 else stem

@@ -15,6 +15,7 @@ from cslsm.plugin.workspace.comparison import Entry
 _COLUMNS = {
     "PSNR": ("psnr", 2),
     "SSIM": ("ssim", 3),
+    "Score": ("score", 2),
     "Secs": ("seconds", 1),
     "Iter": ("iterations", 0),
 }
@@ -75,6 +76,8 @@ class ScoreTable(QTableWidget):
                 self.setItem(line, place, _Number(row[key], digits))
         self.horizontalHeader().setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
         self.setSortingEnabled(True)
+        if "Score" in columns:
+            self.sortItems(1 + list(columns).index("Score"), Qt.SortOrder.DescendingOrder)
         self.horizontalHeader().setSortIndicatorShown(False)  # it would widen every column
 
     def selected(self) -> list[int]:

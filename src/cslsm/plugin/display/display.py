@@ -10,6 +10,7 @@ from cslsm.acquisition.experiment import Simulated
 from cslsm.plugin.display.kept import Kept
 from cslsm.plugin.display.layers import RUN, geometry_of, is_opaque, look_at
 from cslsm.plugin.display.planes import Planes
+from cslsm.plugin.display.probes import Probes
 from cslsm.plugin.display.projections import watch_projections
 from cslsm.plugin.display.rectangle import Rectangle
 from cslsm.plugin.display.results import Later, Results
@@ -35,15 +36,18 @@ class Display:
         self.rectangle = Rectangle(viewer, workspace.inputs, workspace.explorer.unwatched)
         self.results, self._kept = Results(viewer, workspace, later), Kept(viewer, workspace.runs)
         self.stage, self.planes = Stage(viewer, workspace, later), Planes(viewer)
+        self.probes = Probes(viewer, workspace.trust)
         watch_projections(viewer)
 
         workspace.simulation.simulated.connect(self._add_simulated)
         workspace.recorder.filled.connect(self._filled)
         self.stage.changed.connect(self._changed)
+        self.probes.changed.connect(self._changed)
         events = viewer.layers.events
         events.inserted.connect(self._inserted)
         events.removed.connect(self._removed)
-        for event in (events.removed, events.renamed, events.reordered):
+        selected = viewer.layers.selection.events.changed
+        for event in (events.removed, events.renamed, events.reordered, selected):
             event.connect(self._changed, position="last")
         for event in (viewer.dims.events.point, viewer.layers.selection.events.active):
             event.connect(self._redrawn, position="last")

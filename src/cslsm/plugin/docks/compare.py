@@ -1,5 +1,7 @@
 """The Compare dock: several denoisers side by side, and any two in one place."""
 
+from functools import partial
+
 from napari import Viewer
 
 from cslsm._errors import InputError
@@ -14,7 +16,7 @@ from cslsm.plugin.controls.scores import Details, ScoreTable
 from cslsm.plugin.display.grid import VIEWS
 from cslsm.plugin.display.layers import plane_of, show_plane
 from cslsm.plugin.docks.dock import Dock
-from cslsm.plugin.docks.inspector import ZOOM, inspect
+from cslsm.plugin.docks.inspector import PICTURE, ZOOM, inspect
 from cslsm.plugin.docks.pairs import PairPanel
 from cslsm.plugin.workspace.comparison import COMPARE
 
@@ -28,7 +30,7 @@ class CompareWidget(Dock):
         self.inputs = self.add(InputsPanel(display))
         self.choices = self.add(ChoicePanel(comparison.choices, self.refresh))
         self.preview = self.add(PreviewPanel(display))
-        self.microscope = self.add(MicroscopePanel(display))
+        self.microscope = self.add(MicroscopePanel(display, partial(inspect, self.viewer, PICTURE)))
         self.pair, self.details = self.add(PairPanel(display)), self.add(Details(display))
         self.table, self.notes = ScoreTable(), Note()
 

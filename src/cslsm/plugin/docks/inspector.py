@@ -1,4 +1,4 @@
-"""The Inspect dock, below the canvas: three planes, the parameter strip, and zoomed crops."""
+"""The Inspect dock: three planes, the parameter strip, zoomed crops, figures."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,12 +12,13 @@ from cslsm._errors import InputError
 from cslsm.analysis.views import PLANES, across, section
 from cslsm.plugin.controls.basic import Note, combo, row
 from cslsm.plugin.controls.gallery import Gallery
+from cslsm.plugin.controls.plate import PlateView
 from cslsm.plugin.controls.plots import COLOURS
 from cslsm.plugin.display.planes import Picture
 from cslsm.plugin.docks.dock import Link, View
 from cslsm.plugin.workspace.method import parameters_of
 
-VIEWS, STRIP, ZOOM = "XY, XZ, YZ", "Strip", "Zoom"
+VIEWS, STRIP, ZOOM, PICTURE = "XY, XZ, YZ", "Strip", "Zoom", "Figure"
 _NAME, _HEIGHT = "Inspect", 280
 
 
@@ -40,7 +41,8 @@ class Inspector(View):
 
     def __init__(self, viewer: Viewer) -> None:
         super().__init__(viewer)
-        self.pages = {page: Gallery() for page in (VIEWS, STRIP, ZOOM)}
+        self.pages: dict[str, Any] = {page: Gallery() for page in (VIEWS, STRIP, ZOOM)}
+        self.pages[PICTURE] = self.plate = PlateView("Calibrate and Adapt draw their figures here.")
         self.plane, self.title = combo(list(PLANES), "The plane that the strip shows."), Note()
         self.plane.min_width, self.plane.max_height = 60, 20
         self.title.setWordWrap(False)
@@ -85,14 +87,17 @@ class Inspector(View):
     def draw(self) -> None:
         page = self.tabs.tabText(self.tabs.currentIndex())
         self.plane.visible = page == STRIP
-        try:
-            pictures, limits, title = {VIEWS: self._views, STRIP: self._strip, ZOOM: self._crops}[
-                page
-            ]()
-            self.pages[page].show_pictures(pictures, limits)
-        except InputError as reason:
-            self.pages[page].show_pictures([], message=str(reason))
-            title = ""
+        sources = {VIEWS: self._views, STRIP: self._strip, ZOOM: self._crops}
+        if page == PICTURE:
+            title, png = self.workspace.picture or ("", b"")
+            self.plate.show_png(png)
+        else:
+            try:
+                pictures, limits, title = sources[page]()
+                self.pages[page].show_pictures(pictures, limits)
+            except InputError as reason:
+                self.pages[page].show_pictures([], message=str(reason))
+                title = ""
         self.title.say(self.fontMetrics().elidedText(title, Qt.TextElideMode.ElideMiddle, 320))
         self.tabs.cornerWidget().adjustSize()
 

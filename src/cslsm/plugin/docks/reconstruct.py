@@ -1,5 +1,7 @@
 """The main dock: run a reconstruction, and steer it while it runs."""
 
+from functools import partial
+
 import numpy as np
 from magicgui import widgets
 from napari import Viewer
@@ -9,10 +11,12 @@ from cslsm.plugin.controls.inputs import InputsPanel, MicroscopePanel
 from cslsm.plugin.controls.parameters import AdvancedPanel, ParameterPanel
 from cslsm.plugin.controls.plots import Plot
 from cslsm.plugin.controls.preview import PreviewPanel
+from cslsm.plugin.docks.adapt import AdaptPanel
 from cslsm.plugin.docks.dock import Dock
-from cslsm.plugin.docks.inspector import STRIP, VIEWS, inspect
+from cslsm.plugin.docks.inspector import PICTURE, STRIP, VIEWS, inspect
 from cslsm.plugin.docks.recording import RecordingPanel
 from cslsm.plugin.docks.saving import SavePanel, SettingsFilePanel
+from cslsm.plugin.docks.trust import TrustPanel
 from cslsm.plugin.workspace.explorer import TUNE
 from cslsm.plugin.workspace.workspace import Workspace
 
@@ -26,7 +30,8 @@ class ReconstructWidget(Dock):
         self.inputs = self.add(InputsPanel(display))
         self.parameters = self.add(ParameterPanel(workspace, self._start_strip))
         self.preview = self.add(PreviewPanel(display))
-        self.microscope = self.add(MicroscopePanel(display))
+        self.microscope = self.add(MicroscopePanel(display, partial(inspect, self.viewer, PICTURE)))
+        self.trust, self.adapt = self.add(TrustPanel(display)), self.add(AdaptPanel(display))
         self.advanced = self.add(AdvancedPanel(workspace))
         self.settings_file = self.add(SettingsFilePanel(display))
         self.recording = self.add(RecordingPanel(display))
@@ -52,9 +57,11 @@ class ReconstructWidget(Dock):
         controls = scrolling(
             self.inputs,
             self.parameters,
+            self.trust,
             self.recording,
             self.preview,
             self.microscope,
+            self.adapt,
             self.advanced,
             self.settings_file,
         )
@@ -81,9 +88,8 @@ class ReconstructWidget(Dock):
 
     def docked(self) -> None:
         super().docked()
-        if hasattr(
-            frame := self.parent(), "visibilityChanged"
-        ):  # also when another tab is in front
+        # It is also hidden when another tab is in front.
+        if hasattr(frame := self.parent(), "visibilityChanged"):
             frame.visibilityChanged.connect(self._frame_shown)
 
     def dismiss(self) -> None:

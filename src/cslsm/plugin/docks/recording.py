@@ -33,9 +33,19 @@ class RecordingPanel:
             "Movie…", self._ask_for_movie, "MP4 or GIF at the layer's contrast, with a scale bar."
         )
         self.picture = combo([_MIP, _SLICE])
-        self._all = labelled(
-            {"Time points": row(self.first, self.last), "Workers": row(self.workers, self.run)}
+        self.temporal = widgets.SpinBox(
+            min=0,
+            max=10,
+            tooltip=tip("Also use this many volumes on each side. Run previews it, and 3 is good."),
         )
+        self._all = labelled(
+            {
+                "Neighbours": self.temporal,
+                "Time points": row(self.first, self.last),
+                "Workers": row(self.workers, self.run),
+            }
+        )
+        self.temporal.changed.connect(lambda n: display.workspace.method.edit(temporal=n or None))
         self._film = row(self.movie, self.picture)
         self.native = column(self._all, self._film)
         for control in (self.first, self.last, self.workers):
@@ -45,6 +55,7 @@ class RecordingPanel:
         recorder, run = self._recorder, run_of(self._display.shown)
         for control, value in zip((self.first, self.last), recorder.span, strict=True):
             show(control, max=recorder.count - 1, value=value)
+        show(self.temporal, value=self._display.workspace.method.fields.get("temporal", 0))
         show(self.workers, value=recorder.workers)
         is_idle, has_movie = not self._display.workspace.jobs.busy, bool(run and run.is_recording)
         self.run.enabled, self.movie.enabled = is_idle and recorder.count > 1, is_idle and has_movie

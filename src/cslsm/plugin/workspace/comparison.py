@@ -63,7 +63,13 @@ class Comparison:
         kept = [run.cut(place) for run in runs if place.overlap(run.place) == place]
         if kept and not self.choices.denoisers:
             return [], kept
-        return self.choices.candidates(selection.settings()), kept
+        method = self._desk.method
+        weights = method.fields.get("weights")
+        base = selection.settings(
+            weights=weights if weights in method.adapted else None,
+            temporal=method.fields.get("temporal", 0) if selection.timeline.count > 1 else 0,
+        )
+        return self.choices.candidates(base), kept
 
     def start(self) -> None:
         if self._desk.jobs.busy or (selection := self._desk.inputs.afresh()) is None:
@@ -83,6 +89,8 @@ class Comparison:
         place, found = selection.place, [*runs.kept, *(entry.run for entry in self.entries)]
         if runs.current is not None and not runs.current.is_recording:
             found.insert(0, replace(runs.current, name=f"Current: {runs.current.name}"))
+            if alone := runs.current.alone:
+                found.insert(1, replace(alone, name=f"Without neighbours: {alone.name}"))
         found = [
             run for run in (run.beside(place) for run in found) if run.place.same_volume(place)
         ]
@@ -103,7 +111,9 @@ class Comparison:
         """Write the table if `path` ends in .csv, and otherwise the figure."""
         if self.place is None or not (outcomes := [entry.outcome for entry in self.entries]):
             return
-        rows = [outcome.row() for outcome in outcomes]
+        from cslsm.analysis.comparison import ranked
+
+        rows = [outcome.row() for outcome in ranked(outcomes)]
         figure = partial(_figure, outcomes, self.truth, self.place.whole.voxel_size, focus)
         export_report(self._desk.jobs, path, overwrite, rows, figure)
 
@@ -122,7 +132,9 @@ def _compare(selection: Selection, tried: list[Settings], kept: list[Run], job: 
     from cslsm.analysis.comparison import NO_TRUTH, Failure, Outcome, compare
     from cslsm.solver.result import Result
 
-    measurement, truth = selection.measure(job)
+    asked = [*tried, *(run.settings for run in kept if not run.path)]
+    widest = max(asked, key=lambda each: (each.temporal, bool(each.weights)), default=None)
+    measurement, truth = selection.measure(job, widest)
     place, true = selection.place, truth.volume if truth else None
     job.report(_Opened(true, place))
     for run in kept:
@@ -132,6 +144,11 @@ def _compare(selection: Selection, tried: list[Settings], kept: list[Run], job: 
         result = Result(volume, run.settings, run.history, converged=False, theorem_holds=False)
         seconds = run.history[-1].seconds if run.history else 0
         outcome = Outcome.of(run.name, result, seconds, truth)
+        # The score is that of settings, so it says nothing of a volume that they do not repeat.
+        if truth is None and not (run.caveat or run.path) and run.place.masks == place.masks:
+            same_rig = run.settings.replace(calibration=None).microscope
+            if same_rig == selection.settings(calibration=None).microscope:
+                outcome = outcome.scored(measurement, job.checkpoint)
         job.report(Entry(replace(run, volume=volume, truth=true), outcome))
     outcomes = compare(measurement, tried, truth, job.checkpoint, partial(fetch_weights, job))
     for done in range(len(tried)):

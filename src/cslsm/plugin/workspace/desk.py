@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from cslsm._errors import InputError
 from cslsm.plugin.workspace.inputs import Inputs
@@ -13,6 +13,13 @@ from cslsm.plugin.workspace.selection import Selection
 from cslsm.solver.settings import Settings
 
 
+class Plate(NamedTuple):
+    """A figure, as PNG."""
+
+    title: str
+    png: bytes
+
+
 @dataclass(eq=False)
 class Desk:
     """The inputs, the settings, the one job and the runs."""
@@ -21,18 +28,29 @@ class Desk:
     method: Method = field(default_factory=Method)
     jobs: Jobs = field(default_factory=Jobs)
     runs: Runs = field(default_factory=Runs)
+    picture: Plate | None = None
+    """The last one that a job has drawn."""
+
+    def __post_init__(self) -> None:
+        self.inputs.described.connect(self._follow_the_noise)
 
     def settings(self) -> Settings:
-        """Return all the settings that a run would have now."""
+        """Return all the settings that the controls show."""
         self.method.settings()
         if (selection := self.inputs.selection) is None:
             return Settings(**self.inputs.microscope, **self.method.fields)
         return selection.settings(**self.method.fields)
 
+    def asked(self) -> Settings:
+        """Return what a run is given: the defaults, which depend on the data, are left to it."""
+        selection, unset = self.inputs.selection, dict.fromkeys(self.method.untouched)
+        is_single = selection is not None and selection.timeline.count == 1
+        return self.settings().replace(**unset, **{"temporal": 0} if is_single else {})
+
     def checked_settings(self) -> Settings | None:
-        """Return `settings`, or say in the status line what is wrong with them."""
+        """Return `asked`, or say in the status line what is wrong with it."""
         try:
-            return self.settings()
+            return self.asked()
         except InputError as error:
             self.jobs.fail(error)
             return None
@@ -42,7 +60,7 @@ class Desk:
         if (selection := self.inputs.selection) is None or run.is_recording:
             return False
         try:
-            return run.place != selection.place or run.asked != self.settings()
+            return run.place != selection.place or run.asked != self.asked()
         except InputError:
             return True
 
@@ -65,3 +83,7 @@ class Desk:
     ) -> None:
         """Start a job on the inputs. It ends if their layers are deleted."""
         self.jobs.start(kind, task, self.inputs.receiver(receive), selection.needs, message)
+
+    def _follow_the_noise(self) -> None:
+        remarks, edition = self.inputs.remarks, self.inputs.microscope.get("edition")
+        self.method.follow(remarks.calibration.conditions if remarks else None, edition)

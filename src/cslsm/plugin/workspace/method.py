@@ -1,7 +1,7 @@
 """The settings of the method, as they are being edited."""
 
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from psygnal import Signal
 
@@ -9,7 +9,12 @@ from cslsm._errors import InputError
 from cslsm.acquisition.microscope import Microscope
 from cslsm.denoisers.knobs import SYMBOLS
 from cslsm.denoisers.registry import name_of
+from cslsm.denoisers.taught import is_adapted
+from cslsm.solver.fitting import with_defaults
 from cslsm.solver.settings import Settings
+
+if TYPE_CHECKING:
+    from cslsm.acquisition.conditions import Conditions
 
 
 class Method:
@@ -20,9 +25,20 @@ class Method:
     def __init__(self) -> None:
         self.fields: dict[str, Any] = {}
         """Those that are set, as they were typed. The denoiser, ρ, λ and γ always are."""
+        self.untouched: set[str] = set()
+        """Those of ρ, λ and γ that only show their default, which follows the noise."""
         self.axial = True
         """The model. It is not read off γ, so that typing 0 does not lock γ's control."""
+        self.adapted: list[str] = []
+        """The files of adapted weights that have been made or used."""
+        self._conditions: Conditions | None = None
+        self._edition: Any = None
         self.load(Settings())
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """The fields that a run is given. It fills in the others from its own data."""
+        return {key: value for key, value in self.fields.items() if key not in self.untouched}
 
     def settings(self) -> Settings:
         """Return the settings, or raise an `InputError` that names the wrong field."""
@@ -32,12 +48,19 @@ class Method:
 
     def edit(self, **changes: Any) -> None:
         """Change some fields; None unsets one. A new denoiser or preset brings its ρ, λ and γ."""
-        fields = {k: v for k, v in (self.fields | changes).items() if v is not None}
-        if any(fields.get(key) != self.fields.get(key) for key in ("denoiser", "preset")):
-            fields |= self._defaults(fields) | {k: v for k, v in changes.items() if k in SYMBOLS}
-        if fields != self.fields:
-            self.fields = fields
+        old, chosen = self.fields, self.chosen
+        self.fields = {k: v for k, v in (old | changes).items() if v is not None}
+        if any(self.fields.get(key) != old.get(key) for key in ("denoiser", "preset")):
+            self._let_go()
+        self.untouched -= {key for key, value in changes.items() if value is not None}
+        self._fill()
+        if (self.fields, self.chosen) != (old, chosen):
             self.changed.emit()
+
+    def choose(self, denoiser: str, adapted: str | None = None) -> None:
+        """Change to a denoiser, or to a file of adapted weights, which suits only `volumetric`."""
+        keeps_weights = not adapted and self.fields.get("weights") not in self.adapted
+        self.edit(denoiser=denoiser, **{} if keeps_weights else {"weights": adapted})
 
     def set_axial(self, axial: bool) -> None:
         if axial != self.axial:
@@ -46,8 +69,14 @@ class Method:
 
     def reset(self) -> None:
         """Go back to the denoiser's own ρ, λ and γ."""
-        self.fields = self.fields | self._defaults(self.fields)
+        self._let_go()
+        self._fill()
         self.changed.emit()
+
+    def follow(self, conditions: "Conditions | None", edition: Any) -> None:
+        """Show the defaults for this data. No run changes by that, so nothing is announced."""
+        self._conditions, self._edition = conditions, edition
+        self._fill()
 
     def load(self, settings: Settings) -> None:
         """Take every field from `settings`."""
@@ -61,15 +90,26 @@ class Method:
             and value is not None
             and (key == "preset" or value != getattr(defaults, key))
         }
+        fields.pop("checksum", None)
         self.fields = fields | {"denoiser": name} | parameters_of(settings)
+        self.untouched = {key for key in SYMBOLS if getattr(settings, key) is None}
         self.axial = settings.gamma != 0
+        self._fill()
         self.changed.emit()
 
-    def _defaults(self, fields: dict[str, Any]) -> dict[str, float]:
-        chosen: dict[str, Any] = {key: fields.get(key) for key in ("denoiser", "preset")}
+    def _let_go(self) -> None:
+        self.untouched = set(SYMBOLS) if self.axial else {"rho", "lam"}
+        self.fields = self.fields | ({} if self.axial else {"gamma": 0.0})
+
+    def _fill(self) -> None:
         with suppress(InputError):  # `settings` reports it
-            return parameters_of(Settings(**chosen, gamma=None if self.axial else 0))
-        return {}
+            weights = self.fields.get("weights")
+            if weights and weights not in self.adapted and is_adapted(weights):
+                self.adapted.append(weights)
+            settings = Settings(**self.chosen, edition=self._edition)
+            if self._conditions:
+                settings = with_defaults(self._conditions, settings)
+            self.fields = self.fields | {k: parameters_of(settings)[k] for k in self.untouched}
 
 
 def parameters_of(settings: Settings) -> dict[str, float]:

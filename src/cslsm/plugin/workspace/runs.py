@@ -75,6 +75,8 @@ class Run:
     """The file that holds it."""
     asked: Settings | None = field(default=None, repr=False)
     """The controls' settings, before the run filled in the rest."""
+    alone: "Run | None" = field(default=None, repr=False)
+    """With `temporal`, the same without it."""
 
     @classmethod
     def of(cls, result: "Result", place: Place, truth: Floats | None, caveat: str = "") -> "Run":

@@ -92,7 +92,7 @@ def save_settings(desk: Desk, path: Path, overwrite: bool) -> None:
 
     try:
         # The voxel size of these layers is left to the next data's own file.
-        settings = Settings(**desk.inputs.microscope, **desk.method.fields)
+        settings = Settings(**desk.inputs.microscope, **desk.method.chosen)
         settings_files.save_settings(settings, path, overwrite=overwrite)
         desk.jobs.say(f"Saved {path.name}.")
     except (InputError, OSError) as error:

@@ -9,6 +9,7 @@ from cslsm.acquisition.scan import Timeline
 from cslsm.plugin.workspace.geometry import Geometry
 from cslsm.plugin.workspace.jobs import Job, Status
 from cslsm.plugin.workspace.runs import Place
+from cslsm.solver.fitting import weights_warnings
 from cslsm.solver.settings import Settings
 
 if TYPE_CHECKING:
@@ -111,13 +112,18 @@ class Selection:
             self.memo.update(time=self.time, measured=(measurement, truth))
         measurement, truth = self.memo["measured"]
         self._remark(job, settings, *(truth.notes if truth else ()))
+        if settings and settings.temporal:
+            measurement = acquisition.measurement(self.time, settings.temporal)
         if self.region == Region():
             return measurement, truth
         return measurement.crop(self.region), truth and truth.crop(self.region)
 
     def _remark(self, job: Job, settings: Settings | None, *more: str) -> None:
         found = self.memo["acquisition"].calibration
-        warnings = *found.warnings, found.scale_warning(settings.scale if settings else None), *more
+        warnings = [*found.warnings, *more]
+        if settings is not None:
+            warnings.append(found.scale_warning(settings.scale))
+            warnings += weights_warnings(settings, self.timeline.ratio)
         job.report_latest(Remarks(self, found, tuple(filter(None, warnings))))
 
 

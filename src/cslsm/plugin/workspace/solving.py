@@ -2,13 +2,16 @@
 
 import time
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from cslsm.acquisition.layout import Region
 from cslsm.plugin.workspace.jobs import Job, Status
 from cslsm.plugin.workspace.runs import Run
 from cslsm.plugin.workspace.selection import Selection, fetch_weights
 from cslsm.solver.settings import Settings
+
+if TYPE_CHECKING:
+    from cslsm.solver.result import Result
 
 # Where OpenGL runs in software, drawing a picture takes the solver's cores for 0.1 s. So pictures
 # come this far apart, and none comes just before the last.
@@ -25,6 +28,7 @@ class Surroundings(NamedTuple):
 def reconstruct(selection: Selection, settings: Settings, surround: bool, job: Job) -> str:
     """Iterate until done, reporting runs, and taking up new settings between iterations."""
     from cslsm.solver.admm import ADMM
+    from cslsm.timelapse.coupling import with_neighbours
 
     measurement, truth = selection.measure(job, settings)
     fetch_weights(job, settings)
@@ -33,16 +37,29 @@ def reconstruct(selection: Selection, settings: Settings, surround: bool, job: J
     if surround:
         job.report(_rough(selection, settings, job))
 
+    def run_of(result: "Result") -> Run:
+        true = truth.volume if truth else None
+        return Run.of(result, selection.place, true, _STEERED * (first > 0))
+
+    def couple() -> str:
+        show()
+        job.report_latest(Status("Solving the neighbouring volumes…"))
+        near = selection.measure(job, settings)[0]
+        run = run_of(with_neighbours(near, solver, settings.temporal, job.checkpoint))
+        job.report_latest(replace(run, asked=settings, alone=run_of(solver.result())).prepared())
+        said = f"Used {len(near.neighbours)} neighbouring volumes."
+        if truth is None:
+            return said
+        before, after = map(truth.psnr, (solver.result().volume, run.volume))
+        return f"{said} PSNR {after:.2f} dB, and {before:.2f} dB without them."
+
     def show() -> None:
         nonlocal due, shown
-        result, count = solver.result(), len(solver.history)
-        run = Run.of(
-            result, selection.place, truth.volume if truth else None, _STEERED * (first > 0)
-        )
+        run, count = run_of(solver.result()), len(solver.history)
         if not solver.done and first == 0:  # so that its settings repeat it
             so_far = run.settings.replace(max_iter=count)
             run = replace(run, settings=so_far, caveat=f"unfinished at iteration {count}")
-        job.report_latest(replace(run, asked=settings).prepared())
+        job.report_latest(replace(run, asked=settings.replace(temporal=0)).prepared())
         job.report_latest(
             Status(f"Iteration {count}…", count - first, solver.settings.max_iter or 0)
         )
@@ -54,9 +71,11 @@ def reconstruct(selection: Selection, settings: Settings, surround: bool, job: J
             if (changed := job.exchange()) and changed != settings:
                 fetch_weights(job, changed)
                 solver.update(**dict(changed))
-                settings, first, due = changed, len(solver.history), 0
+                if changed.replace(temporal=settings.temporal) != settings:
+                    first, due = len(solver.history), 0
+                settings = changed
             if solver.done:
-                return solver.result().summary()
+                return couple() if settings.temporal else solver.result().summary()
             last = first + (solver.settings.max_iter or 0)
             began = time.monotonic()
             solver.step()
@@ -93,6 +112,6 @@ def tune(selection: Selection, settings: Settings, trials: int, surround: bool, 
 
 def _rough(selection: Selection, settings: Settings, job: Job) -> Surroundings:
     whole = replace(selection, region=Region())
-    measurement, _ = whole.measure(job, settings)
+    measurement, _ = whole.measure(job, settings.replace(temporal=0))
     volume = measurement.arrange(measurement.model.start(measurement.shots))
     return Surroundings(Run("blurred shots", volume, settings, whole.place))

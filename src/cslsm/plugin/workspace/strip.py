@@ -42,7 +42,7 @@ class Strip:
         """Try values around the present one of "rho", "lam" or "gamma"."""
         if not (ready := self._desk.ready()):
             return
-        selection, settings = ready
+        selection, settings = ready[0], self._desk.settings().replace(temporal=0)
         try:
             if not (value := getattr(settings, knob)):
                 raise InputError(f"{SYMBOLS[knob]} is 0, and so are its multiples. Raise it first.")
@@ -60,7 +60,8 @@ class Strip:
     def adopt(self, number: int) -> None:
         """Take the settings that a tile was made with."""
         if (tile := self.tiles[number]).run is not None:
-            self._desk.method.load(tile.settings)
+            temporal = self._desk.method.fields.get("temporal", 0)
+            self._desk.method.load(tile.settings.replace(temporal=temporal))
 
     def _add(self, tile: Tile) -> None:
         self.tiles = [*self.tiles, tile]

@@ -6,8 +6,11 @@ from cslsm.plugin.workspace.comparison import Comparison
 from cslsm.plugin.workspace.desk import Desk
 from cslsm.plugin.workspace.explorer import Explorer
 from cslsm.plugin.workspace.recording import Recorder
+from cslsm.plugin.workspace.rigging import Rigging
 from cslsm.plugin.workspace.simulation import Simulation
 from cslsm.plugin.workspace.strip import Strip
+from cslsm.plugin.workspace.teacher import Teacher
+from cslsm.plugin.workspace.trust import Trust
 
 
 class Workspace(Desk):
@@ -20,6 +23,7 @@ class Workspace(Desk):
         super().__init__()
         self.explorer, self.strip, self.recorder = Explorer(self), Strip(self), Recorder(self)
         self.comparison, self.simulation = Comparison(self), Simulation(self.jobs)
+        self.trust, self.rigging, self.teacher = Trust(self), Rigging(self), Teacher(self)
         for signal in (
             self.inputs.described,
             self.method.changed,
@@ -29,6 +33,9 @@ class Workspace(Desk):
             self.strip.changed,
             self.comparison.changed,
             self.simulation.changed,
+            self.trust.changed,
+            self.rigging.changed,
+            self.teacher.changed,
         ):
             signal.connect(self._announce)
 

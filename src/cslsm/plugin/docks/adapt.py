@@ -1,0 +1,66 @@
+"""The controls of an adaptation."""
+
+from functools import partial
+
+from magicgui import widgets
+from napari.layers import Image
+
+from cslsm.plugin.controls import dialogs
+from cslsm.plugin.controls.basic import Note, button, even_row, folded, labelled, show, tip
+from cslsm.plugin.display.display import Display
+from cslsm.plugin.display.layers import RUN, data_of, geometry_of
+from cslsm.plugin.docks.inspector import PICTURE, inspect
+from cslsm.plugin.workspace.selection import Input
+
+_KINDS = {".safetensors": "Weights"}
+
+
+class AdaptPanel:
+    """It learns from the layers that are selected in napari's list."""
+
+    def __init__(self, display: Display) -> None:
+        self._display, self._teacher = display, display.workspace.teacher
+        self.numbers = {
+            "minutes": widgets.FloatSpinBox(min=0.01, max=1440, step=1),
+            "photons": widgets.FloatSpinBox(
+                max=1e6, step=100, tooltip=tip("Those that the brightest voxel sends in a shot.")
+            ),
+            "read_noise": widgets.FloatSpinBox(max=1e3, step=1, tooltip=tip("In photons.")),
+        }
+        self.numbers["photons"].native.setSpecialValueText("as in the shots")
+        self.stacks = Note()
+        self.start = button("Adapt…", self._ask_to_start, "Stop keeps the best so far.")
+        self.open = button("Use a file…", self._ask_to_open, "Weights that were adapted before.")
+        form = labelled({n.replace("_", " ").capitalize(): c for n, c in self.numbers.items()})
+        self.native = folded("Adapt the prior", self.stacks, form, even_row(self.start, self.open))
+        for name, control in self.numbers.items():
+            control.changed.connect(partial(self._edited, name), max_args=1)
+
+    def refresh(self) -> None:
+        for name, control in self.numbers.items():
+            show(control, value=getattr(self._teacher, name))
+        self.numbers["read_noise"].enabled = self._teacher.photons > 0
+        names = ", ".join(layer.name for layer in self._layers)
+        self.stacks.say(f"From: {names}" if names else "Select the layers of ordinary stacks.")
+        self.start.enabled = bool(names) and not self._display.workspace.jobs.busy
+
+    @property
+    def _layers(self) -> list[Image]:
+        sources = self._display.sources
+        coded = sources.layers["shots"], sources.layers["masks"]
+        selected = (x for x in sources.choices if x in self._display.viewer.layers.selection)
+        return [x for x in selected if x not in coded and RUN not in x.metadata]
+
+    def _edited(self, name: str, value: float) -> None:
+        setattr(self._teacher, name, value)
+        self._teacher.changed.emit()
+
+    def _ask_to_start(self) -> None:
+        stacks = [Input(layer.name, data_of(layer), geometry_of(layer)) for layer in self._layers]
+        if answer := dialogs.ask_to_save(self.native, "Save the weights", "mine", _KINDS):
+            inspect(self._display.viewer, PICTURE)
+            self._teacher.start(stacks, *answer)
+
+    def _ask_to_open(self) -> None:
+        if path := dialogs.ask_to_open(self.native, "Use weights", "Weights (*.safetensors)"):
+            self._display.workspace.method.choose("volumetric", str(path))

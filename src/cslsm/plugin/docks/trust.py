@@ -1,0 +1,37 @@
+"""The controls of an assessment."""
+
+from cslsm.plugin.controls import dialogs
+from cslsm.plugin.controls.basic import Note, button, column, even_row
+from cslsm.plugin.display.display import Display
+
+
+class TrustPanel:
+    """Assess, Test here, and the verdict, which goes when the data or the settings change."""
+
+    def __init__(self, display: Display) -> None:
+        self._display, trust, probes = display, display.workspace.trust, display.probes
+        self.assess = button(
+            "Assess", trust.assess, "Plant objects in your shots, and see what comes back."
+        )
+        self.here = button(
+            "Test here",
+            lambda: probes.arm(not probes.armed),
+            "Then click in the volume: would a typical object at that place have been seen?",
+        )
+        self.report = button("Report…", self._ask_to_save, "The assessment as one HTML page.")
+        self.verdict = Note()
+        self.native = column(even_row(self.assess, self.here, self.report), self.verdict)
+
+    def refresh(self) -> None:
+        workspace, trust = self._display.workspace, self._display.workspace.trust
+        is_ready = workspace.inputs.selection is not None and not workspace.jobs.busy
+        self.assess.enabled = self.here.enabled = is_ready
+        self.report.enabled = is_ready and trust.assessed is not None
+        self.here.text = "Click a place…" if self._display.probes.armed else "Test here"
+        self.verdict.say(trust.finding.text if trust.finding else None)
+
+    def _ask_to_save(self) -> None:
+        kinds, layers = {".html": "Web page"}, self._display.sources.layers
+        if answer := dialogs.ask_to_save(self.native, "Save the report", "report.html", kinds):
+            names = {role.title(): getattr(layers[role], "name", "") for role in ("shots", "masks")}
+            self._display.workspace.trust.save_report(*answer, names)

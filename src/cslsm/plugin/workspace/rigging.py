@@ -1,0 +1,49 @@
+"""Calibrate: align the masks once, show how they lie, and keep that with the settings."""
+
+from functools import partial
+
+from psygnal import Signal
+
+from cslsm.acquisition.rig import Rig
+from cslsm.plugin.workspace.desk import Desk, Plate
+from cslsm.plugin.workspace.jobs import Job
+from cslsm.plugin.workspace.selection import Selection
+
+
+class Rigging:
+    """What it finds becomes the microscope's `calibration`."""
+
+    changed = Signal()
+
+    def __init__(self, desk: Desk) -> None:
+        self._desk = desk
+
+    def start(self) -> None:
+        desk = self._desk
+        if desk.jobs.busy:
+            return
+        with desk.inputs.changed.blocked():  # or Live would start a run first
+            desk.inputs.edit_microscope(align=True, calibration=None)
+        if (selection := desk.inputs.afresh()) is not None:
+            task = partial(_calibrate, selection)
+            desk.start("calibrate", selection, task, partial(self._receive, selection), "Aligning…")
+        desk.inputs.changed.emit()
+
+    def _receive(self, selection: Selection, value: Plate | Rig) -> None:
+        inputs = self._desk.inputs
+        if isinstance(value, Plate):
+            self._desk.picture = value
+            self.changed.emit()
+        elif inputs.selection is not None and inputs.selection.memo is selection.memo:
+            inputs.edit_microscope(calibration=value)
+
+
+def _calibrate(selection: Selection, job: Job) -> str:
+    from cslsm.analysis.plates import as_png, calibration_figure
+    from cslsm.calibration.overlay import overlays
+
+    acquisition = selection.calibrate(job)
+    figure = calibration_figure(overlays(acquisition, selection.masks.data))
+    job.report(Plate("The masks over the shots", as_png(figure)))
+    job.report(acquisition.calibration.conditions.rig)
+    return " ".join([*acquisition.calibration.findings, *acquisition.calibration.warnings])

@@ -1,0 +1,81 @@
+"""Adapt: teach the prior from ordinary stacks, and offer the weights that come of it."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from psygnal import Signal
+
+from cslsm._errors import InputError
+from cslsm.plugin.workspace.desk import Desk, Plate
+from cslsm.plugin.workspace.jobs import Cancelled, Job, Status
+from cslsm.plugin.workspace.selection import Input
+from cslsm.solver.settings import Settings
+
+
+class Teacher:
+    """The options of an adaptation, and what the last one gained."""
+
+    changed = Signal()
+
+    def __init__(self, desk: Desk) -> None:
+        self._desk = desk
+        self.minutes, self.photons, self.read_noise = 4.0, 0.0, 2.0
+        """With no photons, the noise is that of the picked shots."""
+
+    def start(self, stacks: Sequence[Input], output: Path, overwrite: bool) -> None:
+        desk = self._desk
+        shots, masks = desk.inputs.picked["shots"], desk.inputs.picked["masks"]
+        if desk.jobs.busy or (settings := desk.checked_settings()) is None:
+            return
+        if not stacks or masks is None or not (self.photons or shots):
+            needs = "select the layers of the ordinary stacks, and pick the masks"
+            desk.jobs.fail(InputError(f"To adapt, {needs}, and the shots or the photons."))
+            return
+        noise = (self.photons, self.read_noise) if self.photons else (None, None)
+        examples = shots.data if shots and not self.photons else None
+        values = (
+            [stack.data for stack in stacks],
+            masks.data,
+            output,
+            *noise,
+            self.minutes,
+            examples,
+        )
+        settings = settings.replace(voxel_size=stacks[0].geometry.voxel_size)
+        desk.jobs.start("adapt", partial(_teach, values, settings, overwrite), self._receive)
+
+    def _receive(self, value: Plate | Path) -> None:
+        if isinstance(value, Plate):
+            self._desk.picture = value
+        elif str(value) not in self._desk.method.adapted:
+            self._desk.method.adapted.append(str(value))
+        self.changed.emit()
+
+
+def _teach(values: tuple[Any, ...], settings: Settings, overwrite: bool, job: Job) -> str:
+    from cslsm.analysis.plates import as_png, gain_figure
+    from cslsm.io.settings_files import with_dark_frame
+    from cslsm.training.adaptation import Teaching
+
+    teaching, best = None, None
+
+    def checkpoint() -> None:
+        job.checkpoint()
+        if teaching and best:
+            text = f"Learning. So far {best.gain:+.2f} dB on the data that was held back."
+            job.report_latest(Status(text, round(100 * teaching.elapsed), 100))
+
+    more: Any = {"settings": with_dark_frame(settings), "overwrite": overwrite}
+    teaching = Teaching(*values, **more, checkpoint=checkpoint)
+    with suppress(Cancelled):
+        for best in teaching.run():
+            figure = gain_figure(best.volumes(), settings.voxel_size)
+            job.report(Plate(f"{best.gain:+.2f} dB after {best.steps} steps", as_png(figure)))
+            if best.gain:
+                job.report(best.path)
+    if best and best.gain:
+        return f"{best.summary()} It is now in the list of denoisers."
+    return best.summary() if best and not job.cancelled else "Stopped before anything was gained."

@@ -1,0 +1,142 @@
+"""Assess, and Test here: how far the result of the present settings can be trusted."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from psygnal import Signal
+
+from cslsm._errors import InputError
+from cslsm._types import Floats
+from cslsm.acquisition.layout import Region
+from cslsm.plugin.workspace.desk import Desk
+from cslsm.plugin.workspace.jobs import Job, Status
+from cslsm.plugin.workspace.runs import Place
+from cslsm.plugin.workspace.selection import Selection, fetch_weights
+from cslsm.solver.settings import Settings
+
+if TYPE_CHECKING:
+    from cslsm.analysis.blobs import Blob
+    from cslsm.analysis.verdict import Assessment
+
+ASSESS = "assess"
+_SIDE = 64  # pixels round a single probe
+
+
+class Finding(NamedTuple):
+    """A verdict, with the probes that it rests on and what it is about."""
+
+    text: str
+    planted: Floats
+    recovered: Floats
+    place: Place
+    selection: Selection
+    settings: Settings
+    assessment: "Assessment | None" = None
+
+
+class Trust:
+    """The last finding, for as long as it is about the present data and settings."""
+
+    changed = Signal()
+
+    def __init__(self, desk: Desk) -> None:
+        self._desk = desk
+        self.finding: Finding | None = None
+        self.assessed: Finding | None = None
+        """The last whole assessment, which a single probe does not displace."""
+        desk.inputs.changed.connect(self._clear)
+        desk.method.changed.connect(self._clear)
+
+    def assess(self) -> None:
+        if ready := self._desk.ready(afresh=True):
+            self._desk.start(ASSESS, ready[0], partial(_assess, *ready), self._receive)
+
+    def test_at(self, point: tuple[float, ...]) -> None:
+        """Plant one probe at a point of the viewer's world."""
+        if not (ready := self._desk.ready()):
+            return
+        whole = replace(ready[0], region=Region())
+        low, high = np.sort(whole.place.geometry.bounds(whole.place.shape), axis=0)
+        if len(point) < 3 or not np.all((low[1:] <= point[-2:]) & (point[-2:] <= high[1:])):
+            self._desk.jobs.fail(InputError("To test a place, click within the volume."))
+            return
+        voxel = whole.place.geometry.index(point, whole.place.shape)
+        found = self.assessed and self.assessed.assessment
+        task = partial(_test, whole, ready[1], voxel, found.typical if found else None)
+        self._desk.start(ASSESS, whole, task, self._receive, "Planting a probe…")
+
+    def save_report(self, path: Path, overwrite: bool, names: dict[str, str]) -> None:
+        if self.assessed is not None:
+            task = partial(_report, self.assessed, names, path, overwrite)
+            self._desk.start("report", self.assessed.selection, task, self._receive, "Drawing…")
+
+    def _receive(self, finding: Finding) -> None:
+        self.finding, self.assessed = finding, finding if finding.assessment else self.assessed
+        self.changed.emit()
+
+    def _clear(self) -> None:
+        if self._desk.jobs.doing(ASSESS):
+            self._desk.jobs.abandon()
+        if self.finding is not None:
+            self.finding = self.assessed = None
+            self.changed.emit()
+
+
+def _assess(selection: Selection, settings: Settings, job: Job) -> str:
+    from cslsm.analysis.assessment import assess_measurement
+
+    def progress(done: int, total: int) -> None:
+        job.report_latest(Status("Assessing…", done, total))
+
+    measurement, _ = selection.measure(job, settings)
+    fetch_weights(job, settings)
+    found = assess_measurement(measurement, settings, 0, job.checkpoint, progress)
+    planted, recovered = np.zeros((2, *measurement.shape), np.float32)
+    for crop in found.crops:
+        planted[crop.region] = crop.plantings[None].planted
+        recovered[crop.region] = crop.plantings[None].response
+    text = f"{found.summary()} Score {found.score:.2f} dB."
+    job.report(Finding(text, planted, recovered, selection.place, selection, settings, found))
+    return found.sentences()[0]
+
+
+def _test(
+    whole: Selection, settings: Settings, voxel: tuple[int, ...], like: "Blob | None", job: Job
+) -> str:
+    from cslsm.analysis.probes import Bed
+    from cslsm.analysis.regions import region_around
+    from cslsm.analysis.typical import typical_of
+
+    measurement, _ = whole.measure(job, settings.replace(temporal=0))
+    fetch_weights(job, settings)
+    like = like or typical_of(measurement, settings, job.checkpoint)
+    region = region_around(measurement, voxel, _SIDE)
+    z, y, x = (at - part.start for at, part in zip(voxel, region, strict=True))
+    bed = Bed(measurement.crop(region), settings, job.checkpoint)
+    planting = bed.plant([like._replace(centre=(z, y, x))])
+    (fate,) = planting.fates
+    text = (
+        f"A typical object (peak {like.peak:.3g}) at z, y, x = {voxel} would "
+        f"{'have been seen' if fate.found else 'NOT have been seen clearly'}: it keeps "
+        f"{fate.kept:.0%} of its peak, and {fate.misplaced:.0%} of its light lands in other slices."
+    )
+    place = whole.place_of(region)
+    job.report(Finding(text, planting.planted, planting.response, place, whole, settings))
+    return text
+
+
+def _report(finding: Finding, names: dict[str, str], path: Path, overwrite: bool, job: Job) -> str:
+    from cslsm.analysis.report import report_page
+    from cslsm.io.exports import write_text
+
+    selection, found = finding.selection, finding.assessment
+    assert found is not None
+    if (place := selection.place).is_crop:
+        names = names | {"Preview": f"{place.shape} voxels from {place.corner}"}
+    acquisition = selection.calibrate(job, finding.settings)
+    page = report_page(found, acquisition, selection.masks.data, names, selection.time)
+    write_text(path, page, overwrite=overwrite)
+    return f"Saved {path.name}."
