@@ -138,7 +138,8 @@ class ForwardModel:
         """
         b, masks, u, v, d = (array.reshape(len(array), -1) for array in (shots, self.masks, *state))
         valid = self.valid.reshape(b.shape)
-        spread, variance = (doubt[n].reshape(len(doubt[n]), -1) if doubt else None for n in (0, 2))
+        spread = doubt[0].reshape(u.shape) if doubt else None
+        variance = doubt[2].reshape(b.shape) if doubt else None
         numbers = np.array(
             [rho, decay, step, relaxation - 1, 1 / scale, doubt[1] if doubt else 0], np.float32
         )

@@ -32,7 +32,7 @@ class Rig(BaseModel):
     taps: Annotated[tuple[tuple[Offset, Offset, Number], ...], Field(max_length=25)] = ((0, 0, 1),)
     """Whole-pixel shifts in y and x, each with its weight. The weights sum to 1."""
     warp: tuple[Number, Number, Number, Number, Number, Number] | None = None
-    """The rows of the affine map from (y, x, 1), counted from the middle of a shot, to the masks."""
+    """The rows of the affine map from (y, x, 1), counted from a shot's middle, to the masks."""
     kernel: tuple[Annotated[float, Field(gt=0, le=64)], Number, Number] = (1, 0, 0)
     """The width of a pixel in mirrors, and the shares of a cubic spline and of a slight blur."""
 

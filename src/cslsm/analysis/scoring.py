@@ -26,7 +26,7 @@ class HiddenPixels:
             raise InputError(f"The seed must be from 0 to 2³² − 1, not {seed}.")
         model = measurement.model
         hidden = model.valid & (np.random.default_rng(seed).random(model.valid.shape) < HIDDEN)
-        self.seen = replace(
+        self.seen: Measurement = replace(
             measurement,
             shots=measurement.shots * ~hidden,
             model=replace(model, valid=model.valid & ~hidden),

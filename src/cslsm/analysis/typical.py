@@ -64,5 +64,5 @@ def typical_of(measurement: Measurement, settings: Settings, checkpoint: Checkpo
 def placed_like(objects: Sequence[Blob], bed: Bed, rng: np.random.Generator) -> list[Blob]:
     """Scatter copies of randomly chosen `objects` over a bed."""
     places = bed.places(np.median([blob.sigma for blob in objects], axis=0).tolist(), rng)
-    chosen = np.resize(rng.permutation(len(objects)), len(places))
+    chosen = np.resize(rng.permutation(len(objects)), len(places)).tolist()
     return [objects[n]._replace(centre=centre) for n, centre in zip(chosen, places, strict=True)]

@@ -29,7 +29,7 @@ def check_masks(
         if dimmest < -max(noise, 0.01 * np.ptp(modulation.brightness)):
             return f"The dark level is too high: it leaves dim parts of the shots at {dimmest:.3g}."
     share, error = modulation.explained()
-    unexplained, usable = share < 0.93 - 3 * error, valid.all(axis=0)
+    unexplained, usable = share < 0.93 - 3 * error, np.asarray(valid.all(axis=0))
     if not (unexplained or (share < 0.98 - error and not microscope.align)):
         return None
     if unexplained or has_moved(shots, masks, usable):

@@ -63,7 +63,7 @@ def refine(shots: Floats, masks: Floats, usable: np.ndarray, start: Start) -> Ri
 
 
 def has_moved(shots: Floats, masks: Floats, usable: np.ndarray) -> bool:
-    """Say whether moving the masks by a tenth of a pixel or more explains the shots clearly better."""
+    """Say whether moving the masks by 0.1 pixels or more explains the shots clearly better."""
     frame, free = shots.shape[1:], [_COS, _SIN, _Y, _X]
     middle = np.subtract(frame, 1) / 2
     rig = Rig(masks=masks.shape, frame=frame, warp=similarity(0, 1, tuple(middle)).tolist())

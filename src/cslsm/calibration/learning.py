@@ -101,7 +101,7 @@ class _Learner:
             dead = np.zeros_like(dead)
         self._usable = self._usable & ~hot & ~dead
         clipped = np.count_nonzero(raw[:, self._usable] >= (self._saturation or np.inf))
-        left_out = diagnosis.describe_pixels(hot=hot.sum(), dead=dead.sum(), saturated=clipped)
+        left_out = diagnosis.describe_pixels(hot=hot.sum(), dead=dead.sum(), saturated=int(clipped))
         self._warnings += [self._problem, left_out]
 
     def learn_order(self, count: int, first: int) -> None:
@@ -154,7 +154,7 @@ class _Learner:
 
     def _aligned(self, masks: Floats) -> Floats:
         shots, kept = self._raw - self._dark, self._microscope.calibration
-        unclipped = (self._raw < (self._saturation or np.inf)).all(axis=0)
+        unclipped = np.asarray((self._raw < (self._saturation or np.inf)).all(axis=0))
         if self._rig is None or self._rig.warp is None:  # a warp owes nothing to the dark level
             self._rig = confirm_rig(kept, shots, masks, unclipped, self._microscope)
         if self._rig is None:

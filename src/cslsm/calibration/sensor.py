@@ -32,9 +32,9 @@ def shown_by_dark_pixels(shots: Floats, coverage: Floats, valid: NDArray[np.bool
 def estimate_noise(
     shots: Floats, masks: Floats, valid: NDArray[np.bool_], shown: bool | None
 ) -> tuple[Noise, bool | None]:
-    """Return the noise, and whether there surely is some, given what the dark pixels have `shown`."""
+    """Return the noise, and whether there surely is some, given what dark pixels have `shown`."""
     few = slice(None, None, -(-len(shots) // _SHOTS))
-    unit, usable = float(np.abs(shots).max()), valid[few].all(axis=0)
+    unit, usable = float(np.abs(shots).max()), np.asarray(valid[few].all(axis=0))
     patches = Patches.over(shots.shape[1:], len(masks))
     patches = patches.some(patches.cut(usable[None]).mean(axis=(1, 2)) > 0.75, _PATCHES)
     if not unit or not len(patches):

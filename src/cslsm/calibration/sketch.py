@@ -43,7 +43,7 @@ class Sketch:
         rest, contrast = shots - mean * coverage, _coarse(np.mean(pattern**2, axis=0)) + 1e-3
         slices = _coarse(mean)[:, None] + 0.8 * _coarse(rest[:, None] * pattern) / contrast
         error = _coarse(rest**2) / (4 * np.pi * _BLUR**2 * contrast)
-        return cls(slices, error, first_shot + first, y.start, rows)
+        return cls(slices, error.astype(np.float32), first_shot + first, y.start, rows)
 
 
 def _blurred(frames: np.ndarray, sigma: float) -> Floats:

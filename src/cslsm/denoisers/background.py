@@ -35,7 +35,9 @@ class Background:
     def blocks(self, stretch: range) -> list[Block]:
         """Return blocks that cover all that is not background in a stretch of slices."""
         _, rows, columns = self._model.shape
-        whole = [(slice(stretch.start, stretch.stop), slice(0, rows), slice(0, columns))]
+        whole: list[Block] = [
+            (slice(stretch.start, stretch.stop), slice(0, rows), slice(0, columns))
+        ]
         ratio, late = len(self._model.masks), int(self._model.delay.max())
         seen_by = np.clip(np.subtract.outer(stretch, [0, late]) // ratio, 0, len(self._busy) - 1)
         busy = self._busy[seen_by].any(axis=1)
@@ -73,7 +75,7 @@ class Background:
 
 def _busy_cells(rest: Floats, glow: Floats, coverage: Floats) -> np.ndarray:
     """Return the cells of the shots, (N, y, x), that are bright, or that the glow fails to fit."""
-    rest = rest / np.sqrt(np.maximum(coverage, 1))
+    rest = rest / np.sqrt(np.maximum(coverage, 1), dtype=np.float32)
     level, variance = _cells(glow).max(axis=(2, 4)), _cells(rest**2).mean(axis=(2, 4))
     dim = level < np.quantile(level, 0.05) + _DIM
     usual = np.quantile(variance[dim], 0.35)

@@ -1,5 +1,7 @@
 """DnCNN, FFDNet and DRUNet as denoisers. Their layers are in `networks.planar`."""
 
+from typing import Any
+
 import numpy as np
 
 from cslsm._types import Floats
@@ -11,7 +13,7 @@ from cslsm.denoisers.tiles import Tile, tiles, whole
 _HALO = (0, 48, 48)  # beyond the reach of DnCNN and FFDNet, and of all but a trace of DRUNet's
 _CPU_PIXELS, _TILE_PIXELS = 50_000, 2**19
 # The class, and the highest σ that the published network was trained for.
-_NETWORKS = {
+_NETWORKS: dict[str, tuple[Any, float]] = {
     "dncnn": (planar.DnCNN, np.inf),
     "ffdnet": (planar.FFDNet, 75 / 255),
     "drunet": (planar.DRUNet, 50 / 255),

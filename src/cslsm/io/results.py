@@ -11,7 +11,7 @@ import tifffile
 
 from cslsm._arrays import load
 from cslsm._errors import InputError
-from cslsm._types import StrPath
+from cslsm._types import StrPath, VoxelSize
 from cslsm.io.atomic import check_writable, claiming, replacing
 from cslsm.io.provenance import record_of
 from cslsm.io.store import Store
@@ -37,27 +37,41 @@ def check_output(path: StrPath, overwrite: bool) -> Path:
 
 
 def write_volume(
-    path: StrPath, data: Any, settings: Settings, *, overwrite: bool, is_result: bool = True
+    path: StrPath, data: Any, settings: Settings, *, overwrite: bool, **details: Any
 ) -> None:
     """Write (Z, Y, X) or (T, Z, Y, X), which may be lazy, one volume at a time.
 
-    Of data that is not a result, such as shots, only the voxel size and the rate are recorded.
+    The `details` are those of `write_claimed`.
     """
     with claiming(check_output(path, overwrite)):
-        write_claimed(path, data, settings, overwrite=overwrite, is_result=is_result)
+        write_claimed(path, data, settings, overwrite=overwrite, **details)
 
 
 def write_claimed(
-    path: StrPath, data: Any, settings: Settings, *, overwrite: bool, is_result: bool = True
+    path: StrPath,
+    data: Any,
+    settings: Settings,
+    *,
+    overwrite: bool,
+    is_result: bool = True,
+    offset: VoxelSize = (0, 0, 0),
+    time: int | None = None,
 ) -> None:
-    """Do as `write_volume`, for a caller that has been `claiming` the path since it began."""
+    """Do as `write_volume`, for a caller that has been `claiming` the path since it began.
+
+    Of data that is not a result, such as shots, only the voxel size and the rate are recorded.
+    `offset` places the first voxel, in the units of the voxel size, and `time` is its time point.
+    """
     name, record = check_output(path, overwrite).name.lower(), record_of(settings)
+    record |= {"offset": list(offset)} if any(offset) else {}
+    record |= {} if time is None else {"first_time_point": time}
     with replacing(path, overwrite) as draft:
         if name.endswith(".zarr"):
             Store.create(draft, data.shape, settings, record)
             store = Store(draft, "r+")
-            for time, volume in enumerate(_volumes(data)):
-                store.write(time, volume)
+            store.move(offset)
+            for index, volume in enumerate(_volumes(data)):
+                store.write(index, volume)
         elif name.endswith(".npy"):
             with draft.open("wb") as file:
                 header = {"descr": data.dtype.str, "fortran_order": False, "shape": data.shape}
@@ -66,22 +80,35 @@ def write_claimed(
                     file.write(np.ascontiguousarray(volume).data)
         else:
             notes = json.dumps({"cslsm": record}) if is_result else None
-            _write_tiff(draft, data, settings, notes, ome=".ome." in name)
+            _write_tiff(draft, data, settings, notes, offset, ome=".ome." in name)
 
 
 def _volumes(data: Any) -> Iterator[np.ndarray]:
     return map(load, data if data.ndim == 4 else [data])
 
 
-def _write_tiff(path: Path, data: Any, settings: Settings, notes: str | None, ome: bool) -> None:
+def _write_tiff(
+    path: Path, data: Any, settings: Settings, notes: str | None, offset: VoxelSize, ome: bool
+) -> None:
     z, y, x = settings.voxel_size or (None, None, None)
     interval = 1 / settings.volume_rate if settings.volume_rate and data.ndim == 4 else None
     metadata: dict[str, Any] = {"axes": "TZYX"[-data.ndim :]}
     if ome:
         metadata |= {"PhysicalSizeZ": z, "PhysicalSizeY": y, "PhysicalSizeX": x}
         metadata |= {"TimeIncrement": interval, "Description": notes}
+        if z and any(offset):
+            depths = offset[0] + z * np.arange(data.shape[-3])
+            planes = np.resize(depths, math.prod(data.shape[:-2])).tolist()
+            metadata["Plane"] = [
+                {"PositionZ": at, "PositionY": offset[1], "PositionX": offset[2]}
+                | {f"Position{axis}Unit": "µm" for axis in "ZYX"}
+                for at in planes
+            ]
     else:
         metadata |= {"spacing": z, "unit": z and "um", "finterval": interval, "Info": notes}
+        # ImageJ gives the pixel at which the world's origin lies.
+        origins = zip("zyx", offset, settings.voxel_size or (1, 1, 1), strict=True)
+        metadata |= {f"{axis}origin": -at / size for axis, at, size in origins if at}
     large = math.prod(data.shape) * data.dtype.itemsize > 4e9
     with tifffile.TiffWriter(path, ome=ome, imagej=not ome, bigtiff=ome and large) as tiff:
         tiff.write(

@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 from numcodecs import Blosc
 
-from cslsm._types import Floats
+from cslsm._types import Floats, VoxelSize
 from cslsm.solver.settings import Settings
 
 _SLICES_IN_A_CHUNK = 8  # few enough that a viewer reads a slice quickly
@@ -24,7 +24,7 @@ class Store:
 
     def __init__(self, path: Path, mode: Any = "r") -> None:
         group: Any = zarr.open_group(path, mode=mode, zarr_format=2, use_consolidated=False)
-        self.path, self.record = path, group.attrs["cslsm"]
+        self.path, self._root, self.record = path, group, group.attrs["cslsm"]
         self._image, self._mip, self._marks = group["0"], group["mip/0"], group["finished"]
         self.shape: tuple[int, ...] = self._image.shape
 
@@ -51,6 +51,20 @@ class Store:
         at = time if len(self.shape) == 4 else ...
         self._image[at], self._mip[at] = volume, volume.max(axis=0)
         self._marks[time] = self.mark_of(fingerprint)
+
+    def move(self, offset: VoxelSize) -> None:
+        """Place the first voxel, in the units of the voxel size."""
+        if list(offset) == self.record.get("offset", [0, 0, 0]):
+            return
+        root = self._root
+        root.attrs["cslsm"] = self.record = self.record | {"offset": list(offset)}
+        for group in (root, root["mip"]):
+            (image,), shift = group.attrs["multiscales"], dict(zip("zyx", offset, strict=True))
+            steps = [shift.get(axis["name"], 0.0) for axis in image["axes"]]
+            moved = {"type": "translation", "translation": steps}
+            image["datasets"][0]["coordinateTransformations"][1:] = [moved]
+            group.attrs["multiscales"] = [image]
+        _list_only_the_volumes(self.path)
 
     def mark_of(self, fingerprint: int) -> int:
         """Return as much of a fingerprint as this store's marks hold."""

@@ -103,7 +103,7 @@ def spots(shape: Shape, step: float, rng: Generator) -> Floats:
 
 
 def membranes(shape: Shape, step: float, rng: Generator) -> Floats:
-    """Large cells with nothing inside, whose walls may be thinner than a slice, and stain in beads."""
+    """Large, empty cells, whose walls may be thinner than a slice, and stain in beads."""
     _, distance, _ = _cells(shape, step, log_uniform(rng, 16, 60), rng)
     sheet = np.exp(-((distance / (log_uniform(rng, 0.7, 2) + 0.2 * step)) ** 2))
     stain = smooth_noise(shape, log_uniform(rng, 1.5, 6), step, rng)

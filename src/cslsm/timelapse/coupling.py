@@ -30,7 +30,7 @@ _ITERATIONS = 4  # each costs about a tenth of a default reconstruction
 _COHERENCE, _EXCESS = 0.2, 2.0
 _TAPS = np.array([0.6, 1, 0.6], np.float32) / np.float32(np.sqrt(1.72))  # G keeps a variance
 _RING = np.array([[[1, 1, 1], [1, 0, 1], [1, 1, 1]]]) / 8
-_LEAST_DOUBT = 0.3  # of the mean of s²
+_LEAST_DOUBT = 0.05  # of the mean of s²
 _NOISE = 0.7  # the share of the mean's misfit that no correction could remove
 
 
@@ -153,7 +153,8 @@ class _Witness:
         moved, inside = (mean, True) if flow is None else motion.warped(mean, flow)
         self.residual = solved.misfit((moved - solved.volume) * inside)
         trust = 1 if flow is None else _whiteness(self.residual, solved)
-        self.weight = trust / (_NOISE * _local_mean(self.residual**2, solved, 3) + np.float32(1e-7))
+        noise = _NOISE * _local_mean(self.residual**2, solved, 3) + np.float32(1e-7)
+        self.weight: Floats = np.asarray(trust / noise, np.float32)
 
     def forward(self, change: Floats) -> Floats:
         moved = change if self._flow is None else motion.pulled(change, self._flow)

@@ -120,8 +120,8 @@ def _scale(blocks: list[Floats], name: str) -> None:
     jumps = np.mean([np.mean(np.diff(block[::4]) ** 2) for block in blocks])
     if (likeness := 1 - jumps / (2 * variance + 1e-30)) < _LEAST_LIKENESS:
         raise InputError(
-            f"The {name} is too noisy to learn from: {min(1 - likeness, 1):.0%} of its variation is "
-            "noise from pixel to pixel. Take it again with more light, or average several."
+            f"The {name} is too noisy to learn from: {min(1 - likeness, 1):.0%} of its variation "
+            "is noise from pixel to pixel. Take it again with more light, or average several."
         )
 
 

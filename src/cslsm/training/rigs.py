@@ -16,7 +16,8 @@ from cslsm.training.problems import Example, Problem, grain_gain, photographed
 
 def random_problem(pool: Pool, size: int, rng: Generator) -> Problem:
     """Draw two acquisitions of about `size` pixels that share R and the kind of masks."""
-    ratio = int(rng.choice([rng.integers(3, 9), rng.integers(8, 19), log_uniform(rng, 2, 31)]))
+    ratios = np.array([rng.integers(3, 9), rng.integers(8, 19), log_uniform(rng, 2, 31)])
+    ratio = int(rng.choice(ratios))
     depth = ratio * (1 if rng.random() < 0.04 else max(1, round(rng.uniform(12, 23) / ratio)))
     draw_masks = _mask_maker(ratio, size if depth < 25 else size - 8, rng)
     return Problem.of([_example(pool, depth, draw_masks(), rng) for _ in range(2)])

@@ -65,10 +65,10 @@ class MicroscopePanel:
 
     def __init__(self, display: Display, show_figure: Callable[[], object]) -> None:
         self._workspace, self._inputs = display.workspace, display.workspace.inputs
-        self.form, self.others = Form(_MICROSCOPE), Note()
+        self.form, self.others, self._show_figure = Form(_MICROSCOPE), Note(), show_figure
         self.calibrate = button(
             "Calibrate",
-            lambda: (show_figure(), self._workspace.rigging.start()),
+            self._calibrate,
             "Align the masks to the shots, show how they lie, and keep that with the settings.",
         )
         self.native = folded("Microscope", self.calibrate, self.form, self.others)
@@ -81,6 +81,10 @@ class MicroscopePanel:
         self.calibrate.enabled = bool(has_data) and not self._workspace.jobs.busy
         self.others.say(self.form.describe_others(fields))
         self.native.setText("Microscope" + f": {len(fields)} set" * bool(fields))
+
+    def _calibrate(self) -> None:
+        self._show_figure()
+        self._workspace.rigging.start()
 
     def _edited(self, changes: dict[str, Any]) -> None:
         dropped = {"calibration": None} if changes.get("align") is False else {}

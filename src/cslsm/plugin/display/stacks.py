@@ -50,7 +50,7 @@ def read_run(path: Path, record: dict[str, Any]) -> Run:
     from cslsm.io.store import Store
 
     settings = read_settings(path)
-    volume = Store(path).view() if path.is_dir() else read_stack(path).data
+    volume: Any = Store(path).view() if path.is_dir() else read_stack(path).data
     if not path.is_dir() and volume.nbytes < _READ_AT_ONCE:
         volume = load(volume)
     try:

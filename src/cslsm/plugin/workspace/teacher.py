@@ -68,8 +68,12 @@ def _teach(values: tuple[Any, ...], settings: Settings, overwrite: bool, job: Jo
             text = f"Learning. So far {best.gain:+.2f} dB on the data that was held back."
             job.report_latest(Status(text, round(100 * teaching.elapsed), 100))
 
-    more: Any = {"settings": with_dark_frame(settings), "overwrite": overwrite}
-    teaching = Teaching(*values, **more, checkpoint=checkpoint)
+    more: Any = {
+        "settings": with_dark_frame(settings),
+        "overwrite": overwrite,
+        "checkpoint": checkpoint,
+    }
+    teaching = Teaching(*values, **more)
     with suppress(Cancelled):
         for best in teaching.run():
             figure = gain_figure(best.volumes(), settings.voxel_size)
