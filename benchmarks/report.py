@@ -23,6 +23,13 @@ def race(*works, repeats):
     return best
 
 
+def acquire(cube, ratio=5, photons=None):
+    """Return shots and masks by the protocol of docs/results.md."""
+    masks = cslsm.random_masks(ratio, cube.shape[-2:])
+    noise = {"photons": photons, "read_noise": 2} if photons else {}
+    return cslsm.simulate(cube, masks, **noise), masks
+
+
 def header(*titles):
     row(*titles)
     row(*["---"] * len(titles))

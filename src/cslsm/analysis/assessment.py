@@ -62,26 +62,17 @@ def assess_measurement(
     """Assess a measurement that is already calibrated."""
     settings = fitted_to(measurement.conditions, settings)
     regions = representative_regions(measurement)
-    parts, total = [measurement.crop(region) for region in regions], 4 + len(SIGMAS)
+    parts, total = [measurement.crop(region) for region in regions], 3 + len(SIGMAS)
     advance = _counter(progress, total)
     score, alone = hidden_score(parts, settings, seed, checkpoint)
     advance()
-    beds = [Bed(part, settings, checkpoint) for part in parts]
-    advance()
-    pilot = pilot_of(settings)
-    usual = fitted_to(measurement.conditions, pilot)
-    is_pilot = all(
-        getattr(usual, key) == getattr(settings, key)
-        for key in (*METHOD_FIELDS, "denoiser", "scale")
+    beds, rng = (
+        [Bed(part, settings, checkpoint) for part in parts],
+        np.random.default_rng([seed, 1]),
     )
-    pilots = beds if is_pilot else [Bed(part, pilot, checkpoint) for part in parts]
-    rng = np.random.default_rng([seed, 1])
-    own = typical_blobs(pilots, rng)
-    typical = median_blob(own)
     advance()
-
-    plantings: dict[float | None, list[tuple[Bed, Planting]]] = {}
-    plantings[None] = list(_sown(beds, lambda bed, _: placed_like(own, bed, rng), 2 * _COPIES))
+    typical, like_own = plant_typical(beds, settings, rng)
+    plantings: dict[float | None, list[tuple[Bed, Planting]]] = {None: like_own}
     for sigma in SIGMAS:
         advance()
 
@@ -114,6 +105,20 @@ def assess_measurement(
         typical=typical,
         score_alone=alone,
         crops=tuple(map(Crop, regions, [bed.plain for bed in beds], firsts)),
+    )
+
+
+def plant_typical(
+    beds: list[Bed], settings: Settings, rng: np.random.Generator
+) -> tuple[Blob, list[tuple[Bed, Planting]]]:
+    """Return the typical object of the specimen, and plantings of objects like its own."""
+    pilot = pilot_of(settings)
+    usual, used = (fitted_to(beds[0].conditions, each) for each in (pilot, settings))
+    keys = *METHOD_FIELDS, "denoiser", "scale"
+    is_pilot = all(getattr(usual, key) == getattr(used, key) for key in keys)
+    own = typical_blobs(beds if is_pilot else [bed.under(pilot) for bed in beds], rng)
+    return median_blob(own), list(
+        _sown(beds, lambda bed, _: placed_like(own, bed, rng), 2 * _COPIES)
     )
 
 

@@ -50,8 +50,12 @@ class Bed:
         self, measurement: Measurement, settings: Settings, checkpoint: Checkpoint
     ) -> None:
         self._measurement, self._settings, self._checkpoint = measurement, settings, checkpoint
-        self.white = measurement.conditions.scale
+        self.conditions = measurement.conditions
         self.plain = ADMM(measurement, settings, checkpoint=checkpoint).run().volume
+
+    def under(self, settings: Settings) -> "Bed":
+        """Return the same measurement under other settings."""
+        return Bed(self._measurement, settings, self._checkpoint)
 
     def places(self, sigma: Sequence[float], rng: np.random.Generator) -> list[Voxel]:
         """Return scattered centres for blobs of this size, no two of which share a pixel."""

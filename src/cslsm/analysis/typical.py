@@ -22,7 +22,7 @@ def typical_blobs(pilots: Sequence[Bed], rng: np.random.Generator) -> list[Blob]
     """
     seen = [blob for pilot in pilots for blob in objects_in(pilot.plain)]
     if not seen:
-        return [Blob((0, 0, 0), (2, 2, 2), pilots[0].white)]
+        return [Blob((0, 0, 0), (2, 2, 2), pilots[0].conditions.scale)]
     copies = placed_like(seen, pilots[0], rng)
     response = pilots[0].plant(copies).response
     back = [blob_at(response, blob.centre) for blob in copies]

@@ -6,6 +6,7 @@ the fraction of a pixel, and any blur that the given masks lack.
 """
 
 import itertools
+from typing import Any
 
 import numpy as np
 from scipy import fft, ndimage
@@ -15,7 +16,9 @@ from cslsm.acquisition.rig import Rig
 from cslsm.calibration.grain import amplitude, grain_of, smooth
 from cslsm.calibration.placing import oriented
 
-ORIENTATIONS = list(itertools.product((False, True), ((), (-2,), (-1,), (-2, -1))))
+ORIENTATIONS: list[tuple[bool, Any]] = list(
+    itertools.product((False, True), ((), (-2,), (-1,), (-2, -1)))
+)
 """Whether to transpose, and the axes to flip."""
 _OFFSETS = list(itertools.product(range(-2, 3), repeat=2))
 _CLEAR_PEAK = 7.0  # standard deviations; chance reaches about 5.5 among a million shifts

@@ -1,0 +1,60 @@
+"""What four minutes of `adapt` gain, at R = 15 with 500 photons.
+
+    python benchmarks/adapting.py [organoid] [neurons] [platelets] [axons]
+
+Each learns from a stack without the columns of its test cube, and is tested on that cube.
+"""
+
+import tempfile
+from pathlib import Path
+
+import blobs
+import numpy as np
+import tifffile
+from cubes import CROPS, cubes, data_folder
+from report import acquire, header, main, row
+from scipy import spatial
+
+import cslsm
+
+MINUTES = 4
+
+
+def false_nuclei(truth, volume):
+    """Count the blobs that lie over 3 voxels from any in the truth."""
+    return int((spatial.KDTree(blobs.detect(truth)).query(blobs.detect(volume))[0] > 3).sum())
+
+
+def figures(cube, weights):
+    data = acquire(cube, 15, 500)
+    volume = cslsm.reconstruct(*data, weights=weights).volume
+    probes = cslsm.assess(*data, weights=weights).probes
+    return cslsm.psnr(cube, volume), np.mean([p.kept for p in probes]), false_nuclei(cube, volume)
+
+
+def part(name):
+    def run():
+        file, crop = CROPS[name]
+        stack, columns = tifffile.imread(data_folder() / "volumes" / file), crop[2]
+        rest = np.delete(stack, np.arange(stack.shape[2])[columns], axis=2)
+        with tempfile.TemporaryDirectory() as folder:
+            path, masks = Path(folder) / "mine.safetensors", cslsm.random_masks(15, (96, 96))
+            taught = cslsm.adapt(rest, masks, path, photons=500, read_noise=2, minutes=MINUTES)
+            before, after = (figures(cubes()[name], weights) for weights in ("bundled", path))
+            other = cubes()["cortex"]
+            foreign = [
+                cslsm.psnr(other, cslsm.reconstruct(*acquire(other, 15, 500), weights=w).volume)
+                for w in ("bundled", path)
+            ]
+        titles = "steps", "held back", "bundled", "gain", "probes kept", "false nuclei", "cortex"
+        header("stack", *titles)
+        changes = f"{before[1]:.2f} → {after[1]:.2f}", f"{before[2]} → {after[2]}"
+        gains = taught.gain, before[0], after[0] - before[0]
+        row(name, taught.steps, *gains, *changes, foreign[1] - foreign[0])
+
+    run.__name__, run.__doc__ = name, f"The {name}. PSNR and gains are in dB."
+    return run
+
+
+if __name__ == "__main__":
+    main(*map(part, ("organoid", "neurons", "platelets", "axons")))

@@ -1,0 +1,108 @@
+"""Whether `assess` tells the truth, on the nine cubes.
+
+python benchmarks/trust.py [score] [kept] [real] [cost]
+"""
+
+import itertools
+from functools import partial
+
+import numpy as np
+from cubes import cubes, data_folder
+from report import acquire, header, main, race, row
+from scipy import ndimage
+from skimage.feature import peak_local_max
+
+import cslsm
+from cslsm.analysis.assessment import plant_typical
+from cslsm.analysis.probes import Bed
+from cslsm.analysis.scoring import hidden_score
+from cslsm.calibration.acquisition import measure_volume
+
+CONDITIONS = list(itertools.product((5, 15), (None, 200)))
+RIVALS = [
+    {"denoiser": "tikhonov"},
+    {"denoiser": "tv"},
+    {"denoiser": "tv", "gamma": 0},
+    {"denoiser": "tv", "lam": 0.02},
+    {"denoiser": "ffdnet", "max_iter": 6},
+    {"denoiser": "volumetric"},
+]
+NUCLEI = ("cortex", "embryo", "dense", "neurons")
+
+
+def score():
+    """Pairs of results over 0.5 dB apart that the score orders as the truth does."""
+    header("R", "photons", "pairs", "in order", "%")
+    total = np.zeros(2, int)
+    for ratio, photons in CONDITIONS:
+        agree = []
+        for cube in cubes().values():
+            data = acquire(cube, ratio, photons)
+            parts, found = [measure_volume(*data, cslsm.Settings())], []
+            for settings in (cslsm.Settings(**rival) for rival in RIVALS):
+                psnr = cslsm.psnr(cube, cslsm.reconstruct(*data, settings).volume)
+                found.append(np.array([psnr, hidden_score(parts, settings, 0, lambda: None)[0]]))
+            gaps = [a - b for a, b in itertools.combinations(found, 2)]
+            agree += [true * blind > 0 for true, blind in gaps if abs(true) > 0.5]
+        row(ratio, photons or "no noise", len(agree), sum(agree), 100 * np.mean(agree))
+        total += len(agree), sum(agree)
+    row("all", "", *total, 100 * total[1] / total[0])
+
+
+def really_kept(truth, volume):
+    """The median share of its height above the background that a bright peak of the truth keeps."""
+    smooth, result = (ndimage.gaussian_filter(x, 0.7) for x in (truth, volume))
+    floor, guide = np.quantile(smooth, 0.3), ndimage.gaussian_filter(truth, 1.2)
+    least = floor + 0.3 * (guide.max() - floor)
+    peaks = tuple(peak_local_max(guide, 3, least, exclude_border=2).T)
+    return np.median((result[peaks] - floor) / (smooth[peaks] - floor))
+
+
+def kept():
+    """`kept`, and after the stroke what the truth's own peaks keep."""
+    header("denoiser", "R", "photons", *cubes())
+    for (ratio, photons), name in itertools.product(CONDITIONS, ("volumetric", "tv")):
+        cells, settings = [], cslsm.Settings(denoiser=name)
+        for cube in cubes().values():
+            # This is the part of `assess` that gives `kept`, at a quarter of its cost.
+            bed = Bed(measure_volume(*acquire(cube, ratio, photons), settings), settings, lambda: 0)
+            _, plantings = plant_typical([bed], settings, np.random.default_rng([0, 1]))
+            said = np.median([fate.kept for _, planting in plantings for fate in planting.fates])
+            cells.append(f"{said:.2f} / {really_kept(cube, bed.plain):.2f}")
+        row(name, ratio, photons or "no noise", *cells)
+
+
+def real():
+    """The real hardware's shots: RMS error on 8 % of hidden pixels, over their mean."""
+    from dataclasses import replace
+
+    from cslsm.solver.admm import ADMM
+
+    header("file", "volumetric", "its first weights", "tv", "ffdnet")
+    for path in sorted((data_folder() / "real").glob("*.mat")):
+        shots, masks = (cslsm.read_stack(f"{path}:{key}") for key in ("meas", "mask"))
+        whole = measure_volume(shots, masks, cslsm.Settings())
+        valid = whole.model.valid
+        hidden = valid & (np.random.default_rng(0).random(valid.shape) < 0.08)
+        model = replace(whole.model, valid=valid & ~hidden)
+        seen, errors = replace(whole, shots=whole.shots * ~hidden, model=model), []
+        for each in ({}, {"weights": "first"}, {"denoiser": "tv"}, {"denoiser": "ffdnet"}):
+            error = (
+                whole.model.forward(ADMM(seen, cslsm.Settings(**each)).run().volume) - whole.shots
+            )
+            errors.append(np.sqrt(np.mean(error[hidden] ** 2)) / whole.shots[hidden].mean())
+        row(path.name, *(f"{error:.4f}" for error in errors))
+
+
+def cost():
+    """At the real size, in seconds: the checks before a run, a reconstruction, an assessment."""
+    data = acquire(cslsm.heart_phantom((150, 404, 404)), 15, 200)
+    cslsm.assess(data[0][:2, :48, :48], data[1][:, :48, :48])
+    checks = partial(measure_volume, *data, cslsm.Settings())
+    times = race(checks, partial(cslsm.reconstruct, *data), partial(cslsm.assess, *data), repeats=1)
+    header("checks", "reconstruction", "assessment", "checks, share", "assessment, ratio")
+    row(*times, times[0] / times[1], times[2] / times[1])
+
+
+if __name__ == "__main__":
+    main(score, kept, real, cost)
