@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,24 +6,26 @@ import torch
 from safetensors.torch import load_file
 
 import cslsm
-
-TRAINING = Path(__file__).parents[1] / "training"
-
-
-@pytest.fixture
-def train(monkeypatch):
-    monkeypatch.syspath_prepend(TRAINING)
-    import train
-
-    return train
+from cslsm.acquisition.noise import Noise
+from cslsm.denoisers import background
+from cslsm.denoisers.networks.volumetric import VolumetricNet
+from cslsm.denoisers.weights import find_weights
+from cslsm.training import bundled, unrolled
+from cslsm.training.pool import Pool
+from cslsm.training.problems import Example, Problem
 
 
-def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(train, tmp_path, monkeypatch):
-    pool, replace = train.specimen_pool(tmp_path, 2), Path.replace
-    monkeypatch.setattr(train, "CHECKPOINT_STEPS", 2)
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("training")
+
+
+def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(folder, tmp_path, monkeypatch):
+    pool, replace = Pool.kept_in(folder, 2), Path.replace
+    monkeypatch.setattr(bundled, "CHECKPOINT_STEPS", 2)
     for name in ("whole", "broken"):
         (tmp_path / name).mkdir()
-    train.train("ffdnet", 4, pool, tmp_path / "whole", tmp_path / "whole")
+    bundled.train("ffdnet", 4, pool, tmp_path / "whole", tmp_path / "whole")
 
     def stop_after_saving(path, target):
         replace(path, target)
@@ -33,8 +33,8 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(train, tmp_path,
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
         patch.setattr(Path, "replace", stop_after_saving)
-        train.train("ffdnet", 4, pool, tmp_path / "broken", tmp_path / "broken")
-    train.train("ffdnet", 4, pool, tmp_path / "broken", tmp_path / "broken")
+        bundled.train("ffdnet", 4, pool, tmp_path / "broken", tmp_path / "broken")
+    bundled.train("ffdnet", 4, pool, tmp_path / "broken", tmp_path / "broken")
     torch.testing.assert_close(
         *(load_file(tmp_path / n / "ffdnet.safetensors") for n in ("whole", "broken")),
         rtol=0,
@@ -42,11 +42,22 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(train, tmp_path,
     )
 
 
-def test_the_program_writes_weights_that_the_package_runs(tmp_path, shots, masks):
-    options = ["--steps", "2", "--specimens", "2", "--work", tmp_path, "--output", tmp_path]
-    subprocess.run([sys.executable, TRAINING / "train.py", *options], check=True)
+def test_the_program_writes_weights_that_the_package_runs(folder, shots, masks):
+    bundled.main(["--steps", "2", "--specimens", "2", "--output", str(folder)])
     for name in ("volumetric", "ffdnet", "dncnn", "drunet"):
         result = cslsm.reconstruct(
-            shots, masks, denoiser=name, weights=tmp_path / f"{name}.safetensors", max_iter=1
+            shots, masks, denoiser=name, weights=folder / f"{name}.safetensors", max_iter=1
         )
         assert np.isfinite(result.volume).all()
+
+
+def test_training_unrolls_the_very_iteration_that_the_solver_runs(truth, masks, shots, monkeypatch):
+    monkeypatch.setattr(background, "_WORTH", 0)
+    solved = cslsm.reconstruct(shots, masks, scale=1).volume
+    slabs = truth.reshape(-1, *masks.shape)
+    example = Example(slabs, 1.0 * masks[None], np.ones(slabs.shape, bool), shots[:, None], Noise())
+    net = VolumetricNet()
+    net.load_state_dict(load_file(find_weights("volumetric", "bundled")))
+    with torch.no_grad():
+        *_, (_, _, v) = unrolled.iterate(net, Problem.of([example]))
+    assert cslsm.psnr(solved, v.numpy().reshape(truth.shape)) > cslsm.psnr(truth, solved) + 15

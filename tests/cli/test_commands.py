@@ -139,7 +139,7 @@ def test_compare_writes_volumes_a_figure_and_true_metrics(run, truth):
         )
     assert Path("out/comparison.png").read_bytes().startswith(b"\x89PNG")
     printed = run("compare shots.tif masks.tif --denoisers tv,math:hypot -o blind", status=1)
-    assert "Without a truth" in printed
+    assert "ranked by the score" in printed
     assert "residual" not in printed
     assert [row["psnr"] for row in table("blind/metrics.csv")] == ["", ""]
 
@@ -200,3 +200,16 @@ def test_weights_lists_what_is_here(run):
     printed = run("weights ffdnet")
     assert "drunet_gray.pth is not here" in printed
     assert "ffdnet_gray.pth is not here" not in printed
+
+
+def test_a_rig_is_calibrated_once_and_serves_another_recording(run, truth):
+    masks = np.asarray(cslsm.read_stack("masks.tif"))
+    moved = np.roll(masks, (2, 3, -2), (0, 1, 2))
+    np.save("first.npy", cslsm.simulate(truth, moved))
+    np.save("later.npy", later := cslsm.simulate(truth[::-1, ::-1], moved))
+    assert "order" in run("calibrate first.npy masks.tif -o rig.toml")
+    assert Path("rig.png").read_bytes().startswith(b"\x89PNG")
+    run("reconstruct later.npy masks.tif --settings rig.toml --denoiser tv -o a.tif")
+    assert cslsm.load_settings("a.tif").calibration == cslsm.load_settings("rig.toml").calibration
+    ideal, inside = cslsm.reconstruct(later, moved, denoiser="tv").volume, np.s_[:, 8:-8, 8:-8]
+    assert cslsm.psnr(ideal[inside], tifffile.imread("a.tif")[inside]) > 40

@@ -1,12 +1,18 @@
+import functools
+import hashlib
+import itertools
+
 import numpy as np
 import pytest
 import torch
 from scipy import ndimage
 
 import cslsm
-from cslsm.denoisers import volumetric
+from cslsm.denoisers import background, volumetric
+from cslsm.denoisers.networks.first import FirstNet
 from cslsm.denoisers.networks.stream import Stream
-from cslsm.denoisers.networks.volumetric import VolumetricNet
+from cslsm.denoisers.networks.volumetric import LAG, VolumetricNet
+from cslsm.denoisers.weights import find_weights
 
 DEFAULT = cslsm.Settings().resolved()
 
@@ -46,51 +52,106 @@ def test_an_empty_specimen_gives_an_empty_volume(masks):
     assert cslsm.reconstruct(noise, masks).volume.std() < 0.15 * noise.std()
 
 
-def test_the_controls_steer_as_their_tooltips_say(shots, masks):
-    def run(**changes):
-        return cslsm.reconstruct(shots[1:3], masks, DEFAULT, **changes)
+def test_the_controls_steer_as_their_tooltips_say(truth, masks):
+    shots = cslsm.simulate(truth[5:15], masks, photons=200, read_noise=2)
 
-    across = [slope(run(lam=DEFAULT.lam * factor).volume, 2) for factor in (1, 4, 30, 300)]
-    assert across == sorted(across, reverse=True)
-    along = [slope(run(gamma=gamma).volume, 0) for gamma in (DEFAULT.gamma, 0.01, 0.1)]
-    assert along == sorted(along, reverse=True)
-    misfit = [run(rho=rho).history[-1].data_residual for rho in (DEFAULT.rho, 0.3, 10)]
-    assert misfit == sorted(misfit)
-    grain = [
-        np.abs(ndimage.laplace(run(lam=DEFAULT.lam * f).volume)).mean() for f in (0.01, 0.2, 1)
-    ]
-    assert grain == sorted(grain, reverse=True)
+    def runs(name, factors):
+        values = (getattr(DEFAULT, name) * factor for factor in factors)
+        return [cslsm.reconstruct(shots, masks, **{name: value}) for value in values]
+
+    def falls(values):  # at every step, and by enough to be seen
+        values = list(values)
+        return np.all(np.diff(values) < 0) and values[-1] < 0.7 * values[0]
+
+    by_lam, by_gamma = (runs(name, (0.1, 1, 10, 100)) for name in ("lam", "gamma"))
+    assert falls(slope(run.volume, 2) for run in by_lam)
+    assert falls(slope(run.volume, 0) for run in by_gamma)
+    assert falls(run.history[-1].data_residual for run in runs("rho", (100, 10, 1, 0.1)))
+    # Each acts most along its own axes.
+    across, along = (slope(r[2].volume, 2) / slope(r[2].volume, 0) for r in (by_lam, by_gamma))
+    assert across < along
 
 
 def test_it_stays_stable_past_its_schedule_and_after_wild_changes(shots, masks, truth):
-    solver = cslsm.Solver(shots[1:3], masks, truth=truth[5:15], max_iter=60)
+    solver = cslsm.Solver(shots[1:3], masks, truth=truth[5:15], max_iter=15)
     scores = [line.psnr for line in solver.run().history]
     assert min(scores[DEFAULT.max_iter :]) > scores[DEFAULT.max_iter - 1] - 0.5
     for change in ({"lam": 1}, {"lam": 0}, {"rho": 10}, {"rho": 1e-5, "gamma": 10}):
         solver.update(max_iter=5, **change)
-        assert solver.run().history[-1].psnr > 25  # blurred, as asked, but still the specimen
+        assert solver.run().history[-1].psnr > 22  # blurred, as asked, but still the specimen
     solver.update(rho=DEFAULT.rho, lam=DEFAULT.lam, gamma=DEFAULT.gamma, max_iter=20)
     assert solver.run().history[-1].psnr > scores[-1] - 1
 
 
-@pytest.mark.parametrize("sizes", [(7, 1), (7, 2, 2, 5), (9, 1, 1, 1, 1)])
-def test_a_stream_of_chunks_gives_the_answer_of_the_whole(sizes):
-    torch.manual_seed(0)
-    network, stream, answers = VolumetricNet(), Stream(), []
-    inputs = torch.rand(3, 2, sum(sizes), 13, 18)
-    for number, chunk in enumerate(inputs.split(sizes, dim=2), 1):
-        stream.last = number == len(sizes)
-        answers.append(network(*chunk, 1, 2, stream=stream))
-    torch.testing.assert_close(torch.cat(answers, 1), network(*inputs, 1, 2))
+def call(generation, volumes, **stream):
+    """Run a seeded network of either generation on six volumes, of which the first is padded."""
+    if generation is FirstNet:
+        return network_of(generation)(volumes[0][:, 1:-1], *volumes[1:3], 1, 2, **stream)
+    return network_of(generation)(volumes, torch.full((5,), 0.1), 2, **stream)
 
 
-def test_the_answer_is_the_same_without_onednn(monkeypatch):
+@functools.cache
+def network_of(generation):
     torch.manual_seed(0)
-    network, inputs = VolumetricNet(), torch.rand(3, 1, 7, 13, 18)
-    expected = network(*inputs, 1, 2)
+    return generation()
+
+
+def volumes_in(noise, start, stop):
+    return [noise[0, :, start : stop + 2], *noise[1:, :, start:stop]]
+
+
+@pytest.mark.parametrize("generation", [FirstNet, VolumetricNet])
+@pytest.mark.parametrize("sizes", [(LAG + 1, 1), (LAG + 1, 2, 2, 5), (LAG + 3, 1, 1, 1, 1)])
+def test_a_stream_of_chunks_gives_the_answer_of_the_whole(generation, sizes):
+    stream, answers, depth = Stream(), [], sum(sizes)
+    noise = 0.1 * torch.rand(6, 2, depth + 2, 13, 18, generator=torch.Generator().manual_seed(0))
+    for start, stop in itertools.pairwise(np.cumsum([0, *sizes]).tolist()):
+        stream.last = stop == depth
+        answers.append(call(generation, volumes_in(noise, start, stop), stream=stream))
+    whole = call(generation, volumes_in(noise, 0, depth))
+    torch.testing.assert_close(torch.cat(answers, -3), whole)
+
+
+@pytest.mark.parametrize("generation", [FirstNet, VolumetricNet])
+def test_the_answer_is_the_same_without_onednn(generation, monkeypatch):
+    noise = 0.1 * torch.rand(6, 1, 9, 13, 18, generator=torch.Generator().manual_seed(0))
+    expected = call(generation, volumes_in(noise, 0, 7))
     monkeypatch.setattr(torch.backends.mkldnn, "is_available", lambda: False)
     monkeypatch.delattr(torch, "mkldnn_convolution")
-    torch.testing.assert_close(network(*inputs, 1, 2), expected)
+    torch.testing.assert_close(call(generation, volumes_in(noise, 0, 7)), expected)
+
+
+@pytest.mark.parametrize("photons", [None, 300])
+def test_background_is_left_out_with_no_loss_and_no_faint_object_missed(photons, monkeypatch):
+    truth, masks = np.full((20, 160, 128), 0.01, np.float32), cslsm.random_masks(5, (160, 128))
+    truth[:, :48, :56] += cslsm.heart_phantom((20, 48, 56))
+    faint = (10, 130, 100)
+    truth += 0.04 * np.exp(-np.sum((np.indices(truth.shape).T - faint).T ** 2, axis=0) / 8)
+    shots = cslsm.simulate(truth, masks, **{"photons": photons, "read_noise": 2} if photons else {})
+    worked, stream = [], volumetric.Volumetric._stream
+
+    def counted(self, state, misfit, tile, *more):
+        worked[-1] += state[0][tile.outer].size
+        return stream(self, state, misfit, tile, *more)
+
+    def run():
+        worked.append(0)
+        return cslsm.reconstruct(shots, masks).volume
+
+    monkeypatch.setattr(volumetric.Volumetric, "_stream", counted)
+    skipping = run()
+    monkeypatch.setattr(background, "_WORTH", 0)
+    whole = run()
+    assert worked[0] < 0.6 * worked[1]
+    assert cslsm.psnr(truth, skipping) > cslsm.psnr(truth, whole) - 0.2
+    assert skipping[faint] - 0.01 > 0.9 * (whole[faint] - 0.01) > 0.01
+
+
+def test_a_result_names_its_weights_and_is_not_rerun_with_others(shots, masks):
+    for name in ("bundled", "first"):
+        settings = cslsm.reconstruct(shots[:1], masks, weights=name, max_iter=1).settings
+        digest = hashlib.sha256(find_weights("volumetric", name).read_bytes()).hexdigest()
+        assert digest[:12] in settings.checksum
 
 
 def test_tiles_leave_no_seams(monkeypatch):

@@ -39,8 +39,8 @@ def tv(shots, masks):
 
 
 @pytest.fixture(scope="session")
-def movie(shots):
-    return np.array([shots, shots[::-1], 0.5 * shots])
+def movie(shots, truth, masks):
+    return np.array([shots, cslsm.simulate(truth[::-1], masks), 0.5 * shots])
 
 
 @pytest.fixture

@@ -190,7 +190,7 @@ def test_a_saved_crop_says_so_and_opens_again_in_place_with_its_settings(
 def test_a_result_opens_in_the_units_of_layers_that_have_none(
     dock, viewer, finish, answer, tmp_path
 ):
-    for layer in viewer.layers:
+    for layer in reversed(viewer.layers):  # the shots first, or they would lend theirs again
         layer.units = ("pixel",) * 3
     finish(dock, dock.run_button)
     path = answer(tmp_path / "a.tif")

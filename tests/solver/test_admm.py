@@ -201,11 +201,17 @@ def test_bad_data_is_refused_by_its_cause(shots, masks, change, message):
 def test_a_truth_or_init_that_does_not_fit_is_refused(shots, masks, truth):
     for keywords, message in (
         ({"truth": truth[1:]}, "19×48×56"),
-        ({"truth": 255 * truth}, "255 times"),
         ({"init": truth[1:]}, "init"),
     ):
         with pytest.raises(cslsm.InputError, match=message):
             cslsm.Solver(shots, masks, denoiser="tv", **keywords)
+
+
+def test_a_truth_in_other_units_is_scored_after_a_gain_that_is_named(shots, masks, truth):
+    plain = cslsm.reconstruct(shots, masks, denoiser="tv", truth=truth)
+    with pytest.warns(cslsm.AcquisitionWarning, match="gain of 0.00392"):
+        scaled = cslsm.reconstruct(shots, masks, denoiser="tv", truth=255 * truth)
+    assert scaled.history[-1].psnr == pytest.approx(plain.history[-1].psnr, abs=0.01)
 
 
 def test_the_state_may_be_replaced_by_arrays_of_any_layout(shots, masks):

@@ -95,7 +95,7 @@ def test_other_settings_or_inputs_are_refused_not_mixed_in(recording, masks, tmp
     edited[5, 0, 0, 0] += 0.01
     for arguments, keywords, message in (
         ((shots, masks), {"lam": 0.5}, r"other settings \(lam\)"),
-        ((shots, masks[::-1]), {}, "other inputs"),
+        ((shots, 2 * masks + 0.01), {}, "other inputs"),
         ((shots, masks), {"times": range(3)}, "time points"),
         ((edited, masks), {}, "time point 5 was made from other shots"),
     ):
@@ -175,10 +175,13 @@ def test_naparis_own_reader_shows_the_volumes(recording, masks, tmp_path):
 
 def test_a_store_of_format_1_resumes(recording, masks, tmp_path):
     path, options = tmp_path / "a.zarr", TV | {"times": range(3)}
-    expected = np.array(cslsm.reconstruct_recording(recording, masks, path, **options))
+    expected = np.array(cslsm.reconstruct_recording(recording, masks, path, edition=1, **options))
     (path / ".zmetadata").unlink()
     root = zarr.open_group(path, mode="r+")
-    root.attrs["cslsm"] = root.attrs["cslsm"] | {"format_version": 1}
+    record = root.attrs["cslsm"]
+    for newer in ("edition", "temporal"):
+        record["settings"].pop(newer, None)
+    root.attrs["cslsm"] = record | {"format_version": 1}
     first = hashlib.sha256(recording[0].tobytes()).digest()[:8]
     marks = np.array([int.from_bytes(first) | 1, 0, 0], "u8")
     root.create_array("finished", data=marks, chunks=(1,), overwrite=True)

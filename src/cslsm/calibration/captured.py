@@ -34,7 +34,8 @@ def clean_masks(given: Floats) -> Cleaned:
     if levels := _two_levels(sample(masks, 100_000)):
         closed, opened, noise = levels
         exact = np.where(masks > (closed + opened) / 2, 1, closed / opened)
-        return Cleaned(exact.astype(np.float32), unevenness, noise / opened)
+        if not _follows_neighbours(masks, exact):
+            return Cleaned(exact.astype(np.float32), unevenness, noise / opened)
     level, noise = _plateau(masks)
     if level > 0.96:
         return Cleaned(masks, unevenness)
@@ -106,6 +107,14 @@ def _two_levels(values: Floats) -> tuple[float, float, float] | None:
     if not above > 0.6 * below:
         return None
     return low * (low > 0.3 * closed.std()), high, noise
+
+
+def _follows_neighbours(masks: Floats, exact: np.ndarray) -> bool:
+    """Whether open pixels are dimmer beside closed ones, which is blur and not noise."""
+    few = slice(max(1, 400_000 // masks[0].size))
+    around, is_open = ndimage.uniform_filter(exact[few], 3, axes=(1, 2)), exact[few] == 1
+    own, near = (x[is_open] - x[is_open].mean() for x in (masks[few], around))
+    return bool(own @ near > 0.5 * np.linalg.norm(own) * np.linalg.norm(near))
 
 
 def _plateau(masks: Floats) -> tuple[float, float]:

@@ -18,12 +18,17 @@ _PROBLEM = "The masks do not explain the shots"
 _ALIGN = "Turn on mask alignment (--align)"
 
 
+def check_swapped(shots: Floats, masks: Floats) -> str | None:
+    """Return a warning if the masks, as they were given, look more like shots than the shots do."""
+    if _unevenness(masks) > max(0.3, 3 * _unevenness(shots)):
+        return f"{_PROBLEM}: the two look swapped, since the masks show a specimen."
+    return None
+
+
 def check_masks(
     shots: Floats, masks: Floats, valid: np.ndarray, modulation: Modulation, microscope: Microscope
 ) -> str | None:
     """Return a warning if the dark-corrected shots do not carry the pattern of the masks."""
-    if _unevenness(masks) > max(0.3, 3 * _unevenness(shots)):
-        return f"{_PROBLEM}: the two look swapped, since the masks show a specimen."
     if microscope.dark is not None and len(modulation.brightness):
         dimmest, noise = np.quantile(modulation.brightness, 0.2), np.median(np.abs(np.diff(shots)))
         if dimmest < -max(noise, 0.01 * np.ptp(modulation.brightness)):

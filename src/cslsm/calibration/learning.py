@@ -97,12 +97,14 @@ class _Learner:
         self._problem = diagnosis.check_masks(
             shots, self._masks, valid, modulation, self._microscope
         )
+        if self._problem:  # a steep lamp looks like a specimen too, but its masks explain the shots
+            self._problem = diagnosis.check_swapped(shots, self._given) or self._problem
         if self._problem:  # under the wrong masks, closed pixels look dead
             dead = np.zeros_like(dead)
         self._usable = self._usable & ~hot & ~dead
         clipped = np.count_nonzero(raw[:, self._usable] >= (self._saturation or np.inf))
         left_out = diagnosis.describe_pixels(hot=hot.sum(), dead=dead.sum(), saturated=int(clipped))
-        self._warnings += [self._problem, left_out]
+        self._warnings = [self._problem, *self._warnings, left_out]
 
     def learn_order(self, count: int, first: int) -> None:
         """Check the order of the masks and the rows on `count` shots, numbered from `first`."""

@@ -68,7 +68,8 @@ def better_sequence(
         rival = best(not given.reverse_masks)
         simpler = rival._replace(order=given.order)
         rival = rival if beats(rival, simpler, _CLEAR) else simpler
-        chosen = rival if beats(rival, chosen, _CERTAIN) else chosen
+        is_possible = given.reverse_masks or jumps.alternation(rival) > _CLEAR
+        chosen = rival if is_possible and beats(rival, chosen, _CERTAIN) else chosen
     return chosen if beats(chosen, given._replace(shutter=suspected), 1) else None
 
 
@@ -114,6 +115,19 @@ class _Jumps:
         own = np.arange(count * ratio)
         near, far = (own - own % ratio + (own + masks) % ratio for masks in (1, ratio // 2))
         gain = (self._relative[..., own, far] - self._relative[..., own, near]).sum(axis=-1)
+        return float(gain.sum() / (np.linalg.norm(gain) + 1e-9))
+
+    def alternation(self, sequence: Sequence) -> float:
+        """Return by how many standard errors two shots' inner slices are more alike than the outer.
+
+        Masks that reverse put a mask beside itself, where the sketch's own errors cancel and so
+        flatter them. Both pairs here have that advantage.
+        """
+        path, ratio = self._path(np.array([sequence.order]), *sequence[1:])[0], len(sequence.order)
+        band = np.arange(len(path))[:, None]
+        first, last = path[:, ::ratio], path[:, ratio - 1 :: ratio]
+        outer = self._relative[band, :, first[:, :-1], last[:, 1:]]
+        gain = (outer - self._relative[band, :, last[:, :-1], first[:, 1:]]).sum(axis=1)
         return float(gain.sum() / (np.linalg.norm(gain) + 1e-9))
 
     def lead(self, rival: Sequence, held: Sequence) -> tuple[float, float]:

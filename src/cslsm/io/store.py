@@ -54,7 +54,7 @@ class Store:
 
     def move(self, offset: VoxelSize) -> None:
         """Place the first voxel, in the units of the voxel size."""
-        if list(offset) == self.record.get("offset", [0, 0, 0]):
+        if not any(offset) and "offset" not in self.record:
             return
         root = self._root
         root.attrs["cslsm"] = self.record = self.record | {"offset": list(offset)}

@@ -192,7 +192,8 @@ def labelled(items: dict[str, Any]) -> QWidget:
     layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
     for label, item in items.items():
         layout.addRow(label, _native(item))
-        layout.labelForField(_native(item)).setToolTip(_native(item).toolTip())
+        if label:
+            layout.labelForField(_native(item)).setToolTip(_native(item).toolTip())
     return holder
 
 

@@ -1,0 +1,132 @@
+import html.parser
+import math
+
+import numpy as np
+import pytest
+
+import cslsm
+from cslsm.analysis.blobs import Blob
+from cslsm.analysis.probes import Bed
+from cslsm.analysis.regions import representative_regions
+from cslsm.analysis.scoring import hidden_score
+from cslsm.calibration.acquisition import measure_volume
+from cslsm.cli.app import main
+
+NOISE = {"photons": 200, "read_noise": 2}
+QUICK = {"denoiser": "tv", "max_iter": 15}
+
+
+def gaussian(shape, centre, sigma):
+    return np.exp(-np.sum((np.indices(shape).T - centre).T ** 2, axis=0) / (2 * sigma**2))
+
+
+@pytest.fixture(scope="module")
+def found(truth, masks):
+    shots = cslsm.simulate(truth, masks, **NOISE)
+    return cslsm.assess(shots, masks, voxel_size=(2, 0.5, 0.5), **QUICK)
+
+
+@pytest.mark.parametrize(
+    "instrument", [{}, {"dark": 0.2, "rolling_shutter": "top-down"}, {"reverse_masks": True}]
+)
+def test_a_probe_keeps_what_a_blob_in_the_specimen_itself_keeps(truth, masks, instrument):
+    settings = cslsm.Settings(scale=1, tol=0, **QUICK, **instrument)
+    shots = cslsm.simulate(truth, masks, **instrument)
+    bed = Bed(measure_volume(shots, masks, settings), settings, lambda: None)
+    plain = cslsm.reconstruct(shots, masks, settings).volume
+    for centre, sigma, peak in (((7, 12, 14), 1, 0.5), ((11, 30, 40), 2.5, 0.1)):
+        richer = truth + peak * gaussian(truth.shape, centre, sigma)
+        back = cslsm.reconstruct(cslsm.simulate(richer, masks, **instrument), masks, settings)
+        (fate,) = bed.plant([Blob(centre, (sigma,) * 3, peak)]).fates
+        assert fate.kept == pytest.approx((back.volume - plain)[centre] / peak, abs=0.02)
+
+
+@pytest.mark.parametrize("ratio", [5, 15])
+def test_kept_is_what_the_specimens_own_nuclei_keep(ratio):
+    rng, shape = np.random.default_rng(0), (30, 64, 64)
+    centres = [(rng.integers(6, 24), y, x) for y in range(8, 64, 16) for x in range(8, 64, 16)]
+    truth = sum(gaussian(shape, centre, 1.8) for centre in centres)
+    masks = cslsm.random_masks(ratio, shape[1:])
+    shots = cslsm.simulate(truth, masks, **NOISE)
+    peaks = cslsm.reconstruct(shots, masks, **QUICK).volume[*np.transpose(centres)]
+    assert cslsm.assess(shots, masks, **QUICK).kept == pytest.approx(np.median(peaks), abs=0.1)
+
+
+def test_the_score_ranks_settings_as_the_truth_does(truth, masks):
+    shots = cslsm.simulate(truth, masks, **NOISE)
+    parts, psnrs, scores = [measure_volume(shots, masks, cslsm.Settings())], [], []
+    for changes in ({"denoiser": "tikhonov"}, {"denoiser": "tv", "lam": 0.1}, QUICK, {}):
+        settings = cslsm.Settings(**changes)
+        psnrs.append(cslsm.psnr(truth, cslsm.reconstruct(shots, masks, settings).volume))
+        scores.append(hidden_score(parts, settings, 0, lambda: None)[0])
+    np.testing.assert_array_equal(np.argsort(scores), np.argsort(psnrs))
+
+
+def test_larger_probes_fare_better(found):
+    kept = np.reshape([probe.kept for probe in found.probes], (3, 4))
+    assert np.all(np.diff(kept[:, -1]) > 0)
+    assert kept[2].mean() > kept[0].mean() + 0.2
+    assert 0 < found.misplaced < 0.6
+    assert found.resolution_along >= 2 > found.resolution_across >= 0.5
+    assert found.faintest in [probe.brightness for probe in found.probes]
+    assert f"{found.kept:.0%}" in found.summary()
+    assert "µm" in found.summary()
+
+
+def test_a_seed_repeats_it_and_a_time_point_is_assessed_as_a_volume(found, truth, masks):
+    movie = np.array([cslsm.simulate(truth, masks, **NOISE)] * 2)
+    again = cslsm.assess(movie, masks, found.settings, time=1)
+    assert (again.score, again.kept) == pytest.approx((found.score, found.kept), abs=0.05)
+    with pytest.raises(cslsm.InputError, match="from 0 to 1"):
+        cslsm.assess(movie, masks, time=2, **QUICK)
+
+
+def test_it_says_that_still_neighbours_help(truth, masks):
+    movie = cslsm.simulate(np.array([truth] * 3), masks, photons=30, read_noise=2)
+    assert "volumes help" in cslsm.assess(movie, masks, time=1, temporal=1, **QUICK).summary()
+
+
+def test_an_empty_specimen_raises_nothing(masks):
+    found = cslsm.assess(np.zeros((2, *masks.shape[1:])), masks, **QUICK)
+    assert math.isfinite(found.score)
+    assert found.summary()
+
+
+def test_a_large_volume_is_assessed_on_crops_that_hold_specimen(truth):
+    volume, masks = np.zeros((40, 400, 400), np.float32), cslsm.random_masks(5, (400, 400))
+    volume[10:30, 208:400, 16:240] = np.tile(truth, (1, 4, 4))
+    regions = representative_regions(
+        measure_volume(cslsm.simulate(volume, masks), masks, cslsm.Settings())
+    )
+    assert sum(volume[region].size for region in regions) < volume.size / 5
+    assert all(volume[region].max() > 0.3 for region in regions)
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for key, value in attributes if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_report_stands_alone_and_file_names_stay_text(tmp_path, shots, masks, capsys):
+    name, report = tmp_path / "a&lt;b {{7}}.npy", tmp_path / "report.html"
+    np.save(name, shots + 0.1)
+    np.save(tmp_path / "masks.npy", masks)
+    line = ["assess", name, tmp_path / "masks.npy", "-o", report, "--denoiser", "tikhonov"]
+    assert main(list(map(str, line))) == 0
+    page = Page(report.read_text("utf-8"))
+    assert name.name in page.text
+    assert "dark level" in page.text
+    assert "script" not in page.tags
+    assert len(page.links) >= 3
+    assert all(link.startswith("data:") for link in page.links)
+    assert main(list(map(str, line))) == 1
+    assert "exists" in capsys.readouterr().err

@@ -1,0 +1,88 @@
+"""Assessing, calibrating, adapting and coupling, from the window."""
+
+import numpy as np
+import pytest
+from napari.utils._test_utils import read_only_mouse_event
+from napari.utils.interactions import mouse_press_callbacks
+
+import cslsm
+from cslsm.plugin.display.layers import run_of
+from cslsm.training import adaptation, lessons
+
+
+@pytest.fixture
+def dock(open_dock):
+    dock = open_dock("Reconstruct")
+    dock.workspace.method.edit(denoiser="tv", max_iter=10)
+    return dock
+
+
+def test_a_verdict_comes_with_its_probes_and_goes_with_its_settings(
+    dock, viewer, finish, answer, tmp_path, shots, masks
+):
+    finish(dock, dock.trust.assess)
+    expected = cslsm.assess(shots, masks, dock.workspace.settings(), voxel_size=(1.4, 0.5, 0.5))
+    assert expected.summary() in dock.trust.verdict.text()
+    recovered = viewer.layers["Probes, recovered"]
+    np.testing.assert_array_equal(recovered.data, expected.crops[0].plantings[None].response)
+    np.testing.assert_allclose(recovered.extent.world, viewer.layers["truth"].extent.world)
+
+    dock.trust.here.native.click()
+    click = read_only_mouse_event(position=viewer.layers["truth"].data_to_world((9, 20, 31)))
+    mouse_press_callbacks(viewer, click)
+    finish(dock)
+    assert "(9, 20, 31)" in dock.trust.verdict.text()
+    planted = viewer.layers["Probes, planted"]
+    peak = planted.data_to_world(np.unravel_index(planted.data.argmax(), planted.data.shape))
+    np.testing.assert_allclose(peak, click.position)
+
+    path = answer(tmp_path / "report.html")
+    finish(dock, dock.trust.report)
+    assert f"{expected.kept:.0%}" in path.read_text("utf-8")
+    dock.workspace.method.edit(lam=0.01)
+    assert not dock.trust.verdict.text()
+    assert "Probes, planted" not in viewer.layers
+
+
+def test_calibrate_shows_the_masks_and_keeps_what_it_found(dock, viewer, finish, truth, masks):
+    viewer.layers["shots"].data = cslsm.simulate(truth, np.roll(masks, (3, -2), (1, 2)))
+    finish(dock)
+    finish(dock, dock.microscope.calibrate)
+    assert "+3.00" in dock.workspace.settings().calibration.describe()
+    assert dock.workspace.teacher._desk.picture.png.startswith(b"\x89PNG")
+
+
+def test_adapted_weights_join_the_list_of_denoisers(
+    dock, viewer, finish, answer, tmp_path, monkeypatch, qtbot
+):
+    monkeypatch.setattr(lessons, "_TESTS", 1)
+    monkeypatch.setattr(adaptation, "_CLEAR_GAIN", 0)
+    scores = iter(range(10**6))
+    test = adaptation.Teaching._test
+    monkeypatch.setattr(adaptation.Teaching, "_test", lambda self: (next(scores), test(self)[1]))
+    monkeypatch.setattr(adaptation, "_LONGEST_WAIT", 0.1)
+    viewer.add_image(cslsm.heart_phantom((10, 40, 96)), name="stack", units=("um",) * 3)
+    path = answer(tmp_path / "mine.safetensors")
+    finish(dock)
+    dock.adapt.start.native.click()
+    qtbot.waitUntil(lambda: bool(dock.workspace.method.adapted) or not dock.busy, timeout=120_000)
+    finish(dock, dock.stop_button)
+    chooser = dock.parameters.denoiser.native
+    chooser.setCurrentIndex(next(n for n in range(99) if "mine" in chooser.itemText(n)))
+    finish(dock, dock.run_button)
+    assert dock.workspace.runs.current.settings.weights == str(path)
+
+
+def test_a_time_point_is_previewed_with_its_neighbours_as_it_will_be_stored(
+    display, truth, masks, tmp_path
+):
+    movie = cslsm.simulate(np.array([truth] * 3), masks, photons=50, read_noise=2)
+    display.viewer.layers.remove("truth")
+    display.viewer.layers.remove("shots")
+    display.viewer.add_image(movie, name="shots")
+    display.sources.set_time(1)
+    display.workspace.method.edit(temporal=1)
+    run = run_of(display.run())
+    stored = cslsm.reconstruct_recording(movie, masks, tmp_path / "a.zarr", run.settings)
+    np.testing.assert_array_equal(run.volume, stored[1])
+    assert cslsm.psnr(truth, run.volume) > cslsm.psnr(truth, run.alone.volume) + 0.3
