@@ -21,7 +21,7 @@ TOGETHER = "order, geometry, window, capture"
 
 def losses(cube, ratio, denoiser):
     """Return each fault's change in PSNR against an instrument that knows its true masks."""
-    cube, ideals = cube[:30, :96, :96], {}
+    cube, ideals = cube[:, :96, :96], {}
 
     def psnr(shots, masks, **settings):
         volume = cslsm.reconstruct(shots, masks, denoiser=denoiser, **settings).volume

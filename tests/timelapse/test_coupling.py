@@ -38,7 +38,7 @@ def test_motion_is_found_to_a_fraction_of_a_voxel(shift):
     volume = (volume / np.ptp(volume)).astype(np.float32)
     moved = ndimage.shift(volume, shift, mode="nearest")
     flow = motion.find_flow(volume, moved)
-    found = np.median(flow.reshape(-1, 3) if flow.shape[-1] == 3 else flow.reshape(3, -1).T, axis=0)
+    found = np.median(flow, axis=(1, 2, 3))
     np.testing.assert_allclose(found, shift, atol=0.1)
     error = (motion.warped(moved, flow)[0] - volume)[6:-6, 6:-6, 6:-6]
     assert error.std() < 0.1 * volume.std()

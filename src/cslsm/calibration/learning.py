@@ -38,6 +38,7 @@ class _Learner:
     """What is known so far. Each step needs those before it."""
 
     _rig: Rig | None = None
+    _is_still = False
     _sketch: Sketch
 
     def __init__(self, raw: Floats, given: Floats, microscope: Microscope) -> None:
@@ -137,6 +138,8 @@ class _Learner:
         coverage = self._masks.sum(axis=0)
         scale = _intensity_scale(shots, coverage, valid)
         shown = sensor.shown_by_dark_pixels(shots, coverage, valid)
+        if shown is None and self._is_still and not self._first_edition:
+            shown = False
         noise, noisy = sensor.estimate_noise(self._shots, self._masks, self._valid, shown)
         noisy = shown if self._first_edition else noisy
         noisiness = sensor.noisiness_of(self._sketch, noise, float(coverage.mean()), scale)
@@ -165,6 +168,7 @@ class _Learner:
             self._findings.append("The saved calibration does not fit, so it was made again.")
         self._findings.append(f"The masks were {self._rig.describe()}.")
         seen, self._usable = apply_rig(shots, masks, self._rig)
+        self._is_still = sensor.is_still_beyond(shots, ~self._usable)
         return seen
 
 

@@ -7,6 +7,7 @@ Grain that is everywhere in the specimen cannot be told from shot noise, and add
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from cslsm._arrays import sample
 from cslsm._types import Floats
@@ -27,6 +28,15 @@ def shown_by_dark_pixels(shots: Floats, coverage: Floats, valid: NDArray[np.bool
     if closed.size >= 10:
         return bool(np.ptp(np.quantile(closed, [0.1, 0.9])) > tiny)
     return True if np.mean(shots < -tiny) > 1e-3 else None
+
+
+def is_still_beyond(shots: Floats, beyond: NDArray[np.bool_]) -> bool:
+    """Say whether the pixels `beyond` the masks are black without any noise.
+
+    Resampled masks close no pixel fully. Light beyond them proves nothing: it may be the DMD's.
+    """
+    unlit = shots[:, ndimage.binary_erosion(beyond, border_value=1)]
+    return unlit.size >= 30 and np.quantile(np.abs(unlit), 0.9) < 2e-4 * np.abs(shots).max()
 
 
 def estimate_noise(
