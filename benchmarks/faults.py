@@ -1,4 +1,4 @@
-"""What each fault of a microscope costs on the five cubes, ignored and corrected.
+"""What each fault of a microscope costs on the nine cubes, ignored and corrected.
 
 python benchmarks/faults.py [tv] [volumetric]
 """
@@ -73,14 +73,14 @@ def table(denoiser):
         scores = [score(cube, denoiser, fault, settings) for settings in (turned, remedy)]
         return np.subtract(scores, ideal(name, fault.get("mask_shift", (0, 0))))
 
-    header("fault", "ignored, mean", *volumes, "corrected, mean")
+    header("fault", "ignored, mean", "corrected, mean", "worst")
     for fault_name in faults(1):
         ignored, mended = np.transpose([changes(name, fault_name) for name in volumes])
         row(
             fault_name,
             "–" if fault_name == "bad pixels" else ignored.mean(),
-            *mended,
             mended.mean(),
+            mended.min(),
         )
 
 

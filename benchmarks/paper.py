@@ -34,14 +34,14 @@ def table(volume, crop):
     measurement, truth = measure_volume(shots, masks, cslsm.Settings()), Truth(volume, volume.shape)
     header(
         "denoiser (weights)",
-        *(f"{what}, {m}" for what in ("PSNR", "SSIM", "seconds") for m in ("slice", "axial")),
+        *(f"{what}, {m}" for what in ("PSNR", "SSIM") for m in ("slice", "axial")),
     )
     found = []
     for name, region in (*((name, Region()) for name in WHOLE), ("bm3d", crop), ("tv", crop)):
         runs = candidates(cslsm.Settings(), [name], MODELS)
         outcomes = list(compare(measurement.crop(region), runs, truth.crop(region)))
-        cells = [(f"{o.psnr:.2f}", f"{o.ssim:.4f}", f"{o.seconds:.2f}") for o in outcomes]
-        cells = [("", "", "")] * (2 - len(cells)) + cells
+        cells = [(f"{o.psnr:.2f}", f"{o.ssim:.4f}") for o in outcomes]
+        cells = [("", "")] * (2 - len(cells)) + cells
         row(outcomes[0].name + ", crop" * (region is crop), *np.transpose(cells).ravel())
         found += outcomes
     return found

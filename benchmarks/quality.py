@@ -1,11 +1,9 @@
-"""Reconstruction quality on the five cubes.
+"""Reconstruction quality on the nine cubes.
 
     python benchmarks/quality.py [defaults] [reference] [robustness]
 
-`reference` needs ffdnet_gray.pth in CSLSM_WEIGHTS, and an idle machine for its times.
+`reference` needs ffdnet_gray.pth in CSLSM_WEIGHTS.
 """
-
-import time
 
 import numpy as np
 from cubes import cubes
@@ -15,6 +13,7 @@ from scipy import ndimage
 import cslsm
 
 NETWORKS = ("ffdnet", "dncnn", "drunet")
+NOISE = {"photons": 200, "read_noise": 2}
 
 
 def acquire(cube, ratio=5, blur=0, noise=None, **options):
@@ -23,37 +22,29 @@ def acquire(cube, ratio=5, blur=0, noise=None, **options):
     return cslsm.simulate(cube, masks, **(noise or {})), masks
 
 
-def scores(ratio=5, **settings):
-    return [
-        cslsm.psnr(c, cslsm.reconstruct(*acquire(c, ratio), **settings).volume)
+def scores(ratio=5, noise=None, **settings):
+    found = [
+        cslsm.psnr(c, cslsm.reconstruct(*acquire(c, ratio, noise=noise), **settings).volume)
         for c in cubes().values()
     ]
+    return *found, np.mean(found)
 
 
 def defaults():
     """PSNR in dB with default settings."""
-    header("denoiser", "R", *cubes(), "mean")
-    for denoiser, ratio in (
-        *((d, 5) for d in ("tikhonov", "tv", "volumetric")),
-        ("tv", 15),
-        ("volumetric", 15),
-    ):
-        found = scores(ratio, denoiser=denoiser)
-        row(denoiser, ratio, *found, np.mean(found))
+    for ratio, noise in ((5, None), (15, NOISE)):
+        header(f"R = {ratio}, {'200 photons' if noise else 'no noise'}", *cubes(), "mean")
+        row("volumetric", *scores(ratio, noise))
+        row("its first weights", *scores(ratio, noise, weights="first"))
+        for name in ("tikhonov", "tv", *NETWORKS):
+            row(name, *scores(ratio, noise, denoiser=name))
+        print()
 
 
 def reference():
-    """The paper's FFDNet (its preset, 40 iterations, scale 1) against the bundled 2D networks."""
-    header("denoiser", *cubes(), "mean", "seconds")
-    paper = {"denoiser": "ffdnet", "preset": "paper", "max_iter": 40, "scale": 1}
-    cslsm.get_denoiser("ffdnet")(np.ones((8, 8)), 0.1)
-    for name, settings in (
-        ("paper's FFDNet", paper),
-        *((f"{n}, bundled", {"denoiser": n}) for n in NETWORKS),
-    ):
-        began = time.perf_counter()
-        found = scores(**settings)
-        row(name, *found, np.mean(found), time.perf_counter() - began)
+    """The paper's FFDNet: its preset, with 40 iterations and a scale of 1."""
+    header("R = 5, no noise", *cubes(), "mean")
+    row("the paper's FFDNet", *scores(denoiser="ffdnet", preset="paper", max_iter=40, scale=1))
 
 
 def robustness():
@@ -62,12 +53,11 @@ def robustness():
     from cslsm.calibration.acquisition import measure_volume
     from cslsm.solver.truth import Truth
 
-    noise = {"photons": 200, "read_noise": 2}
     cases = {
         "R = 5": {},
-        "200 photons, read noise 2": {"noise": noise},
+        "200 photons, read noise 2": {"noise": NOISE},
         "grey masks of 2-pixel cells": {"cell": 2, "blur": 0.7},
-        "both of those": {"cell": 2, "blur": 0.7, "noise": noise},
+        "both of those": {"cell": 2, "blur": 0.7, "noise": NOISE},
         "4-pixel cells": {"cell": 4},
         "a quarter open": {"open_fraction": 0.25},
         "three quarters open": {"open_fraction": 0.75},

@@ -4,6 +4,7 @@ python benchmarks/recordings.py [length] [workers] [estimate]
 """
 
 import contextlib
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -47,10 +48,11 @@ def run(count, shape, ratio, *flags):
 
 def length():
     """TV on volumes of 60×128×128, with two workers."""
-    header("time points", "seconds", "peak memory, MB")
-    for count in (20, 110, 200):
-        seconds, peak = run(count, (60, 128, 128), 5, "--denoiser", "tv", "--workers", "2")
-        row(count, seconds, round(peak))
+    header("temporal", "time points", "seconds", "peak memory, MB")
+    for temporal, count in itertools.product("03", (20, 200)):
+        flags = "--denoiser", "tv", "--workers", "2", "--temporal", temporal
+        seconds, peak = run(count, (60, 128, 128), 5, *flags)
+        row(temporal, count, seconds, round(peak))
 
 
 def workers():

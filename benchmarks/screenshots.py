@@ -4,11 +4,15 @@ Name some of them to take only those: `python benchmarks/screenshots.py compare 
 """
 
 import sys
+import tempfile
 from pathlib import Path
 
 import napari
 from PIL import Image
+from qtpy.QtWidgets import QScrollArea
 from window import settle, wait_until
+
+from cslsm.plugin.controls import dialogs
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs/images"
 
@@ -85,6 +89,30 @@ def compare():
     viewer.close()
 
 
+def trust():
+    viewer, dock = open_dock("Reconstruct")
+    press(dock, dock.run_button)
+    press(dock, dock.trust.assess)
+    planted = viewer.layers["Probes, planted"]
+    depth = (planted.data.sum((1, 2)) * dock.display.results.volume.data.sum((1, 2))).argmax()
+    viewer.dims.set_point(0, planted.data_to_world([depth, 0, 0])[0])
+    picture(viewer).save(IMAGES / "trust.png")
+    viewer.close()
+
+
+def adapt():
+    viewer, dock = open_dock("Reconstruct")
+    viewer.layers.selection.active = viewer.layers["heart truth"]
+    dock.adapt.native.expand(animate=False)
+    dock.adapt.numbers["minutes"].value = 1
+    with tempfile.TemporaryDirectory() as folder:
+        dialogs.ask_to_save = lambda *_: (Path(folder) / "mine.safetensors", False)
+        press(dock, dock.adapt.start)
+    dock.findChild(QScrollArea).ensureWidgetVisible(dock.adapt.native)
+    picture(viewer).save(IMAGES / "adapt.png")
+    viewer.close()
+
+
 def simulate():
     viewer, dock = open_dock("Simulate", "light")
     press(dock, dock.study.run_button)
@@ -93,6 +121,6 @@ def simulate():
 
 
 if __name__ == "__main__":
-    for take in (reconstruct, inspect, compare, simulate):
+    for take in (reconstruct, inspect, compare, trust, adapt, simulate):
         if take.__name__ in sys.argv[1:] or not sys.argv[1:]:
             take()

@@ -1,10 +1,10 @@
 """Speed and memory, as ratios measured in one run. Run it on an idle machine.
 
-    python benchmarks/speed.py [tv] [tikhonov] [networks] [threads] [scaling] [tuning]
-                               [bm3d] [window]
+    python benchmarks/speed.py [tv] [tikhonov] [networks] [default] [threads] [scaling]
+                               [tuning] [bm3d] [window]
 
-`window` needs a display, such as xvfb-run's. `networks` needs ffdnet_gray.pth in CSLSM_WEIGHTS.
-All parts together take well over an hour, most of it in the baseline's TV.
+`window` needs a display, such as xvfb-run's. `networks` and `default` need ffdnet_gray.pth in CSLSM_WEIGHTS.
+All parts together take about half an hour.
 """
 
 import contextlib
@@ -14,6 +14,7 @@ import subprocess
 import sys
 import time
 from functools import partial
+from unittest import mock
 
 import baseline
 import numpy as np
@@ -44,7 +45,7 @@ def tv():
         "× PyProximal",
         "ours at our defaults",
     )
-    for size in SIZES:
+    for size in ("heart",):  # at the real size, the baseline takes over 40 minutes
         shots, masks, truth = problem(size)
         curve = []
         steps = baseline.algorithm_1(shots, masks, baseline.scikit_tv, **baseline.PAPER_TV)
@@ -112,40 +113,43 @@ def tikhonov():
 
 
 def networks():
-    """Networks, in seconds, against one pass of the baseline's FFDNet over the volume."""
-    header(
-        "size",
-        "one pass",
-        "default",
-        "in passes",
-        "baseline's iteration",
-        "ours, published FFDNet",
-        "× baseline",
-    )
-    denoise = baseline.eager_ffdnet()
-    for size, repeats in zip(SIZES, (4, 2), strict=True):
-        shots, masks, truth = problem(size)
-        steps = baseline.algorithm_1(shots, masks, denoise, **baseline.PAPER_FFDNET)
-        one_pass, default, plain, ours = race(
-            lambda truth=truth: [denoise(image, 0.1) for image in truth],
-            partial(cslsm.reconstruct, shots, masks),
-            partial(next, steps),
-            cslsm.Solver(shots, masks, denoiser="ffdnet", weights="published").step,
-            repeats=repeats,
-        )
-        row(size, one_pass, default, default / one_pass, plain, ours, plain / ours)
+    """One iteration with the published FFDNet on the heart, in seconds."""
+    header("baseline", "ours", "ratio")
+    shots, masks, _ = problem("heart")
+    steps = baseline.algorithm_1(shots, masks, baseline.eager_ffdnet(), **baseline.PAPER_FFDNET)
+    solver = cslsm.Solver(shots, masks, denoiser="ffdnet", weights="published")
+    plain, ours = race(partial(next, steps), solver.step, repeats=3)
+    row(plain, ours, plain / ours)
+
+
+def default():
+    """The default, in seconds and in passes of the baseline's FFDNet over the volume."""
+    denoise, (shots, masks, truth) = baseline.eager_ffdnet(), problem("heart")
+    full = cslsm.simulate(np.tile(cslsm.heart_phantom((20, 50, 50)), (6, 4, 4)), masks)
+    works = {
+        "one pass of FFDNet": lambda: [denoise(image, 0.1) for image in truth],
+        "a full volume": partial(cslsm.reconstruct, full, masks),
+        "the heart": partial(cslsm.reconstruct, shots, masks),
+        "either, with the first weights": partial(cslsm.reconstruct, shots, masks, weights="first"),
+    }
+    times = race(*works.values(), repeats=3)
+    header("120×200×200", "seconds", "passes")
+    for name, seconds in zip(works, times, strict=True):
+        row(name, seconds, seconds / times[0])
+    skipping = cslsm.psnr(truth, works["the heart"]().volume)
+    with mock.patch("cslsm.denoisers.background._WORTH", 0):
+        whole = cslsm.psnr(truth, works["the heart"]().volume)
+    print(f"\nThe heart has {skipping:.2f} dB, and {whole:.2f} dB with no background left out.")
 
 
 def threads():
-    """One thread against two, whole reconstructions, in seconds."""
-    header("size", "denoiser", "one", "two", "ratio")
-    for size, repeats in zip(SIZES, ((10, 3), (4, 1)), strict=True):
-        shots, masks, _ = problem(size)
-        for denoiser, count in zip(("tv", "volumetric"), repeats, strict=True):
-            run = partial(cslsm.reconstruct, shots, masks, denoiser=denoiser)
-            run(max_iter=1)
-            one, two = race(partial(run, threads=1), partial(run, threads=2), repeats=count)
-            row(size, denoiser, one, two, one / two)
+    """One thread against two, whole reconstructions of the heart, in seconds."""
+    header("denoiser", "one", "two", "ratio")
+    shots, masks, _ = problem("heart")
+    for denoiser, count in (("tv", 10), ("volumetric", 3)):
+        run = partial(cslsm.reconstruct, shots, masks, denoiser=denoiser)
+        one, two = race(partial(run, threads=1), partial(run, threads=2), repeats=count)
+        row(denoiser, one, two, one / two)
 
 
 _IN_A_NEW_PROCESS = """
@@ -230,4 +234,4 @@ def window():
 
 
 if __name__ == "__main__":
-    main(tv, tikhonov, networks, threads, scaling, tuning, bm3d, window)
+    main(tv, tikhonov, networks, default, threads, scaling, tuning, bm3d, window)

@@ -1,9 +1,7 @@
-"""Tuning with and without the truth, on the five cubes.
+"""Tuning with and without the truth, on the nine cubes.
 
 python benchmarks/tuning.py [tv] [ffdnet] [volumetric]
 """
-
-import itertools
 
 import numpy as np
 from cubes import cubes
@@ -34,7 +32,7 @@ def table(denoiser):
         "loss",
         "worst against defaults",
     )
-    for ratio, noise in itertools.product((5, 15), NOISE):
+    for ratio, noise in zip((5, 15), NOISE, strict=True):
         default, seeing, blind = np.transpose(
             [scores(c, ratio, NOISE[noise], denoiser) for c in cubes().values()]
         )

@@ -63,7 +63,9 @@ def test_a_pixel_whose_masks_meet_no_light_is_not_called_dead(cubes):
         assert Acquisition.of(shots, masks, cslsm.Settings()).calibration.warnings == ()
 
 
-@pytest.mark.parametrize(("noise", "noisy"), [({}, False), ({"photons": 99, "read_noise": 2}, True)])
+@pytest.mark.parametrize(
+    ("noise", "noisy"), [({}, False), ({"photons": 99, "read_noise": 2}, True)]
+)
 def test_a_border_beyond_turned_masks_shows_whether_there_is_noise(smooth, noise, noisy):
     masks = rigs.binary(15, (96, 96))
     grainy = smooth * np.random.default_rng(0).uniform(0.8, 1.2, smooth.shape) + 0.2

@@ -28,7 +28,9 @@ def test_a_verdict_comes_with_its_probes_and_goes_with_its_settings(
     np.testing.assert_allclose(recovered.extent.world, viewer.layers["truth"].extent.world)
 
     dock.trust.here.native.click()
-    click = read_only_mouse_event(type="mouse_press", position=viewer.layers["truth"].data_to_world((9, 20, 31)))
+    click = read_only_mouse_event(
+        type="mouse_press", position=viewer.layers["truth"].data_to_world((9, 20, 31))
+    )
     mouse_press_callbacks(viewer, click)
     finish(dock)
     assert "(9, 20, 31)" in dock.trust.verdict.text()

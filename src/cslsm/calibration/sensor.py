@@ -93,5 +93,5 @@ def _photon(shots: Floats, light: np.ndarray, variance: np.ndarray) -> float | N
     step = float(np.median(np.diff(levels))) if 2 < len(levels) < 8000 else 0
     if not step or np.abs((levels / step + 0.5) % 1 - 0.5).mean() > 0.05:
         return None
-    gain = np.quantile(variance / np.maximum(light, step / 10), _BOTTOM)
-    return step if 0.7 < gain / step < 1.6 else None
+    least, usual = np.quantile(variance / np.maximum(light, step / 10), [_BOTTOM, 0.5]) / step
+    return step if 0.7 < least < 1.6 and usual < 4 else None

@@ -100,7 +100,7 @@ def _assess(selection: Selection, settings: Settings, job: Job) -> str:
         recovered[crop.region] = crop.plantings[None].response
     text = f"{found.summary()} Score {found.score:.2f} dB."
     job.report(Finding(text, planted, recovered, selection.place, selection, settings, found))
-    return found.sentences()[0]
+    return "Assessed. The probes are magenta as planted, and green as recovered."
 
 
 def _test(
