@@ -7,6 +7,8 @@ validation:
 nav:
   - Tutorial: index.md
   - Denoisers and parameters: denoisers.md
+  - How far to trust a result: trust.md
+  - Adapting the prior: adapt.md
   - Your own denoiser: own-denoiser.md
   - Files: files.md
   - Microscope data: microscope.md

@@ -3,8 +3,8 @@
     python benchmarks/speed.py [tv] [tikhonov] [networks] [default] [threads] [scaling]
                                [tuning] [bm3d] [window]
 
-`window` needs a display, such as xvfb-run's. `networks` and `default` need ffdnet_gray.pth in CSLSM_WEIGHTS.
-All parts together take about half an hour.
+`window` needs a display, such as xvfb-run's. `networks` and `default` need ffdnet_gray.pth in
+CSLSM_WEIGHTS. All parts together take about half an hour.
 """
 
 import contextlib

@@ -75,7 +75,7 @@ class Background:
 
 def _busy_cells(rest: Floats, glow: Floats, coverage: Floats) -> np.ndarray:
     """Return the cells of the shots, (N, y, x), that are bright, or that the glow fails to fit."""
-    rest = rest / np.sqrt(np.maximum(coverage, 1), dtype=np.float32)
+    rest = np.asarray(rest / np.sqrt(np.maximum(coverage, 1)), np.float32)
     level, variance = _cells(glow).max(axis=(2, 4)), _cells(rest**2).mean(axis=(2, 4))
     dim = level < np.quantile(level, 0.05) + _DIM
     usual = np.quantile(variance[dim], 0.35)

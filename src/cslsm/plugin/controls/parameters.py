@@ -55,7 +55,8 @@ class ParameterPanel:
         )
         self._grey_out_missing()
         self.model = combo(
-            MODELS[::-1], "Axial-coupled also pulls each slice towards its neighbours."
+            [(model.partition("-")[0], model) for model in MODELS[::-1]],
+            "The model. Axial also pulls each slice towards its neighbours.",
         )
         self.sliders = {name: LogSlider(*ends) for name, ends in _RANGES.items()}
         self.strips = {
