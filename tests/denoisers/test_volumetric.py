@@ -10,6 +10,7 @@ from scipy import ndimage
 import cslsm
 from cslsm.denoisers import background, volumetric
 from cslsm.denoisers.networks.first import FirstNet
+from cslsm.denoisers.networks.runner import Runner
 from cslsm.denoisers.networks.stream import Stream
 from cslsm.denoisers.networks.volumetric import LAG, VolumetricNet
 from cslsm.denoisers.weights import find_weights
@@ -163,3 +164,26 @@ def test_tiles_leave_no_seams(monkeypatch):
     assert difference.any()
     for axes in ((0, 1), (0, 2), (1, 2)):  # no plane stands out
         assert np.mean(difference**2, axis=axes).max() < 0.1 * np.mean((whole - truth) ** 2)
+
+
+@pytest.mark.parametrize("denoiser", ["volumetric", "ffdnet"])
+def test_a_gpu_out_of_memory_is_given_smaller_pieces(shots, masks, denoiser, monkeypatch):
+    expected = cslsm.reconstruct(shots, masks, denoiser=denoiser, max_iter=2).volume
+    make, run, most = Runner.__init__, Runner.run, 0.1
+
+    def as_a_gpu(self, *arguments):
+        make(self, *arguments)
+        self.on_cpu = False
+
+    def within_memory(self, *arguments):
+        if self._share > most:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return run(self, *arguments)
+
+    monkeypatch.setattr(Runner, "__init__", as_a_gpu)
+    monkeypatch.setattr(Runner, "run", within_memory)
+    found = cslsm.reconstruct(shots, masks, denoiser=denoiser, max_iter=2).volume
+    assert cslsm.psnr(expected, found) > 55
+    most = 0
+    with pytest.raises(cslsm.InputError, match="--device cpu"):
+        cslsm.reconstruct(shots, masks, denoiser=denoiser)

@@ -134,6 +134,18 @@ def test_files_of_every_format_version_keep_opening(version, name):
         )
 
 
+@pytest.mark.filterwarnings("ignore::cslsm.AcquisitionWarning")
+@pytest.mark.parametrize(("denoiser", "least"), [("tv", 90), ("volumetric", 55)])  # for bfloat16
+def test_a_result_of_format_1_reruns_to_the_same_volume(denoiser, least):
+    folder = STORED / "v1-reruns"
+    data, path = (
+        (np.load(folder / f"{n}.npy") for n in ("shots", "masks")),
+        folder / f"{denoiser}.ome.tif",
+    )
+    again = cslsm.reconstruct(*data, cslsm.load_settings(path)).volume
+    assert np.std(again - tifffile.imread(path)) < np.ptp(again) * 10 ** (-least / 20)
+
+
 def test_a_table_holds_no_formulas(tmp_path):
     exports.write_table(tmp_path / "a.csv", [{"name": "=1+1", "psnr": -3.5}], overwrite=False)
     assert list(csv.reader((tmp_path / "a.csv").read_text().splitlines()))[1] == ["'=1+1", "-3.5"]
