@@ -4,6 +4,7 @@ python benchmarks/trust.py [score] [kept] [real] [cost]
 """
 
 import itertools
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from cslsm.analysis.assessment import plant_typical
 from cslsm.analysis.probes import Bed
 from cslsm.analysis.scoring import hidden_score
 from cslsm.calibration.acquisition import measure_volume
+from cslsm.solver.admm import ADMM
 
 CONDITIONS = list(itertools.product((5, 15), (None, 200)))
 RIVALS = [
@@ -74,10 +76,6 @@ def kept():
 
 def real():
     """The real hardware's shots: RMS error on 8 % of hidden pixels, over their mean."""
-    from dataclasses import replace
-
-    from cslsm.solver.admm import ADMM
-
     header("file", "volumetric", "its first weights", "tv", "ffdnet")
     for path in sorted((data_folder() / "real").glob("*.mat")):
         shots, masks = (cslsm.read_stack(f"{path}:{key}") for key in ("meas", "mask"))
