@@ -46,7 +46,7 @@ def report():
     """The report on the real shots of a hand."""
     stacks, output = (f"4hand14_cacti.mat:{key}" for key in ("meas", "mask")), "example-report.html"
     with contextlib.chdir(data_folder() / "real"):
-        command(["assess", *stacks, "-o", str(DOCS / output), "--overwrite"])
+        command(["assess", *stacks, "--align", "-o", str(DOCS / output), "--overwrite"])
 
 
 if __name__ == "__main__":

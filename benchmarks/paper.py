@@ -28,7 +28,7 @@ IMAGES = Path(__file__).resolve().parents[1] / "docs/images"
 WHOLE = ("tikhonov", "tv", "dncnn", "ffdnet", "drunet", "volumetric")
 
 
-def table(volume, crop):
+def table(volume, crop, names=WHOLE):
     """BM3D runs on `crop` only, with TV on the same crop beside it."""
     shots, masks, volume, _ = Experiment().run(volume)
     measurement, truth = measure_volume(shots, masks, cslsm.Settings()), Truth(volume, volume.shape)
@@ -37,7 +37,7 @@ def table(volume, crop):
         *(f"{what}, {m}" for what in ("PSNR", "SSIM") for m in ("slice", "axial")),
     )
     found = []
-    for name, region in (*((name, Region()) for name in WHOLE), ("bm3d", crop), ("tv", crop)):
+    for name, region in (*((name, Region()) for name in names), ("bm3d", crop), ("tv", crop)):
         runs = candidates(cslsm.Settings(), [name], MODELS)
         outcomes = list(compare(measurement.crop(region), runs, truth.crop(region)))
         cells = [(f"{o.psnr:.2f}", f"{o.ssim:.4f}") for o in outcomes]
@@ -51,7 +51,7 @@ def heart():
     """The heart sample, R = 5, and its nuclei. The crop is [25:40, 40:104, 40:104]."""
     truth, centres = cslsm.heart_phantom(), nucleus_centres()
     crop = Region(slice(25, 40), slice(40, 104), slice(40, 104))
-    outcomes = table(truth, crop)
+    outcomes = table(truth, crop, ("tikhonov", "tv", "ffdnet", "volumetric"))
     whole = [o for o in outcomes if o.volume.shape == truth.shape]
     shown = [o for o in whole if o.result.settings.denoiser in ("tv", "ffdnet", "volumetric")]
     write_figure(

@@ -74,9 +74,9 @@ def probes_figure(found: Assessment) -> Figure:
             _show(ax, image, (0, np.sqrt(found.typical.peak)), aspect, "")
         axes[0].set_title("Like the specimen's own" if sigma is None else f"σ = {sigma:g} voxels")
     for ax, label in zip(
-        grid[:, 0], ("Planted", "Recovered", "Planted, XZ", "Recovered, XZ"), strict=True
+        grid[:, 0], ("Planted", "Recovered", "Planted,\nXZ", "Recovered,\nXZ"), strict=True
     ):
-        ax.set_ylabel(label)
+        ax.set_ylabel(label, rotation=0, ha="right", va="center")
     return figure
 
 
@@ -91,6 +91,9 @@ def kept_figure(found: Assessment) -> Figure:
         ax.plot(*points, "o-", label=f"σ = {sigma:g} voxels")
     ax.plot(found.typical.peak, found.kept, "k*", markersize=13, label="Like the specimen's own")
     ax.set(xscale="log", xlabel="Peak, in the units of the volume", ylabel="Peak kept")
+    peaks = sorted({probe.brightness for probe in found.probes})
+    ax.set_xticks(peaks, [f"{peak:.3g}" for peak in peaks])
+    ax.minorticks_off()
     ax.set_ylim(min(0, ax.get_ylim()[0]), max(1.05, ax.get_ylim()[1]))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.grid(alpha=0.3)

@@ -27,11 +27,11 @@ from cslsm.timelapse import motion
 _ITERATIONS = 4  # each costs about a tenth of a default reconstruction
 # Where trust has fallen to a half. A white residual has a coherence of 0.04, and a good neighbour
 # an excess of 1 to 1.5.
-_COHERENCE, _EXCESS = 0.2, 2.0
+_COHERENCE, _EXCESS = 0.28, 2.2
 _TAPS = np.array([0.6, 1, 0.6], np.float32) / np.float32(np.sqrt(1.72))  # G keeps a variance
 _RING = np.array([[[1, 1, 1], [1, 0, 1], [1, 1, 1]]]) / 8
-_LEAST_DOUBT = 0.05  # of the mean of s²
-_NOISE = 0.7  # the share of the mean's misfit that no correction could remove
+_HAZE, _BLACK = 2.5, 5e-4  # likewise for a change against the light there, and the least light
+_LEAST_DOUBT = 0.05  # of the mean of s², and less where it is dark
 
 
 @dataclass(frozen=True)
@@ -127,6 +127,7 @@ def _fused(
     # The volume was fitted to its shots, so a fair bar is how its other pixels predict each one.
     bar = own.misfit(ndimage.correlate(own.volume, _RING, mode="nearest") - own.volume)
     bar = _local_mean(bar**2, own, 3) + np.float32(1e-12)
+    light = _blurred(np.abs(own.volume)) + _BLACK * unit
     others, mean, square = (np.zeros_like(own.volume) for _ in range(3))
     for lag, flow in flows.items():
         checkpoint()
@@ -134,14 +135,15 @@ def _fused(
         change = (change - own.volume) * inside
         misfit = own.misfit(change)
         trust = _whiteness(misfit, own) * _below(_local_mean(misfit**2, own, 3) / bar, _EXCESS)
-        weight = own.over_voxels(trust) * inside
+        # A haze in dark slices hides in the noise of the bright ones that share their shot.
+        weight = own.over_voxels(trust) * inside * _below(np.abs(change) / light, _HAZE)
         others += weight
         mean += weight * change
         square += weight * (change / unit) ** 2
     mean /= 1 + others
     variance = _blurred(np.maximum(square - (1 + others) * (mean / unit) ** 2, 0))
     variance /= np.maximum(_blurred(others), 1)
-    variance += _LEAST_DOUBT * variance.mean()
+    variance += _LEAST_DOUBT * variance.mean() * np.minimum(light / light.mean(), 1) ** 2
     return own.volume + mean, unit * np.sqrt(variance * np.minimum(others, 1))
 
 
@@ -153,7 +155,7 @@ class _Witness:
         moved, inside = (mean, True) if flow is None else motion.warped(mean, flow)
         self.residual = solved.misfit((moved - solved.volume) * inside)
         trust = 1 if flow is None else _whiteness(self.residual, solved)
-        noise = _NOISE * _local_mean(self.residual**2, solved, 3) + np.float32(1e-7)
+        noise = _local_mean(self.residual**2, solved, 3) + np.float32(1e-7)
         self.weight: Floats = np.asarray(trust / noise, np.float32)
 
     def forward(self, change: Floats) -> Floats:
