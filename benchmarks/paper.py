@@ -78,7 +78,7 @@ def cortex():
 
 def ratios():
     """PSNR in dB and SSIM against R, on slices 30 to 89 of the heart sample's ventricle."""
-    runs = candidates(cslsm.Settings(), ["tv", "ffdnet", "volumetric"], MODELS)
+    runs = candidates(cslsm.Settings(), ["tv", "volumetric"], MODELS)
     rows = list(
         study(cslsm.heart_phantom()[30:90, 10:138, 10:138], (2, 5, 10, 15, 30), runs, Experiment())
     )

@@ -1,7 +1,7 @@
 """Speed and memory, as ratios measured in one run. Run it on an idle machine.
 
     python benchmarks/speed.py [tv] [tikhonov] [networks] [default] [threads] [scaling]
-                               [tuning] [bm3d] [window]
+                               [memory] [tuning] [bm3d] [window]
 
 `window` needs a display, such as xvfb-run's. `networks` and `default` need ffdnet_gray.pth in
 CSLSM_WEIGHTS. All parts together take about half an hour.
@@ -9,7 +9,6 @@ CSLSM_WEIGHTS. All parts together take about half an hour.
 
 import contextlib
 import functools
-import statistics
 import subprocess
 import sys
 import time
@@ -23,6 +22,7 @@ from report import header, main, race, row
 import cslsm
 
 SIZES = {"heart": ((120, 200, 200), 5), "real size": ((150, 404, 404), 15)}
+GOAL = 46.7  # dB: 0.3 below where the baseline's TV ends on the heart
 
 
 @functools.cache
@@ -33,33 +33,21 @@ def problem(size):
 
 
 def tv():
-    """TV: seconds to come within 0.3 dB of the baseline's final PSNR, set-up included."""
-    header(
-        "size",
-        "goal, dB",
-        "baseline, whole run",
-        "baseline",
-        "PyProximal",
-        "ours",
-        "× baseline",
-        "× PyProximal",
-        "ours at our defaults",
-    )
-    for size in ("heart",):  # at the real size, the baseline takes over 40 minutes
-        shots, masks, truth = problem(size)
-        curve = []
-        steps = baseline.algorithm_1(shots, masks, baseline.scikit_tv, **baseline.PAPER_TV)
-        watch = _stopwatch(truth, curve)
+    """TV on the heart: seconds to reach the goal, set-up included."""
+    header("baseline", "PyProximal", "ours", "× baseline", "× PyProximal", "ours at our defaults")
+    (shots, masks, truth), curve = problem("heart"), []
+    steps = baseline.algorithm_1(shots, masks, baseline.scikit_tv, **baseline.PAPER_TV)
+    watch = _stopwatch(truth, curve, GOAL)
+    with contextlib.suppress(StopIteration):
         for volume in steps:
             watch(volume)
-        goal = curve[-1][1] - 0.3
-        plain = next(seconds for seconds, psnr in curve if psnr >= goal)
-        # All solve one problem. ρ and the peer's step only set the path, so each gets its best.
-        paper = cslsm.Settings(denoiser="tv", scale=1, **baseline.PAPER_TV)
-        peer = min(_peer_seconds(size, goal, step) for step in (30, 100, 300))
-        ours = min(_our_seconds(size, goal, paper.replace(rho=r)) for r in (0.015, 0.03, 0.06))
-        default = _our_seconds(size, goal, cslsm.Settings(denoiser="tv"))
-        row(size, goal, curve[-1][0], plain, peer, ours, round(plain / ours), peer / ours, default)
+    assert curve[-1][1] >= GOAL
+    # All solve one problem. ρ and the peer's step only set the path, so each gets its best.
+    paper, plain = cslsm.Settings(denoiser="tv", scale=1, **baseline.PAPER_TV), curve[-1][0]
+    peer = min(_peer_seconds("heart", GOAL, step) for step in (30, 100, 300))
+    ours = min(_our_seconds("heart", GOAL, paper.replace(rho=r)) for r in (0.015, 0.03, 0.06))
+    default = _our_seconds("heart", GOAL, cslsm.Settings(denoiser="tv"))
+    row(plain, peer, ours, round(plain / ours), peer / ours, default)
 
 
 def _stopwatch(truth, curve, goal=np.inf):
@@ -169,30 +157,23 @@ print(seconds, (peak - before) / volume.nbytes)
 """
 
 
+def _in_a_new_process(*arguments):
+    command = [sys.executable, "-W", "ignore", "-c", _IN_A_NEW_PROCESS, *map(str, arguments)]
+    return [float(word) for word in subprocess.check_output(command).split()]
+
+
+def memory():
+    """Peak memory above the imports at the real size, in volumes, in a new process (Linux)."""
+    header("tv", "volumetric")
+    row(*(_in_a_new_process(name, 10, 15, 404, 404)[1] for name in ("tv", "volumetric")))
+
+
 def scaling():
-    """Ten times the heart's voxels, and peak memory in volumes, each in a new process (Linux)."""
-
-    def run(*arguments):
-        command = [sys.executable, "-W", "ignore", "-c", _IN_A_NEW_PROCESS, *map(str, arguments)]
-        return [float(word) for word in subprocess.check_output(command).split()]
-
-    header(
-        "denoiser",
-        "heart, s",
-        "×10, s",
-        "ratio",
-        "memory, heart",
-        "memory, real size",
-        "memory, ×10",
-    )
-    for denoiser in ("tv", "volumetric"):
-        # One long run meets all of the machine's moods, so the short one is averaged around it.
-        small = [run(denoiser, 24, 5, 200, 200) for _ in range(2)]
-        large, large_peak = run(denoiser, 24, 5, 500, 800)
-        small += [run(denoiser, 24, 5, 200, 200) for _ in range(2)]
-        seconds, peak = map(statistics.mean, zip(*small, strict=True))
-        real_peak = run(denoiser, 10, 15, 404, 404)[1]
-        row(denoiser, seconds, large, large / seconds, peak, real_peak, large_peak)
+    """Ten times the heart's voxels, in seconds."""
+    header("denoiser", "120×200×200", "120×500×800", "ratio")
+    for name in ("tv", "volumetric"):
+        small, large = (_in_a_new_process(name, 24, 5, *f)[0] for f in ((200, 200), (500, 800)))
+        row(name, small, large, large / small)
 
 
 def tuning():
@@ -234,4 +215,4 @@ def window():
 
 
 if __name__ == "__main__":
-    main(tv, tikhonov, networks, default, threads, scaling, tuning, bm3d, window)
+    main(tv, tikhonov, networks, default, threads, memory, scaling, tuning, bm3d, window)
