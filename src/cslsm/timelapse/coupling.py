@@ -24,7 +24,7 @@ from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings
 from cslsm.timelapse import motion
 
-_ITERATIONS = 4  # each costs about a tenth of a default reconstruction
+_ITERATIONS = 6  # each costs about a fifteenth of a default reconstruction
 # Where trust has fallen to a half. A white residual has a coherence of 0.04, and a good neighbour
 # an excess of 1 to 1.5.
 _COHERENCE, _EXCESS = 0.28, 2.2

@@ -17,8 +17,9 @@ from cslsm._types import Floats
 BLOCK = 4
 _WINDOW = 6.0  # voxels
 _STEPS = {4: 4, 2: 4, 1: 3}  # for each reduction of the volumes
-_DAMPING = 0.06  # of the mean information: where there is less, the flow around counts
+_DAMPING = 0.045  # of the mean information: where there is less, the flow around counts
 _WOBBLE = 0.8  # voxels: a path that strays further from a smooth one is taken to have done so
+_SHARPNESS = -0.65  # Keys's a
 
 
 def _pyramid(volume: Floats) -> dict[int, Floats]:
@@ -68,20 +69,22 @@ def paths(steps: Mapping[int, Floats]) -> dict[int, Floats]:
 def warped(volume: Floats, flow: Floats) -> tuple[Floats, np.ndarray]:
     """Return the moving `volume` as it lies in the fixed one, and the voxels that it covers."""
     result, inside = np.empty_like(volume), np.empty(volume.shape, np.bool_)
-    _warp(np.pad(volume, 2, "edge"), flow, result, inside)
+    _warp(np.pad(volume, (1, 2), "edge"), flow, result, inside)
     return result, inside
 
 
 def pulled(volume: Floats, flow: Floats) -> Floats:
     """Like `warped`, but linear and quicker, with 0 where the volume does not reach."""
     result = np.zeros_like(volume)
-    _carry(volume, flow, result, False)
+    _carry(np.pad(volume, (0, 1)), flow, result, False)
     return result
 
 
 def push(volume: Floats, flow: Floats, onto: Floats) -> None:
     """Add the adjoint of `pulled` to `onto`."""
-    _carry(onto, flow, volume, True)
+    padded = np.zeros(np.add(onto.shape, 1), np.float32)
+    _carry(padded, flow, volume, True)
+    onto += padded[:-1, :-1, :-1]
 
 
 def inverse(flow: Floats) -> Floats:
@@ -176,65 +179,97 @@ def _gather(fixed: Floats, moving: Floats, flow: Floats, reduction: int, sums: F
 
 
 @kernel
+def _follow(
+    flow: Floats, z: int, y: int, shape: tuple[int, ...], places: Floats, inside: np.ndarray
+) -> None:
+    """Fill in where each voxel of a row goes, held within the volume, and whether it stays there.
+
+    Apart from the interpolation, these loops run on vectors.
+    """
+    row = np.empty((3, flow.shape[3]), np.float32)
+    _row_of(flow, z, y, row)
+    for axis in range(3):
+        line, ends = places[axis], row[axis]
+        line[: BLOCK // 2] = ends[0]
+        for block in range(len(ends)):
+            first, slope = ends[block], ends[min(block + 1, len(ends) - 1)] - ends[block]
+            for n in range(BLOCK):
+                at = np.uintp(BLOCK * block + BLOCK // 2 + n)
+                line[at] = first + np.float32((n + 0.5) / BLOCK) * slope
+    low, high = (
+        np.float32(0),
+        (np.float32(shape[0] - 1), np.float32(shape[1] - 1), np.float32(shape[2] - 1)),
+    )
+    for x in range(shape[2]):
+        fz, fy = np.float32(z) + places[0, x], np.float32(y) + places[1, x]
+        fx = np.float32(x) + places[2, x]
+        pz, py = min(max(fz, low), high[0]), min(max(fy, low), high[1])
+        px = min(max(fx, low), high[2])
+        places[0, x], places[1, x], places[2, x] = pz, py, px
+        inside[x] = abs(fz - pz) + abs(fy - py) + abs(fx - px) < 0.5
+
+
+@kernel
+def _split(place: np.float32) -> tuple[np.uintp, np.float32]:
+    """Return the voxel below, and the way to the next. An unsigned index is much the quicker."""
+    whole = np.int32(place)
+    return np.uintp(whole), place - np.float32(whole)
+
+
+@kernel
 def _warp(padded: Floats, flow: Floats, result: Floats, inside: np.ndarray) -> None:
     """Interpolate by Keys's cubic, since a linear one would blur what fusing is to sharpen."""
-    (depth, rows, columns), row = result.shape, np.empty((3, flow.shape[3]), np.float32)
-    for z, y in np.ndindex(depth, rows):
-        _row_of(flow, z, y, row)
-        for x in range(columns):
-            fz, fy, fx = _vector(row, x)
-            pz = min(max(z + fz, 0), depth - 1)
-            py, px = min(max(y + fy, 0), rows - 1), min(max(x + fx, 0), columns - 1)
-            inside[z, y, x] = abs(z + fz - pz) + abs(y + fy - py) + abs(x + fx - px) < 0.5
-            z0, y0, x0 = int(pz), int(py), int(px)
-            wz, wy, wx = _keys(pz - z0), _keys(py - y0), _keys(px - x0)
-            total = np.float32(0)
+    flat, places = padded.ravel(), np.empty((3, BLOCK * flow.shape[3] + BLOCK), np.float32)
+    down, deeper = np.uintp(padded.shape[2]), np.uintp(padded[0].size)
+    one, two, three = np.uintp(1), np.uintp(2), np.uintp(3)
+    for z, y in np.ndindex(result.shape[:2]):
+        _follow(flow, z, y, result.shape, places, inside[z, y])
+        for x in range(result.shape[2]):
+            (z0, tz), (y0, ty) = _split(places[0, x]), _split(places[1, x])
+            x0, tx = _split(places[2, x])
+            wz, wy, wx = _keys(tz), _keys(ty), _keys(tx)
+            corner, total = z0 * deeper + y0 * down + x0, np.float32(0)
             for a in range(4):
+                plane = np.float32(0)
                 for b in range(4):
-                    line = padded[z0 + 1 + a, y0 + 1 + b]
-                    along = wx[0] * line[x0 + 1] + wx[1] * line[x0 + 2]
-                    total += wz[a] * wy[b] * (along + wx[2] * line[x0 + 3] + wx[3] * line[x0 + 4])
+                    at = corner + np.uintp(a) * deeper + np.uintp(b) * down
+                    along = wx[0] * flat[at] + wx[1] * flat[at + one]
+                    plane += wy[b] * (along + wx[2] * flat[at + two] + wx[3] * flat[at + three])
+                total += wz[a] * plane
             result[z, y, x] = total
 
 
 @kernel
-def _carry(source: Floats, flow: Floats, target: Floats, back: bool) -> None:
-    """Interpolate `source` into `target`, or spread `target` back over `source`."""
-    (depth, rows, columns), row = source.shape, np.empty((3, flow.shape[3]), np.float32)
-    for z, y in np.ndindex(depth, rows):
-        _row_of(flow, z, y, row)
-        for x in range(columns):
-            fz, fy, fx = _vector(row, x)
-            pz = min(max(z + fz, 0), depth - 1)
-            py, px = min(max(y + fy, 0), rows - 1), min(max(x + fx, 0), columns - 1)
-            if abs(z + fz - pz) + abs(y + fy - py) + abs(x + fx - px) >= 0.5:
+def _carry(padded: Floats, flow: Floats, target: Floats, back: bool) -> None:
+    """Interpolate `padded` into `target`, or spread `target` back over `padded`."""
+    flat, places = padded.ravel(), np.empty((3, BLOCK * flow.shape[3] + BLOCK), np.float32)
+    down, deeper = np.uintp(padded.shape[2]), np.uintp(padded[0].size)
+    inside, right, whole = np.empty(target.shape[2], np.bool_), np.uintp(1), np.float32(1)
+    for z, y in np.ndindex(target.shape[:2]):
+        _follow(flow, z, y, target.shape, places, inside)
+        line = target[z, y]
+        for x in range(len(line)):
+            if not inside[x]:
                 continue
-            z0, y0, x0 = int(pz), int(py), int(px)
-            z1, y1, x1 = min(z0 + 1, depth - 1), min(y0 + 1, rows - 1), min(x0 + 1, columns - 1)
-            tz, ty, tx, total = pz - z0, py - y0, px - x0, 0.0
-            for zn, yn, share in (
-                (z0, y0, (1 - tz) * (1 - ty)),
-                (z0, y1, (1 - tz) * ty),
-                (z1, y0, tz * (1 - ty)),
-                (z1, y1, tz * ty),
-            ):
-                if back:
-                    source[zn, yn, x0] += share * (1 - tx) * target[z, y, x]
-                    source[zn, yn, x1] += share * tx * target[z, y, x]
-                else:
-                    total += share * ((1 - tx) * source[zn, yn, x0] + tx * source[zn, yn, x1])
-            if not back:
-                target[z, y, x] = total
+            (z0, tz), (y0, ty) = _split(places[0, x]), _split(places[1, x])
+            x0, tx = _split(places[2, x])
+            corner, total = z0 * deeper + y0 * down + x0, np.float32(0)
+            at = corner, corner + down, corner + deeper, corner + deeper + down
+            shares = (whole - tz) * (whole - ty), (whole - tz) * ty, tz * (whole - ty), tz * ty
+            if back:
+                near, far = (whole - tx) * line[x], tx * line[x]
+                for n in range(4):
+                    flat[at[n]] += shares[n] * near
+                    flat[at[n] + right] += shares[n] * far
+            else:
+                for n in range(4):
+                    total += shares[n] * ((whole - tx) * flat[at[n]] + tx * flat[at[n] + right])
+                line[x] = total
 
 
 @kernel
-def _keys(t: float) -> tuple[np.float32, np.float32, np.float32, np.float32]:
-    s, sharp = 1 - t, -0.65
-    first, last = sharp * t * s * s, sharp * s * t * t
-    second = 1 + t * t * ((sharp + 2) * t - (sharp + 3))
-    return (
-        np.float32(first),
-        np.float32(second),
-        np.float32(1 - first - second - last),
-        np.float32(last),
-    )
+def _keys(t: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+    one, sharp = np.float32(1), np.float32(_SHARPNESS)
+    first, last = sharp * t * (one - t) * (one - t), sharp * (one - t) * t * t
+    second = one + t * t * (np.float32(_SHARPNESS + 2) * t - np.float32(_SHARPNESS + 3))
+    return first, second, one - first - second - last, last
