@@ -68,8 +68,7 @@ def kept():
         for cube in cubes().values():
             # This is the part of `assess` that gives `kept`, at a quarter of its cost.
             bed = Bed(measure_volume(*acquire(cube, ratio, photons), settings), settings, lambda: 0)
-            _, plantings = plant_typical([bed], settings, np.random.default_rng([0, 1]))
-            said = np.median([fate.kept for _, planting in plantings for fate in planting.fates])
+            _, said, _ = plant_typical([bed], settings, np.random.default_rng([0, 1]))
             cells.append(f"{said:.2f} / {really_kept(cube, bed.plain):.2f}")
         row(name, ratio, photons or "no noise", *cells)
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import cslsm
+from cslsm.analysis.assessment import plant_typical
 from cslsm.analysis.blobs import Blob
 from cslsm.analysis.probes import Bed
 from cslsm.analysis.regions import representative_regions
@@ -50,6 +51,16 @@ def test_kept_is_what_the_specimens_own_nuclei_keep(ratio):
     shots = cslsm.simulate(truth, masks, **NOISE)
     peaks = cslsm.reconstruct(shots, masks, **QUICK).volume[*np.transpose(centres)]
     assert cslsm.assess(shots, masks, **QUICK).kept == pytest.approx(np.median(peaks), abs=0.1)
+
+
+def test_kept_falls_with_settings_that_flatten_the_nuclei(truth, masks):
+    shots = cslsm.simulate(truth, masks, **NOISE)
+    kept = []
+    for lam in (0.002, 0.5):
+        settings = cslsm.Settings(**QUICK, lam=lam)
+        bed = Bed(measure_volume(shots, masks, settings), settings, lambda: None)
+        kept.append(plant_typical([bed], settings, np.random.default_rng(0))[1])
+    assert 0 <= kept[1] < kept[0] - 0.2
 
 
 def test_the_score_ranks_settings_as_the_truth_does(truth, masks):

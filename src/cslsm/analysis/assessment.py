@@ -12,7 +12,13 @@ from cslsm.analysis.blobs import FWHM, Blob
 from cslsm.analysis.probes import Bed, Fate, Planting
 from cslsm.analysis.regions import representative_regions
 from cslsm.analysis.scoring import hidden_score
-from cslsm.analysis.typical import median_blob, pilot_of, placed_like, typical_blobs
+from cslsm.analysis.typical import (
+    heights_against,
+    median_blob,
+    pilot_of,
+    placed_like,
+    typical_blobs,
+)
 from cslsm.analysis.verdict import Assessment, Crop, Probe
 from cslsm.solver.api import calibrated
 from cslsm.solver.fitting import fitted_to
@@ -71,7 +77,7 @@ def assess_measurement(
         np.random.default_rng([seed, 1]),
     )
     advance()
-    typical, like_own = plant_typical(beds, settings, rng)
+    typical, kept, like_own = plant_typical(beds, settings, rng)
     plantings: dict[float | None, list[tuple[Bed, Planting]]] = {None: like_own}
     for sigma in SIGMAS:
         advance()
@@ -95,7 +101,7 @@ def assess_measurement(
     ]
     return Assessment(
         score=score,
-        kept=_median([fate.kept for fate in fates[None]]),
+        kept=kept,
         probes=probes,
         resolution_across=across,
         resolution_along=along,
@@ -110,16 +116,28 @@ def assess_measurement(
 
 def plant_typical(
     beds: list[Bed], settings: Settings, rng: np.random.Generator
-) -> tuple[Blob, list[tuple[Bed, Planting]]]:
-    """Return the typical object of the specimen, and plantings of objects like its own."""
+) -> tuple[Blob, float, list[tuple[Bed, Planting]]]:
+    """Return the specimen's typical object, the share of its peak kept, and plantings like it.
+
+    The share is measured in the default's result, and carried to any other by the heights of the
+    specimen's own objects in both. Under a simple prior such as TV, a lone probe loses more than
+    objects that lie close together do.
+    """
     pilot = pilot_of(settings)
     usual, used = (fitted_to(beds[0].conditions, each) for each in (pilot, settings))
     keys = *METHOD_FIELDS, "denoiser", "scale"
     is_pilot = all(getattr(usual, key) == getattr(used, key) for key in keys)
-    own = typical_blobs(beds if is_pilot else [bed.under(pilot) for bed in beds], rng)
-    return median_blob(own), list(
-        _sown(beds, lambda bed, _: placed_like(own, bed, rng), 2 * _COPIES)
-    )
+    pilots = beds if is_pilot else [bed.under(pilot) for bed in beds]
+    own = typical_blobs(pilots, rng)
+
+    def sown_in(these: list[Bed]) -> list[tuple[Bed, Planting]]:
+        return list(_sown(these, lambda bed, _: placed_like(own, bed, rng), 2 * _COPIES))
+
+    plantings = sown_in(beds)
+    shares = [] if is_pilot else heights_against(beds, pilots)
+    measured = sown_in(pilots) if shares else plantings
+    kept = _median([fate.kept for _, planting in measured for fate in planting.fates])
+    return median_blob(own), kept * _median(shares or [1]), plantings
 
 
 def _sown(

@@ -40,10 +40,16 @@ def around(centre: Voxel, reach: Iterable[int], shape: tuple[int, ...]) -> tuple
     return tuple(slice(max(at - far, 0), min(at + far + 1, size)) for at, far, size in axes)
 
 
+def relief_of(volume: Floats) -> tuple[Floats, float]:
+    """Return a volume without its grain and its background, and the level of that background."""
+    smooth = ndimage.gaussian_filter(volume, _SMOOTHING)
+    floor = float(np.quantile(smooth[::2, ::2, ::2], 0.3))
+    return smooth - floor, floor
+
+
 def objects_in(volume: Floats) -> list[Blob]:
     """Return a blob for each clear peak of the volume, with its height above the background."""
-    smooth = ndimage.gaussian_filter(volume, _SMOOTHING)
-    relief = smooth - np.quantile(smooth[::2, ::2, ::2], 0.3)
+    relief, _ = relief_of(volume)
     wide = ndimage.gaussian_filter(relief, 1)
     peaks = np.argwhere((wide == ndimage.maximum_filter(wide, 5)) & (relief > 0))
     heights = relief[*peaks.T]

@@ -6,7 +6,7 @@ import numpy as np
 
 from cslsm._types import Checkpoint
 from cslsm.acquisition.measurement import Measurement
-from cslsm.analysis.blobs import Blob, blob_at, objects_in
+from cslsm.analysis.blobs import Blob, blob_at, objects_in, relief_of
 from cslsm.analysis.probes import Bed
 from cslsm.analysis.regions import informative_regions
 from cslsm.solver.settings import Settings
@@ -41,6 +41,16 @@ def typical_blobs(pilots: Sequence[Bed], rng: np.random.Generator) -> list[Blob]
         )
         for centre, sigma, peak in seen
     ]
+
+
+def heights_against(beds: Sequence[Bed], pilots: Sequence[Bed]) -> list[float]:
+    """Return the height of each object of the `pilots` in the `beds`, as a share of its own."""
+    shares: list[float] = []
+    for bed, pilot in zip(beds, pilots, strict=True):
+        (relief, floor), (other, other_floor) = relief_of(pilot.plain), relief_of(bed.plain)
+        places = [blob.centre for blob in objects_in(pilot.plain)]
+        shares += [max(float((other[at] + other_floor - floor) / relief[at]), 0) for at in places]
+    return shares
 
 
 def pilot_of(settings: Settings) -> Settings:
