@@ -13,6 +13,7 @@ import psutil
 from cslsm._errors import InputError
 
 Item = TypeVar("Item")
+Value = TypeVar("Value")
 
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -92,6 +93,15 @@ def shares(numbers: range, count: int) -> list[range]:
     return [
         numbers[len(numbers) * n // count : len(numbers) * (n + 1) // count] for n in range(count)
     ]
+
+
+def in_turn(work: Callable[[Item], Value], items: Sequence[Item], threads: int) -> Iterator[Value]:
+    """Yield the `work` of each item in order, with no more than `threads` of them done ahead."""
+    done: dict[int, Value] = {}
+    for first in range(0, len(items), threads):
+        batch = range(len(items))[first : first + threads]
+        for_each(lambda n: done.setdefault(n, work(items[n])), batch, threads)
+        yield from map(done.pop, batch)
 
 
 def for_each(work: Callable[[Item], object], items: Sequence[Item], threads: int) -> None:

@@ -47,7 +47,7 @@ def test_motion_is_found_to_a_fraction_of_a_voxel(shift):
 def test_pushing_is_the_adjoint_of_pulling(drifting):
     flow, rng = motion.find_flow(*drifting[:2]), np.random.default_rng(0)
     a, b = rng.random((2, *drifting.shape[1:]), np.float32)
-    motion.push(b, flow, pushed := np.zeros_like(a))
+    pushed = motion.pushed(b, flow)
     assert np.sum(motion.pulled(a, flow) * b) == pytest.approx(np.sum(a * pushed), rel=1e-4)
 
 

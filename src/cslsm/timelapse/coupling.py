@@ -10,13 +10,15 @@ Wₖ is the motion, G a slight blur, s how much the volumes disagree at each vox
 the shots bₖ lie from the mean around each pixel.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from scipy import ndimage
 
+from cslsm._resources import core_count, in_turn
 from cslsm._types import Checkpoint, Floats, carry_on
 from cslsm.acquisition.measurement import Measurement
 from cslsm.solver.admm import ADMM
@@ -32,6 +34,9 @@ _TAPS = np.array([0.6, 1, 0.6], np.float32) / np.float32(np.sqrt(1.72))  # G kee
 _RING = np.array([[[1, 1, 1], [1, 0, 1], [1, 1, 1]]]) / 8
 _HAZE, _BLACK = 2.5, 5e-4  # likewise for a change against the light there, and the least light
 _LEAST_DOUBT = 0.05  # of the mean of s², and less where it is dark
+
+_Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
+"""Like `map`, on threads, and open to being cancelled."""
 
 
 @dataclass(frozen=True)
@@ -87,19 +92,29 @@ def flow_between(first: Solved, second: Solved) -> Floats:
 
 
 def coupled(
-    window: Mapping[int, Solved], steps: Mapping[int, Floats], checkpoint: Checkpoint = carry_on
+    window: Mapping[int, Solved],
+    steps: Mapping[int, Floats],
+    threads: int | None,
+    checkpoint: Checkpoint = carry_on,
 ) -> Floats:
     """Return volume 0 of a `window` of them, by lag. `steps[n]` leads from n to n + 1."""
     own = window[0]
     if not steps:
         return own.volume
+
+    def each(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        # Sums are taken in one order, so the threads do not change the result.
+        for value in in_turn(work, items, threads or core_count()):
+            checkpoint()
+            yield value
+
+    def witness(lag: int) -> _Witness:
+        return _Witness(window[lag], mean, motion.inverse(flows[lag]))
+
     flows = motion.paths(steps)
-    mean, doubt = _fused(window, flows, checkpoint)
-    witnesses = [_Witness(own, mean)]
-    for lag, flow in flows.items():
-        checkpoint()
-        witnesses.append(_Witness(window[lag], mean, motion.inverse(flow)))
-    return mean + doubt * _smeared(_fit(witnesses, doubt, checkpoint))
+    mean, doubt = _fused(window, flows, each)
+    witnesses = [*each(witness, list(flows)), _Witness(own, mean)]
+    return mean + doubt * _smeared(_fit(witnesses, doubt, each))
 
 
 def with_neighbours(
@@ -115,12 +130,12 @@ def with_neighbours(
         return solver.result()
     window[0] = Solved.of(measurement, solver.v)
     steps = {n: flow_between(window[n], window[n + 1]) for n in sorted(window)[:-1]}
-    volume, settings = coupled(window, steps, checkpoint), solver.settings.replace(temporal=reach)
-    return replace(solver.result(), volume=volume, settings=settings)
+    volume = coupled(window, steps, solver.settings.threads, checkpoint)
+    return replace(solver.result(), volume=volume, settings=solver.settings.replace(temporal=reach))
 
 
 def _fused(
-    window: Mapping[int, Solved], flows: Mapping[int, Floats], checkpoint: Checkpoint
+    window: Mapping[int, Solved], flows: Mapping[int, Floats], each: _Map
 ) -> tuple[Floats, Floats]:
     """Return m and s. Where no neighbour is trusted, they are the volume itself and 0."""
     own, unit = window[0], np.float32(window[0].measurement.conditions.scale)
@@ -128,15 +143,17 @@ def _fused(
     bar = own.misfit(ndimage.correlate(own.volume, _RING, mode="nearest") - own.volume)
     bar = _local_mean(bar**2, own, 3) + np.float32(1e-12)
     light = _blurred(np.abs(own.volume)) + _BLACK * unit
-    others, mean, square = (np.zeros_like(own.volume) for _ in range(3))
-    for lag, flow in flows.items():
-        checkpoint()
-        change, inside = motion.warped(window[lag].volume, flow)
+
+    def weighed(lag: int) -> tuple[Floats, Floats]:
+        change, inside = motion.warped(window[lag].volume, flows[lag])
         change = (change - own.volume) * inside
         misfit = own.misfit(change)
         trust = _whiteness(misfit, own) * _below(_local_mean(misfit**2, own, 3) / bar, _EXCESS)
         # A haze in dark slices hides in the noise of the bright ones that share their shot.
-        weight = own.over_voxels(trust) * inside * _below(np.abs(change) / light, _HAZE)
+        return change, own.over_voxels(trust) * inside * _below(np.abs(change) / light, _HAZE)
+
+    others, mean, square = (np.zeros_like(own.volume) for _ in range(3))
+    for change, weight in each(weighed, list(flows)):
         others += weight
         mean += weight * change
         square += weight * (change / unit) ** 2
@@ -162,28 +179,24 @@ class _Witness:
         moved = change if self._flow is None else motion.pulled(change, self._flow)
         return self._solved.coded(moved)
 
-    def add_pull(self, onto: Floats) -> None:
+    def pull(self) -> Floats:
         pull = self._solved.decoded(self.weight * self.residual)
-        if self._flow is None:
-            onto += pull
-        else:
-            motion.push(pull, self._flow, onto)
+        return pull if self._flow is None else motion.pushed(pull, self._flow)
 
 
-def _fit(witnesses: list[_Witness], doubt: Floats, checkpoint: Checkpoint) -> Floats:
+def _fit(witnesses: list[_Witness], doubt: Floats, each: _Map) -> Floats:
     """Return z, by conjugate gradients. Exact line searches keep an inexact adjoint safe."""
     z, direction, before = np.zeros_like(doubt), np.zeros_like(doubt), np.inf
     for _ in range(_ITERATIONS):
-        checkpoint()
         descent = np.zeros_like(z)
-        for witness in witnesses:
-            witness.add_pull(descent)
+        for pull in each(_Witness.pull, witnesses):
+            descent += pull
         descent = _smeared(doubt * descent) - z
         if not (size := _dot(descent, descent)) > 0:
             break
         direction, before = descent + np.float32(size / before) * direction, size
-        change = doubt * _smeared(direction)
-        effects = [(witness, witness.forward(change)) for witness in witnesses]
+        forward = partial(_Witness.forward, change=doubt * _smeared(direction))
+        effects = list(zip(witnesses, each(forward, witnesses), strict=True))
         slope = sum(_dot(w.weight * w.residual, e) for w, e in effects) - _dot(z, direction)
         bend = sum(_dot(w.weight * e, e) for w, e in effects) + _dot(direction, direction)
         z += np.float32(slope / bend) * direction

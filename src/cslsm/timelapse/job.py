@@ -95,7 +95,8 @@ def _store_coupled(
 ) -> int:
     (volumes, digests), time = zip(*near, strict=True), job.times[index]
     first = job.timeline.around(time, job.settings.temporal).start - time
-    volume = coupled(dict(enumerate(volumes, first)), dict(enumerate(steps, first)), job.checkpoint)
+    window, flows = dict(enumerate(volumes, first)), dict(enumerate(steps, first))
+    volume = coupled(window, flows, job.settings.threads, job.checkpoint)
     store = Store(job.output, "r+")
     if store.record != job.record:  # on a shared cluster, a task outlives a command that is stopped
         raise InputError(f"{job.output} was replaced by another run while this one was at work.")

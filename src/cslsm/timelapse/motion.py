@@ -80,11 +80,11 @@ def pulled(volume: Floats, flow: Floats) -> Floats:
     return result
 
 
-def push(volume: Floats, flow: Floats, onto: Floats) -> None:
-    """Add the adjoint of `pulled` to `onto`."""
-    padded = np.zeros(np.add(onto.shape, 1), np.float32)
+def pushed(volume: Floats, flow: Floats) -> Floats:
+    """Return the adjoint of `pulled`."""
+    padded = np.zeros(np.add(volume.shape, 1), np.float32)
     _carry(padded, flow, volume, True)
-    onto += padded[:-1, :-1, :-1]
+    return padded[:-1, :-1, :-1]
 
 
 def inverse(flow: Floats) -> Floats:

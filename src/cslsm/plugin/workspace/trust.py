@@ -100,7 +100,7 @@ def _assess(selection: Selection, settings: Settings, job: Job) -> str:
         recovered[crop.region] = crop.plantings[None].response
     text = f"{found.summary()} Score {found.score:.2f} dB."
     job.report(Finding(text, planted, recovered, selection.place, selection, settings, found))
-    return "Assessed. The probes are magenta as planted, and green as recovered."
+    return "Assessed. Probes are magenta as planted, green as recovered, white as both."
 
 
 def _test(
