@@ -33,7 +33,7 @@ _RATE, _WARM_UP, _COOLING = 3e-3, 60, 0.62
 def _reconstruction_loss(net: VolumetricNet, pool: Pool, step: int, rng: Generator) -> Tensor:
     # Short unrollings teach the basics sooner, and so do small crops.
     stages = [*range(min(STAGES - 1, 1 + step // 350)), STAGES - 1]
-    return unrolled_loss(net, random_problem(pool, 32 if step < 9_300 else 40, rng), stages)
+    return unrolled_loss(net, random_problem(pool, 32 if step < 16_800 else 40, rng), stages)
 
 
 def _denoising_loss(net: nn.Module, pool: Pool, step: int, rng: Generator) -> Tensor:
@@ -54,7 +54,7 @@ class Task(NamedTuple):
 
 
 TASKS = {
-    "volumetric": Task(VolumetricNet, _reconstruction_loss, 9_600),
+    "volumetric": Task(VolumetricNet, _reconstruction_loss, 17_400),
     "ffdnet": Task(lambda: FFDNet(48, 8), _denoising_loss, 12_000),
     "dncnn": Task(lambda: DnCNN(32, 6), _denoising_loss, 9_000),
     "drunet": Task(lambda: DRUNet((16, 32, 48, 64), 1), _denoising_loss, 9_000),
