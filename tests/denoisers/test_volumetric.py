@@ -187,3 +187,12 @@ def test_a_gpu_out_of_memory_is_given_smaller_pieces(shots, masks, denoiser, mon
     most = 0
     with pytest.raises(cslsm.InputError, match="--device cpu"):
         cslsm.reconstruct(shots, masks, denoiser=denoiser)
+
+
+def test_it_beats_tv_under_grey_masks_that_slide():
+    truth, rng = cslsm.heart_phantom((28, 48, 48)), np.random.default_rng(0)
+    pattern = ndimage.gaussian_filter((rng.random((32, 48)) < 0.5).repeat(2, 0) * 1.0, 0.6)
+    masks = np.array([pattern[step : step + 48] for step in range(14)])
+    shots = cslsm.simulate(truth, masks, photons=500)
+    ours, tv = (cslsm.reconstruct(shots, masks, denoiser=d).volume for d in ("volumetric", "tv"))
+    assert cslsm.psnr(truth, ours) > cslsm.psnr(truth, tv) + 1

@@ -101,6 +101,6 @@ def mask_traits(masks: Floats) -> Floats:
 
     traits = np.log(len(masks) / 8), 3 * mean - 1.5, 4 * np.sqrt(variance) - 2
     found = np.array([*traits, 0.75 * (alike(1) + alike(2)), 1.5 * alike(0)])
-    # Training met few sliding masks, and the network overreacts to them. Damping takes a third off
-    # the error on the real shots, which have such masks, and costs 0.6 dB on simulated ones.
-    return (found * np.interp(found[-1], [0.3, 0.9], [1, 0.55])).astype(np.float32)
+    # Training met few sliding masks, and the network overreacts to them. Undamped, its error on
+    # the real shots, which have such masks, is three to five times as large.
+    return (found * np.interp(found[-1], [0.3, 0.9], [1, 0.4])).astype(np.float32)
