@@ -15,6 +15,7 @@ LEAST_SPREAD = 3e-4
 SPARE_MASK = 0.5
 """Added to the open masks of a pixel before dividing by them."""
 _DOUBT = 0.02  # the noise for each open mask that every further default ρ adds, in quadrature
+_MOST_NOISE = 0.15, 0.5  # that the networks are told of: on account of ρ, and of the sensor
 
 
 class Evidence:
@@ -34,8 +35,8 @@ class Evidence:
         self.variance = np.asarray(np.sqrt(distrust) * sensor + added, np.float32)
         """That of each pixel of the shots."""
         # Far beyond the noise that the networks know, it is the misfit that they see less of.
-        noise = np.sqrt(self.variance * self._per_mask)
-        self._noise = np.minimum(noise, 0.5)
+        most = np.clip(np.sqrt(sensor * self._per_mask), *_MOST_NOISE, dtype=np.float32)
+        self._noise = np.minimum(np.sqrt(self.variance * self._per_mask), most)
         self._per_mask = self._per_mask * np.float32(1 / (1 + max(distrust - 1, 0) / 300))
 
     def misfit(self, u: Floats) -> Floats:
