@@ -26,14 +26,14 @@ from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings
 from cslsm.timelapse import motion
 
-_ITERATIONS = 6  # each costs about a fifteenth of a default reconstruction
+_ITERATIONS = 7  # each costs about a fifteenth of a default reconstruction
 # Where trust has fallen to a half. A white residual has a coherence of 0.04, and a good neighbour
 # an excess of 1 to 1.5.
 _COHERENCE, _EXCESS = 0.28, 2.2
-_TAPS = np.array([0.6, 1, 0.6], np.float32) / np.float32(np.sqrt(1.72))  # G keeps a variance
+_TAPS = np.array([0.45, 1, 0.45], "f4") / np.float32(np.sqrt(1.405))  # G keeps a variance
 _RING = np.array([[[1, 1, 1], [1, 0, 1], [1, 1, 1]]]) / 8
 _HAZE, _BLACK = 2.5, 5e-4  # likewise for a change against the light there, and the least light
-_LEAST_DOUBT = 0.05  # of the mean of s², and less where it is dark
+_LEAST_DOUBT = 0.3  # of the mean of s², and less where it is dark
 
 _Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 """Like `map`, on threads, and open to being cancelled."""
@@ -229,7 +229,7 @@ def _local_mean(frames: Floats, solved: Solved, sigma: float) -> Floats:
 
 
 def _blurred(volume: Floats) -> Floats:
-    return np.asarray(ndimage.gaussian_filter(volume, 1.5, truncate=2))
+    return np.asarray(ndimage.gaussian_filter(volume, 1, truncate=2))
 
 
 def _smeared(volume: Floats) -> Floats:
