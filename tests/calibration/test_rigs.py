@@ -24,6 +24,10 @@ def expose(truth, masks):
     return (truth.reshape(-1, *masks.shape) * masks).sum(axis=1)
 
 
+def two_shots(cube):
+    return cube[:30, :96, :96], rigs.binary(15, cube[0, :96, :96].shape)
+
+
 def calibrate(shots, masks, **microscope):
     return Acquisition.of(shots, masks, cslsm.Settings(**microscope)).calibration
 
@@ -84,6 +88,49 @@ def test_a_wrong_order_is_reported_on_nine_real_cubes_of_ten(cubes):
             found = calibrate(cslsm.simulate(cube, shown, **noise), masks)
             reported.append("order" in " ".join(found.warnings))
     assert np.mean(reported) >= 0.9
+
+
+@pytest.mark.parametrize("shutter", [None, "center-out"])
+@pytest.mark.parametrize("name", ["cortex", "embryo", "membranes", "organoid"])
+def test_two_shots_show_a_late_start(cubes, name, shutter):
+    cube, masks = two_shots(cubes[name])
+    shots = cslsm.simulate(cube, np.roll(masks, -3, axis=0), rolling_shutter=shutter)
+    found = calibrate(shots, masks, rolling_shutter=shutter, align=True)
+    assert found.conditions.rig.order[:3] == (3, 4, 5)
+
+
+@pytest.mark.parametrize("shutter", ["center-out", "top-down"])
+@pytest.mark.parametrize("name", ["dense", "walls", "neurons"])
+def test_two_shots_tell_an_undeclared_shutter_from_an_order(cubes, name, shutter):
+    cube, masks = two_shots(cubes[name])
+    (warning,) = calibrate(cslsm.simulate(cube, masks, rolling_shutter=shutter), masks).warnings
+    assert f"--rolling-shutter {shutter}" in warning
+
+
+def test_a_calibration_says_when_it_cannot_confirm_the_order(truth):
+    masks = rigs.binary(10, FRAME)
+    for depth, confirmed in ((30, True), (10, False)):
+        findings = calibrate(expose(truth[-depth:], masks), masks, align=True).findings
+        assert any("cannot confirm the order" in each for each in findings) != confirmed
+
+
+@pytest.mark.parametrize("blur", [0, 0.5])
+@pytest.mark.parametrize("name", ["cortex", "membranes"])
+def test_two_shots_do_not_take_a_blur_or_the_specimen_for_a_turn(cubes, name, blur):
+    cube, masks = two_shots(cubes[name])
+    true = ndimage.gaussian_filter(masks, (0, blur, blur))
+    found = calibrate(expose(cube, true), masks, align=True)
+    assert (found.masks - true)[INSIDE].std() < 0.01
+
+
+@pytest.mark.parametrize("noise", [{}, NOISE])
+def test_two_shots_show_stuck_pixels(truth, noise):
+    masks = rigs.binary(15, FRAME)
+    shots = np.rint(500 * cslsm.simulate(truth, masks, **noise)) + 100
+    assert calibrate(shots, masks, dark=100).usable.all()
+    shots[:, 5, 7], shots[:, 30, 31] = 2 * shots.max(), 0
+    usable = calibrate(shots, masks, dark=100).usable
+    assert np.argwhere(~usable).tolist() == [[5, 7], [30, 31]]
 
 
 def test_an_order_given_by_hand_is_used_and_not_overruled(truth):

@@ -21,12 +21,16 @@ ORIENTATIONS: list[tuple[bool, Any]] = list(
 )
 """Whether to transpose, and the axes to flip."""
 _OFFSETS = list(itertools.product(range(-2, 3), repeat=2))
+_BLUR = np.kron([0, 1, 6, 1, 0], [0, 1, 6, 1, 0]) / 64  # of half a pixel
 _CLEAR_PEAK = 7.0  # standard deviations; chance reaches about 5.5 among a million shifts
 _CLEAR_TAP = 4.5  # standard errors, for one of the 25 taps to enter the kernel
 
 
-def find_shift(mean_shot: Floats, masks: Floats) -> Rig | None:
-    """Return the rig, or None when no shift or flip of the masks shows in the shots."""
+def find_shift(mean_shot: Floats, masks: Floats, *, with_blur: bool) -> Rig | None:
+    """Return the rig, or None when no shift or flip of the masks shows in the shots.
+
+    `with_blur` tries an even blur as one term, which shows where its single taps are too faint.
+    """
     grain = grain_of(mean_shot)
     spectrum = fft.rfft2(grain / amplitude(grain))
     total, best = masks.sum(axis=0), (_CLEAR_PEAK, None)
@@ -46,7 +50,8 @@ def find_shift(mean_shot: Floats, masks: Floats) -> Rig | None:
         (int(at) + size // 2) % size - size // 2 for at, size in zip(peak, grain.shape, strict=True)
     )
     turned = oriented(len(masks) - total if inverted else total, transpose, flips)
-    taps = _fit_kernel(mean_shot, np.roll(turned, (y, x), axis=(0, 1)), (y, x))
+    terms = np.vstack([np.eye(len(_OFFSETS)), *[_BLUR] * with_blur])
+    taps = _fit_kernel(mean_shot, np.roll(turned, (y, x), axis=(0, 1)), (y, x), terms)
     turns = {"inverted": inverted, "transpose": transpose, "flips": flips}
     return Rig(masks=masks.shape, frame=grain.shape, taps=taps, **turns)
 
@@ -59,9 +64,9 @@ def follows_masks(mean_shot: Floats, masks: Floats, where: np.ndarray) -> bool:
 
 
 def _fit_kernel(
-    shot: Floats, total: Floats, shift: tuple[int, int]
+    shot: Floats, total: Floats, shift: tuple[int, int], terms: np.ndarray
 ) -> list[tuple[int, int, float]]:
-    """Fit shot ≈ specimen × (total through a kernel), with the taps that clearly help."""
+    """Fit shot ≈ specimen × (total through a kernel), with the `terms` that clearly help."""
     grain, fine = grain_of(shot), grain_of(total)
     shifted = np.array([np.roll(fine, offset, axis=(0, 1)) for offset in _OFFSETS])
     inner = ndimage.shift(np.ones(shot.shape), shift, order=0) > 0
@@ -73,7 +78,8 @@ def _fit_kernel(
         # The local strength of the pattern, unlike the brightness, owes nothing to a dark level.
         specimen = np.maximum(smooth(grain * pattern, 3), 0) / (smooth(pattern**2, 3) + 1e-9)
         weight = 1 / amplitude(grain - specimen * pattern)
-        kernel = _select((weight * specimen * shifted)[:, inner], (weight * grain)[inner], centre)
+        columns = terms @ (weight * specimen * shifted)[:, inner]
+        kernel = _select(columns, (weight * grain)[inner], centre) @ terms
     return [
         (y + shift[0], x + shift[1], float(weight))
         for (y, x), weight in zip(_OFFSETS, kernel, strict=True)

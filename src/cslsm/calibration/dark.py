@@ -9,7 +9,6 @@ from cslsm._types import Floats
 from cslsm.acquisition.masks import open_level
 from cslsm.acquisition.microscope import DarkFrame, Microscope
 from cslsm.calibration.modulation import Modulation
-from cslsm.calibration.pixels import stuck_pixels
 from cslsm.calibration.record import corrected
 
 
@@ -34,8 +33,7 @@ def estimate(
     raw: Floats, given: Floats, masks: Floats, usable: NDArray[np.bool_], saturation: float | None
 ) -> Floats:
     """Return the level of `raw` shots that does not follow `masks`, which were `given` so."""
-    hot, dead = stuck_pixels(raw, masks.sum(axis=0) * usable)
-    shots, valid = corrected(raw, np.zeros((), np.float32), usable & ~hot & ~dead, saturation)
+    shots, valid = corrected(raw, np.zeros((), np.float32), usable, saturation)
     reach_zero = _closed_level(given) < 0.005 * open_level(given)
     return np.asarray(Modulation.measure(shots, masks, valid).dark_level(reach_zero), np.float32)
 

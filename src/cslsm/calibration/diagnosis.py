@@ -6,8 +6,8 @@ from cslsm._types import Floats
 from cslsm.acquisition.microscope import Microscope, Shutter
 from cslsm.calibration.geometry import has_moved
 from cslsm.calibration.modulation import Modulation
-from cslsm.calibration.order import Sequence
 from cslsm.calibration.registration import find_rig
+from cslsm.calibration.sequence import Sequence
 
 NOT_FOUND = (
     "no shift, flip, rotation up to 3° or magnification up to 5 % of them shows in the shots. "
@@ -15,6 +15,14 @@ NOT_FOUND = (
     "the DMD's own resolution, give the pixels that a mirror covers (--mirror-size)."
 )
 _PROBLEM = "The masks do not explain the shots"
+ORDER_UNCONFIRMED = (
+    "These shots cannot confirm the order of the masks. That takes several shots of a specimen "
+    "that fills the depth."
+)
+ORDER_IN_DOUBT = (
+    "The order of the masks was corrected, but another order fits nearly as well, so slices may "
+    "lie at the wrong depth. Calibrate on more shots, or give the order (--mask-order)."
+)
 _ALIGN = "Turn on mask alignment (--align)"
 
 

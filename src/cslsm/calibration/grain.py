@@ -28,3 +28,8 @@ def busiest(energy: np.ndarray, sides: tuple[int, int]) -> tuple[slice, slice]:
     centre = np.unravel_index(total.argmax(), total.shape)
     top, left = np.clip(centre - size // 2, 0, energy.shape - size).tolist()
     return slice(top, top + int(size[0])), slice(left, left + int(size[1]))
+
+
+def standard_errors(gains: np.ndarray) -> float:
+    """Return by how many standard errors the gains of separate places are positive."""
+    return float(gains.sum() / (np.linalg.norm(gains) + 1e-9))

@@ -17,7 +17,7 @@ from cslsm.calibration import dark as dark_levels
 from cslsm.calibration import diagnosis, sensor
 from cslsm.calibration.captured import Cleaned, clean_masks
 from cslsm.calibration.modulation import Modulation
-from cslsm.calibration.order import better_sequence
+from cslsm.calibration.order import Verdict, judge_sequence
 from cslsm.calibration.pixels import saturation_level, stuck_pixels, surely_dead
 from cslsm.calibration.record import Calibration, corrected
 from cslsm.calibration.registration import apply_rig, confirm_rig
@@ -66,8 +66,9 @@ class _Learner:
             cleaned = self._cleaned()
             self._masks = self._aligned(cleaned.masks) if microscope.align else cleaned.masks
             if microscope.dark == "auto":
+                usable = self._usable & ~np.logical_or(*self._stuck(self._raw))
                 self._dark = dark_levels.estimate(
-                    self._raw, self._given, self._masks, self._usable, self._saturation
+                    self._raw, self._given, self._masks, usable, self._saturation
                 )
                 self._findings.append(f"The dark level is about {float(self._dark):.4g}.")
         if microscope.dark == "auto" and not microscope.align:
@@ -81,7 +82,7 @@ class _Learner:
     def learn_pixels(self) -> None:
         """Find the pixels that do not work, and check the masks against the others."""
         raw, coverage = self._raw, self._masks.sum(axis=0)
-        hot, dead = stuck_pixels(raw - self._dark, coverage * self._usable)
+        hot, dead = self._stuck(raw - self._dark)
         if dead.any() and not self._first_edition:
             noisy = sensor.shown_by_dark_pixels(raw - self._dark, coverage, self._usable & ~dead)
             dead = surely_dead(dead, raw - self._dark, self._masks, noisy)
@@ -114,8 +115,10 @@ class _Learner:
         order = np.array((self._rig and self._rig.order) or plain)
         self._sketch = Sketch.of(shots, self._masks[order], valid, first)
         shutter = likely_shutter(shots, self._masks[order], microscope)
-        found = None if self._problem else better_sequence(self._sketch, microscope, shutter)
-        if found:
+        found, sure = Verdict() if self._problem else judge_sequence(self._sketch, microscope)
+        if found and found.shutter != microscope.rolling_shutter:
+            shutter = found.shutter
+        elif found:
             better = order[list(found.order)]
             self._sketch = Sketch.of(shots, self._masks[better], valid, first)
             timing = microscope.model_copy(update={"reverse_masks": found.reverse_masks})
@@ -123,7 +126,10 @@ class _Learner:
             # The user's own order, and that of an older result, are questioned but never overruled.
             if self._rig and not microscope.mask_order and not self._first_edition:
                 order, found = better, found._replace(order=plain)
+                self._warnings += [] if sure else [diagnosis.ORDER_IN_DOUBT]
             self._warnings += diagnosis.describe_sequence(found, microscope)
+        elif not (sure or self._problem or len(plain) == 1):
+            self._findings.append(diagnosis.ORDER_UNCONFIRMED)
         if shutter != microscope.rolling_shutter:
             self._warnings.append(diagnosis.describe_shutter(shutter))
         if self._rig:
@@ -137,7 +143,8 @@ class _Learner:
         shots, valid = self._shots[self._few], self._valid[self._few]
         coverage = self._masks.sum(axis=0)
         scale = _intensity_scale(shots, coverage, valid)
-        shown = sensor.shown_by_dark_pixels(shots, coverage, valid)
+        is_guess = self._microscope.dark == "auto" and not self._first_edition
+        shown = sensor.shown_by_dark_pixels(shots, coverage, valid, exact_zero=not is_guess)
         if shown is None and self._is_still and not self._first_edition:
             shown = False
         noise, noisy = sensor.estimate_noise(self._shots, self._masks, self._valid, shown)
@@ -152,6 +159,11 @@ class _Learner:
             findings=(*self._findings, *_describe_noise(noise, noisy, scale)),
             warnings=tuple(filter(None, self._warnings)),
         )
+
+    def _stuck(self, shots: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        if self._first_edition and len(shots) < 3:
+            return np.zeros_like(self._usable), np.zeros_like(self._usable)
+        return stuck_pixels(shots, self._masks.sum(axis=0) * self._usable)
 
     def _cleaned(self) -> Cleaned:
         masks = dark_levels.off_masks(self._given, self._dark)

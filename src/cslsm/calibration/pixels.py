@@ -32,10 +32,10 @@ def saturation_level(shots: Floats, coverage: Floats) -> float | None:
 def stuck_pixels(shots: Floats, coverage: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """Return the (hot, dead) pixels, each (Y, X): those that defy their neighbours in every shot.
 
-    With fewer than three shots a fault cannot be told from the specimen, and none is reported.
+    In a single shot a fault cannot be told from the specimen, and none is reported.
     """
     hot = np.zeros(coverage.shape, bool)
-    if len(shots) < 3 or min(coverage.shape) < 8:
+    if len(shots) < 2 or min(coverage.shape) < 8:
         return hot, hot.copy()
     low, high = shots.min(axis=0), shots.max(axis=0)
     floor, peak = np.quantile(low, 0.02), np.quantile(high, 0.98)
@@ -57,6 +57,9 @@ def stuck_pixels(shots: Floats, coverage: Floats) -> tuple[NDArray[np.bool_], ND
     expected = coverage * around(shots.mean(axis=0) * per_mask)
     wrong = np.abs(low - expected) > 0.5 * np.abs(expected) + 0.02 * peak
     unlikely = repeats ** (len(shots) - 1) * low.size < 0.01
+    if len(shots) == 2:  # two counts agree by chance, but hardly at an end of the camera's range
+        wrong &= (low == high.max()) | (high == low.min())
+        unlikely = low == high.max()
     stuck = judged & (swing == 0) & (repeats < 0.12) & (wrong | unlikely)
 
     # Hot: far too bright for its neighbours, both as they read and as the masks would have them.

@@ -10,13 +10,13 @@ from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.rig import Rig
 from cslsm.calibration.alignment import find_shift, follows_masks
 from cslsm.calibration.geometry import has_moved, refine
-from cslsm.calibration.grain import amplitude, grain_of
+from cslsm.calibration.grain import amplitude, grain_of, standard_errors
 from cslsm.calibration.placing import placed
 from cslsm.calibration.search import search
 
 _SHOTS = 8
 _CLEAR = 10  # standard errors
-_STRAIGHT = 0.03  # pixels by which rotation and magnification may move the frame's edge
+_STRAIGHT, _BENT = 0.03, 0.6  # pixels by which rotation and magnification move the frame's edge
 
 
 def find_rig(
@@ -29,10 +29,18 @@ def find_rig(
         brightest = np.sort(np.argsort(shots[:, ::2, ::2].std(axis=(1, 2)))[-_SHOTS:])
         if start := search(shots[brightest], masks, microscope.mirror_size):
             warped = refine(shots[brightest], masks, usable, start)
-    if not same_size or (warped and (warped.windowed or _bend(warped) > _STRAIGHT)):
+    if not same_size or (warped and (warped.windowed or _bend(warped) > _BENT)):
         return warped
     # A plain shift has a freer kernel, and also suits a pattern that repeats beyond the frame.
-    return find_shift(_mean_shot(shots), masks) or warped
+    mean = _mean_shot(shots)
+    shifted = find_shift(mean, masks, with_blur=microscope.edition != 1)
+    if not (warped and shifted and _bend(warped) > _STRAIGHT):
+        return shifted or warped
+    # A slight bend blurs the masks, so it may only stand in for a blur, or fit the specimen.
+    (bent, beyond), (straight, outside) = (placed(masks, rig) for rig in (warped, shifted))
+    inside = usable & ~beyond & ~outside
+    gain = _agreement(mean, bent, inside) - _agreement(mean, straight, inside)
+    return warped if gain.sum() > 0 else shifted
 
 
 def confirm_rig(
@@ -42,9 +50,7 @@ def confirm_rig(
     if kept is None or (kept.masks, kept.frame) != (masks.shape, shots.shape[1:]):
         return find_rig(shots, masks, usable, microscope)
     seen, outside = placed(masks, kept)
-    grain, pattern = grain_of(_mean_shot(shots)), grain_of(seen.sum(axis=0))
-    agreement = (grain / amplitude(grain) * pattern)[~outside]
-    shows = agreement.sum() > _CLEAR * np.linalg.norm(agreement)
+    shows = standard_errors(_agreement(_mean_shot(shots), seen, ~outside)) > _CLEAR
     if shows and not has_moved(shots, seen, usable & ~outside):
         return kept
     return find_rig(shots, masks, usable, microscope) or kept
@@ -57,6 +63,13 @@ def apply_rig(shots: Floats, masks: Floats, rig: Rig) -> tuple[Floats, NDArray[n
     if rig.warp is None and outside.any() and follows_masks(_mean_shot(shots), seen, outside):
         outside[:] = False
     return seen, ~outside
+
+
+def _agreement(mean_shot: Floats, masks: Floats, where: np.ndarray) -> np.ndarray:
+    """Return each pixel's part in the correlation of the shots' grain with that of the masks."""
+    grain, pattern = grain_of(mean_shot), grain_of(masks.sum(axis=0))[where]
+    pattern /= np.linalg.norm(pattern) + 1e-9
+    return np.asarray((grain / amplitude(grain))[where] * pattern)
 
 
 def _bend(rig: Rig) -> float:

@@ -21,13 +21,18 @@ _READ_NOISES = np.geomspace(0.7, 300, 25)  # in photons
 _USUAL_READ_NOISE = 2
 
 
-def shown_by_dark_pixels(shots: Floats, coverage: Floats, valid: NDArray[np.bool_]) -> bool | None:
-    """Look for noise where no specimen can hide it: at pixels closed in every mask, and below 0."""
+def shown_by_dark_pixels(
+    shots: Floats, coverage: Floats, valid: NDArray[np.bool_], exact_zero: bool = True
+) -> bool | None:
+    """Look for noise where no specimen can hide it: at pixels closed in every mask, and below 0.
+
+    Without an `exact_zero`, as after an estimate of the dark level, the latter proves nothing.
+    """
     tiny = 2e-4 * np.abs(shots).max()
     closed = shots[np.broadcast_to(valid & (coverage < 1e-4), shots.shape)]
     if closed.size >= 10:
         return bool(np.ptp(np.quantile(closed, [0.1, 0.9])) > tiny)
-    return True if np.mean(shots < -tiny) > 1e-3 else None
+    return True if exact_zero and np.mean(shots < -tiny) > 1e-3 else None
 
 
 def is_still_beyond(shots: Floats, beyond: NDArray[np.bool_]) -> bool:

@@ -21,6 +21,13 @@ class Sketch:
     """(N, R, y, x): what each shot saw under each mask."""
     error: Floats
     """(N, y, x): the variance of those."""
+    masks: Floats
+    """This and the next three are at the full resolution."""
+    mean: Floats
+    """Each shot's mean slice."""
+    rest: Floats
+    """What that leaves of the shot."""
+    valid: np.ndarray
     first_shot: int
     first_row: int
     rows: int
@@ -43,7 +50,8 @@ class Sketch:
         rest, contrast = shots - mean * coverage, _coarse(np.mean(pattern**2, axis=0)) + 1e-3
         slices = _coarse(mean)[:, None] + 0.8 * _coarse(rest[:, None] * pattern) / contrast
         error = _coarse(rest**2) / (4 * np.pi * _BLUR**2 * contrast)
-        return cls(slices, error.astype(np.float32), first_shot + first, y.start, rows)
+        place = first_shot + first, y.start, rows
+        return cls(slices, error.astype(np.float32), masks, mean, rest, valid, *place)
 
 
 def _blurred(frames: np.ndarray, sigma: float) -> Floats:
