@@ -1,8 +1,10 @@
 """The machine's memory and cores."""
 
 import contextlib
+import ctypes
 import functools
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
@@ -78,6 +80,12 @@ def _memory_cgroups(membership: Path, root: Path) -> list[tuple[Path, str, str, 
             own = Path(group.lstrip("/"))
             groups += [(top / folder, *names) for folder in (own, *own.parents)]
     return [group for group in groups if (group[0] / group[1]).is_file()]
+
+
+def return_freed_memory() -> None:
+    """Hand back the holes in the heap, which glibc would keep. Other allocators do so unasked."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def core_count() -> int:

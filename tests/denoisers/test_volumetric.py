@@ -8,7 +8,9 @@ import torch
 from scipy import ndimage
 
 import cslsm
-from cslsm.denoisers import background, volumetric
+from cslsm.analysis.blobs import Blob, painted
+from cslsm.denoisers import background, tiles, volumetric
+from cslsm.denoisers.cover import cover
 from cslsm.denoisers.networks.first import FirstNet
 from cslsm.denoisers.networks.runner import Runner
 from cslsm.denoisers.networks.stream import Stream
@@ -196,3 +198,46 @@ def test_it_beats_tv_under_grey_masks_that_slide():
     shots = cslsm.simulate(truth, masks, photons=500)
     ours, tv = (cslsm.reconstruct(shots, masks, denoiser=d).volume for d in ("volumetric", "tv"))
     assert cslsm.psnr(truth, ours) > cslsm.psnr(truth, tv) + 1
+
+
+@pytest.mark.parametrize("halo", [(2, 8, 8), None])
+def test_no_tile_reads_what_another_has_written(halo):
+    volume, seen = np.zeros((21, 50, 70), np.float32), []
+    pieces = tiles.tiles(tiles.whole(volume.shape), (2, 8, 8), 11, 1500)
+    writer = tiles.TileWriter([volume], pieces, halo)
+    for number, tile in enumerate(pieces):
+        seen.append(volume[tile.outer].any())
+        for n, image in enumerate(volume[tile.inner]):
+            writer.write(number, n, [np.full_like(image, number + 1)])
+    assert not any(seen)
+    assert volume.any() == bool(halo)
+    writer.finish()
+    assert all((volume[tile.inner] == n).all() for n, tile in enumerate(pieces, 1))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cover_holds_each_busy_cell_once(seed):
+    rng = np.random.default_rng(seed)
+    busy = ndimage.gaussian_filter(rng.standard_normal(rng.integers(1, 30, 3)), 2) > 0.05
+    held = np.zeros(np.multiply(busy.shape, (5, 8, 8)), int)
+    for block, _ in cover(busy, (5, 8, 8), ((3, 12, 12), (1, 4, 4))):
+        held[block] += 1
+    assert held.max() == 1
+    assert held[::5, ::8, ::8][busy].all()
+
+
+@pytest.mark.parametrize("shutter", [None, "top-down"])
+def test_leaving_out_the_background_loses_no_faint_object(shutter, monkeypatch):
+    bright, faint = Blob((8, 20, 20), (2, 2, 2), 1), Blob((29, 71, 80), (1.5, 1.5, 1.5), 0.03)
+    truth, masks = 0.02 + painted([bright, faint], (40, 96, 96)), cslsm.random_masks(5, (96, 96))
+    shots, seen, run = cslsm.simulate(truth, masks, rolling_shutter=shutter), [], Runner.run
+
+    def counted(self, arrays, *options):
+        seen.append(arrays[0][1].size)
+        return run(self, arrays, *options)
+
+    monkeypatch.setattr(Runner, "run", counted)
+    volume = cslsm.reconstruct(shots, masks, rolling_shutter=shutter).volume
+    assert sum(seen) < 0.5 * 6 * truth.size
+    for blob in (bright, faint):
+        assert volume[blob.centre] - 0.02 == pytest.approx(blob.peak, rel=0.2)

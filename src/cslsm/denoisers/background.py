@@ -5,19 +5,20 @@ shots down to their noise, so whatever stands out from the noise at all goes to 
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
 
 from cslsm._types import Floats, Shape
 from cslsm.acquisition.measurement import Measurement
-from cslsm.denoisers.tiles import Block
+from cslsm.denoisers.cover import cover
+from cslsm.denoisers.tiles import Block, whole
 
 _CELL = 8  # pixels
 _BLUR = 3.0
 _DIM = 0.12  # of white, above the dimmest parts
 _ROUGH, _PEAK = 2.5, 6.0  # a cell's variance against the usual, and standard errors of a spot
+_MARGIN = (1, 4, 4)  # of background round a block, in place of a halo
 _WORTH = 0.85  # the most work, as a share of the whole, for which it pays to leave parts out
 
 
@@ -32,32 +33,32 @@ class Background:
         self._busy = _busy_cells(shots - glow * coverage, glow, coverage)
         self._glow = glow * np.float32(scale)
 
-    def blocks(self, stretch: range) -> list[Block]:
-        """Return blocks that cover all that is not background in a stretch of slices."""
-        _, rows, columns = self._model.shape
-        whole: list[Block] = [
-            (slice(stretch.start, stretch.stop), slice(0, rows), slice(0, columns))
-        ]
+    def blocks(self, stretch: range) -> list[tuple[Block, Block]]:
+        """Cover all that is not background in a stretch of slices: each block, and its bounds."""
+        everything = (slice(stretch.start, stretch.stop), *whole(self._model.shape[1:]))
         ratio, late = len(self._model.masks), int(self._model.delay.max())
-        seen_by = np.clip(np.subtract.outer(stretch, [0, late]) // ratio, 0, len(self._busy) - 1)
+        # A layer of cells is the slices of one shot. Those of its late rows reach into the next.
+        layers = np.arange(stretch.start // ratio, -(-stretch.stop // ratio))
+        seen_by = np.clip(np.subtract.outer(layers, [0, late > 0]), 0, len(self._busy) - 1)
         busy = self._busy[seen_by].any(axis=1)
-        sizes = len(stretch), rows, columns
 
-        def in_voxels(box: Block) -> Block:
+        def placed(box: Block) -> Block:
             return tuple(
-                slice(first + unit * part.start, first + min(unit * part.stop, size))
-                for part, first, unit, size in zip(
-                    box, (stretch.start, 0, 0), (1, _CELL, _CELL), sizes, strict=True
+                slice(max(first + part.start, limit.start), min(first + part.stop, limit.stop))
+                for part, first, limit in zip(
+                    box, (int(layers[0]) * ratio, 0, 0), everything, strict=True
                 )
             )
 
-        def cost(box: Block) -> int:
-            spans = (part.stop - part.start for part in in_voxels(box))
-            return math.prod(map(min, np.add(list(spans), np.multiply(2, self._halo)), sizes))
+        def voxels(box: Block) -> int:
+            return math.prod(part.stop - part.start for part in box)
 
-        boxes = _cover(busy, tuple(slice(0, n) for n in busy.shape), cost, (ratio, 2, 2))
-        worth = sum(map(cost, boxes)) < _WORTH * math.prod(sizes)
-        return list(map(in_voxels, boxes)) if worth else whole
+        if busy.mean() < _WORTH:
+            found = cover(busy, (ratio, _CELL, _CELL), (self._halo, _MARGIN))
+            blocks = [(placed(block), placed(bounds)) for block, bounds in found]
+            if sum(voxels(bounds) for _, bounds in blocks) < _WORTH * voxels(everything):
+                return blocks
+        return [(everything, everything)]
 
     def fill(self, volume: Floats, blocks: list[Block]) -> None:
         """Write the glow to all of `volume` that lies outside `blocks`."""
@@ -82,35 +83,6 @@ def _busy_cells(rest: Floats, glow: Floats, coverage: Floats) -> np.ndarray:
     spots = _cells(np.abs(_blurred(rest, 1.2))).max(axis=(2, 4)) * (1.2 * np.sqrt(4 * np.pi))
     unseen = _cells(coverage).max(axis=(2, 4)) == 0
     return np.asarray(~dim | unseen | (variance > _ROUGH * usual) | (spots > _PEAK * usual**0.5))
-
-
-def _cover(
-    busy: np.ndarray, box: Block, cost: Callable[[Block], int], steps: Shape, cuts: int = 3
-) -> list[Block]:
-    """Cover the busy cells of `box` with boxes, cutting it in two for as long as that pays."""
-
-    def tight(box: Block) -> list[Block]:
-        part = busy[box]
-        held = [np.flatnonzero(part.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-        if not len(held[0]):
-            return []
-        ends = zip(box, held, strict=True)
-        return [tuple(slice(s.start + int(n[0]), s.start + int(n[-1]) + 1) for s, n in ends)]
-
-    best = tight(box)
-    for whole in best if cuts else ():
-        for axis, (span, step) in enumerate(zip(whole, steps, strict=True)):
-            for at in range(
-                span.start + step, span.stop, step * (1 + (span.stop - span.start) // step // 16)
-            ):
-                halves = slice(span.start, at), slice(at, span.stop)
-                parts = [
-                    b for half in halves for b in tight((*whole[:axis], half, *whole[axis + 1 :]))
-                ]
-                best = min(best, parts, key=lambda boxes: sum(map(cost, boxes)))
-    if len(best) < 2:
-        return best
-    return [box for part in best for box in _cover(busy, part, cost, steps, cuts - 1)]
 
 
 def _cells(frames: Floats) -> Floats:

@@ -2,9 +2,12 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from cslsm._types import Shape
+import numpy as np
+
+from cslsm._types import Floats, Shape
 
 Block = tuple[slice, ...]
 _GRID = 8
@@ -55,3 +58,45 @@ def _span(first: int, end: int, margin: int, limits: slice) -> tuple[slice, slic
     start = max(first - margin, limits.start)
     outer = slice(start, min(end + margin, limits.stop))
     return outer, slice(first, end), slice(first - start, end - start)
+
+
+class TileWriter:
+    """Writes the answers of tiles, slice by slice, into the volumes that the tiles are reading.
+
+    What lies within `halo` of another tile is held back until `finish`. With no halo given, all is.
+    """
+
+    def __init__(self, volumes: Sequence[Floats], pieces: list[Tile], halo: Shape | None) -> None:
+        self._volumes, self._planes = volumes, [_rims(tile, halo) for tile in pieces]
+        ends = np.cumsum([0, *(np.count_nonzero(rim) for rims in self._planes for _, rim in rims)])
+        # One array, since many small ones would keep the heap between them from being returned.
+        parts = iter(np.split(np.empty((len(volumes), ends[-1]), np.float32), ends[1:], axis=1))
+        self._held = [[next(parts) for _ in rims] for rims in self._planes]
+
+    def write(self, tile: int, number: int, images: Sequence[Floats]) -> None:
+        """Take slice `number` of a tile's inner block: an image for each volume."""
+        (at, rim), held = self._planes[tile][number], self._held[tile][number]
+        for volume, image, late in zip(self._volumes, images, held, strict=True):
+            np.copyto(volume[at], image, where=~rim)
+            late[:] = image[rim]
+
+    def finish(self) -> None:
+        """Write what was held back."""
+        flat = itertools.chain.from_iterable
+        for (at, rim), held in zip(flat(self._planes), flat(self._held), strict=True):
+            for volume, late in zip(self._volumes, held, strict=True):
+                volume[at][rim] = late
+
+
+def _rims(tile: Tile, halo: Shape | None) -> list[tuple[tuple[int, slice, slice], np.ndarray]]:
+    """Return the place of each slice of a tile, and those of its pixels that others may read."""
+    z, y, x = tile.inner
+    rim = np.ones((y.stop - y.start, x.stop - x.start), bool)
+    ring, core = rim.copy(), range(0)
+    if halo:
+        depths, rows, columns = (
+            slice(reach * (o.start < i.start), max(i.stop - i.start - reach * (o.stop > i.stop), 0))
+            for i, o, reach in zip(tile.inner, tile.outer, halo, strict=True)
+        )
+        ring[rows, columns], core = False, range(z.start, z.stop)[depths]
+    return [((n, y, x), ring if n in core else rim) for n in range(z.start, z.stop)]

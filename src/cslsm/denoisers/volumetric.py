@@ -3,13 +3,14 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Mapping
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from cslsm._errors import InputError
+from cslsm._resources import return_freed_memory
 from cslsm._types import Floats
 from cslsm.denoisers.background import Background
 from cslsm.denoisers.base import Context, Denoiser, Stage, State, Unrolled
@@ -19,13 +20,15 @@ from cslsm.denoisers.networks.first import FirstNet
 from cslsm.denoisers.networks.runner import Runner
 from cslsm.denoisers.networks.stream import Stream
 from cslsm.denoisers.networks.volumetric import LAG, STAGES, VolumetricNet
-from cslsm.denoisers.tiles import Block, Tile, tiles, whole
+from cslsm.denoisers.tiles import Block, Tile, TileWriter, tiles
 
 _HALO = (3, 12, 12)  # what lies beyond changes a voxel by far less than its error
 # The slices and pixels of a tile, and the voxels of a chunk. A CPU's threads take a tile each. A
 # GPU takes whole frames, so that no voxel travels to it twice.
 _CPU_SIZES = 80, 50_000, 160_000
 _GPU_SIZES = 2**20, 2**20, 2**23
+# Beyond this many voxels, a CPU spends a tenth more time to halve the memory of each thread.
+_LARGE, _LEAN_SIZES = 10**7, (160, 25_000, 130_000)
 _UNMOVED = 1e12  # a ρ at which the data step leaves u as it is
 
 
@@ -44,7 +47,6 @@ class Volumetric(Unrolled):
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
         self._schedule = runner.network.schedule.detach().cpu().numpy()
-        self._sizes = _CPU_SIZES if runner.on_cpu else _GPU_SIZES
 
     def begin(self, u: Floats, context: Context) -> None:
         self._spread, self._fitted = np.abs(u), None
@@ -81,42 +83,42 @@ class Volumetric(Unrolled):
         )
 
     def _leave_out_background(self, u: Floats, stretches: list[range], context: Context) -> None:
-        """Choose the blocks that the networks work on, each with the stretch that bounds it."""
+        """Choose the blocks that the networks work on, each with the bounds of its halo."""
         background = Background(self._evidence.measurement, context.scale, _HALO)
-        self._blocks = [
-            (block, (slice(stretch.start, stretch.stop), *whole(u.shape[1:])))
-            for stretch in stretches
-            for block in background.blocks(stretch)
-        ]
+        self._blocks = [each for stretch in stretches for each in background.blocks(stretch)]
         background.fill(u, [block for block, _ in self._blocks])
 
     def _denoise(self, state: State, context: Context, share: float) -> None:
         """Run a stage, with tiles and chunks of a `share` of their usual size."""
         u, misfit = state[0], self._evidence.misfit(state[0])
-        slices, pixels, chunk = self._sizes
+        lean = self._runner.on_cpu and u.size > _LARGE
+        slices, pixels, chunk = (
+            _LEAN_SIZES if lean else _CPU_SIZES if self._runner.on_cpu else _GPU_SIZES
+        )
         pieces = [
             tile
             for block, bounds in self._blocks or ()
             for tile in tiles(bounds, _HALO, slices, int(share * pixels), block)
         ]
         pieces.sort(key=lambda tile: -u[tile.outer].size)  # so that the threads end together
-        # Tiles read each other's edges, so nothing is written back until all are done.
-        answers = [np.empty((2, *u[tile.inner].shape), np.float32) for tile in pieces]
+        # A GPU may run out of memory and start again, so nothing is written before it is done.
+        writer = TileWriter((u, self._spread), pieces, _HALO if self._runner.on_cpu else None)
 
         def denoise_tile(number: int) -> None:
             z, y, x = pieces[number].keep
             found = self._stream(state, misfit, pieces[number], int(share * chunk), context)
             for n, planes in enumerate(itertools.islice(found, z.start, z.stop)):
-                answers[number][:, n] = planes[:, y, x]
+                writer.write(number, n, (planes[0, y, x], np.abs(planes[1, y, x])))
+            if lean:
+                found.close()
+                return_freed_memory()
 
         self._runner.for_each(denoise_tile, range(len(pieces)), context.threads)
-        for tile, (estimate, spread) in zip(pieces, answers, strict=True):
-            u[tile.inner] = estimate
-            np.abs(spread, out=self._spread[tile.inner])
+        writer.finish()
 
     def _stream(
         self, state: State, misfit: Floats, tile: Tile, chunk: int, context: Context
-    ) -> Iterator[Floats]:
+    ) -> Generator[Floats, None, None]:
         """Yield the new u and spread, (2, Y, X), of each slice of a tile."""
         (u, v, d), (z, y, x), unit = state, tile.outer, np.float32(1 / context.scale)
         stream, step = Stream(), max(2, chunk // u[0, y, x].size)

@@ -65,6 +65,14 @@ def restored_specimen(shape: Shape, rng: Generator) -> Floats:
     return volume / volume.max() if volume.max() > 1e-4 else restored_specimen(shape, rng)
 
 
+def filmed_scene(shape: Shape, rng: Generator) -> Floats:
+    """Return what a coded video camera sees, with time for depth: bright, and partly still."""
+    width = rng.uniform(0.5, 1.5)
+    scene = ndimage.gaussian_filter(structures.patches(shape, 1, rng), (0.4, width, width))
+    light = np.exp(rng.uniform(0, 0.3) * smooth_noise((1, *shape[1:]), 12, 1, rng))
+    return np.asarray(scene * light / (scene * light).max(), np.float32)
+
+
 def as_recorded(specimen: Floats, rng: Generator) -> Floats:
     """Add what a stored stack has and the specimen lacks: noise, cut background, saturation."""
     volume = specimen

@@ -8,23 +8,26 @@ import numpy as np
 from numpy.random import Generator
 
 from cslsm._types import Floats
-from cslsm.specimens.variety import random_specimen, restored_specimen
+from cslsm.specimens.variety import filmed_scene, random_specimen, restored_specimen
 
 _SHAPE = (36, 64, 64)
+_FAMILIES = (0, random_specimen, 1), (3, restored_specimen, 2), (4, filmed_scene, 6)
 
 
 @dataclass(frozen=True)
 class Pool:
-    """Two families of specimens, each (count, Z, Y, X)."""
+    """Three families of specimens, each (count, Z, Y, X)."""
 
     raw: np.ndarray
     restored: np.ndarray
+    filmed: np.ndarray
 
     @classmethod
     def kept_in(cls, folder: Path, count: int) -> Self:
-        """Generate `count` raw specimens and half as many restored ones, unless that was done."""
+        """Generate `count` raw specimens and fewer of the other kinds, unless that was done."""
         families = []
-        for seed, make, size in ((0, random_specimen, count), (3, restored_specimen, count // 2)):
+        for seed, make, share in _FAMILIES:
+            size = -(-count // share)
             path = folder / f"{make.__name__}s-{size}.npy"
             if not path.exists():
                 made = [make(_SHAPE, np.random.default_rng([seed, n])) for n in range(size)]

@@ -17,6 +17,7 @@ class Stream:
     def __init__(self) -> None:
         self.last = True
         self._held: dict[Hashable, Tensor] = {}
+        self._queues: dict[Hashable, list[Tensor]] = {}
 
     def window(self, key: Hashable, x: Tensor, repeat_ends: bool = False) -> Tensor:
         """Return `x` after the two slices before it. Beyond the volume lies one slice of zeros."""
@@ -37,6 +38,17 @@ class Stream:
         if count < x.shape[2]:
             self._held[key] = x[:, :, count:].clone()
         return x[:, :, :count]
+
+    def add_delayed(self, key: Hashable, x: Tensor, late: Tensor) -> Tensor:
+        """Return `late + delay(key, x, late)`, in the memory of `late`."""
+        queue, done = self._queues.setdefault(key, []), 0
+        queue.append(x)
+        while done < late.shape[2]:
+            count = min(queue[0].shape[2], late.shape[2] - done)
+            late[:, :, done : done + count] += queue[0][:, :, :count]
+            done, rest = done + count, queue[0][:, :, count:]
+            queue[:1] = [rest] if rest.shape[2] else []
+        return late
 
 
 def _join(*chunks: Tensor) -> Tensor:

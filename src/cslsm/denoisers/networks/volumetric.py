@@ -91,7 +91,7 @@ class _Place(NamedTuple):
 
     def plus(self, change: Tensor, x: Tensor, layer: nn.Module) -> Tensor:
         """Add `x` to `change`, which may run behind it."""
-        return change + (self.stream.delay((layer, "skip"), x, change) if self.stream else x)
+        return self.stream.add_delayed(layer, x, change) if self.stream else change + x
 
 
 class _Conv(nn.Module):
@@ -126,7 +126,7 @@ class _Residual(nn.Module):
         self.first, self.second = _Conv(width, width, first, 1.2), _Conv(width, width, second, 0.4)
 
     def forward(self, x: Tensor, at: _Place) -> Tensor:
-        return at.plus(self.second(self.first(x, at).relu(), at), x, self)
+        return at.plus(self.second(self.first(x, at).relu_(), at), x, self)
 
 
 def _features(inputs: Inputs, traits: Tensor) -> Tensor:
