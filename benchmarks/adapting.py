@@ -21,15 +21,22 @@ MINUTES = 4
 
 
 def false_nuclei(truth, volume):
-    """Count the blobs that lie over 3 voxels from any in the truth."""
-    return int((spatial.KDTree(blobs.detect(truth)).query(blobs.detect(volume))[0] > 3).sum())
+    """Count the blobs that lie over 3 voxels from any in the truth, and those made of nothing.
+
+    Most of the former are real peaks that just fail the threshold in the truth, or lie further along
+    a wall or a fibre. At the latter, the truth does not reach even half of the threshold.
+    """
+    found = blobs.detect(volume)
+    stray = found[spatial.KDTree(blobs.detect(truth)).query(found)[0] > 3]
+    return len(stray), int((blobs.response(truth)[*stray.T] < blobs.THRESHOLD / 2).sum())
 
 
 def figures(cube, weights):
     data = acquire(cube, 15, 500)
     volume = cslsm.reconstruct(*data, weights=weights).volume
     probes = cslsm.assess(*data, weights=weights).probes
-    return cslsm.psnr(cube, volume), np.mean([p.kept for p in probes]), false_nuclei(cube, volume)
+    kept = f"{np.mean([probe.kept for probe in probes]):.2f}"
+    return cslsm.psnr(cube, volume), kept, *false_nuclei(cube, volume)
 
 
 def part(name):
@@ -46,9 +53,9 @@ def part(name):
                 cslsm.psnr(other, cslsm.reconstruct(*acquire(other, 15, 500), weights=w).volume)
                 for w in ("bundled", path)
             ]
-        titles = "steps", "held back", "bundled", "gain", "probes kept", "false nuclei", "cortex"
+        titles = "steps", "held back", "bundled", "gain", "probes kept", "stray", "false", "cortex"
         header("stack", *titles)
-        changes = f"{before[1]:.2f} → {after[1]:.2f}", f"{before[2]} → {after[2]}"
+        changes = [f"{old} → {new}" for old, new in zip(before[1:], after[1:], strict=True)]
         gains = taught.gain, before[0], after[0] - before[0]
         row(name, taught.steps, *gains, *changes, foreign[1] - foreign[0])
 

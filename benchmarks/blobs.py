@@ -4,11 +4,16 @@ import numpy as np
 from scipy import ndimage, optimize, spatial
 from skimage.feature import peak_local_max
 
+THRESHOLD = 0.03
+
+
+def response(volume):
+    return ndimage.gaussian_filter(volume, 1.2) - ndimage.gaussian_filter(volume, 2.4)
+
 
 def detect(volume):
     """A plain blob detector: peaks of a difference of Gaussians, above one fixed threshold."""
-    response = ndimage.gaussian_filter(volume, 1.2) - ndimage.gaussian_filter(volume, 2.4)
-    return peak_local_max(response, min_distance=2, threshold_abs=0.03, exclude_border=False)
+    return peak_local_max(response(volume), 2, THRESHOLD, exclude_border=False)
 
 
 def count(volume, centres):

@@ -13,7 +13,7 @@ import cslsm
 from cslsm.cli.app import main
 from cslsm.denoisers.taught import Taught
 from cslsm.denoisers.weights import find_weights
-from cslsm.training import adaptation, lessons
+from cslsm.training import adaptation, exam, lessons
 
 MASKS = cslsm.random_masks(5, (40, 40))
 NOISE = {"photons": 500, "read_noise": 2}
@@ -91,6 +91,19 @@ def test_an_interruption_keeps_the_best_so_far(tmp_path, monkeypatch):
     assert Taught.read(tmp_path / "a.safetensors").gain > 0
 
 
+def test_a_gain_that_weakens_the_probes_is_not_kept(tmp_path, monkeypatch):
+    marks, count = exam.Exam.marks, itertools.count()
+
+    def better_but_weaker(*arguments):
+        number = next(count)
+        return marks(*arguments)._replace(psnr=30 + number, kept=0.5 - 0.1 * number)
+
+    tick(monkeypatch)
+    monkeypatch.setattr(exam.Exam, "marks", better_but_weaker)
+    best = cslsm.adapt(stripes(96), MASKS, tmp_path / "a.safetensors", minutes=0.17)
+    assert best.gain == 0 < best.steps
+
+
 def test_the_command_says_when_nothing_was_gained(tmp_path, monkeypatch, capsys):
     tick(monkeypatch)
     monkeypatch.setattr(adaptation, "_RATE", 0)
@@ -98,7 +111,7 @@ def test_the_command_says_when_nothing_was_gained(tmp_path, monkeypatch, capsys)
     tifffile.imwrite("stack.tif", stripes(96))
     np.save("masks.npy", MASKS)
     np.save("shots.npy", cslsm.simulate(cslsm.heart_phantom((20, 40, 40)), MASKS, **NOISE))
-    line = "adapt stack.tif --masks masks.npy --shots shots.npy --minutes 0.13 -o a.safetensors"
+    line = "adapt stack.tif --masks masks.npy --shots shots.npy --minutes 0.17 -o a.safetensors"
     assert main(line.split()) == 0
     assert "Nothing was gained" in capsys.readouterr().out
     assert Taught.read(tmp_path / "a.safetensors").photons == pytest.approx(500, rel=0.6)
@@ -138,4 +151,6 @@ def test_a_huge_stack_is_sampled_and_no_voxel_is_both_taught_and_tested(monkeypa
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 200e6
-    assert max(block.max() for block in found.blocks) < min(test.min() for test in found.tests)
+    taught, tested = (np.concatenate([b[0, 0] for b in x]) for x in (found.blocks, found.tests))
+    assert not np.intersect1d(taught, tested).size
+    assert taught.min() < tested.min() < tested.max() < taught.max()

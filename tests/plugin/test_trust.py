@@ -7,7 +7,7 @@ from napari.utils.interactions import mouse_press_callbacks
 
 import cslsm
 from cslsm.plugin.display.layers import run_of
-from cslsm.training import adaptation, lessons
+from cslsm.training import adaptation, exam, lessons
 
 
 @pytest.fixture
@@ -60,8 +60,10 @@ def test_adapted_weights_join_the_list_of_denoisers(
     monkeypatch.setattr(lessons, "_TESTS", 1)
     monkeypatch.setattr(adaptation, "_CLEAR_GAIN", 0)
     scores = iter(range(10**6))
-    test = adaptation.Teaching._test
-    monkeypatch.setattr(adaptation.Teaching, "_test", lambda self: (next(scores), test(self)[1]))
+    marks = exam.Exam.marks
+    monkeypatch.setattr(
+        exam.Exam, "marks", lambda *a: marks(*a)._replace(psnr=next(scores), kept=1)
+    )
     monkeypatch.setattr(adaptation, "_LONGEST_WAIT", 0.1)
     viewer.add_image(cslsm.heart_phantom((10, 40, 96)), name="stack", units=("um",) * 3)
     path = answer(tmp_path / "mine.safetensors")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cslsm._types import Floats
-from cslsm.denoisers.base import Context, Denoiser
+from cslsm.denoisers.base import RELAXATION, Context, Denoiser, Stage
 from cslsm.denoisers.networks import planar
 from cslsm.denoisers.networks.runner import Runner
 from cslsm.denoisers.tiles import Tile, tiles, whole
@@ -30,6 +30,10 @@ class PlanarNetwork(Denoiser):
         self._runner = Runner(network.sized_for, name, weights, device)
         # A CPU is fastest when the activations stay in its cache, and a GPU when it is kept full.
         self._pixels = _CPU_PIXELS if self._runner.on_cpu else self.batch_pixels
+
+    def stage(self, context: Context, iteration: int) -> Stage:
+        # Noisy shots need a high ρ, whose plain steps are too small to arrive in time.
+        return Stage(relaxation=RELAXATION if context.noise and not context.plain else 1)
 
     def denoise(
         self, g: Floats, u: Floats, sigma: np.ndarray, slices: range, context: Context

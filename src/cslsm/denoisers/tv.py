@@ -5,13 +5,12 @@ import numpy as np
 from cslsm._arrays import frames_of
 from cslsm._jit import contiguous, kernel
 from cslsm._types import Floats
-from cslsm.denoisers.base import Context, Denoiser, Stage
+from cslsm.denoisers.base import RELAXATION, Context, Denoiser, Stage
 
 # The iteration is stable below 1/4. Near that limit a checkerboard mode hardly decays, and with an
 # odd count of steps ADMM amplifies it.
 _STEP = 0.2
 _WARM_STEPS = 4
-_RELAXATION = 1.7  # saves a third of the iterations; 1.5 and 1.8 do nearly as well
 _ROUND, _MOST_ROUNDS, _SETTLED = 100, 200, 2e-6
 
 
@@ -30,7 +29,7 @@ class TotalVariation(Denoiser):
         self._duals = _no_duals(u.shape)
 
     def stage(self, context: Context, iteration: int) -> Stage:
-        return Stage(relaxation=1 if context.plain else _RELAXATION)
+        return Stage(relaxation=1 if context.plain else RELAXATION)
 
     def denoise(
         self, g: Floats, u: Floats, sigma: np.ndarray, slices: range, context: Context

@@ -1,10 +1,11 @@
 """Teaching the volumetric prior a lab's own specimens."""
 
+import copy
 import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from cslsm._types import Checkpoint, Floats, StrPath, carry_on
 from cslsm.acquisition.noise import Noise
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.calibration.captured import clean_masks
-from cslsm.denoisers.networks.runner import choose_device
+from cslsm.denoisers.networks.runner import MOST_AT_ONCE, choose_device, side_by_side
 from cslsm.denoisers.networks.volumetric import VolumetricNet
 from cslsm.denoisers.taught import Taught
 from cslsm.denoisers.weights import checksum_of, find_weights
@@ -27,14 +28,20 @@ from cslsm.io.atomic import check_writable, replacing
 from cslsm.solver.fitting import noise_of
 from cslsm.solver.settings import Settings
 from cslsm.training.classroom import Classroom
+from cslsm.training.exam import Exam
 from cslsm.training.lessons import Lessons
 from cslsm.training.optimiser import Optimiser, weights_of
-from cslsm.training.problems import Problem
-from cslsm.training.unrolled import iterate, log_error, unrolled_loss
+from cslsm.training.problems import Example, Problem
+from cslsm.training.unrolled import unrolled_loss
 
 _RATE, _WARM_UP = 1e-3, 10
-_TESTS, _LONGEST_WAIT = 7, 120  # in a run, and the most seconds between them
+_TESTS, _LONGEST_WAIT = 5, 120  # in a run, and the most seconds between them
 _CLEAR_GAIN = 0.1  # dB; less is within what the held-back pieces may differ from the rest by
+# Weights part of the way from the bundled to the learned ones gain nearly as much on what was held
+# back, and more on regions unlike it. The first share is the rule, and the last test tries all.
+_SHARES = 0.7, 1.0, 0.4
+_PROBES_LOST = 0.02  # of their peaks, at most, which is about the error of that figure
+_BLOBS, _DOSE = 2.0, 1.6  # in a piece at first, and by what that rises or falls with the probes
 
 
 @dataclass(frozen=True)
@@ -59,8 +66,8 @@ class Adaptation:
         """Say in a sentence what was gained."""
         if not self.gain:
             return (
-                f"Nothing was gained in {self.steps} steps on the data that was held back, so "
-                f"{self.path.name} holds the bundled weights unchanged."
+                f"Nothing was gained in {self.steps} steps on the data that was held back, or "
+                f"only by weakening faint objects, so {self.path.name} holds the bundled weights."
             )
         return f"{self.path.name} gains {self.gain:.2f} dB on the data that was held back."
 
@@ -81,8 +88,8 @@ def adapt(
 ) -> Adaptation:
     """Fine-tune the bundled prior on ordinary stacks, and write weights for `weights=output`.
 
-    A quarter of each stack is held back. The file is rewritten whenever the result there improves,
-    so an interrupted run keeps its best.
+    A fifth of each stack is held back. The file is rewritten whenever the result there improves
+    and faint probes come back no weaker, so an interrupted run keeps its best.
 
     Parameters
     ----------
@@ -144,18 +151,18 @@ class Teaching:
         noise = _given_noise(photons, read_noise, shots is not None)
         self._lessons = Lessons.of(stacks, len(masks), self._rng, checkpoint)
         self._room = (
-            Classroom(clean_masks(masks).masks, noise)
+            Classroom(clean_masks(masks).masks, noise, self._lessons.typical)
             if shots is None
             else _like(Acquisition.of(shots, masks, settings), settings, self._lessons)
         )
-        self._tests = [
-            Problem.of([self._room.test(piece, self._rng)]).to(self._device)
-            for piece in self._lessons.tests
-        ]
+        self._exam = Exam(self._lessons.tests, self._room, self._device, self._rng)
         self._base, self._net = find_weights("volumetric", "bundled"), VolumetricNet()
         self._net.load_state_dict(load_file(self._base))
         self._net.to(self._device)
-        self._steps = 0
+        self._bundled, self._steps, self._blobs = copy.deepcopy(self._net), 0, _BLOBS
+        self._threads = (
+            min(settings.threads or core_count(), 8) if self._device.type == "cpu" else 1
+        )
 
     @property
     def elapsed(self) -> float:
@@ -164,61 +171,65 @@ class Teaching:
 
     def run(self) -> Iterator[Adaptation]:
         """Learn until the time is up, and yield the best so far after each test."""
-        threads = torch.get_num_threads()
-        torch.set_num_threads(min(self._settings.threads or core_count(), 8))
         try:
             yield from self._run()
         except KeyboardInterrupt as error:
             if self._steps and self.best.gain:
                 error.add_note(self.best.summary())
             raise
-        finally:
-            torch.set_num_threads(threads)
 
     def _run(self) -> Iterator[Adaptation]:
-        unchanged, began = weights_of(self._net), time.monotonic()
-        start, before = self._test()
-        truth = self._tests[0].truth[0].flatten(0, 1).cpu().numpy()
-        self.best = Adaptation(self._path, 0, 0, truth, before, before)
+        began = time.monotonic()
+        self._start = start = self._exam.marks(self._net, self._threads, self._checkpoint)
+        self.best = Adaptation(self._path, 0, 0, self._exam.truth, start.result, start.result)
         yield self.best
         now = time.monotonic()
-        end, optimiser = self._began + self._seconds - 1.5 * (now - began), Optimiser(self._net)
-        wait, length = min(max((end - now) / _TESTS, 6 * (now - began)), _LONGEST_WAIT), end - now
+        test, optimiser = now - began, Optimiser(self._net)
+        end = self._began + self._seconds - len(_SHARES) * test
+        wait, length = min(max((end - now) / _TESTS, 6 * test), _LONGEST_WAIT), end - now
         while now < end:
             until = now + wait if end - now > 1.5 * wait else end
             while (now := time.monotonic()) < until:
                 self._checkpoint()
                 self._learn(optimiser, (end - now) / length)
-            score, after = self._test()
-            gain = score - start
-            better = gain > max(self.best.gain, _CLEAR_GAIN)
-            gain, after = (gain, after) if better else (self.best.gain, self.best.after)
-            if better:
-                self._write(weights_of(self._net), gain)
-            self.best = Adaptation(self._path, gain, self._steps, truth, before, after)
+            for share in _SHARES if until == end else _SHARES[:1]:
+                self._consider(share)
             yield self.best
             now = time.monotonic()
         if not self.best.gain:
-            self._write(unchanged, 0)
+            self._write(weights_of(self._bundled), 0)
 
     def _learn(self, optimiser: Optimiser, time_left: float) -> None:
-        count, ratio = 2 if self._device.type == "cpu" else 8, len(self._room.masks)
-        pieces = (self._lessons.crop(ratio, self._rng) for _ in range(count))
-        problem = Problem.of([self._room.lesson(piece, self._rng) for piece in pieces])
-        self._steps += 1
-        rate = _RATE * min(self._steps / _WARM_UP, time_left)
-        optimiser.step(unrolled_loss(self._net, problem.to(self._device)), rate)
+        rng, count = self._rng, 2 if self._device.type == "cpu" else 8  # one is slower than two
+        ratio, slices = len(self._room.masks), 16 if self._steps % 4 else 28
+        batches = [
+            [
+                self._room.lesson(piece, self._blobs, rng)
+                for piece in self._lessons.crops(count, ratio, slices, rng)
+            ]
+            for _ in range(min(self._threads, MOST_AT_ONCE))
+        ]
 
-    def _test(self) -> tuple[float, Floats]:
-        """Return the PSNR on the held-back pieces, up to a constant, and the first one's result."""
-        errors, results = [], []
-        for problem in self._tests:
-            self._checkpoint()
-            with torch.no_grad():
-                *_, (_, _, v) = iterate(self._net, problem)
-            errors.append(log_error(v, problem.truth).item())
-            results.append(v[0].flatten(0, 1).cpu().numpy())
-        return float(-10 / math.log(10) * np.mean(errors)), results[0]
+        def study(batch: list[Example]) -> None:
+            torch.autograd.backward(unrolled_loss(self._net, Problem.of(batch).to(self._device)))
+
+        side_by_side(study, batches, self._threads)
+        self._steps += 1
+        optimiser.step(_RATE * min(self._steps / _WARM_UP, time_left))
+
+    def _consider(self, share: float) -> None:
+        """Test the weights at this `share` of the way, and keep them if they are the best yet."""
+        net = copy.deepcopy(self._bundled)
+        for blend, learned in zip(net.parameters(), self._net.parameters(), strict=True):
+            blend.data.lerp_(learned.data, share)
+        marks = self._exam.marks(net, self._threads, self._checkpoint)
+        gain, lost = marks.psnr - self._start.psnr, self._start.kept - marks.kept
+        self._blobs = min(self._blobs * _DOSE if lost > 0 else self._blobs / _DOSE, 6 * _BLOBS)
+        self.best = replace(self.best, steps=self._steps)
+        needed = self.best.gain + _CLEAR_GAIN * (share > _SHARES[0])
+        if gain > max(needed, _CLEAR_GAIN) and lost < _PROBES_LOST:
+            self._write(weights_of(net), gain)
+            self.best = replace(self.best, gain=gain, after=marks.result)
 
     def _write(self, weights: dict[str, torch.Tensor], gain: float) -> None:
         noise = self._room.noise
@@ -254,6 +265,5 @@ def _like(acquisition: Acquisition, settings: Settings, lessons: Lessons) -> Cla
         for b in lessons.blocks
     ]
     white = np.quantile(np.concatenate([sample(slab.mean(axis=1)) for slab in slabs]), 0.999)
-    return Classroom(
-        masks, noise_of(conditions, settings).relative_to(conditions.scale / float(white))
-    )
+    noise = noise_of(conditions, settings).relative_to(conditions.scale / float(white))
+    return Classroom(masks, noise, lessons.typical)

@@ -76,7 +76,8 @@ def train(name: str, steps: int, pool: Pool, work: Path, output: Path) -> None:
     losses, began = [], time.monotonic()
     for step in range(first, steps):
         loss = task.loss(net, pool, step, np.random.default_rng([1, step]))
-        optimiser.step(loss, _RATE * min((step + 1) / _WARM_UP, 1, (1 - step / steps) / _COOLING))
+        torch.autograd.backward(loss)
+        optimiser.step(_RATE * min((step + 1) / _WARM_UP, 1, (1 - step / steps) / _COOLING))
         losses.append(loss.item())
         if (step + 1) % CHECKPOINT_STEPS == 0 or step + 1 == steps:
             state = {"net": net.state_dict(), "optimiser": optimiser.state_dict()}

@@ -11,7 +11,7 @@ from cslsm.analysis.blobs import Blob, painted
 from cslsm.specimens.structures import log_uniform
 from cslsm.training.problems import Example, photographed
 
-_WITH_BLOBS = 0.35
+_FAINTEST = 1 / 40  # of a typical object
 _OVERESTIMATE = 1.4  # a specimen's grain adds about this to the estimate of the noise's variance
 
 
@@ -21,24 +21,25 @@ class Classroom:
 
     masks: Floats
     noise: Noise
+    typical: float
+    """The peak of a typical object."""
 
-    def lesson(self, piece: Floats, rng: Generator) -> Example:
+    def lesson(self, piece: Floats, blobs: float, rng: Generator) -> Example:
         """Code a piece to learn from, at a brightness that varies as a specimen's does.
 
-        Some get blobs that the stack does not have. A prior that has only met its own specimen
-        would learn to erase whatever else turns up.
+        It gets about so many `blobs` that the stack does not have. A prior that has only met its
+        own specimen would learn to erase whatever else turns up.
         """
-        if rng.random() < _WITH_BLOBS:
-            blobs = [
-                Blob(
-                    tuple(rng.integers(piece.shape).tolist()),
-                    (width,) * 3,
-                    log_uniform(rng, 0.02, 0.7),
-                )
-                for width in rng.uniform(0.8, 3.2, rng.integers(1, 5)).tolist()
-            ]
-            piece = piece + painted(blobs, piece.shape)
-        example = self.test(piece * np.float32(rng.lognormal(0.1, 0.3)), rng)
+        strangers = [
+            Blob(
+                tuple(rng.integers(piece.shape).tolist()),
+                (width,) * 3,
+                self.typical * log_uniform(rng, _FAINTEST, 1),
+            )
+            for width in rng.uniform(0.8, 3.2, rng.poisson(blobs)).tolist()
+        ]
+        piece = piece * np.float32(rng.lognormal(0.25, 0.4)) + painted(strangers, piece.shape)
+        example = self.test(piece, rng)
         gain, floor = np.multiply(example.noise, rng.lognormal(0, 0.25, 2))
         return example._replace(noise=Noise(gain, floor))
 

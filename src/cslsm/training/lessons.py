@@ -12,6 +12,7 @@ from numpy.random import Generator
 from cslsm._arrays import as_array, as_stack
 from cslsm._errors import InputError, by
 from cslsm._types import Checkpoint, Floats, VoxelSize
+from cslsm.analysis.blobs import objects_in
 from cslsm.io.stacks import read_stack
 from cslsm.solver.settings import Settings, with_spacing
 from cslsm.training.pool import turned
@@ -20,7 +21,8 @@ SIDE = 32
 """Of a training crop, in pixels."""
 _BLOCK = (64, 192, 192)
 _MOST_VOXELS = 24_000_000  # of all the stacks together; more would not be met in hours
-_HELD_BACK, _TESTS, _TEST_SIDE = 0.25, 4, 64
+_HELD_BACK, _TESTS, _TEST_SIDE = 0.2, 4, 64
+_CROWDED = 0.2
 _LEAST_LIKENESS = 0.25  # the correlation of neighbouring pixels, below which all is noise
 
 
@@ -42,22 +44,41 @@ class Lessons:
         for number, stack in enumerate(opened, 1):
             name = f"stack {number}" if len(opened) > 1 else "stack"
             parts = _split(stack.shape, ratio, name)
-            read = [
-                _sample(stack, part, share * _MOST_VOXELS / len(opened), name, rng, checkpoint)
-                for part, share in zip(parts, (1 - _HELD_BACK, _HELD_BACK), strict=True)
-            ]
-            _scale([*read[0], *read[1]], name)
-            blocks, held = blocks + read[0], held + read[1]
+            total = sum(math.prod(map(len, part)) for part in parts) * len(opened)
+            back, *rest = (
+                _sample(
+                    stack,
+                    part,
+                    _MOST_VOXELS * math.prod(map(len, part)) / total,
+                    name,
+                    rng,
+                    checkpoint,
+                )
+                for part in parts
+            )
+            taught = list(itertools.chain(*rest))
+            _scale([*taught, *back], name)
+            blocks, held = blocks + taught, held + back
         depth = ratio * max(1, 30 // ratio)
-        tests = [_busiest(held, depth, ratio, _TEST_SIDE, 3, rng) for _ in range(_TESTS)]
+        tests = [_busiest(held, depth, ratio, _TEST_SIDE, 5, rng) for _ in range(_TESTS)]
         return cls(blocks, tests, with_spacing(Settings(), opened[0], 1).voxel_size)
 
-    def crop(self, ratio: int, rng: Generator) -> Floats:
-        """Return a piece of whole shots, turned at random, and more often a busy one than not."""
-        depth = min(
-            ratio * max(1, round(24 / ratio)), *(len(b) // ratio * ratio for b in self.blocks)
-        )
-        return turned(_busiest(self.blocks, depth, ratio, SIDE, 2, rng), rng)
+    def crops(self, count: int, ratio: int, slices: int, rng: Generator) -> list[Floats]:
+        """Return pieces of whole shots and about `slices`, turned at random, and mostly busy.
+
+        Some are the sum of two, since other parts of a specimen may be more crowded.
+        """
+        depth = ratio * min(max(1, round(slices / ratio)), *(len(b) // ratio for b in self.blocks))
+
+        def piece() -> Floats:
+            return turned(_busiest(self.blocks, depth, ratio, SIDE, 3, rng), rng)
+
+        return [piece() + piece() if rng.random() < _CROWDED else piece() for _ in range(count)]
+
+    @property
+    def typical(self) -> float:
+        """The peak of a typical object."""
+        return float(np.median([o.peak for test in self.tests for o in objects_in(test)] or [0.3]))
 
 
 def _opened(stack: Any) -> Any:
@@ -69,7 +90,10 @@ def _opened(stack: Any) -> Any:
 
 
 def _split(shape: tuple[int, ...], ratio: int, name: str) -> list[tuple[range, ...]]:
-    """Return the part to learn from and the part to hold back, side by side in y or x."""
+    """Return the strip to hold back, and then those to learn from, side by side in y or x.
+
+    It lies off the edge if there is room, since the edge of a stack is often empty.
+    """
     if len(shape) not in (3, 4):
         raise InputError(f"The {name} must be (Z, Y, X) or (T, Z, Y, X), not {by(shape)}.")
     depth, *frame = shape[-3:]
@@ -78,11 +102,13 @@ def _split(shape: tuple[int, ...], ratio: int, name: str) -> list[tuple[range, .
             f"The {name} is too small to learn from: it is {by(shape[-3:])}, and needs at least "
             f"{ratio} slices, one for each mask, of {SIDE}×{2 * SIDE} pixels."
         )
-    cut = max(frame) - max(SIDE, round(_HELD_BACK * max(frame)))
-    halves = range(cut), range(cut, max(frame))
+    length = max(frame)
+    width = max(SIDE, round(_HELD_BACK * length))
+    start = length // 4 if length >= 4 * SIDE else 0
+    strips = range(start, start + width), range(start), range(start + width, length)
     if frame[0] > frame[1]:
-        return [(range(depth), half, range(frame[1])) for half in halves]
-    return [(range(depth), range(frame[0]), half) for half in halves]
+        return [(range(depth), strip, range(frame[1])) for strip in strips if strip]
+    return [(range(depth), range(frame[0]), strip) for strip in strips if strip]
 
 
 def _sample(
@@ -128,8 +154,10 @@ def _scale(blocks: list[Floats], name: str) -> None:
 def _busiest(
     blocks: list[Floats], depth: int, ratio: int, side: int, tries: int, rng: Generator
 ) -> Floats:
+    sizes = np.array([block.size for block in blocks])
+
     def any_piece() -> Floats:
-        block = blocks[rng.integers(len(blocks))]
+        block = blocks[rng.choice(len(blocks), p=sizes / sizes.sum())]
         size = np.minimum((depth, side, side), (len(block) // ratio * ratio, *block.shape[1:]))
         corner = rng.integers(block.shape - size + 1)
         return block[*itertools.starmap(slice, zip(corner, corner + size, strict=True))]

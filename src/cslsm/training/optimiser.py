@@ -23,13 +23,14 @@ class Optimiser:
         others = [p for p in self._parameters if all(p is not k for k in self._kernels)]
         self._adam = torch.optim.Adam(others, betas=(0.9, 0.99))
 
-    def step(self, loss: Tensor, rate: float) -> None:
-        """Lower `loss`. A gradient that is not finite is passed over."""
+    def step(self, rate: float) -> None:
+        """Follow the gradient, and clear it. One that is not finite is passed over."""
+        if nn.utils.clip_grad_norm_(self._parameters, 1).isfinite():
+            self._descend(rate)
         for parameter in self._parameters:
             parameter.grad = None
-        loss.backward()
-        if not nn.utils.clip_grad_norm_(self._parameters, 1).isfinite():
-            return
+
+    def _descend(self, rate: float) -> None:
         self._adam.param_groups[0]["lr"] = rate / 2
         self._adam.step()
         with torch.no_grad():

@@ -39,9 +39,7 @@ def _example(pool: Pool, depth: int, masks: Floats, etched: bool, rng: Generator
     truth = (as_recorded(clean, rng) if grainy else clean).reshape(-1, *masks.shape)
 
     seen = np.ones(truth.shape, bool)
-    if rng.random() < (
-        0.5 if etched else 0.15
-    ):  # bad pixels, and those that are hidden to score a result
+    if rng.random() < (0.5 if etched else 0.15):  # bad pixels, and those hidden to score a result
         seen &= rng.random((len(truth), 1, size, size)) > rng.uniform(0, 0.12)
     if rng.random() < 0.1:  # a rolling shutter leaves part of the end slices unmeasured
         seen[0] &= (np.arange(ratio)[:, None] >= np.linspace(0, rng.uniform(0, ratio), size))[

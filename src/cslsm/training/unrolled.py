@@ -56,7 +56,11 @@ def unrolled_loss(
         losses.append(0.06 * (width.log() + (u.detach() - problem.truth).abs() / width).mean())
         # Users watch the early iterates, so those count a little.
         losses.append((1 if stage == stages[-1] else 0.03) * log_error(v, problem.truth))
-    return torch.stack(losses).sum()
+    # No data step mends what a bad or hidden pixel would have seen, and such pixels are too few to
+    # count in the error above.
+    unseen = problem.masks * (1 - problem.seen)
+    predicted, true = ((x * unseen).sum(2, keepdim=True) for x in (v, problem.truth))
+    return torch.stack(losses).sum() + 0.12 * log_error(predicted, true)
 
 
 def log_error(estimate: Tensor, truth: Tensor) -> Tensor:

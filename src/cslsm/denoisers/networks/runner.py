@@ -19,7 +19,7 @@ from cslsm.denoisers.weights import find_weights
 
 Maker = Callable[[Mapping[str, torch.Tensor]], torch.nn.Module]
 """Returns a network of the size that some weights have."""
-_MOST_AT_ONCE = 4
+MOST_AT_ONCE = 4
 
 
 class Runner:
@@ -59,28 +59,33 @@ class Runner:
             torch.cuda.empty_cache()
 
     def for_each(self, work: Callable[[Item], None], items: Sequence[Item], threads: int) -> None:
-        """Do `work`, which calls `run`, on all items, with `threads` threads in all.
-
-        A thread to an item is faster than torch's threads within one, which wait for each other
-        after every layer, above all when the viewer takes a core. Each item costs memory, though.
-        """
-        outer = min(threads, len(items), _MOST_AT_ONCE) if self.on_cpu else 1
-
-        def on_its_share(item: Item) -> None:
-            torch.get_num_threads()  # lets torch set up this thread first, or it would undo ours
-            torch.set_num_threads(threads // outer)
-            work(item)
-
-        before = torch.get_num_threads()
-        try:
-            for_each(on_its_share, items, outer)
-        finally:
-            torch.set_num_threads(before)
+        """Do `work`, which calls `run`, on all items, with `threads` threads in all."""
+        side_by_side(work, items, threads if self.on_cpu else 1)
 
     def _sent(self, array: Floats | list[Floats]) -> Any:
         if isinstance(array, list):
             return [self._sent(each) for each in array]
         return torch.from_numpy(array).to(self.device)
+
+
+def side_by_side(work: Callable[[Item], None], items: Sequence[Item], threads: int) -> None:
+    """Do `work`, which calls torch, on all items, with `threads` threads in all.
+
+    A thread to an item is faster than torch's threads within one, which wait for each other after
+    every layer, above all when the viewer takes a core. Each item costs memory, though.
+    """
+    outer = min(threads, len(items), MOST_AT_ONCE)
+
+    def on_its_share(item: Item) -> None:
+        torch.get_num_threads()  # lets torch set up this thread first, or it would undo ours
+        torch.set_num_threads(threads // outer)
+        work(item)
+
+    before = torch.get_num_threads()
+    try:
+        for_each(on_its_share, items, outer)
+    finally:
+        torch.set_num_threads(before)
 
 
 def choose_device(name: str) -> torch.device:
