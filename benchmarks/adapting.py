@@ -23,8 +23,8 @@ MINUTES = 4
 def false_nuclei(truth, volume):
     """Count the blobs that lie over 3 voxels from any in the truth, and those made of nothing.
 
-    Most of the former are real peaks that just fail the threshold in the truth, or lie further along
-    a wall or a fibre. At the latter, the truth does not reach even half of the threshold.
+    Most of the former are real peaks that just fail the threshold in the truth, or lie further
+    along a wall or a fibre. At the latter, the truth does not reach even half of the threshold.
     """
     found = blobs.detect(volume)
     stray = found[spatial.KDTree(blobs.detect(truth)).query(found)[0] > 3]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import cslsm
+from cslsm.analysis import assessment
 from cslsm.analysis.assessment import plant_typical
 from cslsm.analysis.blobs import Blob
 from cslsm.analysis.probes import Bed
@@ -51,6 +52,14 @@ def test_kept_is_what_the_specimens_own_nuclei_keep(ratio):
     shots = cslsm.simulate(truth, masks, **NOISE)
     peaks = cslsm.reconstruct(shots, masks, **QUICK).volume[*np.transpose(centres)]
     assert cslsm.assess(shots, masks, **QUICK).kept == pytest.approx(np.median(peaks), abs=0.1)
+
+
+def test_all_settings_get_the_same_probes(shots, masks, monkeypatch):
+    monkeypatch.setattr(assessment, "SIGMAS", (2.0,))
+    monkeypatch.setattr(assessment, "_MOST_ROUNDS", 1)
+    data = shots[:1, :32, :32], masks[:, :32, :32]
+    first, second = (cslsm.assess(*data, denoiser=name).crops[0] for name in ("volumetric", "tv"))
+    np.testing.assert_array_equal(first.plantings[2.0].planted, second.plantings[2.0].planted)
 
 
 def test_kept_falls_with_settings_that_flatten_the_nuclei(truth, masks):

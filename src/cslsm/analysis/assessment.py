@@ -72,12 +72,10 @@ def assess_measurement(
     advance = _counter(progress, total)
     score, alone = hidden_score(parts, settings, seed, checkpoint)
     advance()
-    beds, rng = (
-        [Bed(part, settings, checkpoint) for part in parts],
-        np.random.default_rng([seed, 1]),
-    )
+    beds = [Bed(part, settings, checkpoint) for part in parts]
     advance()
-    typical, kept, like_own = plant_typical(beds, settings, rng)
+    typical, kept, like_own = plant_typical(beds, settings, np.random.default_rng([seed, 1]))
+    rng = np.random.default_rng([seed, 2])  # its own, so that all settings get the same probes
     plantings: dict[float | None, list[tuple[Bed, Planting]]] = {None: like_own}
     for sigma in SIGMAS:
         advance()
