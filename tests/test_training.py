@@ -1,9 +1,11 @@
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file
+from scipy import ndimage
 
 import cslsm
 from cslsm.acquisition.noise import Noise
@@ -51,11 +53,18 @@ def test_the_program_writes_weights_that_the_package_runs(folder, shots, masks):
         assert np.isfinite(result.volume).all()
 
 
-def test_training_unrolls_the_very_iteration_that_the_solver_runs(truth, masks, shots, monkeypatch):
+@pytest.mark.parametrize("soft", [False, True])
+def test_training_unrolls_the_very_iteration_that_the_solver_runs(truth, masks, soft, monkeypatch):
     monkeypatch.setattr(background, "_WORTH", 0)
-    solved = cslsm.reconstruct(shots, masks, scale=1).volume
+    masks = ndimage.gaussian_filter(1.0 * masks, (0, soft, soft))
+    masks /= masks.max()
     slabs = truth.reshape(-1, *masks.shape)
-    example = Example(slabs, 1.0 * masks[None], np.ones(slabs.shape, bool), shots[:, None], Noise())
+    shots = (slabs * masks).sum(axis=1, keepdims=True)
+    seen = np.random.default_rng(0).random(shots.shape) > 0.08 * soft
+    clipped = np.where(seen, shots, 99)[:, 0]
+    with warnings.catch_warnings(action="ignore", category=cslsm.AcquisitionWarning):
+        solved = cslsm.reconstruct(clipped, masks, scale=1, noisy=False, saturation=99).volume
+    example = Example(slabs, masks[None], seen.repeat(len(masks), 1), shots * seen, Noise())
     net = VolumetricNet()
     net.load_state_dict(load_file(find_weights("volumetric", "bundled")))
     with torch.no_grad():

@@ -241,3 +241,13 @@ def test_leaving_out_the_background_loses_no_faint_object(shutter, monkeypatch):
     assert sum(seen) < 0.5 * 6 * truth.size
     for blob in (bright, faint):
         assert volume[blob.centre] - 0.02 == pytest.approx(blob.peak, rel=0.2)
+
+
+def test_pixels_without_data_are_as_good_as_their_neighbours_under_soft_masks():
+    truth, rng = 0.2 + cslsm.heart_phantom((14, 48, 48)), np.random.default_rng(0)
+    pattern = ndimage.gaussian_filter(np.kron(rng.random((32, 24)) < 0.5, np.ones((2, 2))), 0.6)
+    masks, bad = np.array([pattern[n : n + 48] for n in range(14)]), rng.random((48, 48)) < 0.08
+    shots = np.where(bad, 99, cslsm.simulate(truth, masks, photons=1000))
+    with pytest.warns(cslsm.AcquisitionWarning, match="saturated"):
+        error = cslsm.reconstruct(shots, masks, saturation=99).volume - truth
+    assert error[:, bad].std() < 1.15 * error[:, ~bad].std()

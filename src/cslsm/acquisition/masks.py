@@ -100,7 +100,4 @@ def mask_traits(masks: Floats) -> Floats:
         return float(np.mean(along[1:] * along[:-1]) / variance) if len(along) > 1 else 0
 
     traits = np.log(len(masks) / 8), 3 * mean - 1.5, 4 * np.sqrt(variance) - 2
-    found = np.array([*traits, 0.75 * (alike(1) + alike(2)), 1.5 * alike(0)])
-    # Training met few sliding masks, and the network overreacts to them. Undamped, its error on
-    # the real shots, which have such masks, is three to five times as large.
-    return (found * np.interp(found[-1], [0.3, 0.9], [1, 0.4])).astype(np.float32)
+    return np.array([*traits, 0.75 * (alike(1) + alike(2)), 1.5 * alike(0)], np.float32)

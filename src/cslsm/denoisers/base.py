@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
@@ -29,6 +30,8 @@ class Stage(NamedTuple):
     dual_step: float = 1.0
     relaxation: float = 1.0
     doubt: "Doubt | None" = None
+    then: Callable[[State], None] | None = None
+    """Called afterwards, to change the state further."""
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from cslsm._types import Floats
 from cslsm.acquisition.masks import mask_traits
-from cslsm.denoisers.base import Context
+from cslsm.denoisers.base import Context, State
 
 RHO, LAM, GAMMA = 0.01, 0.000104, 0.0002
 """The default parameters, which leave the networks as they were trained."""
@@ -16,6 +16,15 @@ SPARE_MASK = 0.5
 """Added to the open masks of a pixel before dividing by them."""
 _DOUBT = 0.02  # the noise for each open mask that every further default ρ adds, in quadrature
 _MOST_NOISE = 0.15, 0.5  # that the networks are told of: on account of ρ, and of the sensor
+
+
+def borrowed_share(traits: list[float]) -> float:
+    """Return the share of its neighbours' data step that a pixel without data takes, from 0 to 1.
+
+    Under coarse or soft masks the step is smooth, and the networks leave the smoothing to it. A
+    pixel that missed its step would then stay behind.
+    """
+    return min(max((traits[3] - 0.2) / 0.5, 0), 1)
 
 
 class Evidence:
@@ -43,6 +52,22 @@ class Evidence:
         """Return b − Au for each open mask, (N, Y, X)."""
         residual = self.measurement.shots - self._model.forward(u)
         return np.asarray(residual * (self._per_mask / np.float32(self.scale)), np.float32)
+
+    def fill_steps(self, state: State) -> None:
+        """Let pixels that do not count follow the data step of their four neighbours."""
+        (u, v, d), model, share = state, self._model, borrowed_share(self.traits.tolist())
+        for shot, valid in enumerate(model.valid if share else ()):
+            y, x = np.nonzero(~valid)
+            z = shot * len(model.masks) + np.arange(len(model.masks))[:, None] + model.delay[y]
+            steps, count = np.zeros((2, *z.shape), np.float32), np.zeros(len(y), np.float32)
+            padded = np.pad(valid, 1)
+            for down, across in ((-1, 0), (1, 0), (0, -1), (0, 1)):
+                counts = padded[y + 1 + down, x + 1 + across]
+                at = z[:, counts], y[counts] + down, x[counts] + across
+                steps[:, :, counts] += v[at] - u[at], d[at]
+                count += counts
+            steps *= share / np.maximum(count, 1)
+            v[z, y, x], d[z, y, x] = u[z, y, x] + steps[0], steps[1]
 
     def of(self, misfit: Floats, block: tuple[slice, ...]) -> tuple[Floats, Floats, Floats]:
         """Return the network's `pattern`, `misfit` and `noise` for a block of the volume."""

@@ -59,7 +59,8 @@ class Volumetric(Unrolled):
             return Stage(_UNMOVED, 0, 0)
         log_noise, decay, step = self._schedule[iteration + 1]
         variance = np.float32(math.exp(log_noise)) * self._evidence.variance
-        return Stage(0, decay, step, doubt=(self._spread, LEAST_SPREAD, variance))
+        doubt = self._spread, LEAST_SPREAD, variance
+        return Stage(0, decay, step, doubt=doubt, then=self._evidence.fill_steps)
 
     def advance(self, state: State, stretches: list[range], context: Context) -> None:
         u, v, _ = state

@@ -157,7 +157,7 @@ class ADMM:
 
     def _data_step(self, stage: Stage) -> StepSums:
         """Update v and d."""
-        return self._measurement.model.data_step(
+        sums = self._measurement.model.data_step(
             self._measurement.shots,
             (self.u, self.v, self.d),
             self.settings.parameters[0] + stage.extra_rho,
@@ -168,6 +168,9 @@ class ADMM:
             scale=self._scale,
             threads=self._threads,
         )
+        if stage.then:
+            stage.then((self.u, self.v, self.d))
+        return sums
 
     def _begin(self) -> None:
         self._stage, self._opened = 0, False

@@ -10,7 +10,7 @@ from cslsm._types import Floats
 from cslsm.acquisition.noise import Noise
 from cslsm.specimens.structures import log_uniform
 from cslsm.specimens.variety import as_recorded
-from cslsm.training.pool import Pool, crop
+from cslsm.training.pool import Pool, crop, turned
 from cslsm.training.problems import Example, Problem, grain_gain, photographed
 
 # The share of rigs that slide one etched pattern, a pixel at a time, as coded video cameras do.
@@ -39,7 +39,7 @@ def _example(pool: Pool, depth: int, masks: Floats, etched: bool, rng: Generator
     truth = (as_recorded(clean, rng) if grainy else clean).reshape(-1, *masks.shape)
 
     seen = np.ones(truth.shape, bool)
-    if rng.random() < (0.5 if etched else 0.15):  # bad pixels, and those hidden to score a result
+    if rng.random() < (0.75 if etched else 0.15):  # bad pixels, and those hidden to score a result
         seen &= rng.random((len(truth), 1, size, size)) > rng.uniform(0, 0.12)
     if rng.random() < 0.1:  # a rolling shutter leaves part of the end slices unmeasured
         seen[0] &= (np.arange(ratio)[:, None] >= np.linspace(0, rng.uniform(0, ratio), size))[
@@ -85,7 +85,7 @@ def _mask_maker(ratio: int, size: int, etched: bool, rng: Generator) -> Callable
         masks = cells.repeat(cell, 1).repeat(cell, 2)[:, y:, x : x + size].astype(np.float32)
         if sliding:
             masks = np.array([masks[0, n : n + size] for n in range(ratio)])
-            masks = masks.swapaxes(1, 2) if rng.random() < 0.5 else masks
+            masks = turned(masks, rng)
         masks = leak + (1 - leak) * ndimage.gaussian_filter(masks[:, :size], (0, blur, blur))
         return np.asarray(masks / masks.max(), np.float32)
 

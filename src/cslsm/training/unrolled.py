@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from cslsm.denoisers.evidence import FIRST_SPREAD, LEAST_SPREAD, RHO, SPARE_MASK
+from cslsm.denoisers.evidence import FIRST_SPREAD, LEAST_SPREAD, RHO, SPARE_MASK, borrowed_share
 from cslsm.denoisers.networks.precision import fast_precision
 from cslsm.denoisers.networks.volumetric import STAGES, Inputs, VolumetricNet
 from cslsm.training.problems import Problem
@@ -22,13 +23,22 @@ def iterate(
     pattern = masks - problem.masks.mean(2, keepdim=True)
     noise = (problem.variance * per_mask).sqrt()
 
+    valid, share = problem.seen.amax(2, keepdim=True), borrowed_share(problem.traits.tolist())
+
+    def filled(step: Tensor) -> Tensor:
+        """As `Evidence.fill_steps`."""
+        if not share or valid.all():
+            return step
+        mean = _beside(step * valid) / _beside(valid).clamp(min=1)
+        return torch.where(valid > 0, step, share * mean)
+
     def data_step(u: Tensor, spread: Tensor, d: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
         log_noise, decay, step = row
         doubt, c = spread.square() + LEAST_SPREAD**2, u - decay * d
         energy = (doubt * (masks.square() + RHO / shape[2])).sum(2, keepdim=True)
         residual = shots - (masks * c).sum(2, keepdim=True)
         v = c + doubt * masks * (residual / (energy + log_noise.exp() * problem.variance))
-        return v, decay * d + step * (v - u)
+        return u + filled(v - u), filled(decay * d + step * (v - u))
 
     u, spread = problem.start, FIRST_SPREAD * problem.start.abs()
     v, d = data_step(u, spread, torch.zeros_like(u), net.schedule[0])
@@ -43,6 +53,12 @@ def iterate(
         spread = spread.abs()
         v, d = data_step(u, spread, d, net.schedule[stage + 1])
         yield u, spread, v
+
+
+def _beside(x: Tensor) -> Tensor:
+    """The sum of each pixel's four neighbours."""
+    x = F.pad(x, (1, 1, 1, 1))
+    return x[..., :-2, 1:-1] + x[..., 2:, 1:-1] + x[..., 1:-1, :-2] + x[..., 1:-1, 2:]
 
 
 def unrolled_loss(
