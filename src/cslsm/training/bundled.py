@@ -54,7 +54,7 @@ class Task(NamedTuple):
 
 
 TASKS = {
-    "volumetric": Task(VolumetricNet, _reconstruction_loss, 17_400),
+    "volumetric": Task(VolumetricNet, _reconstruction_loss, 28_000),
     "ffdnet": Task(lambda: FFDNet(48, 8), _denoising_loss, 12_000),
     "dncnn": Task(lambda: DnCNN(32, 6), _denoising_loss, 9_000),
     "drunet": Task(lambda: DRUNet((16, 32, 48, 64), 1), _denoising_loss, 9_000),
