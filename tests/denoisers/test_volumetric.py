@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import cslsm
 from cslsm.analysis.blobs import Blob, painted
+from cslsm.calibration.acquisition import measure_volume
 from cslsm.denoisers import background, tiles, volumetric
 from cslsm.denoisers.cover import cover
 from cslsm.denoisers.networks.first import FirstNet
@@ -16,6 +17,7 @@ from cslsm.denoisers.networks.runner import Runner
 from cslsm.denoisers.networks.stream import Stream
 from cslsm.denoisers.networks.volumetric import LAG, VolumetricNet
 from cslsm.denoisers.weights import find_weights
+from cslsm.solver.admm import ADMM
 
 DEFAULT = cslsm.Settings().resolved()
 
@@ -251,3 +253,13 @@ def test_pixels_without_data_are_as_good_as_their_neighbours_under_soft_masks():
     with pytest.warns(cslsm.AcquisitionWarning, match="saturated"):
         error = cslsm.reconstruct(shots, masks, saturation=99).volume - truth
     assert error[:, bad].std() < 1.15 * error[:, ~bad].std()
+
+
+def test_hidden_pixels_of_real_shots_are_predicted_within_five_percent(data):
+    path = data / "real" / "4fan14_cacti.mat"
+    shots, masks = (np.asarray(cslsm.read_stack(f"{path}:{key}")) for key in ("meas", "mask"))
+    hidden = np.random.default_rng(0).random(shots.shape) < 0.08
+    seen = measure_volume(np.where(hidden, 1e6, shots), masks, cslsm.Settings(saturation=1e6))
+    volume = ADMM(seen, cslsm.Settings()).run().volume
+    predicted = (volume * seen.model.masks).sum(axis=0, keepdims=True)
+    assert np.sqrt(np.mean((predicted - shots)[hidden] ** 2)) < 0.05 * shots[hidden].mean()

@@ -1,6 +1,9 @@
 """What the volumetric prior is told of the shots. Training shares the constants."""
 
+from collections.abc import Mapping
+
 import numpy as np
+from scipy import ndimage
 
 from cslsm._types import Floats
 from cslsm.acquisition.masks import mask_traits
@@ -14,6 +17,14 @@ LEAST_SPREAD = 3e-4
 """No voxel is surer than this, with white at 1."""
 SPARE_MASK = 0.5
 """Added to the open masks of a pixel before dividing by them."""
+BESIDE = (-1, 0), (1, 0), (0, -1), (0, 1)
+SPLINE = {
+    (down, across): weight
+    for down in range(-2, 3)
+    for across in range(-2, 3)
+    if (weight := {1: 0.4, 2: -0.1, 4: -0.05}.get(down**2 + across**2))
+}
+"""The weights that give a pixel from those round it on a thin-plate spline, where ∇⁴ is 0."""
 _DOUBT = 0.02  # the noise for each open mask that every further default ρ adds, in quadrature
 _MOST_NOISE = 0.15, 0.5  # that the networks are told of: on account of ρ, and of the sensor
 
@@ -54,23 +65,39 @@ class Evidence:
         return np.asarray(residual * (self._per_mask / np.float32(self.scale)), np.float32)
 
     def fill_steps(self, state: State) -> None:
-        """Let pixels that do not count follow the data step of their four neighbours."""
-        (u, v, d), model, share = state, self._model, borrowed_share(self.traits.tolist())
+        """Give pixels that do not count a data step that is interpolated from their neighbours'.
+
+        The mean of those that count is a first guess, so that the spline has no gaps to span.
+        """
+        model, share = self._model, borrowed_share(self.traits.tolist())
         for shot, valid in enumerate(model.valid if share else ()):
-            y, x = np.nonzero(~valid)
+            y, x = np.nonzero(~valid & ndimage.binary_dilation(valid))
             z = shot * len(model.masks) + np.arange(len(model.masks))[:, None] + model.delay[y]
-            steps, count = np.zeros((2, *z.shape), np.float32), np.zeros(len(y), np.float32)
-            padded = np.pad(valid, 1)
-            for down, across in ((-1, 0), (1, 0), (0, -1), (0, 1)):
-                counts = padded[y + 1 + down, x + 1 + across]
-                at = z[:, counts], y[counts] + down, x[counts] + across
-                steps[:, :, counts] += v[at] - u[at], d[at]
-                count += counts
-            steps *= share / np.maximum(count, 1)
-            v[z, y, x], d[z, y, x] = u[z, y, x] + steps[0], steps[1]
+            counts = np.array([valid[_moved(y, x, by, valid.shape)] for by in BESIDE])
+            _mix_steps(state, (z, y, x), dict(zip(BESIDE, counts / counts.sum(0), strict=True)))
+            _mix_steps(state, (z, y, x), {by: share * weight for by, weight in SPLINE.items()})
 
     def of(self, misfit: Floats, block: tuple[slice, ...]) -> tuple[Floats, Floats, Floats]:
         """Return the network's `pattern`, `misfit` and `noise` for a block of the volume."""
         (_, y, x), model = block, self._model
         pattern = model.masks_of(block) - self._mean_mask[y, x]
         return pattern, model.spread_over(misfit, block), model.spread_over(self._noise, block)
+
+
+def _moved(
+    y: np.ndarray, x: np.ndarray, by: tuple[int, int], frame: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    return np.clip(y + by[0], 0, frame[0] - 1), np.clip(x + by[1], 0, frame[1] - 1)
+
+
+def _mix_steps(
+    state: State, voxels: tuple[np.ndarray, ...], weights: Mapping[tuple[int, int], float | Floats]
+) -> None:
+    """Set v − u and d at `voxels` to weighted sums of those at the given offsets from them."""
+    (u, v, d), (z, y, x) = state, voxels
+    step, dual = np.zeros((2, *z.shape), np.float32)
+    for by, weight in weights.items():
+        at = z, *_moved(y, x, by, u.shape[1:])
+        step += weight * (v[at] - u[at])
+        dual += weight * d[at]
+    v[voxels], d[voxels] = u[voxels] + step, dual

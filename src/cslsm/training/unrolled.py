@@ -1,12 +1,20 @@
 """The solver's iteration with the volumetric prior, in a form that gradients pass through."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from cslsm.denoisers.evidence import FIRST_SPREAD, LEAST_SPREAD, RHO, SPARE_MASK, borrowed_share
+from cslsm.denoisers.evidence import (
+    BESIDE,
+    FIRST_SPREAD,
+    LEAST_SPREAD,
+    RHO,
+    SPARE_MASK,
+    SPLINE,
+    borrowed_share,
+)
 from cslsm.denoisers.networks.precision import fast_precision
 from cslsm.denoisers.networks.volumetric import STAGES, Inputs, VolumetricNet
 from cslsm.training.problems import Problem
@@ -29,8 +37,11 @@ def iterate(
         """As `Evidence.fill_steps`."""
         if not share or valid.all():
             return step
-        mean = _beside(step * valid) / _beside(valid).clamp(min=1)
-        return torch.where(valid > 0, step, share * mean)
+        beside, step = dict.fromkeys(BESIDE, 1.0), step * valid
+        count = _mixed(valid, beside)
+        rim = (valid == 0) & (count > 0)
+        step = torch.where(rim, _mixed(step, beside) / count.clamp(min=1), step)
+        return torch.where(rim, share * _mixed(step, SPLINE), step)
 
     def data_step(u: Tensor, spread: Tensor, d: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
         log_noise, decay, step = row
@@ -55,10 +66,14 @@ def iterate(
         yield u, spread, v
 
 
-def _beside(x: Tensor) -> Tensor:
-    """The sum of each pixel's four neighbours."""
-    x = F.pad(x, (1, 1, 1, 1))
-    return x[..., :-2, 1:-1] + x[..., 2:, 1:-1] + x[..., 1:-1, :-2] + x[..., 1:-1, 2:]
+def _mixed(x: Tensor, weights: Mapping[tuple[int, int], float]) -> Tensor:
+    """The weighted sum of the pixels at these offsets, with the edges repeated."""
+    rows, columns = x.shape[-2:]
+    wide = F.pad(x.flatten(0, -3), (2, 2, 2, 2), mode="replicate")
+    total = torch.zeros_like(wide[:, :rows, :columns])
+    for (down, across), weight in weights.items():
+        total = total + weight * wide[:, 2 + down :, 2 + across :][:, :rows, :columns]
+    return total.reshape(x.shape)
 
 
 def unrolled_loss(
