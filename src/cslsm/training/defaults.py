@@ -61,6 +61,8 @@ _NOISE_PLANS = {
 }
 # What Bayes' rule expects of the powers of (variance, across, along) in ρ, λ and γ.
 _EXPECTED_POWERS = np.array([[1, -1, 0], [1, -1, 0], [1, 0, -2]])
+# Corrections to the fitted factors, and to the powers of `along`, chosen on the real cubes.
+_FFDNET_FACTORS, _FFDNET_ALONG = (3.41, 1.8, 0.368), (0.6, 0, -0.5)
 
 
 def _for_clean_shots(name: str) -> dict[str, list[float]]:
@@ -103,7 +105,9 @@ def _for_noise(name: str) -> dict[str, list[float]]:
     spread, rest = features - middle, added - features @ _EXPECTED_POWERS.T
     change = np.linalg.solve(spread.T @ spread + 3 * np.eye(3), spread.T @ rest).T
     factors = np.exp(rest.mean(axis=0) - change @ middle)
-    factors[1] *= 2 if name == "ffdnet" else 1  # the real cubes gain 0.6 dB from twice that λ
+    if name == "ffdnet":
+        factors *= _FFDNET_FACTORS
+        change[:, 2] += _FFDNET_ALONG
     rows = np.column_stack([factors, _EXPECTED_POWERS + change])
     return {
         key: [float(f"{x:.3g}") for x in row] for key, row in zip(PARAMETERS, rows, strict=True)
