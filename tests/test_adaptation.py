@@ -154,3 +154,11 @@ def test_a_huge_stack_is_sampled_and_no_voxel_is_both_taught_and_tested(monkeypa
     taught, tested = (np.concatenate([b[0, 0] for b in x]) for x in (found.blocks, found.tests))
     assert not np.intersect1d(taught, tested).size
     assert taught.min() < tested.min() < tested.max() < taught.max()
+
+
+def test_the_crops_of_a_mostly_empty_stack_show_its_specimen():
+    stack, rng = np.zeros((10, 32, 960), np.float32), np.random.default_rng(0)
+    stack[..., 320:352] = stack[..., 800:832] = stripes(32)
+    found = lessons.Lessons.of(stack, 5, rng, lambda: None)
+    assert np.mean([crop.any() for crop in found.crops(40, 5, 10, rng)]) > 0.9
+    assert all(piece.any() for piece in found.tests)

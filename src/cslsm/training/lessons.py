@@ -22,7 +22,7 @@ SIDE = 32
 _BLOCK = (64, 192, 192)
 _MOST_VOXELS = 24_000_000  # of all the stacks together; more would not be met in hours
 _HELD_BACK, _TESTS, _TEST_SIDE = 0.2, 4, 64
-_CROWDED = 0.2
+_CROWDED, _CANDIDATES = 0.2, 48
 _LEAST_LIKENESS = 0.25  # the correlation of neighbouring pixels, below which all is noise
 
 
@@ -60,7 +60,7 @@ class Lessons:
             _scale([*taught, *back], name)
             blocks, held = blocks + taught, held + back
         depth = ratio * max(1, 30 // ratio)
-        tests = [_busiest(held, depth, ratio, _TEST_SIDE, 5, rng) for _ in range(_TESTS)]
+        tests = [_busy_piece(held, depth, ratio, _TEST_SIDE, rng) for _ in range(_TESTS)]
         return cls(blocks, tests, with_spacing(Settings(), opened[0], 1).voxel_size)
 
     def crops(self, count: int, ratio: int, slices: int, rng: Generator) -> list[Floats]:
@@ -71,7 +71,7 @@ class Lessons:
         depth = ratio * min(max(1, round(slices / ratio)), *(len(b) // ratio for b in self.blocks))
 
         def piece() -> Floats:
-            return turned(_busiest(self.blocks, depth, ratio, SIDE, 3, rng), rng)
+            return turned(_busy_piece(self.blocks, depth, ratio, SIDE, rng), rng)
 
         return [piece() + piece() if rng.random() < _CROWDED else piece() for _ in range(count)]
 
@@ -151,9 +151,8 @@ def _scale(blocks: list[Floats], name: str) -> None:
         )
 
 
-def _busiest(
-    blocks: list[Floats], depth: int, ratio: int, side: int, tries: int, rng: Generator
-) -> Floats:
+def _busy_piece(blocks: list[Floats], depth: int, ratio: int, side: int, rng: Generator) -> Floats:
+    """Draw a piece, with a chance in proportion to its variance. Many stacks are mostly empty."""
     sizes = np.array([block.size for block in blocks])
 
     def any_piece() -> Floats:
@@ -162,4 +161,6 @@ def _busiest(
         corner = rng.integers(block.shape - size + 1)
         return block[*itertools.starmap(slice, zip(corner, corner + size, strict=True))]
 
-    return max((any_piece() for _ in range(tries)), key=lambda piece: float(piece[::2].std()))
+    pieces = [any_piece() for _ in range(_CANDIDATES)]
+    chances = np.array([piece[::2].var() for piece in pieces], float) + 1e-30
+    return pieces[rng.choice(len(pieces), p=chances / chances.sum())]
