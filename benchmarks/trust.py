@@ -1,6 +1,6 @@
 """Whether `assess` tells the truth, on the nine cubes.
 
-python benchmarks/trust.py [score] [kept] [real] [cost]
+python benchmarks/trust.py [score] [kept] [embryo] [real] [cost]
 """
 
 import itertools
@@ -29,7 +29,6 @@ RIVALS = [
     {"denoiser": "ffdnet", "max_iter": 6},
     {"denoiser": "volumetric"},
 ]
-NUCLEI = ("cortex", "embryo", "dense", "neurons")
 
 
 def score():
@@ -51,26 +50,44 @@ def score():
     row("all", "", *total, 100 * total[1] / total[0])
 
 
-def really_kept(truth, volume):
-    """The median share of its height above the background that a bright peak of the truth keeps."""
+def really_kept(truth, volume, size=1.2):
+    """The median share of its height above the background that a bright peak of the truth keeps.
+
+    Peaks are sought under a blur of this `size`.
+    """
     smooth, result = (ndimage.gaussian_filter(x, 0.7) for x in (truth, volume))
-    floor, guide = np.quantile(smooth, 0.3), ndimage.gaussian_filter(truth, 1.2)
+    floor, guide = np.quantile(smooth, 0.3), ndimage.gaussian_filter(truth, size)
     least = floor + 0.3 * (guide.max() - floor)
     peaks = tuple(peak_local_max(guide, 3, least, exclude_border=2).T)
     return np.median((result[peaks] - floor) / (smooth[peaks] - floor))
+
+
+def said_kept(cube, ratio, photons, denoiser):
+    """Return `kept` and the result, by that part of `assess` alone, at a quarter of its cost."""
+    settings = cslsm.Settings(denoiser=denoiser)
+    bed = Bed(measure_volume(*acquire(cube, ratio, photons), settings), settings, lambda: 0)
+    return plant_typical([bed], settings, np.random.default_rng([0, 1]))[1], bed.plain
 
 
 def kept():
     """`kept`, and after the stroke what the truth's own peaks keep."""
     header("denoiser", "R", "photons", *cubes())
     for (ratio, photons), name in itertools.product(CONDITIONS, ("volumetric", "tv")):
-        cells, settings = [], cslsm.Settings(denoiser=name)
+        cells = []
         for cube in cubes().values():
-            # This is the part of `assess` that gives `kept`, at a quarter of its cost.
-            bed = Bed(measure_volume(*acquire(cube, ratio, photons), settings), settings, lambda: 0)
-            _, said, _ = plant_typical([bed], settings, np.random.default_rng([0, 1]))
-            cells.append(f"{said:.2f} / {really_kept(cube, bed.plain):.2f}")
+            said, volume = said_kept(cube, ratio, photons, name)
+            cells.append(f"{said:.2f} / {really_kept(cube, volume):.2f}")
         row(name, ratio, photons or "no noise", *cells)
+
+
+def embryo():
+    """Its nuclei are large, so its peaks are specks in them. A wider blur finds the nuclei."""
+    header("denoiser", "R", "photons", "kept", "specks", "nuclei")
+    cube = cubes()["embryo"]
+    for (ratio, photons), name in itertools.product(CONDITIONS[2:], ("volumetric", "tv")):
+        said, volume = said_kept(cube, ratio, photons, name)
+        shares = (really_kept(cube, volume, size) for size in (1.2, 2))
+        row(name, ratio, photons or "no noise", said, *shares)
 
 
 def real():
@@ -102,4 +119,4 @@ def cost():
 
 
 if __name__ == "__main__":
-    main(score, kept, real, cost)
+    main(score, kept, embryo, real, cost)
