@@ -162,5 +162,5 @@ def _busy_piece(blocks: list[Floats], depth: int, ratio: int, side: int, rng: Ge
         return block[*itertools.starmap(slice, zip(corner, corner + size, strict=True))]
 
     pieces = [any_piece() for _ in range(_CANDIDATES)]
-    chances = np.array([piece[::2].var() for piece in pieces], float) + 1e-30
+    chances = np.array([piece[:, ::2].var() for piece in pieces], float) + 1e-30
     return pieces[rng.choice(len(pieces), p=chances / chances.sum())]
