@@ -32,6 +32,7 @@ from cslsm.training.exam import Exam
 from cslsm.training.lessons import Lessons
 from cslsm.training.optimiser import Optimiser, weights_of
 from cslsm.training.problems import Example, Problem
+from cslsm.training.twins import Twins
 from cslsm.training.unrolled import unrolled_loss
 
 _RATE, _WARM_UP = 1e-3, 10
@@ -41,7 +42,7 @@ _CLEAR_GAIN = 0.1  # dB; less is within what the held-back pieces may differ fro
 # back, and more on regions unlike it. The first share is the rule, and the last test tries all.
 _SHARES = 0.7, 1.0, 0.4
 _PROBES_LOST = 0.02  # of their peaks, at most, which is about the error of that figure
-_BLOBS, _DOSE = 2.0, 1.6  # in a piece at first, and by what that rises or falls with the probes
+_CARE, _DOSE = 0.4, 1.6  # the probes' weight in the loss at first, and by what it rises or falls
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,7 @@ class Teaching:
         self._base, self._net = find_weights("volumetric", "bundled"), VolumetricNet()
         self._net.load_state_dict(load_file(self._base))
         self._net.to(self._device)
-        self._bundled, self._steps, self._blobs = copy.deepcopy(self._net), 0, _BLOBS
+        self._bundled, self._steps, self._care = copy.deepcopy(self._net), 0, _CARE
         self._threads = (
             min(settings.threads or core_count(), 8) if self._device.type == "cpu" else 1
         )
@@ -200,20 +201,26 @@ class Teaching:
             self._write(weights_of(self._bundled), 0)
 
     def _learn(self, optimiser: Optimiser, time_left: float) -> None:
-        rng, count = self._rng, 2 if self._device.type == "cpu" else 8  # one is slower than two
-        ratio, slices = len(self._room.masks), 16 if self._steps % 4 else 28
-        batches = [
-            [
-                self._room.lesson(piece, self._blobs, rng)
-                for piece in self._lessons.crops(count, ratio, slices, rng)
-            ]
-            for _ in range(min(self._threads, MOST_AT_ONCE))
-        ]
+        rng, room, device = self._rng, self._room, self._device
+        count = 2 if device.type == "cpu" else 8  # one is slower than two
+        ratio, slices = len(room.masks), 16 if self._steps % 4 else 28
 
-        def study(batch: list[Example]) -> None:
-            torch.autograd.backward(unrolled_loss(self._net, Problem.of(batch).to(self._device)))
+        def lessons(count: int) -> list[Example]:
+            return [room.lesson(p, rng) for p in self._lessons.crops(count, ratio, slices, rng)]
 
-        side_by_side(study, batches, self._threads)
+        def study(work: Problem | Twins) -> None:
+            if isinstance(work, Twins):
+                loss, results = unrolled_loss(self._net, work.problem)
+                loss = loss + self._care * (1 - work.kept(results)).abs().clamp(max=1.5).mean()
+            else:
+                loss, _ = unrolled_loss(self._net, work)
+            torch.autograd.backward(loss)
+
+        # Squared errors hardly feel a faint object, so twins ask outright that it come back.
+        works: list[Problem | Twins] = [Twins.of(*lessons(1), room.strangers(rng), device, rng)]
+        for _ in range(max(min(self._threads, MOST_AT_ONCE) - 1, 1)):
+            works.append(Problem.of(lessons(count)).to(device))
+        side_by_side(study, works, self._threads)
         self._steps += 1
         optimiser.step(_RATE * min(self._steps / _WARM_UP, time_left))
 
@@ -224,7 +231,7 @@ class Teaching:
             blend.data.lerp_(learned.data, share)
         marks = self._exam.marks(net, self._threads, self._checkpoint)
         gain, lost = marks.psnr - self._start.psnr, self._start.kept - marks.kept
-        self._blobs = min(self._blobs * _DOSE if lost > 0 else self._blobs / _DOSE, 6 * _BLOBS)
+        self._care = min(self._care * _DOSE if lost > 0 else self._care / _DOSE, 4 * _CARE)
         self.best = replace(self.best, steps=self._steps)
         needed = self.best.gain + _CLEAR_GAIN * (share > _SHARES[0])
         if gain > max(needed, _CLEAR_GAIN) and lost < _PROBES_LOST:

@@ -33,7 +33,7 @@ _RATE, _WARM_UP, _COOLING = 3e-3, 60, 0.62
 def _reconstruction_loss(net: VolumetricNet, pool: Pool, step: int, rng: Generator) -> Tensor:
     # Short unrollings teach the basics sooner, and so do small crops.
     stages = [*range(min(STAGES - 1, 1 + step // 350)), STAGES - 1]
-    return unrolled_loss(net, random_problem(pool, 32 if step < 16_800 else 40, rng), stages)
+    return unrolled_loss(net, random_problem(pool, 32 if step < 16_800 else 40, rng), stages)[0]
 
 
 def _denoising_loss(net: nn.Module, pool: Pool, step: int, rng: Generator) -> Tensor:

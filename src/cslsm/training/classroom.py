@@ -1,5 +1,7 @@
 """Coding pieces of a user's stacks with the user's own masks and noise."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +13,7 @@ from cslsm.analysis.blobs import Blob, painted
 from cslsm.specimens.structures import log_uniform
 from cslsm.training.problems import Example, photographed
 
+_STRANGERS = 1.0  # in a piece, on average
 _FAINTEST = 1 / 40  # of a typical object
 _OVERESTIMATE = 1.4  # a specimen's grain adds about this to the estimate of the noise's variance
 
@@ -24,19 +27,20 @@ class Classroom:
     typical: float
     """The peak of a typical object."""
 
-    def lesson(self, piece: Floats, blobs: float, rng: Generator) -> Example:
+    def strangers(self, rng: Generator) -> Iterator[tuple[float, float]]:
+        """Yield σ and the peak of blobs that the stacks do not have, without end."""
+        while True:
+            yield rng.uniform(0.8, 3.2), self.typical * log_uniform(rng, _FAINTEST, 1)
+
+    def lesson(self, piece: Floats, rng: Generator) -> Example:
         """Code a piece to learn from, at a brightness that varies as a specimen's does.
 
-        It gets about so many `blobs` that the stack does not have. A prior that has only met its
-        own specimen would learn to erase whatever else turns up.
+        It gets a few strangers. A prior that has only met its own specimen would learn to erase
+        whatever else turns up.
         """
         strangers = [
-            Blob(
-                tuple(rng.integers(piece.shape).tolist()),
-                (width,) * 3,
-                self.typical * log_uniform(rng, _FAINTEST, 1),
-            )
-            for width in rng.uniform(0.8, 3.2, rng.poisson(blobs)).tolist()
+            Blob(tuple(rng.integers(piece.shape).tolist()), (sigma,) * 3, peak)
+            for sigma, peak in itertools.islice(self.strangers(rng), rng.poisson(_STRANGERS))
         ]
         piece = piece * np.float32(rng.lognormal(0.25, 0.4)) + painted(strangers, piece.shape)
         example = self.test(piece, rng)

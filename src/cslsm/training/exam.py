@@ -9,14 +9,12 @@ import torch
 from numpy.random import Generator
 
 from cslsm._types import Checkpoint, Floats
-from cslsm.analysis.blobs import Blob, painted
 from cslsm.denoisers.networks.runner import side_by_side
 from cslsm.denoisers.networks.volumetric import VolumetricNet
 from cslsm.training.classroom import Classroom
-from cslsm.training.problems import Problem
+from cslsm.training.twins import Twins
 from cslsm.training.unrolled import iterate, log_error
 
-_PITCH = 16  # pixels between probes
 _PROBES = list(itertools.product((1.0, 2.0, 3.0), (1, 1 / 3, 1 / 9, 1 / 27)))  # as in `assess`
 
 
@@ -30,25 +28,14 @@ class Marks(NamedTuple):
 
 
 class Exam:
-    """Each piece is coded twice with the same noise: as it is, and with probes planted in it."""
+    """The pieces, each with and without probes."""
 
     def __init__(
         self, pieces: list[Floats], room: Classroom, device: torch.device, rng: Generator
     ) -> None:
-        self.truth, self._problems, self._probes = pieces[0], [], []
-        kinds = itertools.cycle(_PROBES)
-        for piece in pieces:
-            depth, *frame = piece.shape
-            places = itertools.product(*(range(_PITCH // 2, size, _PITCH) for size in frame))
-            probes = [
-                Blob((int(rng.integers(depth)), y, x), (sigma,) * 3, share * room.typical)
-                for (y, x), (sigma, share) in zip(places, kinds, strict=False)
-            ]
-            plain = room.test(piece, rng)
-            light = painted(probes, piece.shape).reshape(plain.truth.shape) * plain.masks
-            planted = plain._replace(shots=plain.shots + light.sum(axis=1, keepdims=True))
-            self._problems.append(Problem.of([plain, planted]).to(device))
-            self._probes.append(probes)
+        kinds = ((sigma, share * room.typical) for sigma, share in itertools.cycle(_PROBES))
+        self.truth = pieces[0]
+        self._twins = [Twins.of(room.test(piece, rng), kinds, device, rng) for piece in pieces]
 
     def marks(self, net: VolumetricNet, threads: int, checkpoint: Checkpoint) -> Marks:
         """Reconstruct every piece with `net`."""
@@ -56,14 +43,13 @@ class Exam:
 
         def sit(number: int) -> None:
             checkpoint()
-            problem = self._problems[number]
+            twins = self._twins[number]
             with torch.no_grad():
-                *_, (_, _, v) = iterate(net, problem)
-            plain, planted = v.flatten(1, 2).cpu().numpy()
-            kept = [(planted[at] - plain[at]) / peak for at, _, peak in self._probes[number]]
-            psnr = -10 / math.log(10) * log_error(v[:1], problem.truth[:1]).item()
-            found[number] = Marks(psnr, float(np.clip(kept, 0, 1).mean()), plain)
+                *_, (_, _, v) = iterate(net, twins.problem)
+            psnr = -10 / math.log(10) * log_error(v[:1], twins.problem.truth[:1]).item()
+            kept = twins.kept(v).clamp(0, 1).mean().item()
+            found[number] = Marks(psnr, kept, v[0].flatten(0, 1).cpu().numpy())
 
-        side_by_side(sit, range(len(self._problems)), threads)
+        side_by_side(sit, range(len(self._twins)), threads)
         psnr, kept = np.mean([marks[:2] for marks in found.values()], axis=0).tolist()
         return Marks(psnr, kept, found[0].result)

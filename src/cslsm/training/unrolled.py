@@ -78,8 +78,8 @@ def _mixed(x: Tensor, weights: Mapping[tuple[int, int], float]) -> Tensor:
 
 def unrolled_loss(
     net: VolumetricNet, problem: Problem, stages: Sequence[int] = range(STAGES)
-) -> Tensor:
-    """Return the error of the result, and a little of that of the earlier iterates and spreads."""
+) -> tuple[Tensor, Tensor]:
+    """Return the loss and the result. The earlier iterates and the spreads count a little too."""
     losses = []
     for stage, (u, spread, v) in zip(stages, iterate(net, problem, stages), strict=True):
         # The likelihood of a Laplace distribution makes the spread the size of u's error.
@@ -91,7 +91,7 @@ def unrolled_loss(
     # count in the error above.
     unseen = problem.masks * (1 - problem.seen)
     predicted, true = ((x * unseen).sum(2, keepdim=True) for x in (v, problem.truth))
-    return torch.stack(losses).sum() + 0.12 * log_error(predicted, true)
+    return torch.stack(losses).sum() + 0.12 * log_error(predicted, true), v
 
 
 def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
