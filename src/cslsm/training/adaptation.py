@@ -42,7 +42,9 @@ _CLEAR_GAIN = 0.1  # dB; less is within what the held-back pieces may differ fro
 # back, and more on regions unlike it. The first share is the rule, and the last test tries all.
 _SHARES = 0.7, 1.0, 0.4
 _PROBES_LOST = 0.02  # of their peaks, at most, which is about the error of that figure
-_CARE, _DOSE = 0.4, 1.6  # the probes' weight in the loss at first, and by what it rises or falls
+# The probes' weight in the loss at first, and by what it rises. It never falls, because probes
+# elsewhere in a specimen weaken before those in the held-back pieces do.
+_CARE, _DOSE = 0.3, 1.6
 
 
 @dataclass(frozen=True)
@@ -231,7 +233,8 @@ class Teaching:
             blend.data.lerp_(learned.data, share)
         marks = self._exam.marks(net, self._threads, self._checkpoint)
         gain, lost = marks.psnr - self._start.psnr, self._start.kept - marks.kept
-        self._care = min(self._care * _DOSE if lost > 0 else self._care / _DOSE, 4 * _CARE)
+        if lost > 0:
+            self._care = min(self._care * _DOSE, 4 * _CARE)
         self.best = replace(self.best, steps=self._steps)
         needed = self.best.gain + _CLEAR_GAIN * (share > _SHARES[0])
         if gain > max(needed, _CLEAR_GAIN) and lost < _PROBES_LOST:
