@@ -6,14 +6,18 @@ import dask.array as da
 import numpy as np
 import pytest
 import tifffile
+import torch
 from safetensors import safe_open
 from safetensors.numpy import load_file, save_file
 
 import cslsm
+from cslsm.acquisition.noise import Noise
 from cslsm.cli.app import main
 from cslsm.denoisers.taught import Taught
 from cslsm.denoisers.weights import find_weights
 from cslsm.training import adaptation, exam, lessons
+from cslsm.training.classroom import Classroom
+from cslsm.training.twins import Twins
 
 MASKS = cslsm.random_masks(5, (40, 40))
 NOISE = {"photons": 500, "read_noise": 2}
@@ -162,3 +166,15 @@ def test_the_crops_of_a_mostly_empty_stack_show_its_specimen():
     found = lessons.Lessons.of(stack, 5, rng, lambda: None)
     assert np.mean([crop.any() for crop in found.crops(40, 5, 10, rng)]) > 0.9
     assert all(piece.any() for piece in found.tests)
+
+
+def test_twins_differ_by_their_probes_alone():
+    rng, room = np.random.default_rng(0), Classroom(MASKS, Noise.of_photons(500, 2, peak=1), 1)
+    kinds = [(1.0, 0.5), (1.0, 0.1), (1.0, 0.02)]
+    twins = Twins.of(room.test(stripes(32), rng), kinds, torch.device("cpu"), rng)
+    truth, masks, shots = twins.problem.truth, twins.problem.masks, twins.problem.shots
+    noise = shots - (truth * masks).sum(dim=2, keepdim=True)
+    assert noise.std() > 0.01
+    np.testing.assert_allclose(*noise, atol=1e-5)
+    np.testing.assert_allclose(twins.kept(truth), [1, 1, 1], atol=1e-3)
+    np.testing.assert_allclose(twins.kept(truth / 4), [0.25] * 3, atol=1e-3)
