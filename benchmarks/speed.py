@@ -120,14 +120,21 @@ def default():
         "the heart": partial(cslsm.reconstruct, shots, masks),
         "either, with the first weights": partial(cslsm.reconstruct, shots, masks, weights="first"),
     }
-    times = race(*works.values(), repeats=3)
-    header("120×200×200", "seconds", "passes")
-    for name, seconds in zip(works, times, strict=True):
-        row(name, seconds, seconds / times[0])
+    one_pass, *runs = works.values()
+    unit, *times = race(one_pass, *runs, *map(_in_float32, runs), repeats=4)
+    header("120×200×200", "seconds", "passes", "seconds in float32", "passes in float32")
+    usual, plain = [unit, *times[: len(runs)]], [unit, *times[len(runs) :]]
+    for name, seconds, slower in zip(works, usual, plain, strict=True):
+        row(name, seconds, seconds / unit, slower, slower / unit)
     skipping = cslsm.psnr(truth, works["the heart"]().volume)
     with mock.patch("cslsm.denoisers.background._WORTH", 0):
         whole = cslsm.psnr(truth, works["the heart"]().volume)
     print(f"\nThe heart has {skipping:.2f} dB, and {whole:.2f} dB with no background left out.")
+
+
+def _in_float32(work):
+    """Return `work` as a processor without bfloat16 would do it."""
+    return mock.patch("torch.cpu._is_avx512_bf16_supported", lambda: False)(work)
 
 
 def threads():
