@@ -1,6 +1,6 @@
 """Reconstruction quality on the nine cubes.
 
-    python benchmarks/quality.py [defaults] [reference] [robustness]
+    python benchmarks/quality.py [defaults] [reference] [iterations] [robustness]
 
 `reference` needs ffdnet_gray.pth in CSLSM_WEIGHTS.
 """
@@ -47,6 +47,14 @@ def reference():
     row("the paper's FFDNet", *scores(denoiser="ffdnet", preset="paper", max_iter=40, scale=1))
 
 
+def iterations():
+    """Mean PSNR in dB of the default, stopped before its sixth iteration."""
+    counts = 3, 4, 5
+    header("iterations", *counts)
+    for name, ratio, noise in (("R = 5, no noise", 5, None), ("R = 15, 200 photons", 15, NOISE)):
+        row(name, *(scores(ratio, noise, max_iter=count)[-1] for count in counts))
+
+
 def robustness():
     """Mean PSNR in dB: the untuned default against TV tuned with the truth on each whole cube."""
     from cslsm.analysis.tuning import Search
@@ -82,4 +90,4 @@ def robustness():
 
 
 if __name__ == "__main__":
-    main(defaults, reference, robustness)
+    main(defaults, reference, iterations, robustness)
