@@ -121,7 +121,7 @@ def default():
         "either, with the first weights": partial(cslsm.reconstruct, shots, masks, weights="first"),
     }
     one_pass, *runs = works.values()
-    unit, *times = race(one_pass, *runs, *map(_in_float32, runs), repeats=4)
+    unit, *times = race(one_pass, *runs, *(partial(_in_float32, run) for run in runs), repeats=4)
     header("120×200×200", "seconds", "passes", "seconds in float32", "passes in float32")
     usual, plain = [unit, *times[: len(runs)]], [unit, *times[len(runs) :]]
     for name, seconds, slower in zip(works, usual, plain, strict=True):
@@ -133,8 +133,9 @@ def default():
 
 
 def _in_float32(work):
-    """Return `work` as a processor without bfloat16 would do it."""
-    return mock.patch("torch.cpu._is_avx512_bf16_supported", lambda: False)(work)
+    """Do `work` as a processor without bfloat16 would."""
+    with mock.patch("torch.cpu._is_avx512_bf16_supported", return_value=False):
+        work()
 
 
 def threads():
