@@ -219,7 +219,7 @@ class Teaching:
             torch.autograd.backward(loss)
 
         # Squared errors hardly feel a faint object, so twins ask outright that it come back.
-        works: list[Problem | Twins] = [Twins.of(*lessons(1), room.strangers(rng), device, rng)]
+        works: list[Problem | Twins] = [Twins.of(lessons(1)[0], room.strangers(rng), device, rng)]
         for _ in range(max(min(self._threads, MOST_AT_ONCE) - 1, 1)):
             works.append(Problem.of(lessons(count)).to(device))
         side_by_side(study, works, self._threads)
