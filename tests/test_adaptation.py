@@ -37,12 +37,18 @@ def tick(patch, step=1):
     patch.setattr(adaptation, "_WARM_UP", 2)
 
 
+def ignore_probes(patch):
+    """These stacks hold back room for only a few probes, whose verdict turns on rounding."""
+    patch.setattr(adaptation, "_PROBES_LOST", 1)
+
+
 @pytest.fixture(scope="module")
 def taught(tmp_path_factory):
     path, seen = tmp_path_factory.mktemp("adapted") / "mine.safetensors", []
     settings = cslsm.Settings(voxel_size=(2, 0.5, 0.5), threads=1)
     with pytest.MonkeyPatch.context() as patch:
         tick(patch)
+        ignore_probes(patch)
         best = cslsm.adapt(
             stripes(96), MASKS, path, **NOISE, minutes=0.4, settings=settings, progress=seen.append
         )
@@ -90,6 +96,7 @@ def test_an_interruption_keeps_the_best_so_far(tmp_path, monkeypatch):
             monkeypatch.setattr(adaptation.Teaching, "_learn", interrupt)
 
     tick(monkeypatch)
+    ignore_probes(monkeypatch)
     with pytest.raises(KeyboardInterrupt, match=r"a\.safetensors gains"):
         cslsm.adapt(stripes(96), MASKS, tmp_path / "a.safetensors", minutes=0.5, progress=stop)
     assert Taught.read(tmp_path / "a.safetensors").gain > 0
