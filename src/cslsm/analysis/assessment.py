@@ -26,7 +26,7 @@ from cslsm.solver.presets import METHOD_FIELDS
 from cslsm.solver.settings import Settings, merge
 
 SIGMAS = (1.0, 2.0, 3.0)
-_BRIGHTNESSES = (1, 1 / 3, 1 / 9, 1 / 27)  # as shares of a typical object's
+BRIGHTNESSES = (1, 1 / 3, 1 / 9, 1 / 27)  # as shares of a typical object's
 _COPIES, _MOST_ROUNDS = 8, 4
 _FOUND = 0.75  # the share of its copies that must be found for a probe to count as found
 
@@ -82,10 +82,10 @@ def assess_measurement(
 
         def series(bed: Bed, before: int, sigma: float = sigma) -> list[Blob]:
             places = enumerate(bed.places([sigma] * 3, rng), before)
-            peaks = np.multiply(typical.peak, _BRIGHTNESSES).tolist()
+            peaks = np.multiply(typical.peak, BRIGHTNESSES).tolist()
             return [Blob(at, (sigma, sigma, sigma), peaks[n % len(peaks)]) for n, at in places]
 
-        plantings[sigma] = list(_sown(beds, series, _COPIES * len(_BRIGHTNESSES)))
+        plantings[sigma] = list(_sown(beds, series, _COPIES * len(BRIGHTNESSES)))
     advance()
 
     fates = {

@@ -9,13 +9,14 @@ import torch
 from numpy.random import Generator
 
 from cslsm._types import Checkpoint, Floats
+from cslsm.analysis.assessment import BRIGHTNESSES, SIGMAS
 from cslsm.denoisers.networks.runner import side_by_side
 from cslsm.denoisers.networks.volumetric import VolumetricNet
 from cslsm.training.classroom import Classroom
 from cslsm.training.twins import Twins
 from cslsm.training.unrolled import iterate, log_error
 
-_PROBES = list(itertools.product((1.0, 2.0, 3.0), (1, 1 / 3, 1 / 9, 1 / 27)))  # as in `assess`
+_PROBES = list(itertools.product(SIGMAS, BRIGHTNESSES))
 
 
 class Marks(NamedTuple):
