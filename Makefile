@@ -16,21 +16,21 @@ demo: system .venv/installed
 	$(BIN)/cslsm demo
 
 test: system lint docs
-	$(SCREEN) $(BIN)/pytest
+	$(SCREEN) $(BIN)/pytest -n 2
 
 # The same tests, with every dependency at the lower bound that pyproject.toml gives it.
 test-oldest: system
 	$(PYTHON) -m venv .venv-oldest
 	sed -n '/^dependencies/,/^]/s/^ *"\([a-z0-9-]*\).*>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable ".[dev]"
-	$(SCREEN) .venv-oldest/bin/pytest
+	$(SCREEN) .venv-oldest/bin/pytest -n 2
 
 # The same tests, on a recent Python, with the newest release of every dependency.
 # PYENV_VERSION lets pyenv's shim find that Python, and means nothing without pyenv.
 test-newest: system
 	PYENV_VERSION=$(NEWEST_PYTHON:python%=%) $(NEWEST_PYTHON) -m venv .venv-newest
 	.venv-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[dev]"
-	$(SCREEN) .venv-newest/bin/pytest
+	$(SCREEN) .venv-newest/bin/pytest -n 2
 
 lint: .venv/installed
 	$(BIN)/ruff check .

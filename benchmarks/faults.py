@@ -12,7 +12,7 @@ from scipy import ndimage
 
 import cslsm
 from cslsm.calibration.acquisition import Acquisition
-from cslsm.solver.admm import ADMM
+from cslsm.solver.iterative import IterativeSolver
 
 RATIO = 5
 INSIDE = np.s_[:, 3:-3, 3:-3]  # shifted masks leave a border of the frame without light
@@ -50,7 +50,7 @@ def score(cube, denoiser, fault, remedy, known_shift=(0, 0)):
         denoiser=denoiser, shots_per_volume=len(cube) // RATIO, noisy=False, **remedy
     )
     measurement = Acquisition.of(shots, masks, settings).measurement(1)
-    error = (ADMM(measurement, settings).run().volume - cube)[INSIDE]
+    error = (IterativeSolver(measurement, settings).run().volume - cube)[INSIDE]
     valid = np.ptp(cube[INSIDE], axis=(1, 2)) > 0
     return np.mean(-10 * np.log10(np.mean(error[valid] ** 2, axis=(1, 2))))
 

@@ -14,11 +14,10 @@ from report import header, main, row
 
 import cslsm
 from cslsm.acquisition.experiment import Experiment
-from cslsm.acquisition.layout import Region
-from cslsm.analysis.candidates import MODELS, candidates
-from cslsm.analysis.comparison import compare
-from cslsm.analysis.figures import comparison_figure, study_figure
-from cslsm.analysis.study import study
+from cslsm.acquisition.timing import Region
+from cslsm.analysis.comparison.candidates import MODELS, candidates
+from cslsm.analysis.comparison.run import compare, study
+from cslsm.analysis.plotting.comparison import comparison_figure, study_figure
 from cslsm.calibration.acquisition import measure_volume
 from cslsm.io.exports import write_figure
 from cslsm.solver.truth import Truth

@@ -57,7 +57,7 @@ def iterations():
 
 def robustness():
     """Mean PSNR in dB: the untuned default against TV tuned with the truth on each whole cube."""
-    from cslsm.analysis.tuning import Search
+    from cslsm.analysis.tuning.search import Search
     from cslsm.calibration.acquisition import measure_volume
     from cslsm.solver.truth import Truth
 

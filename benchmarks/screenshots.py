@@ -93,9 +93,9 @@ def trust():
     viewer, dock = open_dock("Reconstruct")
     press(dock, dock.run_button)
     press(dock, dock.trust.assess)
-    planted = viewer.layers["Probes, planted"]
-    depth = (planted.data.sum((1, 2)) * dock.display.results.volume.data.sum((1, 2))).argmax()
-    viewer.dims.set_point(0, planted.data_to_world([depth, 0, 0])[0])
+    injected = viewer.layers["Probes, planted"]
+    depth = (injected.data.sum((1, 2)) * dock.display.results.volume.data.sum((1, 2))).argmax()
+    viewer.dims.set_point(0, injected.data_to_world([depth, 0, 0])[0])
     picture(viewer).save(IMAGES / "trust.png")
     viewer.close()
 

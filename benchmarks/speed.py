@@ -127,7 +127,7 @@ def default():
     for name, seconds, slower in zip(works, usual, plain, strict=True):
         row(name, seconds, seconds / unit, slower, slower / unit)
     skipping = cslsm.psnr(truth, works["the heart"]().volume)
-    with mock.patch("cslsm.denoisers.background._WORTH", 0):
+    with mock.patch("cslsm.denoisers.networks.background._MAX_FOREGROUND", 0):
         whole = cslsm.psnr(truth, works["the heart"]().volume)
     print(f"\nThe heart has {skipping:.2f} dB, and {whole:.2f} dB with no background left out.")
 

@@ -14,11 +14,11 @@ from scipy import ndimage
 from skimage.feature import peak_local_max
 
 import cslsm
-from cslsm.analysis.assessment import plant_typical
-from cslsm.analysis.probes import Bed
-from cslsm.analysis.scoring import hidden_score
+from cslsm.analysis.assessment.injection import SignalInjector
+from cslsm.analysis.assessment.measure import inject_typical
+from cslsm.analysis.held_out import held_out_score
 from cslsm.calibration.acquisition import measure_volume
-from cslsm.solver.admm import ADMM
+from cslsm.solver.iterative import IterativeSolver
 
 CONDITIONS = list(itertools.product((5, 15), (None, 200)))
 RIVALS = [
@@ -42,7 +42,7 @@ def score():
             parts, found = [measure_volume(*data, cslsm.Settings())], []
             for settings in (cslsm.Settings(**rival) for rival in RIVALS):
                 psnr = cslsm.psnr(cube, cslsm.reconstruct(*data, settings).volume)
-                found.append(np.array([psnr, hidden_score(parts, settings, 0, lambda: None)[0]]))
+                found.append(np.array([psnr, held_out_score(parts, settings, 0, lambda: None)[0]]))
             gaps = [a - b for a, b in itertools.combinations(found, 2)]
             agree += [true * blind > 0 for true, blind in gaps if abs(true) > 0.5]
         row(ratio, photons or "no noise", len(agree), sum(agree), 100 * np.mean(agree))
@@ -65,8 +65,10 @@ def really_kept(truth, volume, size=1.2):
 def said_kept(cube, ratio, photons, denoiser):
     """Return `kept` and the result, by that part of `assess` alone, at a quarter of its cost."""
     settings = cslsm.Settings(denoiser=denoiser)
-    bed = Bed(measure_volume(*acquire(cube, ratio, photons), settings), settings, lambda: 0)
-    return plant_typical([bed], settings, np.random.default_rng([0, 1]))[1], bed.plain
+    bed = SignalInjector(
+        measure_volume(*acquire(cube, ratio, photons), settings), settings, lambda: 0
+    )
+    return inject_typical([bed], settings, np.random.default_rng([0, 1]))[1], bed.plain
 
 
 def kept():
@@ -102,7 +104,8 @@ def real():
         seen, errors = replace(whole, shots=whole.shots * ~hidden, model=model), []
         for each in ({}, {"weights": "first"}, {"denoiser": "tv"}, {"denoiser": "ffdnet"}):
             error = (
-                whole.model.forward(ADMM(seen, cslsm.Settings(**each)).run().volume) - whole.shots
+                whole.model.forward(IterativeSolver(seen, cslsm.Settings(**each)).run().volume)
+                - whole.shots
             )
             errors.append(np.sqrt(np.mean(error[hidden] ** 2)) / whole.shots[hidden].mean())
         row(path.name, *(f"{error:.4f}" for error in errors))

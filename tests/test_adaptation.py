@@ -11,13 +11,12 @@ from safetensors import safe_open
 from safetensors.numpy import load_file, save_file
 
 import cslsm
-from cslsm.acquisition.noise import Noise
+from cslsm.acquisition.conditions import Noise
 from cslsm.cli.app import main
-from cslsm.denoisers.taught import Taught
-from cslsm.denoisers.weights import find_weights
-from cslsm.training import adaptation, exam, lessons
-from cslsm.training.classroom import Classroom
-from cslsm.training.twins import Twins
+from cslsm.denoisers.weights import WeightsMetadata, find_weights
+from cslsm.training import datasets, finetune, validation
+from cslsm.training.losses import PairedSamples
+from cslsm.training.simulation import Simulator
 
 MASKS = cslsm.random_masks(5, (40, 40))
 NOISE = {"photons": 500, "read_noise": 2}
@@ -32,14 +31,14 @@ def stripes(width, seed=0):
 def tick(patch, step=1):
     """Let each look at the clock take `step` seconds, so that the machine's speed has no say."""
     clock = types.SimpleNamespace(monotonic=itertools.count(0, step).__next__)
-    patch.setattr(adaptation, "time", clock)
-    patch.setattr(lessons, "_TESTS", 1)
-    patch.setattr(adaptation, "_WARM_UP", 2)
+    patch.setattr(finetune, "time", clock)
+    patch.setattr(datasets, "_TESTS", 1)
+    patch.setattr(finetune, "_WARM_UP", 2)
 
 
 def ignore_probes(patch):
     """These stacks hold back room for only a few probes, whose verdict turns on rounding."""
-    patch.setattr(adaptation, "_PROBES_LOST", 1)
+    patch.setattr(finetune, "_PROBES_LOST", 1)
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +63,7 @@ def test_it_gains_on_a_stack_that_it_never_saw_and_records_how(taught):
     assert after.settings.checksum != before.settings.checksum
     gains = [each.gain for each in seen]
     assert gains[0] == 0 < best.gain == gains[-1] == max(gains)
-    record = Taught.read(best.path)
+    record = WeightsMetadata.read(best.path)
     assert (record.ratio, record.voxel_size) == (5, (2, 0.5, 0.5))
     assert (record.photons, record.read_noise) == pytest.approx((500, 2))
     assert (record.base, record.gain) == (before.settings.checksum, round(best.gain, 3))
@@ -93,31 +92,31 @@ def test_an_interruption_keeps_the_best_so_far(tmp_path, monkeypatch):
 
     def stop(best):
         if best.gain:
-            monkeypatch.setattr(adaptation.Teaching, "_learn", interrupt)
+            monkeypatch.setattr(finetune.FineTuning, "_learn", interrupt)
 
     tick(monkeypatch)
     ignore_probes(monkeypatch)
     with pytest.raises(KeyboardInterrupt, match=r"a\.safetensors gains"):
         cslsm.adapt(stripes(96), MASKS, tmp_path / "a.safetensors", minutes=0.5, progress=stop)
-    assert Taught.read(tmp_path / "a.safetensors").gain > 0
+    assert WeightsMetadata.read(tmp_path / "a.safetensors").gain > 0
 
 
 def test_a_gain_that_weakens_the_probes_is_not_kept(tmp_path, monkeypatch):
-    marks, count = exam.Exam.marks, itertools.count()
+    marks, count = validation.Validation.marks, itertools.count()
 
     def better_but_weaker(*arguments):
         number = next(count)
         return marks(*arguments)._replace(psnr=30 + number, kept=0.5 - 0.1 * number)
 
     tick(monkeypatch)
-    monkeypatch.setattr(exam.Exam, "marks", better_but_weaker)
+    monkeypatch.setattr(validation.Validation, "marks", better_but_weaker)
     best = cslsm.adapt(stripes(96), MASKS, tmp_path / "a.safetensors", minutes=0.17)
     assert best.gain == 0 < best.steps
 
 
 def test_the_command_says_when_nothing_was_gained(tmp_path, monkeypatch, capsys):
     tick(monkeypatch)
-    monkeypatch.setattr(adaptation, "_RATE", 0)
+    monkeypatch.setattr(finetune, "_RATE", 0)
     monkeypatch.chdir(tmp_path)
     tifffile.imwrite("stack.tif", stripes(96))
     np.save("masks.npy", MASKS)
@@ -125,7 +124,7 @@ def test_the_command_says_when_nothing_was_gained(tmp_path, monkeypatch, capsys)
     line = "adapt stack.tif --masks masks.npy --shots shots.npy --minutes 0.17 -o a.safetensors"
     assert main(line.split()) == 0
     assert "Nothing was gained" in capsys.readouterr().out
-    assert Taught.read(tmp_path / "a.safetensors").photons == pytest.approx(500, rel=0.6)
+    assert WeightsMetadata.read(tmp_path / "a.safetensors").photons == pytest.approx(500, rel=0.6)
     np.testing.assert_equal(
         load_file("a.safetensors"), load_file(find_weights("volumetric", "bundled"))
     )
@@ -154,11 +153,11 @@ def test_what_can_teach_nothing_is_refused(tmp_path, stack, options, message):
 
 
 def test_a_huge_stack_is_sampled_and_no_voxel_is_both_taught_and_tested(monkeypatch):
-    monkeypatch.setattr(lessons, "_MOST_VOXELS", 4_000_000)
+    monkeypatch.setattr(datasets, "_MOST_VOXELS", 4_000_000)
     shape = 640, 7680, 9600
     ramp = da.broadcast_to(da.arange(shape[2], dtype="f4", chunks=960), shape, (64, 960, 960))
     tracemalloc.start()
-    found = lessons.Lessons.of(ramp, 5, np.random.default_rng(0), lambda: None)
+    found = datasets.Dataset.of(ramp, 5, np.random.default_rng(0), lambda: None)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 200e6
@@ -170,18 +169,18 @@ def test_a_huge_stack_is_sampled_and_no_voxel_is_both_taught_and_tested(monkeypa
 def test_the_crops_of_a_mostly_empty_stack_show_its_specimen():
     stack, rng = np.zeros((10, 32, 960), np.float32), np.random.default_rng(0)
     stack[..., 320:352] = stack[..., 800:832] = stripes(32)
-    found = lessons.Lessons.of(stack, 5, rng, lambda: None)
+    found = datasets.Dataset.of(stack, 5, rng, lambda: None)
     assert np.mean([crop.any() for crop in found.crops(40, 5, 10, rng)]) > 0.9
     assert all(piece.any() for piece in found.tests)
 
 
 def test_twins_differ_by_their_probes_alone():
-    rng, room = np.random.default_rng(0), Classroom(MASKS, Noise.of_photons(500, 2, peak=1), 1)
+    rng, room = np.random.default_rng(0), Simulator(MASKS, Noise.of_photons(500, 2, peak=1), 1)
     kinds = [(1.0, 0.5), (1.0, 0.1), (1.0, 0.02)]
-    twins = Twins.of(room.test(stripes(32), rng), kinds, torch.device("cpu"), rng)
+    twins = PairedSamples.of(room.test(stripes(32), rng), kinds, torch.device("cpu"), rng)
     truth, masks, shots = twins.problem.truth, twins.problem.masks, twins.problem.shots
     noise = shots - (truth * masks).sum(dim=2, keepdim=True)
     assert noise.std() > 0.01
     np.testing.assert_allclose(*noise, atol=1e-5)
-    np.testing.assert_allclose(twins.kept(truth), [1, 1, 1], atol=1e-3)
-    np.testing.assert_allclose(twins.kept(truth / 4), [0.25] * 3, atol=1e-3)
+    np.testing.assert_allclose(twins.peak_recovery(truth), [1, 1, 1], atol=1e-3)
+    np.testing.assert_allclose(twins.peak_recovery(truth / 4), [0.25] * 3, atol=1e-3)

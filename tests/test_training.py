@@ -8,13 +8,13 @@ from safetensors.torch import load_file
 from scipy import ndimage
 
 import cslsm
-from cslsm.acquisition.noise import Noise
-from cslsm.denoisers import background
+from cslsm.acquisition.conditions import Noise
+from cslsm.denoisers.networks import background
 from cslsm.denoisers.networks.volumetric import VolumetricNet
 from cslsm.denoisers.weights import find_weights
-from cslsm.training import bundled, unrolled
-from cslsm.training.pool import Pool
-from cslsm.training.problems import Example, Problem
+from cslsm.training import losses, pretrain
+from cslsm.training.datasets import Pool
+from cslsm.training.simulation import Example, Problem
 
 
 @pytest.fixture(scope="module")
@@ -24,10 +24,10 @@ def folder(tmp_path_factory):
 
 def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(folder, tmp_path, monkeypatch):
     pool, replace = Pool.kept_in(folder, 2), Path.replace
-    monkeypatch.setattr(bundled, "CHECKPOINT_STEPS", 2)
+    monkeypatch.setattr(pretrain, "CHECKPOINT_STEPS", 2)
     for name in ("whole", "broken"):
         (tmp_path / name).mkdir()
-    bundled.train("ffdnet", 4, pool, tmp_path / "whole", tmp_path / "whole")
+    pretrain.train("ffdnet", 4, pool, tmp_path / "whole", tmp_path / "whole")
 
     def stop_after_saving(path, target):
         replace(path, target)
@@ -35,8 +35,8 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(folder, tmp_path
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
         patch.setattr(Path, "replace", stop_after_saving)
-        bundled.train("ffdnet", 4, pool, tmp_path / "broken", tmp_path / "broken")
-    bundled.train("ffdnet", 4, pool, tmp_path / "broken", tmp_path / "broken")
+        pretrain.train("ffdnet", 4, pool, tmp_path / "broken", tmp_path / "broken")
+    pretrain.train("ffdnet", 4, pool, tmp_path / "broken", tmp_path / "broken")
     torch.testing.assert_close(
         *(load_file(tmp_path / n / "ffdnet.safetensors") for n in ("whole", "broken")),
         rtol=0,
@@ -45,7 +45,7 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(folder, tmp_path
 
 
 def test_the_program_writes_weights_that_the_package_runs(folder, shots, masks):
-    bundled.main(["--steps", "2", "--specimens", "2", "--output", str(folder)])
+    pretrain.main(["--steps", "2", "--specimens", "2", "--output", str(folder)])
     for name in ("volumetric", "ffdnet", "dncnn", "drunet"):
         result = cslsm.reconstruct(
             shots, masks, denoiser=name, weights=folder / f"{name}.safetensors", max_iter=1
@@ -55,7 +55,7 @@ def test_the_program_writes_weights_that_the_package_runs(folder, shots, masks):
 
 @pytest.mark.parametrize("soft", [False, True])
 def test_training_unrolls_the_very_iteration_that_the_solver_runs(truth, masks, soft, monkeypatch):
-    monkeypatch.setattr(background, "_WORTH", 0)
+    monkeypatch.setattr(background, "_MAX_FOREGROUND", 0)
     masks = ndimage.gaussian_filter(1.0 * masks, (0, soft, soft))
     masks /= masks.max()
     slabs = truth.reshape(-1, *masks.shape)
@@ -68,5 +68,5 @@ def test_training_unrolls_the_very_iteration_that_the_solver_runs(truth, masks, 
     net = VolumetricNet()
     net.load_state_dict(load_file(find_weights("volumetric", "bundled")))
     with torch.no_grad():
-        *_, (_, _, v) = unrolled.iterate(net, Problem.of([example]))
+        *_, (_, _, v) = losses.iterate(net, Problem.of([example]))
     assert cslsm.psnr(solved, v.numpy().reshape(truth.shape)) > cslsm.psnr(truth, solved) + 15

@@ -1,10 +1,10 @@
 from ._errors import AcquisitionWarning, DivergenceError, InputError
 from .acquisition.masks import random_masks
 from .acquisition.simulation import simulate
-from .analysis.assessment import assess
+from .analysis.assessment.measure import assess
 from .analysis.metrics import psnr, ssim
-from .analysis.tuning import tune
-from .denoisers.standalone import get_denoiser
+from .analysis.tuning.search import tune
+from .denoisers.registry import get_denoiser
 from .io.results import save_result
 from .io.settings_files import load_settings, save_settings
 from .io.stacks import read_stack
@@ -12,8 +12,8 @@ from .solver.api import Solver, reconstruct
 from .solver.result import Result
 from .solver.settings import Settings
 from .specimens.heart import heart_phantom
-from .timelapse.run import reconstruct_recording
-from .training.adaptation import adapt
+from .timelapse.recording import reconstruct_recording
+from .training.finetune import adapt
 
 __version__: str
 __all__ = [

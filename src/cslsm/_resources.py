@@ -103,7 +103,9 @@ def shares(numbers: range, count: int) -> list[range]:
     ]
 
 
-def in_turn(work: Callable[[Item], Value], items: Sequence[Item], threads: int) -> Iterator[Value]:
+def map_in_order(
+    work: Callable[[Item], Value], items: Sequence[Item], threads: int
+) -> Iterator[Value]:
     """Yield the `work` of each item in order, with no more than `threads` of them done ahead."""
     done: dict[int, Value] = {}
     for first in range(0, len(items), threads):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import cslsm
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.model import ForwardModel
-from cslsm.acquisition.scan import mask_order, row_delays
+from cslsm.acquisition.timing import mask_order, row_delays
 
 SHUTTERS = [None, "center-out", "top-down", "bottom-up"]
 

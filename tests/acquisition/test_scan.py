@@ -3,7 +3,7 @@ import pytest
 
 import cslsm
 from cslsm.acquisition.microscope import Microscope
-from cslsm.acquisition.scan import Timeline, resample
+from cslsm.acquisition.timing import Timeline, resample
 
 
 @pytest.mark.parametrize("time", [0, 1, 6])

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 import cslsm
-from cslsm.analysis import assessment
-from cslsm.analysis.assessment import plant_typical
-from cslsm.analysis.blobs import Blob
-from cslsm.analysis.probes import Bed
+from cslsm.analysis.assessment import measure as assessment
+from cslsm.analysis.assessment.blobs import Blob
+from cslsm.analysis.assessment.injection import SignalInjector
+from cslsm.analysis.assessment.measure import inject_typical
+from cslsm.analysis.held_out import held_out_score
 from cslsm.analysis.regions import representative_regions
-from cslsm.analysis.scoring import hidden_score
 from cslsm.calibration.acquisition import measure_volume
 from cslsm.cli.app import main
 
@@ -34,13 +34,15 @@ def found(truth, masks):
 def test_a_probe_keeps_what_a_blob_in_the_specimen_itself_keeps(truth, masks, instrument):
     settings = cslsm.Settings(scale=1, tol=0, **QUICK, **instrument)
     shots = cslsm.simulate(truth, masks, **instrument)
-    bed = Bed(measure_volume(shots, masks, settings), settings, lambda: None)
+    bed = SignalInjector(measure_volume(shots, masks, settings), settings, lambda: None)
     plain = cslsm.reconstruct(shots, masks, settings).volume
     for centre, sigma, peak in (((7, 12, 14), 1, 0.5), ((11, 30, 40), 2.5, 0.1)):
         richer = truth + peak * gaussian(truth.shape, centre, sigma)
         back = cslsm.reconstruct(cslsm.simulate(richer, masks, **instrument), masks, settings)
-        (fate,) = bed.plant([Blob(centre, (sigma,) * 3, peak)]).fates
-        assert fate.kept == pytest.approx((back.volume - plain)[centre] / peak, abs=0.02)
+        (recovery,) = bed.inject([Blob(centre, (sigma,) * 3, peak)]).recoveries
+        assert recovery.peak_recovery == pytest.approx(
+            (back.volume - plain)[centre] / peak, abs=0.02
+        )
 
 
 @pytest.mark.parametrize("ratio", [5, 15])
@@ -59,7 +61,7 @@ def test_all_settings_get_the_same_probes(shots, masks, monkeypatch):
     monkeypatch.setattr(assessment, "_MOST_ROUNDS", 1)
     data = shots[:1, :32, :32], masks[:, :32, :32]
     first, second = (cslsm.assess(*data, denoiser=name).crops[0] for name in ("volumetric", "tv"))
-    np.testing.assert_array_equal(first.plantings[2.0].planted, second.plantings[2.0].planted)
+    np.testing.assert_array_equal(first.injections[2.0].injected, second.injections[2.0].injected)
 
 
 def test_kept_falls_with_settings_that_flatten_the_nuclei(truth, masks):
@@ -67,8 +69,8 @@ def test_kept_falls_with_settings_that_flatten_the_nuclei(truth, masks):
     kept = []
     for lam in (0.002, 0.5):
         settings = cslsm.Settings(**QUICK, lam=lam)
-        bed = Bed(measure_volume(shots, masks, settings), settings, lambda: None)
-        kept.append(plant_typical([bed], settings, np.random.default_rng(0))[1])
+        bed = SignalInjector(measure_volume(shots, masks, settings), settings, lambda: None)
+        kept.append(inject_typical([bed], settings, np.random.default_rng(0))[1])
     assert 0 <= kept[1] < kept[0] - 0.2
 
 
@@ -78,7 +80,7 @@ def test_the_score_ranks_settings_as_the_truth_does(truth, masks):
     for changes in ({"denoiser": "tikhonov"}, {"denoiser": "tv", "lam": 0.1}, QUICK, {}):
         settings = cslsm.Settings(**changes)
         psnrs.append(cslsm.psnr(truth, cslsm.reconstruct(shots, masks, settings).volume))
-        scores.append(hidden_score(parts, settings, 0, lambda: None)[0])
+        scores.append(held_out_score(parts, settings, 0, lambda: None)[0])
     np.testing.assert_array_equal(np.argsort(scores), np.argsort(psnrs))
 
 
@@ -86,9 +88,9 @@ def test_larger_probes_fare_better(found):
     kept = np.reshape([probe.kept for probe in found.probes], (3, 4))
     assert np.all(np.diff(kept[:, -1]) > 0)
     assert kept[2].mean() > kept[0].mean() + 0.2
-    assert 0 < found.misplaced < 0.6
-    assert found.resolution_along >= 2 > found.resolution_across >= 0.5
-    assert found.faintest in [probe.brightness for probe in found.probes]
+    assert 0 < found.axial_crosstalk < 0.6
+    assert found.axial_blur >= 2 > found.lateral_blur >= 0.5
+    assert found.detection_limit in [probe.brightness for probe in found.probes]
     assert f"{found.kept:.0%}" in found.summary()
     assert "µm" in found.summary()
 

@@ -3,14 +3,14 @@ import pytest
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import cslsm
-from cslsm.acquisition.layout import Region
-from cslsm.analysis.candidates import MODELS, candidates
-from cslsm.analysis.comparison import Failure, compare
-from cslsm.analysis.figures import comparison_figure
-from cslsm.analysis.views import profiles
+from cslsm.acquisition.timing import Region
+from cslsm.analysis.comparison.candidates import MODELS, candidates
+from cslsm.analysis.comparison.run import Failure, compare
+from cslsm.analysis.plotting.comparison import comparison_figure
+from cslsm.analysis.plotting.views import profiles
 from cslsm.calibration.acquisition import measure_volume
 from cslsm.io.exports import write_figure
-from cslsm.solver.admm import ADMM
+from cslsm.solver.iterative import IterativeSolver
 from cslsm.solver.truth import Truth
 
 
@@ -109,5 +109,7 @@ def test_a_region_is_the_same_problem_as_that_part_of_the_whole(truth, masks, mi
     )
     whole = measure_volume(cslsm.simulate(truth, masks, **microscope), masks, settings)
     region = Region(slice(5, 15), slice(3, 30), slice(20, 41))
-    part = ADMM(whole.crop(region), settings).run().volume
-    np.testing.assert_allclose(part, ADMM(whole, settings).run().volume[region], atol=1e-5)
+    part = IterativeSolver(whole.crop(region), settings).run().volume
+    np.testing.assert_allclose(
+        part, IterativeSolver(whole, settings).run().volume[region], atol=1e-5
+    )

@@ -3,8 +3,8 @@ import pytest
 from scipy import ndimage
 
 import cslsm
+from cslsm.analysis.held_out import HeldOutPixels
 from cslsm.analysis.regions import informative_regions
-from cslsm.analysis.scoring import HiddenPixels
 from cslsm.calibration.acquisition import measure_volume
 
 
@@ -51,7 +51,7 @@ def test_a_trial_that_diverges_is_only_a_bad_trial(shots, masks, truth):
 
 
 def test_a_trial_does_not_see_the_pixels_that_score_it(shots, masks):
-    seen = HiddenPixels(measure_volume(shots, masks, cslsm.Settings()), seed=0).seen
+    seen = HeldOutPixels(measure_volume(shots, masks, cslsm.Settings()), seed=0).seen
     assert (~seen.model.valid).mean() == pytest.approx(0.08, abs=0.01)
     assert not seen.shots[~seen.model.valid].any()
 

@@ -6,8 +6,8 @@ import rigs
 from scipy import ndimage
 
 import cslsm
+from cslsm.analysis.plotting.diagnostics import overlays
 from cslsm.calibration.acquisition import Acquisition
-from cslsm.calibration.overlay import overlays
 
 FRAME = 64, 72
 RIGS = rigs.rigs(10, FRAME)
@@ -96,7 +96,7 @@ def test_two_shots_show_a_late_start(cubes, name, shutter):
     cube, masks = two_shots(cubes[name])
     shots = cslsm.simulate(cube, np.roll(masks, -3, axis=0), rolling_shutter=shutter)
     found = calibrate(shots, masks, rolling_shutter=shutter, align=True)
-    assert found.conditions.rig.order[:3] == (3, 4, 5)
+    assert found.conditions.registration.order[:3] == (3, 4, 5)
 
 
 @pytest.mark.parametrize("shutter", ["center-out", "top-down"])
@@ -136,9 +136,9 @@ def test_two_shots_show_stuck_pixels(truth, noise):
 def test_an_order_given_by_hand_is_used_and_not_overruled(truth):
     masks, order = rigs.binary(10, FRAME), (4, 0, 9, 1, 3, 2, 8, 5, 7, 6)
     shots = expose(truth, masks[list(order)])
-    for spelt in (order, np.array(order), "4, 0,9,1,3,2,8,5,7,6"):
+    for canonical_name in (order, np.array(order), "4, 0,9,1,3,2,8,5,7,6"):
         np.testing.assert_array_equal(
-            calibrate(shots, masks, mask_order=spelt).masks, masks[list(order)]
+            calibrate(shots, masks, mask_order=canonical_name).masks, masks[list(order)]
         )
     late = calibrate(shots, masks, mask_order=np.roll(order, 4), align=True)
     np.testing.assert_array_equal(late.masks, masks[np.roll(order, 4)])
@@ -160,7 +160,7 @@ def test_the_order_is_found_under_other_timings(truth, timing):
     masks = rigs.binary(10, FRAME)
     shots = cslsm.simulate(truth, np.roll(masks, -4, axis=0), **timing)
     found = calibrate(shots, masks, align=True, **timing)
-    assert found.conditions.rig.order == (4, 5, 6, 7, 8, 9, 0, 1, 2, 3)
+    assert found.conditions.registration.order == (4, 5, 6, 7, 8, 9, 0, 1, 2, 3)
 
 
 def test_masks_that_reverse_in_every_second_shot_are_reported(truth):
@@ -174,7 +174,7 @@ def test_masks_that_reverse_in_every_second_shot_are_reported(truth):
 def test_captured_masks_keep_the_brightness_of_the_true_ones(truth, blur, tolerance, fall):
     masks = rigs.binary(10, (32, 36)).repeat(2, 1).repeat(2, 2)
     masks = ndimage.gaussian_filter(masks, (0, blur, blur))
-    given = rigs.photographed(masks, noise=0.05, fall=fall)
+    given = rigs.add_camera_noise(masks, noise=0.05, fall=fall)
     found = calibrate(expose(truth, masks), given, align=bool(fall)).masks
     for corner in (np.s_[:, :24, :24], np.s_[:, -24:, -24:]):
         assert found[corner].mean() == pytest.approx(masks[corner].mean(), rel=tolerance)
@@ -210,7 +210,7 @@ def test_a_saved_calibration_serves_other_shots_until_the_rig_moves(truth, tmp_p
 
     # One shot cannot show an order, so only the saved calibration can know it.
     later = Acquisition.of(expose(truth[10:20], true), given, kept).calibration
-    assert later.conditions.rig == kept.calibration
+    assert later.conditions.registration == kept.calibration
     assert np.abs(later.masks - true)[INSIDE].mean() < 0.02
 
     bumped = np.roll(true, 1, axis=2)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import cslsm
-from cslsm._film import Film
-from cslsm.analysis.movie import time_label
+from cslsm.analysis.plotting.movie import time_label
 from cslsm.cli.app import main
+from cslsm.io.movies import ImageSeries
 from cslsm.io.provenance import record_of
 from cslsm.io.results import write_volume
 from cslsm.io.store import Store
@@ -61,7 +61,7 @@ def test_a_movie_of_a_slice_at_a_given_contrast():
     [(0.005, "60 ms"), (0.0125, "150.0 ms"), (2, "24 s"), (None, "time point 12")],
 )
 def test_the_time_counts_from_the_start_of_the_recording(interval, label):
-    assert time_label(Film(None, 5, 10, None, interval), 2) == label
+    assert time_label(ImageSeries(None, 5, 10, None, interval), 2) == label
 
 
 @pytest.mark.usefixtures("recording")

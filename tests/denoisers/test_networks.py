@@ -9,9 +9,8 @@ from PIL import Image
 
 import cslsm
 from cslsm.denoisers import planar, weights
-from cslsm.denoisers.networks import runner
 from cslsm.denoisers.networks.planar import DRUNet, FFDNet
-from cslsm.denoisers.tiles import tiles, whole
+from cslsm.denoisers.networks.tiling import tiles, whole
 
 
 @pytest.mark.usefixtures("published")
@@ -66,7 +65,7 @@ def test_a_large_slice_has_no_seams(name, monkeypatch):
 @pytest.mark.parametrize("name", ["dncnn", "ffdnet", "drunet", "volumetric"])
 def test_networks_keep_every_tensor_on_their_device(name, monkeypatch):
     """torch's "meta" device stands in for a GPU: mixing it with the CPU is an error too."""
-    monkeypatch.setattr(runner, "choose_device", lambda name: torch.device("meta"))
+    monkeypatch.setattr(devices, "choose_device", lambda name: torch.device("meta"))
     trips = []
     monkeypatch.setattr(
         torch.Tensor, "cpu", lambda t: trips.append(t.device.type) or torch.zeros(t.shape)

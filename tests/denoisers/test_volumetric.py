@@ -8,16 +8,17 @@ import torch
 from scipy import ndimage
 
 import cslsm
-from cslsm.analysis.blobs import Blob, painted
+from cslsm.analysis.assessment.blobs import Blob, render_blobs
 from cslsm.calibration.acquisition import measure_volume
-from cslsm.denoisers import background, tiles, volumetric
-from cslsm.denoisers.cover import cover
-from cslsm.denoisers.networks.first import FirstNet
-from cslsm.denoisers.networks.runner import Runner
-from cslsm.denoisers.networks.stream import Stream
+from cslsm.denoisers import volumetric
+from cslsm.denoisers.networks import background, tiling
+from cslsm.denoisers.networks.background import cover
+from cslsm.denoisers.networks.devices import Runner
+from cslsm.denoisers.networks.layers import Stream
+from cslsm.denoisers.networks.legacy import LegacyNet
 from cslsm.denoisers.networks.volumetric import LAG, VolumetricNet
 from cslsm.denoisers.weights import find_weights
-from cslsm.solver.admm import ADMM
+from cslsm.solver.iterative import IterativeSolver
 
 DEFAULT = cslsm.Settings().resolved()
 
@@ -90,7 +91,7 @@ def test_it_stays_stable_past_its_schedule_and_after_wild_changes(shots, masks, 
 
 def call(generation, volumes, **stream):
     """Run a seeded network of either generation on six volumes, of which the first is padded."""
-    if generation is FirstNet:
+    if generation is LegacyNet:
         return network_of(generation)(volumes[0][:, 1:-1], *volumes[1:3], 1, 2, **stream)
     return network_of(generation)(volumes, torch.full((5,), 0.1), 2, **stream)
 
@@ -105,7 +106,7 @@ def volumes_in(noise, start, stop):
     return [noise[0, :, start : stop + 2], *noise[1:, :, start:stop]]
 
 
-@pytest.mark.parametrize("generation", [FirstNet, VolumetricNet])
+@pytest.mark.parametrize("generation", [LegacyNet, VolumetricNet])
 @pytest.mark.parametrize("sizes", [(LAG + 1, 1), (LAG + 1, 2, 2, 5), (LAG + 3, 1, 1, 1, 1)])
 def test_a_stream_of_chunks_gives_the_answer_of_the_whole(generation, sizes):
     stream, answers, depth = Stream(), [], sum(sizes)
@@ -117,7 +118,7 @@ def test_a_stream_of_chunks_gives_the_answer_of_the_whole(generation, sizes):
     torch.testing.assert_close(torch.cat(answers, -3), whole)
 
 
-@pytest.mark.parametrize("generation", [FirstNet, VolumetricNet])
+@pytest.mark.parametrize("generation", [LegacyNet, VolumetricNet])
 def test_the_answer_is_the_same_without_onednn(generation, monkeypatch):
     noise = 0.1 * torch.rand(6, 1, 9, 13, 18, generator=torch.Generator().manual_seed(0))
     expected = call(generation, volumes_in(noise, 0, 7))
@@ -135,9 +136,9 @@ def test_background_is_left_out_with_no_loss_and_no_faint_object_missed(photons,
     shots = cslsm.simulate(truth, masks, **{"photons": photons, "read_noise": 2} if photons else {})
     worked, stream = [], volumetric.Volumetric._stream
 
-    def counted(self, state, misfit, tile, *more):
-        worked[-1] += state[0][tile.outer].size
-        return stream(self, state, misfit, tile, *more)
+    def counted(self, inputs, tile, *more):
+        worked[-1] += truth[tile.outer].size
+        return stream(self, inputs, tile, *more)
 
     def run():
         worked.append(0)
@@ -145,7 +146,7 @@ def test_background_is_left_out_with_no_loss_and_no_faint_object_missed(photons,
 
     monkeypatch.setattr(volumetric.Volumetric, "_stream", counted)
     skipping = run()
-    monkeypatch.setattr(background, "_WORTH", 0)
+    monkeypatch.setattr(background, "_MAX_FOREGROUND", 0)
     whole = run()
     assert worked[0] < 0.6 * worked[1]
     assert cslsm.psnr(truth, skipping) > cslsm.psnr(truth, whole) - 0.2
@@ -205,8 +206,8 @@ def test_it_beats_tv_under_grey_masks_that_slide():
 @pytest.mark.parametrize("halo", [(2, 8, 8), None])
 def test_no_tile_reads_what_another_has_written(halo):
     volume, seen = np.zeros((21, 50, 70), np.float32), []
-    pieces = tiles.tiles(tiles.whole(volume.shape), (2, 8, 8), 11, 1500)
-    writer = tiles.TileWriter([volume], pieces, halo)
+    pieces = tiling.tiles(tiling.whole(volume.shape), (2, 8, 8), 11, 1500)
+    writer = tiling.TileWriter([volume], pieces, halo)
     for number, tile in enumerate(pieces):
         seen.append(volume[tile.outer].any())
         for n, image in enumerate(volume[tile.inner]):
@@ -231,7 +232,10 @@ def test_a_cover_holds_each_busy_cell_once(seed):
 @pytest.mark.parametrize("shutter", [None, "top-down"])
 def test_leaving_out_the_background_loses_no_faint_object(shutter, monkeypatch):
     bright, faint = Blob((8, 20, 20), (2, 2, 2), 1), Blob((29, 71, 80), (1.5, 1.5, 1.5), 0.03)
-    truth, masks = 0.02 + painted([bright, faint], (40, 96, 96)), cslsm.random_masks(5, (96, 96))
+    truth, masks = (
+        0.02 + render_blobs([bright, faint], (40, 96, 96)),
+        cslsm.random_masks(5, (96, 96)),
+    )
     shots, seen, run = cslsm.simulate(truth, masks, rolling_shutter=shutter), [], Runner.run
 
     def counted(self, arrays, *options):
@@ -260,6 +264,6 @@ def test_hidden_pixels_of_real_shots_are_predicted_within_five_percent(data):
     shots, masks = (np.asarray(cslsm.read_stack(f"{path}:{key}")) for key in ("meas", "mask"))
     hidden = np.random.default_rng(0).random(shots.shape) < 0.08
     seen = measure_volume(np.where(hidden, 1e6, shots), masks, cslsm.Settings(saturation=1e6))
-    volume = ADMM(seen, cslsm.Settings()).run().volume
+    volume = IterativeSolver(seen, cslsm.Settings()).run().volume
     predicted = (volume * seen.model.masks).sum(axis=0, keepdims=True)
     assert np.sqrt(np.mean((predicted - shots)[hidden] ** 2)) < 0.05 * shots[hidden].mean()

@@ -8,7 +8,7 @@ from qtpy.QtGui import QWheelEvent
 from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QSlider
 
 import cslsm
-from cslsm.denoisers.knobs import knobs_of
+from cslsm.denoisers.labels import labels_of
 from cslsm.plugin.controls import inputs, parameters, pickers
 from cslsm.plugin.docks.inspector import STRIP, VIEWS, ZOOM
 from cslsm.plugin.workspace import jobs
@@ -51,7 +51,7 @@ def test_the_controls_edit_the_settings_and_outlast_their_dock(dock, viewer, ope
     assert "positive" in dock.status.line.text()
 
     for name in ("volumetric", "tv"):
-        panel.denoiser.value, knob = name, knobs_of(name).rho
+        panel.denoiser.value, knob = name, labels_of(name).rho
         assert panel.label("rho").text() == f"ρ {knob.word}"
         assert knob.effect in panel.sliders["rho"].native.toolTip()
 
@@ -160,9 +160,9 @@ def test_save_after_reconstruct_all_writes_the_recording_and_movie_films_it(
     np.testing.assert_allclose(
         viewer.open(saved, plugin="napari-cslsm")[0].translate, (0.005, 10, 20, 30)
     )
-    film = answer(tmp_path / "a.gif")
+    series = answer(tmp_path / "a.gif")
     finish(dock, dock.recording.movie)
-    assert len(iio.imread(film)) == 2
+    assert len(iio.imread(series)) == 2
 
 
 def test_a_saved_crop_says_so_and_opens_again_in_place_with_its_settings(

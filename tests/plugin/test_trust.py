@@ -7,7 +7,7 @@ from napari.utils.interactions import mouse_press_callbacks
 
 import cslsm
 from cslsm.plugin.display.layers import run_of
-from cslsm.training import adaptation, exam, lessons
+from cslsm.training import datasets, finetune, validation
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def test_a_verdict_comes_with_its_probes_and_goes_with_its_settings(
     expected = cslsm.assess(shots, masks, dock.workspace.settings(), voxel_size=(1.4, 0.5, 0.5))
     assert expected.summary() in dock.trust.verdict.text()
     recovered = viewer.layers["Probes, recovered"]
-    np.testing.assert_array_equal(recovered.data, expected.crops[0].plantings[None].response)
+    np.testing.assert_array_equal(recovered.data, expected.crops[0].injections[None].response)
     np.testing.assert_allclose(recovered.extent.world, viewer.layers["truth"].extent.world)
 
     dock.trust.here.native.click()
@@ -34,8 +34,8 @@ def test_a_verdict_comes_with_its_probes_and_goes_with_its_settings(
     mouse_press_callbacks(viewer, click)
     finish(dock)
     assert "(9, 20, 31)" in dock.trust.verdict.text()
-    planted = viewer.layers["Probes, planted"]
-    peak = planted.data_to_world(np.unravel_index(planted.data.argmax(), planted.data.shape))
+    injected = viewer.layers["Probes, planted"]
+    peak = injected.data_to_world(np.unravel_index(injected.data.argmax(), injected.data.shape))
     np.testing.assert_allclose(peak, click.position)
 
     path = answer(tmp_path / "report.html")
@@ -57,14 +57,14 @@ def test_calibrate_shows_the_masks_and_keeps_what_it_found(dock, viewer, finish,
 def test_adapted_weights_join_the_list_of_denoisers(
     dock, viewer, finish, answer, tmp_path, monkeypatch, qtbot
 ):
-    monkeypatch.setattr(lessons, "_TESTS", 1)
-    monkeypatch.setattr(adaptation, "_CLEAR_GAIN", 0)
+    monkeypatch.setattr(datasets, "_TESTS", 1)
+    monkeypatch.setattr(finetune, "_CLEAR_GAIN", 0)
     scores = iter(range(10**6))
-    marks = exam.Exam.marks
+    marks = validation.Validation.marks
     monkeypatch.setattr(
-        exam.Exam, "marks", lambda *a: marks(*a)._replace(psnr=next(scores), kept=1)
+        validation.Validation, "marks", lambda *a: marks(*a)._replace(psnr=next(scores), kept=1)
     )
-    monkeypatch.setattr(adaptation, "_LONGEST_WAIT", 0.1)
+    monkeypatch.setattr(finetune, "_LONGEST_WAIT", 0.1)
     viewer.add_image(cslsm.heart_phantom((10, 40, 96)), name="stack", units=("um",) * 3)
     path = answer(tmp_path / "mine.safetensors")
     finish(dock)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cslsm
-from cslsm.analysis import comparison
+from cslsm.analysis.comparison import run as comparison
 from cslsm.plugin.workspace import saving
 from cslsm.plugin.workspace.jobs import Job, Status
 from cslsm.plugin.workspace.selection import Input

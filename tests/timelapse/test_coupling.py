@@ -5,7 +5,7 @@ from scipy import ndimage
 
 import cslsm
 from cslsm.io.store import Store
-from cslsm.timelapse import motion
+from cslsm.timelapse import optical_flow
 
 NOISE = {"photons": 200, "read_noise": 2}
 TV = {"denoiser": "tv", "max_iter": 20}
@@ -37,18 +37,20 @@ def test_motion_is_found_to_a_fraction_of_a_voxel(shift):
     volume = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((32, 48, 48)), 2)
     volume = (volume / np.ptp(volume)).astype(np.float32)
     moved = ndimage.shift(volume, shift, mode="nearest")
-    flow = motion.find_flow(volume, moved)
+    flow = optical_flow.find_flow(volume, moved)
     found = np.median(flow, axis=(1, 2, 3))
     np.testing.assert_allclose(found, shift, atol=0.1)
-    error = (motion.warped(moved, flow)[0] - volume)[6:-6, 6:-6, 6:-6]
+    error = (optical_flow.warped(moved, flow)[0] - volume)[6:-6, 6:-6, 6:-6]
     assert error.std() < 0.1 * volume.std()
 
 
 def test_pushing_is_the_adjoint_of_pulling(drifting):
-    flow, rng = motion.find_flow(*drifting[:2]), np.random.default_rng(0)
+    flow, rng = optical_flow.find_flow(*drifting[:2]), np.random.default_rng(0)
     a, b = rng.random((2, *drifting.shape[1:]), np.float32)
-    pushed = motion.pushed(b, flow)
-    assert np.sum(motion.pulled(a, flow) * b) == pytest.approx(np.sum(a * pushed), rel=1e-4)
+    adjoint_warp = optical_flow.adjoint_warp(b, flow)
+    assert np.sum(optical_flow.warp_linear(a, flow) * b) == pytest.approx(
+        np.sum(a * adjoint_warp), rel=1e-4
+    )
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,29 @@ from cslsm._types import Floats
 def random_masks(
     ratio: int, shape: tuple[int, int], *, seed: int = 0, open_fraction: float = 0.5, cell: int = 1
 ) -> NDArray[np.bool_]:
-    """Return `ratio` random binary masks, (R, Y, X), made of squares of `cell` pixels.
+    """Return random binary masks.
 
+    Parameters
+    ----------
+    ratio
+        R, the number of masks, which is the number of slices in each shot.
+    shape
+        (Y, X), in pixels.
+    seed
+        The same seed gives the same masks.
+    open_fraction
+        The probability that a cell is open.
+    cell
+        The side of the square cells, in pixels.
+
+    Returns
+    -------
+    numpy.ndarray
+        Booleans, (R, Y, X).
+
+    Examples
+    --------
+    >>> from cslsm import random_masks
     >>> random_masks(5, (64, 64), seed=0).shape
     (5, 64, 64)
     """
@@ -57,7 +78,7 @@ def in_order(masks: Floats, order: tuple[int, ...] | None) -> Floats:
 
 
 def captured(masks: np.ndarray, noise: float, unevenness: float, seed: int) -> NDArray[np.uint16]:
-    """Return masks as a camera would capture them: at 3,000 counts, under a lamp off centre.
+    """Return masks as a camera would capture them: at 3,000 counts, under uneven illumination.
 
     `noise` is a share of the open level, and the light falls by `unevenness` to the far corner.
     """
@@ -71,7 +92,7 @@ def captured(masks: np.ndarray, noise: float, unevenness: float, seed: int) -> N
     return np.asarray(np.rint(3000 * np.maximum(lit, 0)), np.uint16)
 
 
-def check_order(shots: np.ndarray, masks: np.ndarray) -> None:
+def reject_swapped(shots: np.ndarray, masks: np.ndarray) -> None:
     """Refuse shots and masks that were given the wrong way round."""
     if _is_binary(shots) and len(np.unique(sample(masks, 20_000))) > 2:
         raise InputError(
@@ -85,7 +106,7 @@ def _is_binary(stack: np.ndarray) -> bool:
     return len(levels) == 2 and bool(counts.min() > 0.05 * counts.sum())
 
 
-def mask_traits(masks: Floats) -> Floats:
+def mask_statistics(masks: Floats) -> Floats:
     """Describe masks by five numbers, which are about 0 for eight fine, random, binary ones.
 
     They are the ratio, the open share, the contrast, and how alike neighbours are within a mask
@@ -96,8 +117,8 @@ def mask_traits(masks: Floats) -> Floats:
     variance = pattern.var(dtype=float) + 1e-6
 
     def alike(axis: int) -> float:
-        along = np.moveaxis(pattern, axis, 0)
-        return float(np.mean(along[1:] * along[:-1]) / variance) if len(along) > 1 else 0
+        lines = np.moveaxis(pattern, axis, 0)
+        return float(np.mean(lines[1:] * lines[:-1]) / variance) if len(lines) > 1 else 0
 
-    traits = np.log(len(masks) / 8), 3 * mean - 1.5, 4 * np.sqrt(variance) - 2
-    return np.array([*traits, 0.75 * (alike(1) + alike(2)), 1.5 * alike(0)], np.float32)
+    statistics = np.log(len(masks) / 8), 3 * mean - 1.5, 4 * np.sqrt(variance) - 2
+    return np.array([*statistics, 0.75 * (alike(1) + alike(2)), 1.5 * alike(0)], np.float32)

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from cslsm._errors import InputError, by
 from cslsm._types import Floats, Shape
 from cslsm.acquisition.conditions import Conditions
-from cslsm.acquisition.layout import Region
 from cslsm.acquisition.model import ForwardModel
-from cslsm.acquisition.scan import Positions, resample
+from cslsm.acquisition.timing import Positions, Region, resample
 
 
 @dataclass(frozen=True)

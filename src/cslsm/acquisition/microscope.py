@@ -1,7 +1,7 @@
 """The settings that describe the instrument."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import (
@@ -17,7 +17,7 @@ from pydantic import (
 from cslsm._arrays import as_stack
 from cslsm._errors import InputError, suggest
 from cslsm._types import Floats
-from cslsm.acquisition.rig import Rig
+from cslsm.acquisition.registration import MaskRegistration
 
 Positive = Annotated[float, Field(gt=0)]
 Shutter = Literal["center-out", "top-down", "bottom-up"]
@@ -79,15 +79,15 @@ class Microscope(BaseModel):
     )
 
     dark: Dark = None
-    """What the camera reads with no light: counts, a dark frame, or 'auto' to estimate it."""
+    """The dark level (camera offset): counts, a dark frame, or 'auto' to estimate it."""
     align: bool = False
-    """Find how the masks lie on the camera, and in which order they were shown, and correct it."""
+    """Mask registration: estimate how the masks lie on the camera, and their order."""
     mask_order: MaskOrder = None
     """The masks in the order in which they were shown, counted from 0, such as 2,3,4,0,1."""
     mirror_size: float | None = Field(default=None, ge=0.2, le=20)
-    """Roughly how many pixels a mirror covers, to align masks at the DMD's own resolution."""
-    calibration: Rig | None = None
-    """What `align` found before. It is used for as long as it explains the shots."""
+    """Approximate pixels per mirror, to register masks at the DMD's own resolution."""
+    calibration: MaskRegistration | None = None
+    """A saved mask registration. It is used for as long as it fits the shots."""
     saturation: Positive | None = None
     """The count at which the camera clips. Unset, it is recognised from the shots."""
     rolling_shutter: Shutter | None = None
@@ -109,20 +109,46 @@ class Microscope(BaseModel):
     voxel_size: tuple[Positive, Positive, Positive] | None = None
     """The volume's voxels, z y x in µm, in place of those in the shots' file."""
     volume_rate: Positive | None = None
-    """Volumes a second, in place of the rate in the shots' file."""
+    """Volumes per second, in place of the rate in the shots' file."""
     edition: Literal[1] | None = None
     """1 calibrates and chooses defaults as files of format 1 did, so that they rerun alike."""
 
-    def __init__(self, /, **fields: Any) -> None:
-        try:
-            super().__init__(**fields)
-        except ValidationError as error:
-            raise InputError(" ".join(_describe(e, type(self)) for e in error.errors())) from None
+    if not TYPE_CHECKING:  # so that editors complete the fields
+
+        def __init__(self, /, **fields: Any) -> None:
+            try:
+                super().__init__(**fields)
+            except ValidationError as error:
+                problems = (_describe(problem, type(self)) for problem in error.errors())
+                raise InputError(" ".join(problems)) from None
 
     @property
     def microscope(self) -> "Microscope":
         """These fields alone, without those of a subclass."""
         return Microscope(**{name: getattr(self, name) for name in Microscope.model_fields})
+
+
+class Features(NamedTuple):
+    """The steps that came after format 1. Its settings rerun without them."""
+
+    flat_field: bool = True
+    """Correct captured masks for illumination, noise and their own offset."""
+    affine_registration: bool = True
+    """Look for a rotation, a magnification and a blur of the masks, besides flips and shifts."""
+    reorder_masks: bool = True
+    """Let `align` correct the order of the masks."""
+    verify_bad_pixels: bool = True
+    """Judge pixels from two shots, and check dead ones against a local regression."""
+    infer_noise: bool = True
+    """Decide whether there is noise from more than the closed pixels."""
+    current_defaults: bool = True
+    """Use the present defaults of ρ, λ, γ and the stopping rule, which follow the noise."""
+    over_relaxation: bool = True
+
+
+def features_of(microscope: Microscope) -> Features:
+    """Resolve `edition`. Nothing else branches on it."""
+    return Features(*[False] * len(Features._fields)) if microscope.edition == 1 else Features()
 
 
 def _describe(problem: Any, model: type[BaseModel]) -> str:

@@ -6,19 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from cslsm._arrays import frames_of
 from cslsm._jit import kernel
 from cslsm._resources import for_each, shares
 from cslsm._types import Floats, Shape
-from cslsm.acquisition.start import local_mean
 
 _RUN = 2048  # pixels handled together: R such runs of u, v, d and the masks stay in the L2 cache
-_LEVERAGE_RHO = 0.01  # as in training
 
-Doubt = tuple[Floats, float, Floats]
-"""How far off each voxel of u may be, in its units. Then, with white at 1, the least of that, and
-the variance of each pixel of the shots."""
+Variances = tuple[Floats, float, Floats]
+"""The standard deviation of each voxel of u, in its units. Then, relative to the intensity scale,
+the floor of that, and the variance of each pixel of the shots."""
 
 
 class StepSums(NamedTuple):
@@ -92,7 +91,7 @@ class ForwardModel:
         shot = np.clip(self._shot_of, 0, len(shots) - 1)
         return np.asarray(self.local_mean(shots)[shot, np.arange(self.shape[1])], order="C")
 
-    def spread_over(self, frames: np.ndarray, block: tuple[slice, ...]) -> np.ndarray:
+    def to_voxels(self, frames: np.ndarray, block: tuple[slice, ...]) -> np.ndarray:
         """Give each voxel of a block the value in `frames` of the pixel that sees it, or 0."""
         z, y, x = block
         shot, rows = self._shot_of[z, y], np.arange(self.shape[1])[y]
@@ -104,12 +103,12 @@ class ForwardModel:
     def masks_of(self, block: tuple[slice, ...]) -> Floats:
         """Return the mask of each voxel of a block, and 0 where no pixel that counts saw it."""
         z, y, x = block
-        return np.asarray(self.masks[self.order[z], y, x] * self.spread_over(self.valid, block))
+        return np.asarray(self.masks[self.order[z], y, x] * self.to_voxels(self.valid, block))
 
-    def leverage(self, z: range, y: slice, x: slice) -> Floats:
+    def leverage(self, z: range, y: slice, x: slice, rho: float) -> Floats:
         """Return how firmly the shots fix each voxel of a block, from 0 (unseen) to 1."""
         shot, rows = self._shot_of[z, y], np.arange(self.shape[1])[y]
-        energy = self._energy[shot % len(self._energy), rows, x] + np.float32(_LEVERAGE_RHO)
+        energy = self._energy[shot % len(self._energy), rows, x] + np.float32(rho)
         return np.asarray(self.masks_of((slice(z.start, z.stop), y, x)) ** 2 / energy, np.float32)
 
     def data_step(
@@ -121,7 +120,7 @@ class ForwardModel:
         decay: float = 1.0,
         step: float = 1.0,
         relaxation: float = 1.0,
-        doubt: Doubt | None = None,
+        variances: Variances | None = None,
         scale: float = 1.0,
         threads: int = 1,
     ) -> StepSums:
@@ -132,24 +131,23 @@ class ForwardModel:
             v = c + Aᵀ(ρ + AAᵀ)⁻¹(b − Ac)
             d = decay·d + step·(v − û)
 
-        With those three at 1, these are the paper's v and d updates. With `doubt`, the
+        With those three at 1, these are the paper's v and d updates. With `variances`, the
         voxels have variances S and the pixels N, and v = c + SAᵀ(ρS̄ + N + ASAᵀ)⁻¹(b − Ac), where
         S̄ is the mean over a pixel's voxels. That is the same step if S is even and N is 0.
         """
         b, masks, u, v, d = (array.reshape(len(array), -1) for array in (shots, self.masks, *state))
         valid = self.valid.reshape(b.shape)
-        spread = doubt[0].reshape(u.shape) if doubt else None
-        variance = doubt[2].reshape(b.shape) if doubt else None
+        std = variances[0].reshape(u.shape) if variances else None
+        variance = variances[2].reshape(b.shape) if variances else None
         numbers = np.array(
-            [rho, decay, step, relaxation - 1, 1 / scale, doubt[1] if doubt else 0], np.float32
+            [rho, decay, step, relaxation - 1, 1 / scale, variances[1] if variances else 0],
+            np.float32,
         )
         sums = np.zeros((len(self._runs), len(StepSums._fields)))
 
         def update(share: range) -> None:
             runs, found = frames_of(self._runs, share), frames_of(sums, share)
-            _update_runs(
-                runs, b, masks, valid, self.order, u, v, d, spread, variance, numbers, found
-            )
+            _update_runs(runs, b, masks, valid, self.order, u, v, d, std, variance, numbers, found)
 
         for_each(update, shares(range(len(sums)), 2 * threads), threads)
         return StepSums(*sums.sum(axis=0).tolist())
@@ -213,7 +211,7 @@ def _update_runs(
     u: Floats,
     v: Floats,
     d: Floats,
-    spread: Floats | None,
+    std: Floats | None,
     variance: Floats | None,
     numbers: Floats,
     sums: NDArray[np.float64],
@@ -238,14 +236,14 @@ def _update_runs(
                 vn = v[n, first:end]
                 for i in range(pixels):
                     residual[i] -= m[i] * (un[i] + beyond * (un[i] - vn[i]) - decay * dn[i])
-                    if spread is None:
+                    if std is None:
                         energy[i] += m[i] * m[i]
-                if spread is not None:
-                    sn = spread[n, first:end]
+                if std is not None:
+                    sn = std[n, first:end]
                     for i in range(pixels):
-                        doubt = (unit * sn[i]) ** 2 + least * least
-                        energy[i] += doubt * m[i] * m[i]
-                        slack[i] += doubt * rho / np.float32(ratio)
+                        variance_n = (unit * sn[i]) ** 2 + least * least
+                        energy[i] += variance_n * m[i] * m[i]
+                        slack[i] += variance_n * rho / np.float32(ratio)
             b, counts = shots[shot, first:end], valid[shot, first:end]
             for i in range(pixels):
                 residual[i] = (b[i] + residual[i]) / (energy[i] + slack[i]) * np.float32(counts[i])
@@ -253,8 +251,8 @@ def _update_runs(
         for n in slices:
             m, un, below = masks[order[n], first:end], u[n, first:end], u[max(n - 1, 0), first:end]
             vn, dn = v[n, first:end], d[n, first:end]
-            if spread is not None:
-                sn, m = spread[n, first:end], energy[:pixels]
+            if std is not None:
+                sn, m = std[n, first:end], energy[:pixels]
                 for i in range(pixels):
                     m[i] = masks[order[n], first + i] * ((unit * sn[i]) ** 2 + least * least)
             for i in range(pixels):
@@ -270,3 +268,24 @@ def _update_runs(
                 vn[i], dn[i] = new, dual
         for column, part in enumerate((change, size, gap, gap_dual, roughness, misfit)):
             sums[run, column] += part
+
+
+# Below this much open mask near a pixel, the narrow blur has seen nothing and the wide one counts.
+_UNSEEN = 0.01
+
+
+def local_mean(shots: Floats, coverage: Floats) -> Floats:
+    """Return the mean slice of each shot, (N, Y, X): the blurred shot over its blurred coverage.
+
+    `coverage` is the sum of the masks, (1, Y, X) or (N, Y, X), and zero at pixels to ignore.
+    """
+    light, weight = _blur(shots * (coverage > 0), 1), _blur(coverage, 1)
+    if weight.min() > _UNSEEN:
+        return light / weight
+    wide = _blur(light, 4) / np.maximum(_blur(weight, 4), np.float32(1e-6))
+    return np.asarray((light + _UNSEEN * wide) / (weight + _UNSEEN), np.float32)
+
+
+def _blur(frames: Floats, sigma: float) -> Floats:
+    blurred: Floats = ndimage.gaussian_filter(frames, (0, sigma, sigma), truncate=3)
+    return blurred

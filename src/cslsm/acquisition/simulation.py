@@ -9,12 +9,12 @@ from scipy import ndimage
 from cslsm._arrays import as_array, as_stack
 from cslsm._errors import InputError, by
 from cslsm._types import Floats
+from cslsm.acquisition.conditions import Noise
 from cslsm.acquisition.masks import in_order, normalise_masks
 from cslsm.acquisition.microscope import Microscope, Shutter
 from cslsm.acquisition.model import ForwardModel
-from cslsm.acquisition.noise import Noise
-from cslsm.acquisition.scan import Timeline, resample, row_delays
-from cslsm.acquisition.scan import mask_order as mask_of_slices
+from cslsm.acquisition.timing import Timeline, resample, row_delays
+from cslsm.acquisition.timing import mask_order as mask_of_slices
 from cslsm.acquisition.warp import places, seen_at, similarity
 
 
@@ -50,6 +50,10 @@ def simulate(
 
     Parameters
     ----------
+    volume, masks
+        (N·R, Y, X) or (T, N·R, Y, X), and (R, Y, X).
+    seed
+        That of the noise and of the bad pixels' places.
     photons
         Add shot noise: the brightest voxel sends this many photons through an open mask.
     read_noise
@@ -69,8 +73,15 @@ def simulate(
     mask_order, rolling_shutter, readout, reverse_masks, scan, bidirectional, skip_slices, period
         As in `Settings`.
 
+    Returns
+    -------
+    numpy.ndarray
+        The shots, in float32.
+
     Examples
     --------
+    >>> import numpy as np
+    >>> from cslsm import simulate
     >>> simulate(np.ones((10, 8, 8)), np.ones((5, 8, 8))).shape
     (2, 8, 8)
     """
@@ -106,7 +117,7 @@ def simulate(
     elif any(mask_shift):
         masks = ndimage.shift(masks, (0, *mask_shift), order=1, mode="grid-constant")
     microscope = Microscope(
-        mask_order=mask_order,
+        mask_order=mask_order,  # type: ignore[arg-type]
         saturation=saturation,
         rolling_shutter=rolling_shutter,
         readout=readout,

@@ -9,7 +9,7 @@ from cslsm._types import Floats
 
 
 def places(warp: tuple[float, ...] | np.ndarray, frame: tuple[int, ...]) -> np.ndarray:
-    """Return where each pixel's centre falls on the masks, (2, Y, X). See `Rig.warp`."""
+    """Return where each pixel of a frame lies on the masks, (2, Y, X), under an affine `warp`."""
     matrix = np.reshape(warp, (2, 3))
     centred = np.indices(frame) - (np.array(frame)[:, None, None] - 1) / 2
     return np.asarray(np.tensordot(matrix[:, :2], centred, 1) + matrix[:, 2:, None])

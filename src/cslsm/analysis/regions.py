@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from cslsm.acquisition.layout import Region
 from cslsm.acquisition.measurement import Measurement
+from cslsm.acquisition.timing import Region
 
 _CROPS, _CROP_VOXELS = 3, 400_000
 

@@ -8,13 +8,12 @@ import numpy as np
 from cslsm._arrays import as_array, as_stack, load
 from cslsm._errors import InputError
 from cslsm._types import Floats
-from cslsm.acquisition.layout import lay_out
 from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.model import ForwardModel
-from cslsm.acquisition.scan import Timeline, mask_order, row_delays
-from cslsm.calibration.learning import calibrate
-from cslsm.calibration.record import Calibration
+from cslsm.acquisition.timing import Timeline, mask_order, row_delays, timeline_for
+from cslsm.calibration.correction import Calibration
+from cslsm.calibration.pipeline import calibrate
 
 _CALIBRATION_VOLUMES = 4
 
@@ -32,7 +31,7 @@ class Acquisition:
     def of(cls, shots: Any, masks: Any, microscope: Microscope) -> "Acquisition":
         """Check and calibrate the data, on a few volumes spread over the recording."""
         shots, masks = as_array(shots, "shots"), as_array(masks, "masks")
-        timeline = lay_out(shots.shape, masks.shape, microscope)
+        timeline = timeline_for(shots.shape, masks.shape, microscope)
         times = np.unique(np.linspace(0, timeline.count - 1, _CALIBRATION_VOLUMES).astype(int))
         raws = [_read(shots, timeline.window(time)[0]) for time in times]
         calibration = calibrate(raws, masks, microscope, timeline.window(0)[0].start)

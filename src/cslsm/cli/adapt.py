@@ -45,20 +45,20 @@ def adapt(
     minutes
         The time to take. Ctrl-C keeps the best so far.
     """
-    from cslsm.analysis.plates import gain_figure
+    from cslsm.analysis.plotting.diagnostics import gain_figure
     from cslsm.io.atomic import check_apart, check_writable
     from cslsm.io.exports import write_figure
     from cslsm.io.settings_files import load_settings
     from cslsm.io.stacks import read_stack
     from cslsm.solver.settings import Settings
-    from cslsm.training.adaptation import Teaching
+    from cslsm.training.finetune import FineTuning
 
     picture = check_writable(output.with_suffix(".png"), overwrite)
     check_apart(picture, *stacks, masks, shots)
     rig = load_settings(settings) if settings else Settings()
     rig = rig.replace(voxel_size=voxel_size or rig.voxel_size)
     examples = read_stack(shots) if shots else None
-    teaching = Teaching(
+    fine_tuning = FineTuning(
         stacks,
         read_stack(masks),
         output,
@@ -70,13 +70,13 @@ def adapt(
         seed,
         overwrite,
     )
-    for best in teaching.run():
+    for best in fine_tuning.run():
         print(
-            f"{teaching.elapsed * minutes:4.1f} min, {best.steps} steps: {best.gain:+.2f} dB",
+            f"{fine_tuning.elapsed * minutes:4.1f} min, {best.steps} steps: {best.gain:+.2f} dB",
             flush=True,
         )
         if best.steps:
             figure = gain_figure(best.volumes(), rig.voxel_size)
             write_figure(picture, figure, overwrite=overwrite)
             overwrite = True  # from now on the picture is this run's own
-    print(teaching.best.summary(), f"Use it with --weights {output}", sep="\n")
+    print(fine_tuning.best.summary(), f"Use it with --weights {output}", sep="\n")

@@ -27,11 +27,11 @@ _COMMANDS = {
     "simulate:simulate": "Turn a volume or a 4D movie into shots.tif, masks.tif and truth.tif.",
     "reconstruct:reconstruct": "Reconstruct a volume, or every volume of a recording.",
     "compare:compare": "Run several denoisers, and write their volumes, a figure and a table.",
-    "tune:tune": "Search for ρ, λ and γ, and write a settings file for `reconstruct --settings`.",
+    "assess:tune": "Search for ρ, λ and γ, and write a settings file for `reconstruct --settings`.",
     "assess:assess": "Measure how far a result can be trusted, and write a report.",
     "calibrate:calibrate": "Find how the masks lie on the camera, and write a settings file.",
     "adapt:adapt": "Teach the prior your own specimens, from ordinary stacks.",
-    "study:study": "Simulate a volume at several compression ratios, and plot the quality.",
+    "compare:study": "Simulate a volume at several compression ratios, and plot the quality.",
     "movie:movie": "Write a recording as an MP4 or GIF, with a scale bar and the time.",
     "weights:weights": "List the published weights, or download some.",
 }

@@ -1,4 +1,4 @@
-"""`cslsm assess`."""
+"""`cslsm assess` and `cslsm tune`."""
 
 from cslsm._errors import InputError
 from cslsm.cli.options import NO_FLAGS, Flags, Output, Overwrite, Time, settings_from
@@ -25,8 +25,8 @@ def assess(
     seed
         Chooses the hidden pixels and the places of the probes.
     """
-    from cslsm.analysis.assessment import assess_measurement
-    from cslsm.analysis.report import report_page
+    from cslsm.analysis.assessment.measure import assess_measurement
+    from cslsm.analysis.assessment.report import report_page
     from cslsm.cli.inputs import open_inputs
     from cslsm.io.atomic import check_writable
     from cslsm.io.exports import write_text
@@ -43,3 +43,45 @@ def assess(
     page = report_page(found, acquisition, given, names, time)
     write_text(output, page, overwrite=overwrite)
     print(*found.sentences(), f"The score is {found.score:.2f} dB.", f"Wrote {output}", sep="\n")
+
+
+def tune(
+    shots: str,
+    masks: str,
+    /,
+    *,
+    output: Output,
+    truth: str | None = None,
+    trials: int = 50,
+    seed: int = 0,
+    time: Time = 0,
+    overwrite: Overwrite = False,
+    flags: Flags = NO_FLAGS,
+) -> None:
+    """Search for ρ, λ and γ, and write a settings file for `reconstruct --settings`.
+
+    Parameters
+    ----------
+    output
+        The TOML file to write.
+    truth
+        The true volume. Without it, trials are scored on pixels of the shots that they did not see.
+    trials
+        How many settings to try.
+    seed
+        The same seed repeats a search.
+    """
+    from cslsm.analysis.tuning.search import Search
+    from cslsm.cli.inputs import one_volume, open_inputs
+    from cslsm.io.settings_files import check_output, save_settings
+
+    check_output(output, overwrite)
+    settings = settings_from(flags)
+    measurement, checked = one_volume(open_inputs(shots, masks, settings).acquisition, time, truth)
+    fetch_weights(settings)
+    search = Search(measurement, settings, checked, seed)
+    with progress_bar("Tuning") as report:
+        for done, _ in enumerate(search.run(trials), 1):
+            report(done, trials)
+    save_settings(search.best().settings, output, overwrite=overwrite)
+    print(search.best().summary(), f"Wrote {output}", sep="\n")

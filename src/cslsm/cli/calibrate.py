@@ -18,8 +18,7 @@ def calibrate(
     output
         The TOML file to write. A picture of the masks over the shots goes beside it, as .png.
     """
-    from cslsm.analysis.plates import calibration_figure
-    from cslsm.calibration.overlay import overlays
+    from cslsm.analysis.plotting.diagnostics import calibration_figure, overlays
     from cslsm.cli.inputs import open_inputs
     from cslsm.io.atomic import check_apart, check_writable
     from cslsm.io.exports import write_figure
@@ -29,7 +28,7 @@ def calibrate(
     check_apart(picture, shots, masks)
     settings = settings_from(flags).replace(align=True)
     acquisition, given, _ = open_inputs(shots, masks, settings)
-    rig = acquisition.calibration.conditions.rig
-    save_settings(settings.replace(calibration=rig), output, overwrite=overwrite)
+    registration = acquisition.calibration.conditions.registration
+    save_settings(settings.replace(calibration=registration), output, overwrite=overwrite)
     write_figure(picture, calibration_figure(overlays(acquisition, given)), overwrite=overwrite)
     print(f"Wrote {output} and {picture}")

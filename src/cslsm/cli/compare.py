@@ -1,10 +1,14 @@
-"""`cslsm compare`."""
+"""`cslsm compare` and `cslsm study`."""
 
 import re
 from collections.abc import Mapping, Sequence
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
 
 from cslsm._errors import InputError
-from cslsm.analysis.candidates import forecast
+from cslsm.acquisition.experiment import Experiment
+from cslsm.analysis.comparison.candidates import forecast, parse_ratios
 from cslsm.cli.options import (
     NO_FLAGS,
     Flags,
@@ -18,7 +22,7 @@ from cslsm.cli.options import (
 )
 from cslsm.cli.terminal import print_table, progress_bar, warn
 from cslsm.cli.weights import fetch_weights
-from cslsm.denoisers.taught import is_adapted
+from cslsm.denoisers.weights import is_adapted
 from cslsm.solver.settings import Settings, without_method
 
 
@@ -45,7 +49,8 @@ def compare(
     denoisers
         Names, separated by commas. By default, tikhonov, tv, ffdnet and volumetric.
     """
-    from cslsm.analysis import comparison, figures
+    from cslsm.analysis.comparison import run as comparison
+    from cslsm.analysis.plotting import comparison as figures
     from cslsm.cli.inputs import one_volume, open_inputs
     from cslsm.io.atomic import check_writable
     from cslsm.io.exports import write_figure, write_table
@@ -101,3 +106,64 @@ def _file_name(settings: Settings) -> str:
     name = re.sub(r"\W", "_", str(settings.denoiser))
     name += "_adapted" * is_adapted(settings.weights) + "_temporal" * bool(settings.temporal)
     return f"{name}_{'slice' if settings.gamma == 0 else 'axial'}.ome.tif"
+
+
+def study(
+    volume: str,
+    /,
+    *,
+    output: Output,
+    ratios: str = "2,5,10",
+    denoisers: str = "tv,ffdnet",
+    models: Models = "both",
+    weights: str | None = None,
+    preset: Literal["paper"] | None = None,
+    experiment: Annotated[Experiment | None, Parameter(name="*")] = None,
+    overwrite: Overwrite = False,
+) -> int:
+    """
+    Parameters
+    ----------
+    output
+        The folder for study.png and study.csv.
+    ratios
+        The values of R, separated by commas.
+    denoisers
+        Names, separated by commas.
+    weights
+        As for reconstruct.
+    preset
+        As for reconstruct.
+    """
+    from cslsm.analysis.comparison import run as comparison
+    from cslsm.analysis.comparison.run import study as run_study
+    from cslsm.analysis.plotting import comparison as figures
+    from cslsm.io.atomic import check_writable
+    from cslsm.io.exports import write_figure, write_table
+    from cslsm.io.stacks import read_stack
+
+    table = check_writable(output / "study.csv", overwrite)
+    figure = check_writable(output / "study.png", overwrite)
+    stack, values, experiment = read_stack(volume), parse_ratios(ratios), experiment or Experiment()
+    if experiment.ratio != Experiment().ratio:
+        raise InputError("A study takes its values of R from --ratios, not --ratio.")
+    runs = candidates_from(Settings(weights=weights, preset=preset), denoisers, models)
+    depth = stack.shape[-3]
+    warn([experiment.with_ratio(ratio, depth).trimming(depth) for ratio in values])
+    warn([forecast(len(values) * runs, stack.shape)])
+
+    rows, total = [], len(values) * len(runs)
+    with progress_bar("Studying") as report:
+        found = run_study(stack, values, runs, experiment, fetch=fetch_weights)
+        for done, row in enumerate(found, 1):
+            if isinstance(row, comparison.Failure):
+                warn([str(row)])
+            else:
+                rows.append(row)
+            report(done, total)
+    if not rows:
+        raise InputError("No denoiser finished, so there is nothing to plot.")
+    write_table(table, rows, overwrite=overwrite)
+    write_figure(figure, figures.study_figure(rows), overwrite=overwrite)
+    print_scores(rows)
+    return int(len(rows) < total)

@@ -10,19 +10,19 @@ from cslsm.acquisition.measurement import Measurement
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.cli.terminal import warn
 from cslsm.io.stacks import Stack, read_stack
-from cslsm.solver.fitting import NO_NEIGHBOURS, weights_warnings
+from cslsm.solver.resolve import NO_NEIGHBOURS, weights_warnings
 from cslsm.solver.settings import Settings, with_spacing
 from cslsm.solver.truth import Truth
 
 
-class Inputs(NamedTuple):
+class OpenedData(NamedTuple):
     acquisition: Acquisition
     masks: Stack
     settings: Settings
     """With the voxel size and rate of the shots' file."""
 
 
-def open_inputs(shots: str, masks: str, settings: Settings) -> Inputs:
+def open_inputs(shots: str, masks: str, settings: Settings) -> OpenedData:
     """Read and calibrate the data, and say what was understood."""
     shot_stack, mask_stack = read_stack(shots), read_stack(masks)
     acquisition = Acquisition.of(shot_stack, mask_stack, settings)
@@ -41,7 +41,7 @@ def open_inputs(shots: str, masks: str, settings: Settings) -> Inputs:
         warn([NO_NEIGHBOURS])
         settings = settings.replace(temporal=0)
     warn(weights_warnings(settings, ratio))
-    return Inputs(acquisition, mask_stack, settings)
+    return OpenedData(acquisition, mask_stack, settings)
 
 
 def one_volume(

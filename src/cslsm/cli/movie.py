@@ -33,13 +33,13 @@ def movie(
     limits
         The intensities of black and white. By default, from up to 100 time points.
     """
-    from cslsm.analysis.movie import movie_frames
-    from cslsm.io.movies import check_movie, open_film, write_movie
+    from cslsm.analysis.plotting.movie import movie_frames
+    from cslsm.io.movies import check_movie, open_series, write_movie
 
     check_movie(output, fps, overwrite)
     if limits and not 0 < limits[1] - limits[0] < float("inf"):
         raise InputError("--limits takes black and then white, which must be the higher.")
-    film = open_film(result, depth)
+    series = open_series(result, depth)
     with progress_bar("Drawing") as report:
-        write_movie(output, movie_frames(film, limits, report), fps, overwrite=overwrite)
-    print(f"Wrote {film.length} frame{'s' * (film.length > 1)} to {output}")
+        write_movie(output, movie_frames(series, limits, report), fps, overwrite=overwrite)
+    print(f"Wrote {series.length} frame{'s' * (series.length > 1)} to {output}")

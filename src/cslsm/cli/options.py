@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Group, Parameter
 
 from cslsm.acquisition.microscope import Microscope
-from cslsm.analysis.candidates import MODELS, candidates
+from cslsm.analysis.comparison.candidates import MODELS, candidates
 from cslsm.solver.settings import Settings
 
 Output = Annotated[Path, Parameter(name=["--output", "-o"])]

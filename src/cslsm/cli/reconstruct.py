@@ -12,7 +12,7 @@ from cslsm.cli.weights import fetch_weights
 from cslsm.solver.settings import model_of, title_of
 
 if TYPE_CHECKING:
-    from cslsm.cli.inputs import Inputs
+    from cslsm.cli.inputs import OpenedData
 
 
 def reconstruct(
@@ -74,14 +74,14 @@ def reconstruct(
     print(f"Wrote {output}")
 
 
-def _volume(inputs: "Inputs", output: Path, truth: str | None, overwrite: bool) -> None:
+def _volume(inputs: "OpenedData", output: Path, truth: str | None, overwrite: bool) -> None:
     from cslsm.cli.inputs import one_volume
     from cslsm.io.results import write_claimed
-    from cslsm.solver.admm import ADMM
+    from cslsm.solver.iterative import IterativeSolver
 
     measurement, checked = one_volume(inputs.acquisition, 0, truth)
     fetch_weights(inputs.settings)
-    solver = ADMM(measurement, inputs.settings, checked)
+    solver = IterativeSolver(measurement, inputs.settings, checked)
     with progress_bar(f"{title_of(solver.settings)}, {model_of(solver.settings)}") as report:
         while not solver.done:
             report(len(solver.history), solver.settings.max_iter or 0)
@@ -93,14 +93,14 @@ def _volume(inputs: "Inputs", output: Path, truth: str | None, overwrite: bool) 
 
 
 def _recording(
-    inputs: "Inputs",
+    inputs: "OpenedData",
     output: Path,
     times: range,
     workers: int | None,
     scheduler: str | None,
     overwrite: bool,
 ) -> None:
-    from cslsm.timelapse.run import Recording
+    from cslsm.timelapse.recording import Recording
     from cslsm.timelapse.staging import Staging
 
     fetch_weights(inputs.settings)

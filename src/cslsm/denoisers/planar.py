@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from cslsm._types import Floats
-from cslsm.denoisers.base import RELAXATION, Context, Denoiser, Stage
+from cslsm.denoisers.base import RELAXATION, Context, Denoiser
 from cslsm.denoisers.networks import planar
-from cslsm.denoisers.networks.runner import Runner
-from cslsm.denoisers.tiles import Tile, tiles, whole
+from cslsm.denoisers.networks.devices import Runner
+from cslsm.denoisers.networks.tiling import Tile, tiles, whole
 
 _HALO = (0, 48, 48)  # beyond the reach of DnCNN and FFDNet, and of all but a trace of DRUNet's
 _CPU_PIXELS, _TILE_PIXELS = 50_000, 2**19
@@ -31,9 +31,9 @@ class PlanarNetwork(Denoiser):
         # A CPU is fastest when the activations stay in its cache, and a GPU when it is kept full.
         self._pixels = _CPU_PIXELS if self._runner.on_cpu else self.batch_pixels
 
-    def stage(self, context: Context, iteration: int) -> Stage:
+    def relaxation(self, noisy: bool) -> float:
         # Noisy shots need a high ρ, whose plain steps are too small to arrive in time.
-        return Stage(relaxation=RELAXATION if context.noise and not context.plain else 1)
+        return RELAXATION if noisy else 1
 
     def denoise(
         self, g: Floats, u: Floats, sigma: np.ndarray, slices: range, context: Context

@@ -6,16 +6,20 @@ from dataclasses import dataclass
 from importlib.metadata import entry_points
 from typing import Any
 
+import numpy as np
+
+from cslsm._arrays import as_array, as_stack, frames_of
 from cslsm._errors import InputError, explain, suggest
-from cslsm._types import StrPath
-from cslsm.denoisers.base import Denoiser
+from cslsm._resources import core_count
+from cslsm._types import Floats, StrPath
+from cslsm.denoisers.base import Context, Denoiser, UnrolledNetwork
 from cslsm.denoisers.function import DenoiseFunction, FunctionDenoiser
 
 ENTRY_POINT_GROUP = "cslsm.denoisers"
 
 
 @dataclass(frozen=True)
-class Entry:
+class DenoiserInfo:
     """What is known about a denoiser without loading it."""
 
     label: str
@@ -28,19 +32,19 @@ class Entry:
 
 
 BUILT_IN = {
-    "volumetric": Entry("Volumetric", "volumetric:load", 0.6, network=True),
-    "tv": Entry("TV", "tv:TotalVariation", 0.01),
-    "tikhonov": Entry("Tikhonov", "tikhonov:Tikhonov", 0.005),
-    "ffdnet": Entry("FFDNet", "planar:PlanarNetwork", 0.7, 4, network=True),
-    "dncnn": Entry("DnCNN", "planar:PlanarNetwork", 0.8, 15, network=True),
-    "drunet": Entry("DRUNet", "planar:PlanarNetwork", 0.8, 60, network=True),
-    "bm3d": Entry("BM3D", "bm3d:BM3D", 30),
+    "volumetric": DenoiserInfo("Volumetric", "volumetric:load", 0.6, network=True),
+    "tv": DenoiserInfo("TV", "tv:TotalVariation", 0.01),
+    "tikhonov": DenoiserInfo("Tikhonov", "tikhonov:Tikhonov", 0.005),
+    "ffdnet": DenoiserInfo("FFDNet", "planar:PlanarNetwork", 0.7, 4, network=True),
+    "dncnn": DenoiserInfo("DnCNN", "planar:PlanarNetwork", 0.8, 15, network=True),
+    "drunet": DenoiserInfo("DRUNet", "planar:PlanarNetwork", 0.8, 60, network=True),
+    "bm3d": DenoiserInfo("BM3D", "bm3d:BM3D", 30),
 }
 
 
 def load_denoiser(
     denoiser: str | DenoiseFunction, weights: StrPath | None, device: str
-) -> Denoiser:
+) -> Denoiser | UnrolledNetwork:
     """Import and make a denoiser. Only a network has any use for `weights` and `device`."""
     if not isinstance(denoiser, str):
         return FunctionDenoiser(denoiser, name_of(denoiser))
@@ -56,8 +60,7 @@ def load_denoiser(
             f"torch could not be loaded ({error}). On Windows this happens when Qt is loaded "
             "first: start napari with `cslsm view`, or import torch before napari."
         ) from None
-    made: Denoiser = kind(denoiser, str(weights or "bundled"), device) if entry.network else kind()
-    return made
+    return kind(denoiser, str(weights or "bundled"), device) if entry.network else kind()
 
 
 def denoiser_names() -> list[str]:
@@ -66,12 +69,12 @@ def denoiser_names() -> list[str]:
     return list(dict.fromkeys([*BUILT_IN, *registered]))
 
 
-def entry_of(denoiser: object) -> Entry:
+def info_of(denoiser: object) -> DenoiserInfo:
     """Return the entry of a built-in denoiser, and a neutral one for any other."""
-    return BUILT_IN.get(name_of(denoiser), Entry(name_of(denoiser), "", cost=1))
+    return BUILT_IN.get(name_of(denoiser), DenoiserInfo(name_of(denoiser), "", cost=1))
 
 
-def spelt(name: str) -> str:
+def canonical_name(name: str) -> str:
     """Return a name as the registry spells it. Only the built-in ones may come in any case."""
     name = name.strip()
     return name.lower() if name.lower() in BUILT_IN else name
@@ -116,3 +119,52 @@ def _import_function(name: str) -> DenoiseFunction:
     if not callable(function):
         raise InputError(f"The denoiser {name!r} is not a function f(slice, sigma).")
     return function
+
+
+def get_denoiser(
+    name: str | DenoiseFunction, *, weights: StrPath | None = None, device: str = "auto"
+) -> DenoiseFunction:
+    """Return a denoiser as a plain function, for use outside a reconstruction.
+
+    Parameters
+    ----------
+    name
+        A built-in name, the name of an entry point, "package.module:function", or a function.
+    weights
+        For a network: "bundled" (the default), "published" or a path.
+    device
+        For a network: "auto", "cpu", "cuda" or "mps".
+
+    Returns
+    -------
+    callable
+        `denoise(image, sigma)`, for a slice or a stack with intensities from 0 to about 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cslsm import get_denoiser
+    >>> get_denoiser("tv")(np.ones((8, 8)), 0.1).shape
+    (8, 8)
+    """
+    name = canonical_name(name) if isinstance(name, str) else name
+    if name == "volumetric" and weights in (None, "bundled"):
+        weights = "first"  # the current ones need shots
+    denoiser = load_denoiser(name, weights, device)
+
+    def denoise(image: Any, sigma: float) -> Floats:
+        """Return `image` without Gaussian noise of standard deviation `sigma`."""
+        image = as_array(image, "image")
+        noisy = as_stack(image, "image")
+        if not 0 <= sigma < np.inf:
+            raise InputError(f"sigma must be a finite number of at least 0, not {sigma}.")
+        clean, context = noisy.copy(), Context(threads=core_count())
+        if sigma and isinstance(denoiser, UnrolledNetwork):
+            clean = denoiser.denoise_stack(noisy, sigma, context)
+        elif sigma and isinstance(denoiser, Denoiser):
+            for batch in denoiser.batches(range(len(noisy)), noisy[0].size):
+                g, u = frames_of(noisy, batch), frames_of(clean, batch)
+                denoiser.denoise(g, u, np.full(len(batch), sigma, float), batch, context)
+        return clean.reshape(image.shape)
+
+    return denoise

@@ -5,7 +5,7 @@ import numpy as np
 from cslsm._arrays import frames_of
 from cslsm._jit import contiguous, kernel
 from cslsm._types import Floats
-from cslsm.denoisers.base import RELAXATION, Context, Denoiser, Stage
+from cslsm.denoisers.base import RELAXATION, Context, Denoiser
 
 # The iteration is stable below 1/4. Near that limit a checkerboard mode hardly decays, and with an
 # odd count of steps ADMM amplifies it.
@@ -25,11 +25,11 @@ class TotalVariation(Denoiser):
     batch_pixels = 2**18
     _duals: Floats | None = None
 
-    def begin(self, u: Floats, context: Context) -> None:
-        self._duals = _no_duals(u.shape)
+    def begin(self, shape: tuple[int, ...]) -> None:
+        self._duals = _no_duals(shape)
 
-    def stage(self, context: Context, iteration: int) -> Stage:
-        return Stage(relaxation=1 if context.plain else RELAXATION)
+    def relaxation(self, noisy: bool) -> float:
+        return RELAXATION
 
     def denoise(
         self, g: Floats, u: Floats, sigma: np.ndarray, slices: range, context: Context

@@ -1,25 +1,39 @@
-"""Reading a recording as a film of pictures, and writing frames as MP4 or GIF."""
+"""Reading a recording as a series of images, and writing frames as MP4 or GIF."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 
 from cslsm._arrays import load
 from cslsm._errors import InputError
-from cslsm._film import Film
 from cslsm._types import StrPath
 from cslsm.io.atomic import check_writable, replacing
 from cslsm.io.provenance import read_record
 from cslsm.io.stacks import read_stack
 from cslsm.io.store import Store
 
+
+class ImageSeries(NamedTuple):
+    """A picture for each time point, read when it is asked for."""
+
+    picture: Callable[[int], np.ndarray]
+    length: int
+    first: int
+    """The number, in the recording, of the first time point."""
+    pixel_size: tuple[float, float] | None
+    """(y, x) in µm."""
+    interval: float | None
+    """In seconds."""
+
+
 _MOST_FPS = {".mp4": 240, ".gif": 50}  # browsers play a faster GIF slowly
 
 
-def open_film(path: StrPath, depth: int | None = None) -> Film:
+def open_series(path: StrPath, depth: int | None = None) -> ImageSeries:
     """Return the MIP of each time point in a file, or its slice number `depth`."""
     file = Path(path).expanduser()
     stack, record = read_stack(path), read_record(file)
@@ -39,7 +53,7 @@ def open_film(path: StrPath, depth: int | None = None) -> Film:
             raise InputError(f"Time point {first + index} of {path} has NaN or infinite values.")
         return found
 
-    return Film(picture, len(pictures), first, stack.pixel_size, stack.interval)
+    return ImageSeries(picture, len(pictures), first, stack.pixel_size, stack.interval)
 
 
 def require_finished(store: Store) -> None:

@@ -1,15 +1,16 @@
-"""Reconstructing from arrays: the checks on the way in, and the public ways to run `ADMM`."""
+"""Reconstructing from arrays: the checks on the way in, and the public entry points."""
 
 import warnings
-from typing import Any
+from typing import Any, Unpack
 
 from cslsm._errors import AcquisitionWarning
 from cslsm.acquisition.measurement import Measurement
 from cslsm.calibration.acquisition import Acquisition
-from cslsm.solver.admm import ADMM
-from cslsm.solver.fitting import NO_NEIGHBOURS, weights_warnings
+from cslsm.denoisers.function import DenoiseFunction
+from cslsm.solver.iterative import IterativeSolver
+from cslsm.solver.resolve import NO_NEIGHBOURS, weights_warnings
 from cslsm.solver.result import Result
-from cslsm.solver.settings import Settings, merge, with_spacing
+from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge, with_spacing
 from cslsm.solver.truth import Truth
 
 
@@ -18,24 +19,63 @@ def reconstruct(
     masks: Any,
     settings: Settings | None = None,
     *,
+    denoiser: str | DenoiseFunction | Unset = UNSET,
+    rho: float | Unset | None = UNSET,
+    lam: float | Unset | None = UNSET,
+    gamma: float | Unset | None = UNSET,
+    max_iter: int | Unset | None = UNSET,
+    dark: Any = UNSET,
+    align: bool | Unset = UNSET,
     init: Any = None,
     truth: Any = None,
-    **overrides: Any,
+    **overrides: Unpack[OtherOptions],
 ) -> Result:
-    """Recover a volume, (N·R, Y, X), from its coded shots.
+    """Recover a volume from its coded shots.
+
+    Solves  min ½‖Av − b‖² + λ Σ ψ(vₙ) + γ/2 Σ ‖vₙ − vₙ₋₁‖²  by plug-and-play ADMM [1]_, [2]_, where
+    b is the shots, A applies the masks, and the denoiser stands for the regulariser ψ.
 
     Parameters
     ----------
     shots
-        (N, Y, X), in any units. The volume comes back in the same.
+        (N, Y, X), in any units.
     masks
         (R, Y, X), binary or grey. They are scaled to a peak of 1.
-    settings, **overrides
-        A `Settings`, and any of its fields by keyword.
+    settings
+        A `Settings`. The keywords below override its fields.
+    denoiser
+        "volumetric" (the default), "tv", "tikhonov", "ffdnet", "dncnn", "drunet", "bm3d", or a
+        function `f(slice, sigma)`.
+    rho
+        The penalty parameter; for the volumetric denoiser, the noise weight.
+    lam
+        The regularisation weight. Higher is smoother.
+    gamma
+        The axial coupling. 0 denoises each slice alone.
+    max_iter
+        The maximum number of iterations. Like ρ, λ and γ, its default depends on the denoiser.
+    dark
+        The dark level (camera offset): counts, a dark frame, or "auto".
+    align
+        Register the masks to the shots.
     init
         A volume to start from, in place of the local mean.
     truth
-        The true volume, to add the PSNR to the history.
+        The ground truth, to add the PSNR to the history.
+    **overrides
+        Any other field of `Settings`.
+
+    Returns
+    -------
+    Result
+        Its `volume` is (N·R, Y, X), in the units of the shots.
+
+    References
+    ----------
+    .. [1] Jia, Gong, Zhang, Chai, Ding and Lou, "Plug-and-Play Volumetric Reconstruction for
+       Compressive Sensing Light-Sheet Microscopy", arXiv:2607.01654.
+    .. [2] Boyd, Parikh, Chu, Peleato and Eckstein, "Distributed Optimization and Statistical
+       Learning via the Alternating Direction Method of Multipliers", 2011.
 
     Examples
     --------
@@ -45,13 +85,29 @@ def reconstruct(
     >>> cslsm.reconstruct(shots, masks, denoiser="tv").volume.shape
     (20, 64, 64)
     """
-    return ADMM(*prepare(shots, masks, merge(settings, overrides), truth), init=init).run()
+    settings = merge(
+        settings,
+        overrides,
+        denoiser=denoiser,
+        rho=rho,
+        lam=lam,
+        gamma=gamma,
+        max_iter=max_iter,
+        dark=dark,
+        align=align,
+    )
+    return IterativeSolver(*prepare(shots, masks, settings, truth), init=init).run()
 
 
-class Solver(ADMM):
+class Solver(IterativeSolver):
     """A reconstruction that advances one `step` at a time, and takes an `update` in between.
 
-    The arguments are those of `reconstruct`.
+    Parameters
+    ----------
+    shots, masks, settings, denoiser, rho, lam, gamma, max_iter, dark, align
+        As in `reconstruct`.
+    init, truth, **overrides
+        Likewise.
 
     Attributes
     ----------
@@ -62,6 +118,18 @@ class Solver(ADMM):
         Those in force, with the defaults and the scale filled in.
     history
         One `Iteration` for each step so far.
+
+    Examples
+    --------
+    >>> import cslsm
+    >>> masks = cslsm.random_masks(5, (32, 32))
+    >>> shots = cslsm.simulate(cslsm.heart_phantom((10, 32, 32)), masks)
+    >>> solver = cslsm.Solver(shots, masks, denoiser="tv")
+    >>> solver.step().iteration
+    1
+    >>> solver.update(lam=0.001)
+    >>> solver.run().settings.lam
+    0.001
     """
 
     def __init__(
@@ -70,11 +138,29 @@ class Solver(ADMM):
         masks: Any,
         settings: Settings | None = None,
         *,
+        denoiser: str | DenoiseFunction | Unset = UNSET,
+        rho: float | Unset | None = UNSET,
+        lam: float | Unset | None = UNSET,
+        gamma: float | Unset | None = UNSET,
+        max_iter: int | Unset | None = UNSET,
+        dark: Any = UNSET,
+        align: bool | Unset = UNSET,
         init: Any = None,
         truth: Any = None,
-        **overrides: Any,
+        **overrides: Unpack[OtherOptions],
     ) -> None:
-        super().__init__(*prepare(shots, masks, merge(settings, overrides), truth), init=init)
+        settings = merge(
+            settings,
+            overrides,
+            denoiser=denoiser,
+            rho=rho,
+            lam=lam,
+            gamma=gamma,
+            max_iter=max_iter,
+            dark=dark,
+            align=align,
+        )
+        super().__init__(*prepare(shots, masks, settings, truth), init=init)
 
 
 def calibrated(

@@ -1,23 +1,29 @@
 """The one settings object of Python, the command and the widgets."""
 
+import enum
+import inspect
 import math
 import os
-from collections.abc import Container
-from typing import Annotated, Any, Literal, Self
+import textwrap
+from collections.abc import Container, Mapping, Sequence
+from inspect import Parameter
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypedDict, dataclass_transform
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 
 from cslsm._errors import InputError
-from cslsm.acquisition.microscope import Microscope
-from cslsm.acquisition.noise import NO_NOISE, Noisiness
+from cslsm._types import StrPath
+from cslsm.acquisition.conditions import NO_NOISE, NoiseProfile
+from cslsm.acquisition.microscope import Microscope, Shutter, features_of
+from cslsm.acquisition.registration import MaskRegistration
 from cslsm.denoisers.function import DenoiseFunction
-from cslsm.denoisers.registry import entry_of, name_of, spelt
-from cslsm.solver.presets import METHOD_FIELDS, defaults_for
+from cslsm.denoisers.registry import canonical_name, info_of, name_of
+from cslsm.solver.defaults import METHOD_FIELDS, defaults_for
 
 
 def _validate_denoiser(value: Any) -> Any:
     if isinstance(value, str):
-        return spelt(value)
+        return canonical_name(value)
     if not callable(value):
         raise ValueError("it must be a name or a function f(slice, sigma)")
     return value
@@ -31,64 +37,116 @@ Weights = Annotated[
 ]
 
 
-class Settings(Microscope):
-    """Everything that decides a reconstruction. Immutable; unset fields take defaults at the run.
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(Microscope)
 
+
+@dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(Field,))
+class _Documented(ModelMetaclass):
+    """Makes `help` show the fields and their descriptions, in place of pydantic's machinery."""
+
+    def __init__(cls: Any, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        fields = sorted(cls.model_fields.items(), key=lambda f: f[0] in Microscope.model_fields)
+        lines = ["Parameters", "----------"]
+        for name, field in fields:
+            lines += [name, *("    " + line for line in textwrap.wrap(field.description or "", 88))]
+        cls.__doc__ = cls.__doc__ and inspect.cleandoc(cls.__doc__).replace(
+            "{parameters}", "\n".join(lines)
+        )
+        cls.__signature__ = inspect.Signature(
+            [Parameter(name, Parameter.KEYWORD_ONLY, default=f.default) for name, f in fields]
+        )
+
+    def __dir__(cls) -> list[str]:
+        return ["parameters", "replace", "resolved", "sigma"]
+
+
+class Settings(Microscope, metaclass=_Documented):
+    """Everything that decides a reconstruction.
+
+    Settings are immutable. A field that is left unset takes its default when the run begins.
+
+    {parameters}
+
+    Examples
+    --------
+    >>> from cslsm import Settings
     >>> Settings(denoiser="tv", lam=0.002).replace(gamma=0).gamma
     0.0
     """
 
     denoiser: DenoiserChoice = "volumetric"
-    """The prior: volumetric, tv, tikhonov, ffdnet, dncnn, drunet, bm3d, or module:function."""
+    """The denoiser: volumetric, tv, tikhonov, ffdnet, dncnn, drunet, bm3d, or module:function."""
     weights: Weights = None
-    """A network's weights: 'bundled', 'first' (our earlier ones), 'published' or a file."""
+    """A network's weights: 'bundled', 'first' (the earlier bundled ones), 'published' or a file."""
     checksum: str | None = None
     """The name and SHA-256 of the weights that ran. A rerun warns if that file has changed."""
     rho: float | None = Field(default=None, ge=1e-12, le=1e12)
-    """ρ, the caution with the shots. Higher follows them, and their noise, less tightly."""
+    """ρ, the penalty parameter; for the volumetric denoiser, the noise weight. Higher fits the
+    shots, and their noise, less tightly."""
     lam: float | None = Field(default=None, ge=0, le=1e12)
-    """λ, the denoising. Higher is smoother and cleaner; lower keeps faint detail, and grain."""
+    """λ, the regularisation weight. Higher is smoother; lower keeps faint detail, and noise."""
     gamma: float | None = Field(default=None, ge=0, le=1e12)
-    """γ, the coupling in depth. Higher makes neighbouring slices more alike; 0 is slice-based."""
+    """γ, the axial coupling. Higher makes adjacent slices more alike; 0 is slice-based."""
     max_iter: int | None = Field(default=None, ge=1)
-    """The most iterations to run."""
+    """The maximum number of iterations."""
     tol: float | None = Field(default=None, ge=0)
-    """Stop when an iteration changes the volume by less than this share. 0 never stops early."""
+    """Stop when the relative change of the volume falls below this. 0 never stops early."""
     sweep: Literal["sequential", "red-black"] | None = None
     """The order of the slices: one by one as in the paper, or evens then odds, which is faster."""
     boundary: Literal["periodic", "free"] | None = None
     """Whether the last slice is coupled to the first, as in the paper, or the ends are free."""
     scale: float | None = Field(default=None, ge=1e-30, le=1e30)
-    """The intensity that the denoiser treats as white. Unset, it is estimated from the shots."""
+    """The intensity scale: what the denoiser treats as 1. Unset, it is estimated from the shots."""
     noisy: bool | None = None
-    """Whether the shots have sensor noise. Unset, it is detected. Its level is always estimated."""
+    """Whether the shots have camera noise. Unset, it is detected. Its level is always estimated."""
     temporal: int = Field(default=0, ge=0, le=10)
-    """In a recording, also use up to this many volumes on each side."""
+    """In a recording (time-lapse), also use up to this many volumes on each side."""
     device: Literal["auto", "cpu", "cuda", "mps"] = "auto"
     """Where the networks run."""
     threads: int | None = Field(default=None, ge=1, le=1024)
-    """How many threads to use. Unset, one for each core."""
+    """How many threads to use. Unset, one per core."""
     preset: Literal["paper"] | None = None
     """'paper' takes the unset fields from the paper's Algorithm 1 and its table of parameters."""
 
     def replace(self, **changes: Any) -> Self:
-        """Return a copy with some fields changed."""
+        """Return a copy with some fields changed.
+
+        Parameters
+        ----------
+        **changes
+            The fields to change.
+
+        Returns
+        -------
+        Settings
+            The copy.
+        """
         return type(self)(**{**dict(self), **changes})
 
     def resolved(self) -> Self:
         """Return a copy in which the preset, or the denoiser's defaults, fill the unset fields.
 
         The defaults are those for clean shots. A run raises them to suit the noise that it finds.
+
+        Returns
+        -------
+        Settings
+            The copy.
         """
         return self.filled(NO_NOISE)
 
-    def filled(self, noisiness: Noisiness) -> Self:
+    def filled(self, noise_profile: NoiseProfile) -> Self:
         """Internal: like `resolved`, for shots that are this noisy."""
         name = name_of(self.denoiser)
-        first = self.edition == 1 or (name, self.weights) == ("volumetric", "first")
-        defaults = defaults_for(name, self.preset, self.gamma != 0, first, noisiness)
+        first = (name, self.weights) == ("volumetric", "first")
+        first = first or not features_of(self).current_defaults
+        defaults = defaults_for(name, self.preset, self.gamma != 0, first, noise_profile)
         filled = {key: value for key, value in defaults.items() if getattr(self, key) is None}
-        if not entry_of(self.denoiser).network:
+        if not info_of(self.denoiser).network:
             filled["weights"] = None
         return self.replace(**filled)
 
@@ -106,8 +164,64 @@ class Settings(Microscope):
         return self.rho, self.lam, self.gamma
 
 
-def merge(settings: Settings | None, overrides: dict[str, Any]) -> Settings:
+class Unset(enum.Enum):
+    """The default of a keyword that leaves a field of `Settings` as it is. None would reset it."""
+
+    UNSET = enum.auto()
+
+    def __repr__(self) -> str:
+        return "<from settings>"
+
+
+UNSET = Unset.UNSET
+
+
+class OtherOptions(TypedDict, total=False):
+    """The fields of `Settings` that the public functions do not spell out."""
+
+    weights: StrPath | None
+    checksum: str | None
+    tol: float | None
+    sweep: Literal["sequential", "red-black"] | None
+    boundary: Literal["periodic", "free"] | None
+    scale: float | None
+    noisy: bool | None
+    temporal: int
+    device: Literal["auto", "cpu", "cuda", "mps"]
+    threads: int | None
+    preset: Literal["paper"] | None
+    mask_order: Sequence[int] | str | None
+    mirror_size: float | None
+    calibration: MaskRegistration | None
+    saturation: float | None
+    rolling_shutter: Shutter | None
+    readout: float
+    reverse_masks: bool
+    scan: Literal["linear", "sine"]
+    bidirectional: bool
+    shots_per_volume: int | None
+    skip_slices: float
+    period: float | None
+    voxel_size: tuple[float, float, float] | None
+    volume_rate: float | None
+    edition: Literal[1] | None
+
+
+class Options(OtherOptions, total=False):
+    """All fields of `Settings`, as keywords."""
+
+    denoiser: str | DenoiseFunction
+    rho: float | None
+    lam: float | None
+    gamma: float | None
+    max_iter: int | None
+    dark: Any
+    align: bool
+
+
+def merge(settings: Settings | None, options: Mapping[str, Any], **common: Any) -> Settings:
     """Return `settings`, or the defaults, with the keywords of a call on top."""
+    overrides = {key: value for key, value in {**common, **options}.items() if value is not UNSET}
     if not isinstance(settings, Settings | None):
         raise InputError(
             f"The third argument must be a cslsm.Settings, not {type(settings).__name__}. "
@@ -148,6 +262,6 @@ def model_of(settings: Settings) -> str:
 def title_of(settings: Settings) -> str:
     """Return the denoiser's label with its weights, as in "FFDNet (bundled)"."""
     weights = settings.resolved().weights
-    label = entry_of(settings.denoiser).label
+    label = info_of(settings.denoiser).label
     title = f"{label} ({os.path.basename(weights)})" if weights else label  # noqa: PTH119
-    return title + f" ±{settings.temporal} volumes" * bool(settings.temporal)
+    return f"{title} ±{settings.temporal} volumes" if settings.temporal else title

@@ -8,8 +8,8 @@ import numpy as np
 from cslsm._arrays import as_stack, sample
 from cslsm._errors import AcquisitionWarning, InputError, by
 from cslsm._types import Floats
-from cslsm.acquisition.layout import Region
 from cslsm.acquisition.measurement import Measurement
+from cslsm.acquisition.timing import Region
 
 _ALIKE = 0.1  # a gain this near to 1 may be a fault of the rig, and is left in the score
 _UNRELATED = 0.2  # a correlation between the truth's shots and the real ones

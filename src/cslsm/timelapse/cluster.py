@@ -18,8 +18,8 @@ from distributed import Client, Future, KilledWorker, LocalCluster, Worker, Work
 from distributed.comm.core import CommClosedError
 
 from cslsm._errors import InputError
-from cslsm._types import Checkpoint, Floats, carry_on
-from cslsm.timelapse.job import Job, tasks
+from cslsm._types import Checkpoint, Floats, no_checkpoint
+from cslsm.timelapse.tasks import RecordingJob, tasks
 
 _PATIENCE = 15  # seconds for a scheduler to answer
 _CONFIG = {
@@ -34,7 +34,7 @@ _CONFIG = {
 
 
 def run_on_cluster(
-    job: Job,
+    job: RecordingJob,
     indices: Sequence[int],
     raw_of: Callable[[int], Floats | None],
     workers: int | None,
@@ -157,7 +157,7 @@ def _interrupts_held() -> Iterator[Checkpoint]:
     usual = signal.default_int_handler
     in_main_thread = threading.current_thread() is threading.main_thread()
     if not in_main_thread or signal.getsignal(signal.SIGINT) is not usual:
-        yield carry_on
+        yield no_checkpoint
         return
     pressed = threading.Event()
 
@@ -186,5 +186,5 @@ def _ignore_interrupts() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _identity(job: Job) -> Job:
+def _identity(job: RecordingJob) -> RecordingJob:
     return job

@@ -1,4 +1,4 @@
-"""Letting the shots of neighbouring volumes constrain this one, through the motion between them.
+"""Letting the shots of neighbouring volumes constrain this one, through the optical flow.
 
 Each volume is first solved alone. The neighbours are moved onto this one and averaged with it, each
 as far as it explains this volume's own shots. That mean m lacks what the prior could not find in
@@ -6,7 +6,7 @@ any one volume, so a correction is then fitted to all the shots together:
 
     min over z   ‖z‖² + Σₖ ‖bₖ − AₖWₖ(m + s·Gz)‖² / Nₖ
 
-Wₖ is the motion, G a slight blur, s how much the volumes disagree at each voxel, and Nₖ how far
+Wₖ is the warp, G a slight blur, s how much the volumes disagree at each voxel, and Nₖ how far
 the shots bₖ lie from the mean around each pixel.
 """
 
@@ -18,29 +18,32 @@ from typing import Any, Self
 import numpy as np
 from scipy import ndimage
 
-from cslsm._resources import core_count, in_turn
-from cslsm._types import Checkpoint, Floats, carry_on
+from cslsm._resources import core_count, map_in_order
+from cslsm._types import Checkpoint, Floats, no_checkpoint
 from cslsm.acquisition.measurement import Measurement
-from cslsm.solver.admm import ADMM
+from cslsm.solver.iterative import IterativeSolver
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings
-from cslsm.timelapse import motion
+from cslsm.timelapse import optical_flow
 
 _ITERATIONS = 7  # each costs about a fifteenth of a default reconstruction
-# Where trust has fallen to a half. A white residual has a coherence of 0.04, and a good neighbour
-# an excess of 1 to 1.5.
+# Where a neighbour's weight has fallen to a half. A white residual has a coherence of 0.04, and a
+# good neighbour an excess of 1 to 1.5.
 _COHERENCE, _EXCESS = 0.28, 2.2
 _TAPS = np.array([0.45, 1, 0.45], "f4") / np.float32(np.sqrt(1.405))  # G keeps a variance
 _RING = np.array([[[1, 1, 1], [1, 0, 1], [1, 1, 1]]]) / 8
-_HAZE, _BLACK = 2.5, 5e-4  # likewise for a change against the light there, and the least light
-_LEAST_DOUBT = 0.3  # of the mean of s², and less where it is dark
+_MAX_RELATIVE_CHANGE, _MIN_LIGHT = (
+    2.5,
+    5e-4,
+)  # likewise for a change against the light there, and the least light
+_MIN_VARIANCE = 0.3  # of the mean of s², and less where it is dark
 
 _Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 """Like `map`, on threads, and open to being cancelled."""
 
 
 @dataclass(frozen=True)
-class Solved:
+class SolvedVolume:
     """A volume as it was reconstructed alone."""
 
     measurement: Measurement
@@ -57,13 +60,13 @@ class Solved:
     @classmethod
     def alone(cls, measurement: Measurement, settings: Settings, checkpoint: Checkpoint) -> Self:
         """Reconstruct a volume."""
-        solver = ADMM(measurement, settings, checkpoint=checkpoint)
+        solver = IterativeSolver(measurement, settings, checkpoint=checkpoint)
         while not solver.done:
             solver.step()
         return cls.of(measurement, solver.v)
 
     def coded(self, volume: Floats) -> Floats:
-        """Return the shots that a volume would give, with white at 1."""
+        """Return the shots that a volume would give, relative to the intensity scale."""
         measurement = self.measurement
         return measurement.model.forward(measurement.disarrange(volume)) * self._unit
 
@@ -71,13 +74,13 @@ class Solved:
         """Return the adjoint of `coded`, or nearly so if the slices lie unevenly."""
         return self.measurement.arrange(self.measurement.model.adjoint(shots * self._unit))
 
-    def misfit(self, change: Floats) -> Floats:
-        """Return the residual once the volume has changed by this much, with white at 1."""
+    def residual_after(self, change: Floats) -> Floats:
+        """Return the residual after this change of the volume, relative to the intensity scale."""
         return self.residual * self._unit - self.coded(change)
 
     def over_voxels(self, frames: Floats) -> Floats:
         """Give each voxel the value of the pixel that saw it."""
-        slices = self.measurement.model.spread_over(frames, (slice(None),) * 3)
+        slices = self.measurement.model.to_voxels(frames, (slice(None),) * 3)
         return np.clip(self.measurement.arrange(slices), 0, 1)
 
     @property
@@ -85,17 +88,17 @@ class Solved:
         return np.float32(1 / self.measurement.conditions.scale)
 
 
-def flow_between(first: Solved, second: Solved) -> Floats:
-    """Return the motion from one volume to the next."""
+def flow_between(first: SolvedVolume, second: SolvedVolume) -> Floats:
+    """Return the optical flow from one volume to the next."""
     unit = np.float32(1 / first.measurement.conditions.scale)
-    return motion.find_flow(unit * first.volume, unit * second.volume)
+    return optical_flow.find_flow(unit * first.volume, unit * second.volume)
 
 
 def coupled(
-    window: Mapping[int, Solved],
+    window: Mapping[int, SolvedVolume],
     steps: Mapping[int, Floats],
     threads: int | None,
-    checkpoint: Checkpoint = carry_on,
+    checkpoint: Checkpoint = no_checkpoint,
 ) -> Floats:
     """Return volume 0 of a `window` of them, by lag. `steps[n]` leads from n to n + 1."""
     own = window[0]
@@ -104,108 +107,115 @@ def coupled(
 
     def each(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         # Sums are taken in one order, so the threads do not change the result.
-        for value in in_turn(work, items, threads or core_count()):
+        for value in map_in_order(work, items, threads or core_count()):
             checkpoint()
             yield value
 
-    def witness(lag: int) -> _Witness:
-        return _Witness(window[lag], mean, motion.inverse(flows[lag]))
+    def term(lag: int) -> _DataTerm:
+        return _DataTerm(window[lag], mean, optical_flow.inverse(flows[lag]))
 
-    flows = motion.paths(steps)
-    mean, doubt = _fused(window, flows, each)
-    witnesses = [*each(witness, list(flows)), _Witness(own, mean)]
-    return mean + doubt * _smeared(_fit(witnesses, doubt, each))
+    flows = optical_flow.paths(steps)
+    mean, std = _fused(window, flows, each)
+    terms = [*each(term, list(flows)), _DataTerm(own, mean)]
+    return mean + std * _blurred_by_g(_fit(terms, std, each))
 
 
 def with_neighbours(
-    measurement: Measurement, solver: ADMM, reach: int, checkpoint: Checkpoint = carry_on
+    measurement: Measurement,
+    solver: IterativeSolver,
+    reach: int,
+    checkpoint: Checkpoint = no_checkpoint,
 ) -> Result:
     """Return a finished solver's result, coupled to the measurement's neighbours within `reach`."""
     window = {
-        lag: Solved.alone(neighbour, solver.settings, checkpoint)
+        lag: SolvedVolume.alone(neighbour, solver.settings, checkpoint)
         for lag, neighbour in measurement.neighbours.items()
         if abs(lag) <= reach
     }
     if not window:
         return solver.result()
-    window[0] = Solved.of(measurement, solver.v)
+    window[0] = SolvedVolume.of(measurement, solver.v)
     steps = {n: flow_between(window[n], window[n + 1]) for n in sorted(window)[:-1]}
     volume = coupled(window, steps, solver.settings.threads, checkpoint)
     return replace(solver.result(), volume=volume, settings=solver.settings.replace(temporal=reach))
 
 
 def _fused(
-    window: Mapping[int, Solved], flows: Mapping[int, Floats], each: _Map
+    window: Mapping[int, SolvedVolume], flows: Mapping[int, Floats], each: _Map
 ) -> tuple[Floats, Floats]:
-    """Return m and s. Where no neighbour is trusted, they are the volume itself and 0."""
+    """Return m and s. Where no neighbour has weight, they are the volume itself and 0."""
     own, unit = window[0], np.float32(window[0].measurement.conditions.scale)
     # The volume was fitted to its shots, so a fair bar is how its other pixels predict each one.
-    bar = own.misfit(ndimage.correlate(own.volume, _RING, mode="nearest") - own.volume)
-    bar = _local_mean(bar**2, own, 3) + np.float32(1e-12)
-    light = _blurred(np.abs(own.volume)) + _BLACK * unit
+    baseline = own.residual_after(ndimage.correlate(own.volume, _RING, mode="nearest") - own.volume)
+    baseline = _local_mean(baseline**2, own, 3) + np.float32(1e-12)
+    light = _blurred(np.abs(own.volume)) + _MIN_LIGHT * unit
 
-    def weighed(lag: int) -> tuple[Floats, Floats]:
-        change, inside = motion.warped(window[lag].volume, flows[lag])
+    def weighted(lag: int) -> tuple[Floats, Floats]:
+        change, inside = optical_flow.warped(window[lag].volume, flows[lag])
         change = (change - own.volume) * inside
-        misfit = own.misfit(change)
-        trust = _whiteness(misfit, own) * _below(_local_mean(misfit**2, own, 3) / bar, _EXCESS)
+        residual_after = own.residual_after(change)
+        weight = _whiteness(residual_after, own) * _below(
+            _local_mean(residual_after**2, own, 3) / baseline, _EXCESS
+        )
         # A haze in dark slices hides in the noise of the bright ones that share their shot.
-        return change, own.over_voxels(trust) * inside * _below(np.abs(change) / light, _HAZE)
+        return change, own.over_voxels(weight) * inside * _below(
+            np.abs(change) / light, _MAX_RELATIVE_CHANGE
+        )
 
     others, mean, square = (np.zeros_like(own.volume) for _ in range(3))
-    for change, weight in each(weighed, list(flows)):
+    for change, weight in each(weighted, list(flows)):
         others += weight
         mean += weight * change
         square += weight * (change / unit) ** 2
     mean /= 1 + others
     variance = _blurred(np.maximum(square - (1 + others) * (mean / unit) ** 2, 0))
     variance /= np.maximum(_blurred(others), 1)
-    variance += _LEAST_DOUBT * variance.mean() * np.minimum(light / light.mean(), 1) ** 2
+    variance += _MIN_VARIANCE * variance.mean() * np.minimum(light / light.mean(), 1) ** 2
     return own.volume + mean, unit * np.sqrt(variance * np.minimum(others, 1))
 
 
-class _Witness:
-    """The shots of one volume, as evidence on a change to the `mean` that moves by `flow`."""
+class _DataTerm:
+    """The shots of one volume, as a data term for a change to the `mean`, warped by `flow`."""
 
-    def __init__(self, solved: Solved, mean: Floats, flow: Floats | None = None) -> None:
+    def __init__(self, solved: SolvedVolume, mean: Floats, flow: Floats | None = None) -> None:
         self._solved, self._flow = solved, flow
-        moved, inside = (mean, True) if flow is None else motion.warped(mean, flow)
-        self.residual = solved.misfit((moved - solved.volume) * inside)
-        trust = 1 if flow is None else _whiteness(self.residual, solved)
+        moved, inside = (mean, True) if flow is None else optical_flow.warped(mean, flow)
+        self.residual = solved.residual_after((moved - solved.volume) * inside)
+        weight = 1 if flow is None else _whiteness(self.residual, solved)
         noise = _local_mean(self.residual**2, solved, 3) + np.float32(1e-7)
-        self.weight: Floats = np.asarray(trust / noise, np.float32)
+        self.weight: Floats = np.asarray(weight / noise, np.float32)
 
     def forward(self, change: Floats) -> Floats:
-        moved = change if self._flow is None else motion.pulled(change, self._flow)
+        moved = change if self._flow is None else optical_flow.warp_linear(change, self._flow)
         return self._solved.coded(moved)
 
-    def pull(self) -> Floats:
-        pull = self._solved.decoded(self.weight * self.residual)
-        return pull if self._flow is None else motion.pushed(pull, self._flow)
+    def gradient(self) -> Floats:
+        gradient = self._solved.decoded(self.weight * self.residual)
+        return gradient if self._flow is None else optical_flow.adjoint_warp(gradient, self._flow)
 
 
-def _fit(witnesses: list[_Witness], doubt: Floats, each: _Map) -> Floats:
+def _fit(terms: list[_DataTerm], std: Floats, each: _Map) -> Floats:
     """Return z, by conjugate gradients. Exact line searches keep an inexact adjoint safe."""
-    z, direction, before = np.zeros_like(doubt), np.zeros_like(doubt), np.inf
+    z, direction, before = np.zeros_like(std), np.zeros_like(std), np.inf
     for _ in range(_ITERATIONS):
         descent = np.zeros_like(z)
-        for pull in each(_Witness.pull, witnesses):
-            descent += pull
-        descent = _smeared(doubt * descent) - z
+        for gradient in each(_DataTerm.gradient, terms):
+            descent += gradient
+        descent = _blurred_by_g(std * descent) - z
         if not (size := _dot(descent, descent)) > 0:
             break
         direction, before = descent + np.float32(size / before) * direction, size
-        forward = partial(_Witness.forward, change=doubt * _smeared(direction))
-        effects = list(zip(witnesses, each(forward, witnesses), strict=True))
+        forward = partial(_DataTerm.forward, change=std * _blurred_by_g(direction))
+        effects = list(zip(terms, each(forward, terms), strict=True))
         slope = sum(_dot(w.weight * w.residual, e) for w, e in effects) - _dot(z, direction)
-        bend = sum(_dot(w.weight * e, e) for w, e in effects) + _dot(direction, direction)
-        z += np.float32(slope / bend) * direction
-        for witness, effect in effects:
-            witness.residual -= np.float32(slope / bend) * effect
+        curvature = sum(_dot(w.weight * e, e) for w, e in effects) + _dot(direction, direction)
+        z += np.float32(slope / curvature) * direction
+        for term, effect in effects:
+            term.residual -= np.float32(slope / curvature) * effect
     return z
 
 
-def _whiteness(residual: Floats, solved: Solved) -> Floats:
+def _whiteness(residual: Floats, solved: SolvedVolume) -> Floats:
     """Return, from 0 to 1, how well a volume that leaves this residual explains some shots.
 
     Noise, and the errors of any reconstruction, are scrambled by the masks into a white residual.
@@ -221,7 +231,7 @@ def _below(values: Floats, limit: float) -> Floats:
     return np.asarray(1 / (1 + np.minimum(values / limit, 100) ** 4), np.float32)
 
 
-def _local_mean(frames: Floats, solved: Solved, sigma: float) -> Floats:
+def _local_mean(frames: Floats, solved: SolvedVolume, sigma: float) -> Floats:
     """Blur each frame, over the pixels that count."""
     stack = np.array([frames * (valid := solved.measurement.model.valid), valid], np.float32)
     total, count = ndimage.gaussian_filter(stack, sigma, axes=(2, 3), truncate=3)
@@ -232,7 +242,7 @@ def _blurred(volume: Floats) -> Floats:
     return np.asarray(ndimage.gaussian_filter(volume, 1, truncate=2))
 
 
-def _smeared(volume: Floats) -> Floats:
+def _blurred_by_g(volume: Floats) -> Floats:
     for axis in range(3):
         volume = ndimage.correlate1d(volume, _TAPS, axis, mode="nearest")
     return volume

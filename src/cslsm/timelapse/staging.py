@@ -10,7 +10,7 @@ import zarr
 from cslsm.io.atomic import check_writable, writing
 from cslsm.io.results import write_claimed
 from cslsm.io.store import Store
-from cslsm.timelapse.run import HOW_TO_RESUME, OtherJobError, Recording
+from cslsm.timelapse.recording import HOW_TO_RESUME, OtherJobError, Recording
 
 
 class Staging:

@@ -4,7 +4,7 @@
     python -m cslsm.training.defaults tv bm3d    only these
     python -m cslsm.training.defaults noise      only how the defaults grow with the noise
 
-It uses the bundled weights, so run it after `cslsm.training.bundled`.
+It uses the bundled weights, so run it after `cslsm.training.pretrain`.
 """
 
 import sys
@@ -20,10 +20,10 @@ from cslsm.acquisition.masks import random_masks
 from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.simulation import simulate
 from cslsm.analysis.metrics import psnr
-from cslsm.analysis.sampler import Sampler
+from cslsm.analysis.tuning.sampler import Sampler
 from cslsm.calibration.acquisition import measure_volume
-from cslsm.solver.admm import ADMM
-from cslsm.solver.presets import PARAMETERS, TABLE
+from cslsm.solver.defaults import PARAMETERS, TABLE
+from cslsm.solver.iterative import IterativeSolver
 from cslsm.solver.settings import Settings
 from cslsm.specimens.heart import heart_phantom
 from cslsm.specimens.structures import log_uniform
@@ -88,7 +88,7 @@ def _for_noise(name: str) -> dict[str, list[float]]:
     clean, features, added = np.array(start.parameters), [], []
     for number in range(count):
         problem = _noisy_problem(number, shape)
-        features.append(np.log(problem[0].conditions.noisiness))
+        features.append(np.log(problem[0].conditions.noise_profile))
 
         def loss(logs: np.ndarray, problem: tuple[Measurement, Floats] = problem) -> float:
             values = dict(zip(PARAMETERS, clean + np.exp(logs), strict=True))
@@ -143,7 +143,7 @@ def _problem(
 
 
 def _score(problem: tuple[Measurement, Floats], settings: Settings) -> float:
-    return psnr(problem[1], ADMM(problem[0], settings).run().volume)
+    return psnr(problem[1], IterativeSolver(problem[0], settings).run().volume)
 
 
 def _update(name: str, values: dict[str, Any]) -> None:

@@ -1,7 +1,7 @@
 """The network of the volumetric prior: a two-level 3D U-Net for each of six iterations.
 
-Besides a cleaner volume it gives that volume's *spread*: how far off each voxel may be. The data
-step then hands what a shot still lacks to the voxels that are least sure.
+Besides a cleaner volume it predicts the standard deviation of each voxel. The data step then
+distributes the residual in proportion to the predicted variance.
 
 It has no biases, so a specimen twice as bright gives a result twice as bright, and an empty one
 gives nothing. It works at a half and a quarter of the resolution in y and x, and its kernels are
@@ -15,9 +15,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from cslsm.denoisers.networks.layers import convolve, fold, unfold
+from cslsm.denoisers.networks.layers import Stream, convolve, fold, unfold
 from cslsm.denoisers.networks.planar import pad_to
-from cslsm.denoisers.networks.stream import Stream
 
 STAGES = 6
 """The iterations. Each has weights of its own."""
@@ -27,26 +26,26 @@ LAG = 7
 _FEATURES, _FINE, _COARSE, _TRAITS = 24, 32, 48, 5
 _YX, _ZY, _ZX, _Z, _POINT = (1, 3, 3), (3, 3, 1), (3, 1, 3), (3, 1, 1), (1, 1, 1)
 _DETAIL = 8.0  # details are about this much fainter than the image that carries them
-_KEPT_SPREAD = 0.6
+_STD_CARRIED = 0.6
 
 
-class Inputs(NamedTuple):
-    """What the network sees of a block, each (B, Z, Y, X) with white at about 1."""
+class NetworkInputs(NamedTuple):
+    """What the network sees of a block, each (B, Z, Y, X) relative to the intensity scale."""
 
     u: Tensor
     """The last estimate, with one more slice at each end."""
     g: Tensor
-    spread: Tensor
+    std: Tensor
     pattern: Tensor
     """Each voxel's mask, less the mean of the masks at its pixel."""
-    misfit: Tensor
-    """b − Au at each voxel's pixel, for each open mask."""
+    residual: Tensor
+    """b − Au at each voxel's pixel, per open mask."""
     noise: Tensor
-    """The sensor's standard deviation there, likewise."""
+    """The camera's standard deviation there, likewise."""
 
 
 class VolumetricNet(nn.Module):
-    """Map `Inputs` to a cleaner volume and its spread, (B, 2, Z, Y, X)."""
+    """Map `NetworkInputs` to a cleaner volume and its standard deviation, (B, 2, Z, Y, X)."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -60,25 +59,25 @@ class VolumetricNet(nn.Module):
         self.decode = _Residual(_FINE, _Z, _YX)
         self.tail = _Conv(_FINE, 8, _YX, 0.05)
         # The data step that opens a run, and the one after each stage: the logarithm of the
-        # weight of the sensor's noise, and the decay and the step size of d.
+        # weight of the camera's noise, and the decay and the step size of d.
         self.schedule = nn.Parameter(torch.tensor([0, 0.3, 1]).repeat(STAGES + 1, 1))
 
     def forward(
-        self, inputs: Inputs, traits: Tensor, stage: int, stream: Stream | None = None
+        self, inputs: NetworkInputs, statistics: Tensor, stage: int, stream: Stream | None = None
     ) -> Tensor:
-        """Run one stage, for masks of these `traits`.
+        """Run one stage, for masks of these `statistics`.
 
         In a `stream`, the answers run `LAG` slices behind the inputs, until the last chunk.
         """
-        at, inputs = _Place(stage, traits, stream), Inputs(*inputs)
-        x = self.encode(self.head(_features(inputs, traits), at), at)
+        at, inputs = _Place(stage, statistics, stream), NetworkInputs(*inputs)
+        x = self.encode(self.head(_features(inputs, statistics), at), at)
         y = self.down(_coarser(x), at)
         for block in self.body:
             y = block(y, at)
         x = self.decode(at.plus(_finer(self.up(y, at)), x, self.up), at)
         rows, columns = inputs.g.shape[-2:]
         change = unfold(self.tail(x, at).float() / _DETAIL)[..., :rows, :columns]
-        before = torch.stack([inputs.g, _KEPT_SPREAD * inputs.spread], 1)
+        before = torch.stack([inputs.g, _STD_CARRIED * inputs.std], 1)
         return at.plus(change, before, self)
 
 
@@ -86,7 +85,7 @@ class _Place(NamedTuple):
     """What every layer needs to know of the call."""
 
     stage: int
-    traits: Tensor
+    statistics: Tensor
     stream: Stream | None
 
     def plus(self, change: Tensor, x: Tensor, layer: nn.Module) -> Tensor:
@@ -95,7 +94,7 @@ class _Place(NamedTuple):
 
 
 class _Conv(nn.Module):
-    """A kernel for each stage, with gains on its channels that follow the traits of the masks."""
+    """A kernel for each stage, with gains on its channels that depend on the mask statistics."""
 
     def __init__(self, inputs: int, outputs: int, kernel: tuple[int, ...], gain: float) -> None:
         super().__init__()
@@ -105,7 +104,7 @@ class _Conv(nn.Module):
 
     def forward(self, x: Tensor, at: _Place) -> Tensor:
         kernel = self.kernels[at.stage]
-        outer, inner = (1 + self.gains @ at.traits).split([len(kernel), kernel.shape[-1]])
+        outer, inner = (1 + self.gains @ at.statistics).split([len(kernel), kernel.shape[-1]])
         kernel = kernel * torch.outer(outer, inner)[:, None, None, None]
         depth, rows, columns = (size // 2 for size in kernel.shape[1:4])
         if depth and at.stream:
@@ -129,27 +128,27 @@ class _Residual(nn.Module):
         return at.plus(self.second(self.first(x, at).relu_(), at), x, self)
 
 
-def _features(inputs: Inputs, traits: Tensor) -> Tensor:
+def _features(inputs: NetworkInputs, statistics: Tensor) -> Tensor:
     """Return half-resolution channels, with the details apart from the mean that hides them."""
-    u, g, spread, pattern, misfit, noise = (pad_to(x, 4) for x in inputs)
+    u, g, std, pattern, residual, noise = (pad_to(x, 4) for x in inputs)
     means = _blurred(_halved(u))
     mean, slope, u = means[:, 1:-1], _DETAIL * torch.diff(means, dim=1), u[:, 1:-1]
     step = 2 * _DETAIL * (g - u)
     # This tells the slices of a shot apart. The more there are, the less of it each gets.
-    own = pattern * misfit * (5 * _DETAIL * torch.exp(traits[0] / 2))
+    own = pattern * residual * (5 * _DETAIL * torch.exp(statistics[0] / 2))
     coarse = [
         mean,
         slope[:, :-1],
         slope[:, 1:],
-        _DETAIL * _halved(spread),
+        _DETAIL * _halved(std),
         _DETAIL * _halved(noise),
-        2 * _DETAIL * _halved(misfit),
+        2 * _DETAIL * _halved(residual),
         2 * _blurred(_halved(step)),
         3 * _blurred(_halved(own)),
     ]
     channels = [
         _DETAIL * (fold(u[:, None]) - mean[:, None]),
-        *(fold(x[:, None]) for x in (step, own, _DETAIL * pattern * spread)),
+        *(fold(x[:, None]) for x in (step, own, _DETAIL * pattern * std)),
         torch.stack(coarse, 1),
     ]
     return torch.cat(channels, 1).contiguous(memory_format=torch.channels_last_3d)

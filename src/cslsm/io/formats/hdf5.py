@@ -8,8 +8,8 @@ from typing import Any
 import h5py
 
 from cslsm._errors import InputError
-from cslsm.io.formats.attributes import described
 from cslsm.io.formats.datasets import check_dataset
+from cslsm.io.formats.metadata import described
 from cslsm.io.formats.problems import choose
 from cslsm.io.formats.pyramids import is_bdv, is_imaris, open_bdv, open_imaris
 from cslsm.io.formats.source import Source

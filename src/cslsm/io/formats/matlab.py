@@ -13,8 +13,8 @@ import scipy.io
 import scipy.sparse
 
 from cslsm._errors import InputError
-from cslsm.io.formats.attributes import text_of
 from cslsm.io.formats.datasets import check_dataset
+from cslsm.io.formats.metadata import text_of
 from cslsm.io.formats.problems import choose, require_room
 from cslsm.io.formats.source import Source
 

@@ -10,9 +10,9 @@ import numpy as np
 import tifffile
 
 from cslsm._errors import InputError
+from cslsm.io.formats.metadata import micrometres
 from cslsm.io.formats.problems import caution, damaged, require_few_frames
 from cslsm.io.formats.source import Index, Source, Spacing, letter_of
-from cslsm.io.formats.units import micrometres
 
 INDEX = "NDTiff.index"
 _GREY_8, _COLOUR = 0, 2  # pixel types; the others are grey, in 16 bits

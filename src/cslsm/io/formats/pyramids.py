@@ -12,11 +12,10 @@ import h5py
 import numpy as np
 
 from cslsm._errors import InputError, by
-from cslsm.io.formats.attributes import text_of
 from cslsm.io.formats.datasets import check_dataset
+from cslsm.io.formats.metadata import micrometres, seconds, text_of
 from cslsm.io.formats.problems import choose, damaged, require_few_frames
 from cslsm.io.formats.source import Index, Source, Spacing
-from cslsm.io.formats.units import micrometres, seconds
 
 _IMARIS_FULL_SIZE = "DataSet/ResolutionLevel 0"
 

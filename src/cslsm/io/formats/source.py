@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from cslsm._types import carry_on
+from cslsm._types import no_checkpoint
 from cslsm.io.formats.problems import AmbiguousError
 
 __all__ = ["AmbiguousError", "Index", "Source", "Spacing", "letter_of", "named_axes", "plain_axes"]
@@ -44,7 +44,7 @@ class Source:
     spacing: Spacing = field(default_factory=dict)
     stored: np.ndarray | None = None
     """Which entries of the first axes the file really holds, if it may lack some that it plans."""
-    check: Callable[[], None] = carry_on
+    check: Callable[[], None] = no_checkpoint
     """Looks for absent data. It is put off until the shape is known to be within the limits."""
 
     @classmethod

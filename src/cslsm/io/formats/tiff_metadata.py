@@ -5,9 +5,9 @@ from typing import Any
 
 import tifffile
 
+from cslsm.io.formats.metadata import micrometres, seconds
 from cslsm.io.formats.ndtiff import summary_spacing
 from cslsm.io.formats.source import Index, Spacing
-from cslsm.io.formats.units import micrometres, seconds
 
 _LETTERS = {**dict.fromkeys("RMJKP", "P"), "A": "V", "E": "C", **{a: a for a in "TCZYXS"}}
 _TIFFFILES_IMAGEJ = "1.11a"  # the version that tifffile claims; its default mode is composite
@@ -54,9 +54,13 @@ def letters(tiff: tifffile.TiffFile, image: dict[str, Any], axes: str) -> str:
     imagej = tiff.imagej_metadata or {}
     is_chosen = imagej.get("ImageJ") != _TIFFFILES_IMAGEJ or "LUTs" in imagej
     composite = is_chosen and imagej.get("mode") in ("composite", "color")
-    spelt = "".join(_LETTERS.get(axis, "Q") for axis in axes)
+    canonical_name = "".join(_LETTERS.get(axis, "Q") for axis in axes)
     # Given a plain stack, tifffile and others call its frames channels.
-    return spelt if named or composite or tiff.is_mmstack else spelt.replace("C", "c")
+    return (
+        canonical_name
+        if named or composite or tiff.is_mmstack
+        else canonical_name.replace("C", "c")
+    )
 
 
 def spacing_of(tiff: tifffile.TiffFile, image: dict[str, Any], page: Any, axes: str) -> Spacing:

@@ -14,7 +14,7 @@ import tifffile
 from tifffile import PHOTOMETRIC
 
 from cslsm._errors import InputError
-from cslsm.io.formats.palettes import through_palette
+from cslsm.io.formats.images import through_palette
 from cslsm.io.formats.problems import caution, damaged
 from cslsm.io.formats.source import Source
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from cslsm._arrays import load
 from cslsm._errors import InputError
+from cslsm.io.formats.metadata import micrometres
 from cslsm.io.formats.problems import choose
 from cslsm.io.formats.source import Source
-from cslsm.io.formats.units import micrometres
 
 READERS = {
     ".czi": "bioio-czi",

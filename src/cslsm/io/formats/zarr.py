@@ -16,10 +16,9 @@ from zarr.storage import LocalStore, StorePath
 
 from cslsm._arrays import load
 from cslsm._errors import InputError
-from cslsm.io.formats.attributes import described
+from cslsm.io.formats.metadata import described, micrometres, seconds
 from cslsm.io.formats.problems import check_chunks, choose
 from cslsm.io.formats.source import Index, Source, named_axes
-from cslsm.io.formats.units import micrometres, seconds
 from cslsm.io.store import Store
 
 _ABSENT = 2**64 - 1  # in the index of a shard

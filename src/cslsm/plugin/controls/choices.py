@@ -5,8 +5,8 @@ from collections.abc import Callable
 from magicgui import widgets
 from qtpy.QtWidgets import QGridLayout, QWidget
 
-from cslsm.analysis.candidates import MODELS
-from cslsm.denoisers.registry import denoiser_names, entry_of, why_unavailable
+from cslsm.analysis.comparison.candidates import MODELS
+from cslsm.denoisers.registry import denoiser_names, info_of, why_unavailable
 from cslsm.plugin.controls.basic import column, combo, row, show, tip
 from cslsm.plugin.workspace.choices import PARAMETERS, Choices
 
@@ -18,7 +18,7 @@ class ChoicePanel:
         self._choices, self._then = choices, edited
         self.denoisers = {
             name: widgets.CheckBox(
-                text=entry_of(name).label.replace("&", "&&"),
+                text=info_of(name).label.replace("&", "&&"),
                 enabled=not why_unavailable(name),
                 tooltip=tip(why_unavailable(name)),
             )

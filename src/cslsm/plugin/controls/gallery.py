@@ -7,7 +7,7 @@ from qtpy.QtCore import QPointF, QRectF, Qt, Signal
 from qtpy.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QPen, QWheelEvent
 from qtpy.QtWidgets import QWidget
 
-from cslsm.analysis.views import best_layout
+from cslsm.analysis.plotting.views import best_layout
 from cslsm.plugin.display.planes import Picture
 
 _GAP, _CROSS_GAP = 3, 6

@@ -9,9 +9,9 @@ from magicgui import widgets
 from qtpy.QtCore import Qt
 
 from cslsm._errors import InputError
-from cslsm.analysis.candidates import MODELS
-from cslsm.denoisers.knobs import SYMBOLS, knobs_of
-from cslsm.denoisers.registry import denoiser_names, entry_of, spelt, why_unavailable
+from cslsm.analysis.comparison.candidates import MODELS
+from cslsm.denoisers.labels import SYMBOLS, labels_of
+from cslsm.denoisers.registry import canonical_name, denoiser_names, info_of, why_unavailable
 from cslsm.plugin.controls.basic import (
     LogSlider,
     Note,
@@ -49,7 +49,7 @@ class ParameterPanel:
     def __init__(self, workspace: Workspace, start_strip: Callable[[str], None]) -> None:
         self._workspace, method = workspace, workspace.method
         self.denoiser = combo(
-            [(entry_of(name).label, name) for name in denoiser_names()],
+            [(info_of(name).label, name) for name in denoiser_names()],
             "What a clean image looks like. Volumetric is the best for most specimens, and TV the "
             "quickest. Choosing one loads its defaults.",
         )
@@ -96,7 +96,7 @@ class ParameterPanel:
         show(self.denoiser, value=weights if is_adapted else name)
         show(self.model, value=MODELS[method.axial])
         can_start = workspace.inputs.selection is not None and not workspace.jobs.busy
-        for key, knob in knobs_of(name)._asdict().items():
+        for key, knob in labels_of(name)._asdict().items():
             self.sliders[key].show(method.fields[key])
             label = self.label(key)
             label.setText(f"{SYMBOLS[key]} {knob.word}")
@@ -159,7 +159,7 @@ class AdvancedPanel:
 
     def _use_own(self) -> None:
         if name := self.own.value.strip():
-            self._edited({"denoiser": spelt(name)})
+            self._edited({"denoiser": canonical_name(name)})
 
 
 def _label_of(path: str, paths: list[str]) -> str:

@@ -8,7 +8,7 @@ from napari.components import ViewerModel
 from napari.layers import Shapes
 
 from cslsm._types import Floats
-from cslsm.analysis.views import (
+from cslsm.analysis.plotting.views import (
     Focus,
     across,
     best_layout,

@@ -6,7 +6,7 @@ from napari.utils.key_bindings import coerce_keybinding
 
 from cslsm._arrays import load
 from cslsm._errors import InputError
-from cslsm.analysis.views import contrast_limits
+from cslsm.analysis.plotting.views import contrast_limits
 from cslsm.plugin.display.layers import look_at, plane_of, show_plane
 from cslsm.plugin.display.scene import Scene
 from cslsm.plugin.workspace.runs import Run

@@ -8,7 +8,7 @@ from napari.layers import Image
 
 from cslsm._arrays import load
 from cslsm._errors import InputError
-from cslsm.analysis.views import PLANES, across, section
+from cslsm.analysis.plotting.views import PLANES, across, section
 from cslsm.plugin.display.layers import geometry_of
 from cslsm.plugin.display.projections import is_projection
 

@@ -18,7 +18,7 @@ class Probes:
 
     def __init__(self, viewer: ViewerModel, trust: Trust) -> None:
         self._viewer, self._trust = viewer, trust
-        self.planted, self.recovered = Slot(viewer), Slot(viewer)
+        self.injected, self.recovered = Slot(viewer), Slot(viewer)
         trust.changed.connect(self._update)
 
     @property
@@ -39,13 +39,13 @@ class Probes:
 
     def _update(self) -> None:
         if (found := self._trust.finding) is None:
-            self.planted.clear()
+            self.injected.clear()
             self.recovered.clear()
             return
-        limits, placed = (0, float(found.planted.max()) or 1), found.place.geometry.keywords()
+        limits, placed = (0, float(found.injected.max()) or 1), found.place.geometry.keywords()
         active = self._viewer.layers.selection.active
         for slot, volume, name, colour in (
-            (self.planted, found.planted, "Probes, planted", "magenta"),
+            (self.injected, found.injected, "Probes, planted", "magenta"),
             (self.recovered, found.recovered, "Probes, recovered", "green"),
         ):
             layer = slot.show(volume, name, limits, placed, colormap=colour, metadata={VIEW: True})

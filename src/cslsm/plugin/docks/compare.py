@@ -5,8 +5,8 @@ from functools import partial
 from napari import Viewer
 
 from cslsm._errors import InputError
-from cslsm.analysis.candidates import forecast
-from cslsm.analysis.views import PLANES
+from cslsm.analysis.comparison.candidates import forecast
+from cslsm.analysis.plotting.views import PLANES
 from cslsm.plugin.controls import dialogs
 from cslsm.plugin.controls.basic import Note, button, column, combo, even_row, scrolling, show
 from cslsm.plugin.controls.choices import ChoicePanel
@@ -60,7 +60,7 @@ class CompareWidget(Dock):
             even_row(self.tiles_button, *self.pair.modes.values(), self.leave_button),
             self.pair,
         )
-        self.lay_out({setup: 7, tools: 0, self.table: 4, self.details.native: 5})
+        self.timeline_for({setup: 7, tools: 0, self.table: 4, self.details.native: 5})
 
     def refresh(self) -> None:
         super().refresh()

@@ -9,7 +9,7 @@ from qtpy.QtCore import QSize, Qt, QTimer
 from qtpy.QtWidgets import QSizePolicy, QTabWidget, QVBoxLayout
 
 from cslsm._errors import InputError
-from cslsm.analysis.views import PLANES, across, section
+from cslsm.analysis.plotting.views import PLANES, across, section
 from cslsm.plugin.controls.basic import Note, combo, row
 from cslsm.plugin.controls.gallery import Gallery
 from cslsm.plugin.controls.plate import PlateView

@@ -70,7 +70,7 @@ class ReconstructWidget(Dock):
             even_row(self.tune_button, self.keep_button, self.views_button, self.saving.save),
         )
         below = self.saving.native, actions, self.status.native, self.history.native
-        self.lay_out({controls: 1} | dict.fromkeys(below, 0))
+        self.timeline_for({controls: 1} | dict.fromkeys(below, 0))
 
     def refresh(self) -> None:
         super().refresh()

@@ -53,7 +53,7 @@ class SimulateWidget(Dock):
         controls = scrolling(labelled(form), buttons, self.summary, self.study)
         actions = even_row(self.study.run_button, self.stop_button, self.study.export_button)
         plots = dict.fromkeys(self.study.plots.values(), 1)
-        self.lay_out({controls: 4, actions: 0, self.status.native: 0, **plots})
+        self.timeline_for({controls: 4, actions: 0, self.status.native: 0, **plots})
 
     def refresh(self) -> None:
         super().refresh()

@@ -5,8 +5,7 @@ from typing import Any
 from magicgui import widgets
 
 from cslsm._errors import InputError
-from cslsm.analysis.candidates import MODELS, forecast
-from cslsm.analysis.ratios import curve_label, study_curves
+from cslsm.analysis.comparison.candidates import MODELS, curve_label, forecast, study_curves
 from cslsm.plugin.controls import dialogs
 from cslsm.plugin.controls.basic import Note, button, column, labelled, show
 from cslsm.plugin.controls.choices import ChoicePanel

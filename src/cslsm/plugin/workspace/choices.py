@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from cslsm.analysis.candidates import MODELS, candidates
+from cslsm.analysis.comparison.candidates import MODELS, candidates
 from cslsm.solver.settings import Settings
 
 PARAMETERS = {

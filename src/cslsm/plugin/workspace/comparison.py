@@ -12,7 +12,7 @@ from psygnal import Signal
 from cslsm._arrays import as_stack
 from cslsm._errors import InputError
 from cslsm._types import Floats
-from cslsm.analysis.views import Focus
+from cslsm.analysis.plotting.views import Focus
 from cslsm.plugin.workspace.choices import Choices
 from cslsm.plugin.workspace.desk import Desk
 from cslsm.plugin.workspace.jobs import Job, Status
@@ -22,7 +22,7 @@ from cslsm.plugin.workspace.selection import Selection, fetch_weights
 from cslsm.solver.settings import Settings
 
 if TYPE_CHECKING:
-    from cslsm.analysis.comparison import Outcome
+    from cslsm.analysis.comparison.run import Outcome
 
 COMPARE, TRUTH = "compare", "Ground truth"
 
@@ -111,7 +111,7 @@ class Comparison:
         """Write the table if `path` ends in .csv, and otherwise the figure."""
         if self.place is None or not (outcomes := [entry.outcome for entry in self.entries]):
             return
-        from cslsm.analysis.comparison import ranked
+        from cslsm.analysis.comparison.run import ranked
 
         rows = [outcome.row() for outcome in ranked(outcomes)]
         figure = partial(_figure, outcomes, self.truth, self.place.whole.voxel_size, focus)
@@ -129,7 +129,7 @@ class Comparison:
 
 
 def _compare(selection: Selection, tried: list[Settings], kept: list[Run], job: Job) -> str | None:
-    from cslsm.analysis.comparison import NO_TRUTH, Failure, Outcome, compare
+    from cslsm.analysis.comparison.run import NO_TRUTH, Failure, Outcome, compare
     from cslsm.solver.result import Result
 
     asked = [*tried, *(run.settings for run in kept if not run.path)]
@@ -170,6 +170,6 @@ def _short_name(outcome: "Outcome") -> str:
 
 
 def _figure(*values: Any) -> Any:
-    from cslsm.analysis.figures import comparison_figure
+    from cslsm.analysis.plotting.comparison import comparison_figure
 
     return comparison_figure(*values)

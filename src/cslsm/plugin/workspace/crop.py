@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cslsm._errors import InputError
-from cslsm.acquisition.layout import Region
+from cslsm.acquisition.timing import Region
 from cslsm.plugin.workspace.geometry import pixel_box
 
 _SIDE, _SHOTS = 128, 4  # a region this size answers a slider at once

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from psygnal import Signal
 
-from cslsm.analysis.candidates import forecast
+from cslsm.analysis.comparison.candidates import forecast
 from cslsm.plugin.workspace import solving
 from cslsm.plugin.workspace.comparison import COMPARE
 from cslsm.plugin.workspace.desk import Desk
@@ -15,7 +15,7 @@ from cslsm.plugin.workspace.runs import Run
 from cslsm.plugin.workspace.selection import Selection
 
 if TYPE_CHECKING:
-    from cslsm.analysis.tuning import Tuning
+    from cslsm.analysis.tuning.search import Tuning
 
 RECONSTRUCT, TUNE = "reconstruct", "tune"
 

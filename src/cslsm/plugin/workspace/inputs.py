@@ -8,9 +8,9 @@ import numpy as np
 from psygnal import Signal
 
 from cslsm._errors import InputError, by
-from cslsm.acquisition.layout import Region, lay_out
-from cslsm.acquisition.masks import check_order
+from cslsm.acquisition.masks import reject_swapped
 from cslsm.acquisition.microscope import Microscope
+from cslsm.acquisition.timing import Region, timeline_for
 from cslsm.plugin.workspace.crop import Crop
 from cslsm.plugin.workspace.selection import Input, Remarks, Selection
 
@@ -131,14 +131,14 @@ class Inputs:
         if shots.key == masks.key:
             raise InputError("The shots and the masks are the same layer.")
         microscope = Microscope(**self.microscope)
-        timeline = lay_out(shots.data.shape, masks.data.shape, microscope)
+        timeline = timeline_for(shots.data.shape, masks.data.shape, microscope)
         shape = timeline.depth, *shots.data.shape[-2:]
         if truth is not None:
             _check_truth(tuple(truth.data.shape), shape, timeline.count)
         key = microscope, [each and each.origin for each in (shots, masks, truth)]
         if key != self._memo[0]:
             if isinstance(shots.data, np.ndarray) and isinstance(masks.data, np.ndarray):
-                check_order(shots.data, masks.data)
+                reject_swapped(shots.data, masks.data)
             self._memo = key, {}
         self.time = min(self.time, timeline.count - 1)
         whole = shots.geometry.stretched(1 / timeline.ratio).with_sizes(microscope)

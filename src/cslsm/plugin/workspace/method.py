@@ -7,10 +7,10 @@ from psygnal import Signal
 
 from cslsm._errors import InputError
 from cslsm.acquisition.microscope import Microscope
-from cslsm.denoisers.knobs import SYMBOLS
+from cslsm.denoisers.labels import SYMBOLS
 from cslsm.denoisers.registry import name_of
-from cslsm.denoisers.taught import is_adapted
-from cslsm.solver.fitting import with_defaults
+from cslsm.denoisers.weights import is_adapted
+from cslsm.solver.resolve import with_defaults
 from cslsm.solver.settings import Settings
 
 if TYPE_CHECKING:

@@ -63,7 +63,7 @@ def _record(
 ) -> str:
     from cslsm.io.settings_files import with_dark_frame
     from cslsm.io.store import Store
-    from cslsm.timelapse.run import Recording
+    from cslsm.timelapse.recording import Recording
 
     acquisition = selection.calibrate(job, settings)
     fetch_weights(job, settings)

@@ -4,7 +4,7 @@ from functools import partial
 
 from psygnal import Signal
 
-from cslsm.acquisition.rig import Rig
+from cslsm.acquisition.registration import MaskRegistration
 from cslsm.plugin.workspace.desk import Desk, Plate
 from cslsm.plugin.workspace.jobs import Job
 from cslsm.plugin.workspace.selection import Selection
@@ -29,7 +29,7 @@ class Rigging:
             desk.start("calibrate", selection, task, partial(self._receive, selection), "Aligning…")
         desk.inputs.changed.emit()
 
-    def _receive(self, selection: Selection, value: Plate | Rig) -> None:
+    def _receive(self, selection: Selection, value: Plate | MaskRegistration) -> None:
         inputs = self._desk.inputs
         if isinstance(value, Plate):
             self._desk.picture = value
@@ -39,11 +39,10 @@ class Rigging:
 
 
 def _calibrate(selection: Selection, job: Job) -> str:
-    from cslsm.analysis.plates import as_png, calibration_figure
-    from cslsm.calibration.overlay import overlays
+    from cslsm.analysis.plotting.diagnostics import as_png, calibration_figure, overlays
 
     acquisition = selection.calibrate(job)
     figure = calibration_figure(overlays(acquisition, selection.masks.data))
     job.report(Plate("The masks over the shots", as_png(figure)))
-    job.report(acquisition.calibration.conditions.rig)
+    job.report(acquisition.calibration.conditions.registration)
     return " ".join([*acquisition.calibration.findings, *acquisition.calibration.warnings])

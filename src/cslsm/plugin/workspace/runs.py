@@ -10,13 +10,12 @@ from psygnal import Signal
 
 from cslsm._errors import by
 from cslsm._types import Floats
-from cslsm.analysis.views import contrast_limits
+from cslsm.analysis.plotting.views import contrast_limits
 from cslsm.plugin.workspace.geometry import Geometry
 from cslsm.solver.settings import Settings, title_of
 
 if TYPE_CHECKING:
-    from cslsm.solver.history import Iteration
-    from cslsm.solver.result import Result
+    from cslsm.solver.result import Iteration, Result
 
 
 @dataclass(frozen=True)

@@ -53,19 +53,19 @@ def save_movie(
     """Write the MIP of a saved recording, or its slice `depth`, as MP4 or GIF."""
 
     def task(job: Job) -> str:
-        from cslsm.analysis.movie import movie_frames
-        from cslsm.io.movies import open_film, write_movie
+        from cslsm.analysis.plotting.movie import movie_frames
+        from cslsm.io.movies import open_series, write_movie
 
         def progress(done: int, total: int) -> None:
             job.checkpoint()
             job.report_latest(Status("Drawing…", done, total))
 
         size, rate = geometry.voxel_size, geometry.rate
-        film = open_film(source, depth)
-        film = film._replace(pixel_size=size and size[1:], interval=rate and 1 / rate)
-        write_movie(path, movie_frames(film, limits, progress), _FPS, overwrite=overwrite)
+        series = open_series(source, depth)
+        series = series._replace(pixel_size=size and size[1:], interval=rate and 1 / rate)
+        write_movie(path, movie_frames(series, limits, progress), _FPS, overwrite=overwrite)
         shown = "the MIP" if depth is None else f"slice {depth}"
-        return f"Saved {path.name}: {film.length} frames of {shown} of {source.name}."
+        return f"Saved {path.name}: {series.length} frames of {shown} of {source.name}."
 
     jobs.start("movie", task, message="Drawing…")
 

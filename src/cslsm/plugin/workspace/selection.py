@@ -4,18 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from cslsm.acquisition.layout import Region
-from cslsm.acquisition.scan import Timeline
+from cslsm.acquisition.timing import Region, Timeline
 from cslsm.plugin.workspace.geometry import Geometry
 from cslsm.plugin.workspace.jobs import Job, Status
 from cslsm.plugin.workspace.runs import Place
-from cslsm.solver.fitting import weights_warnings
+from cslsm.solver.resolve import weights_warnings
 from cslsm.solver.settings import Settings
 
 if TYPE_CHECKING:
     from cslsm.acquisition.measurement import Measurement
     from cslsm.calibration.acquisition import Acquisition
-    from cslsm.calibration.record import Calibration
+    from cslsm.calibration.correction import Calibration
     from cslsm.solver.truth import Truth
 
 

@@ -9,7 +9,7 @@ from psygnal import Signal
 
 from cslsm._errors import InputError
 from cslsm.acquisition.experiment import Experiment, Simulated
-from cslsm.analysis.ratios import parse_ratios
+from cslsm.analysis.comparison.candidates import parse_ratios
 from cslsm.plugin.workspace.choices import Choices
 from cslsm.plugin.workspace.geometry import Geometry
 from cslsm.plugin.workspace.jobs import Job, Jobs, Status
@@ -104,7 +104,7 @@ def _simulate(volume: Any, experiment: Experiment, job: Job) -> str:
 def _study(
     volume: Any, experiment: Experiment, ratios: list[int], tried: list[Settings], job: Job
 ) -> None:
-    from cslsm.analysis.study import study
+    from cslsm.analysis.comparison.run import study
 
     findings = study(volume, ratios, tried, experiment, job.checkpoint, partial(fetch_weights, job))
     for done, found in enumerate(findings, 1):
@@ -120,6 +120,6 @@ def _write_masks(folder: Path, experiment: Experiment, frame: tuple[int, int], j
 
 
 def _figure(rows: list[dict[str, Any]]) -> Any:
-    from cslsm.analysis.figures import study_figure
+    from cslsm.analysis.plotting.comparison import study_figure
 
     return study_figure(rows)

@@ -4,7 +4,7 @@ import time
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
-from cslsm.acquisition.layout import Region
+from cslsm.acquisition.timing import Region
 from cslsm.plugin.workspace.jobs import Job, Status
 from cslsm.plugin.workspace.runs import Run
 from cslsm.plugin.workspace.selection import Selection, fetch_weights
@@ -27,12 +27,12 @@ class Surroundings(NamedTuple):
 
 def reconstruct(selection: Selection, settings: Settings, surround: bool, job: Job) -> str:
     """Iterate until done, reporting runs, and taking up new settings between iterations."""
-    from cslsm.solver.admm import ADMM
+    from cslsm.solver.iterative import IterativeSolver
     from cslsm.timelapse.coupling import with_neighbours
 
     measurement, truth = selection.measure(job, settings)
     fetch_weights(job, settings)
-    solver = ADMM(measurement, settings, truth, job.checkpoint)
+    solver = IterativeSolver(measurement, settings, truth, job.checkpoint)
     first, due, shown = 0, 0.0, 0
     if surround:
         job.report(_rough(selection, settings, job))
@@ -90,7 +90,7 @@ def reconstruct(selection: Selection, settings: Settings, surround: bool, job: J
 
 def tune(selection: Selection, settings: Settings, trials: int, surround: bool, job: Job) -> None:
     """Search, reporting the `Tuning` so far and the run of each new best."""
-    from cslsm.analysis.tuning import Search
+    from cslsm.analysis.tuning.search import Search
 
     measurement, truth = selection.measure(job, settings)
     fetch_weights(job, settings)

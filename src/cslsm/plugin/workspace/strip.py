@@ -7,7 +7,7 @@ from typing import NamedTuple
 from psygnal import Signal
 
 from cslsm._errors import DivergenceError, InputError
-from cslsm.denoisers.knobs import SYMBOLS
+from cslsm.denoisers.labels import SYMBOLS
 from cslsm.plugin.workspace.desk import Desk
 from cslsm.plugin.workspace.jobs import Job, Status
 from cslsm.plugin.workspace.runs import Run
@@ -75,7 +75,7 @@ class Strip:
 
 
 def _try(selection: Selection, tried: list[Settings], knob: str, job: Job) -> str:
-    from cslsm.solver.admm import ADMM
+    from cslsm.solver.iterative import IterativeSolver
 
     measurement, truth = selection.measure(job, tried[0])
     fetch_weights(job, tried[0])
@@ -83,7 +83,7 @@ def _try(selection: Selection, tried: list[Settings], knob: str, job: Job) -> st
         caption = f"{SYMBOLS[knob]} = {getattr(settings, knob):.3g}"
         job.report_latest(Status(f"Trying {caption}…", done, len(tried)))
         try:
-            result = ADMM(measurement, settings, checkpoint=job.checkpoint).run()
+            result = IterativeSolver(measurement, settings, checkpoint=job.checkpoint).run()
         except DivergenceError:
             job.report(Tile(settings, None, f"{caption}\ndiverged"))
             continue

@@ -56,26 +56,26 @@ class Teacher:
 
 
 def _teach(values: tuple[Any, ...], settings: Settings, overwrite: bool, job: Job) -> str:
-    from cslsm.analysis.plates import as_png, gain_figure
+    from cslsm.analysis.plotting.diagnostics import as_png, gain_figure
     from cslsm.io.settings_files import with_dark_frame
-    from cslsm.training.adaptation import Teaching
+    from cslsm.training.finetune import FineTuning
 
-    teaching, best = None, None
+    fine_tuning, best = None, None
 
     def checkpoint() -> None:
         job.checkpoint()
-        if teaching and best:
+        if fine_tuning and best:
             text = f"Learning. So far {best.gain:+.2f} dB on the data that was held back."
-            job.report_latest(Status(text, round(100 * teaching.elapsed), 100))
+            job.report_latest(Status(text, round(100 * fine_tuning.elapsed), 100))
 
     more: Any = {
         "settings": with_dark_frame(settings),
         "overwrite": overwrite,
         "checkpoint": checkpoint,
     }
-    teaching = Teaching(*values, **more)
+    fine_tuning = FineTuning(*values, **more)
     with suppress(Cancelled):
-        for best in teaching.run():
+        for best in fine_tuning.run():
             figure = gain_figure(best.volumes(), settings.voxel_size)
             job.report(Plate(f"{best.gain:+.2f} dB after {best.steps} steps", as_png(figure)))
             if best.gain:

@@ -10,7 +10,7 @@ from psygnal import Signal
 
 from cslsm._errors import InputError
 from cslsm._types import Floats
-from cslsm.acquisition.layout import Region
+from cslsm.acquisition.timing import Region
 from cslsm.plugin.workspace.desk import Desk
 from cslsm.plugin.workspace.jobs import Job, Status
 from cslsm.plugin.workspace.runs import Place
@@ -18,8 +18,8 @@ from cslsm.plugin.workspace.selection import Selection, fetch_weights
 from cslsm.solver.settings import Settings
 
 if TYPE_CHECKING:
-    from cslsm.analysis.blobs import Blob
-    from cslsm.analysis.verdict import Assessment
+    from cslsm.analysis.assessment.blobs import Blob
+    from cslsm.analysis.assessment.result import Assessment
 
 ASSESS = "assess"
 _SIDE = 64  # pixels round a single probe
@@ -29,7 +29,7 @@ class Finding(NamedTuple):
     """A verdict, with the probes that it rests on and what it is about."""
 
     text: str
-    planted: Floats
+    injected: Floats
     recovered: Floats
     place: Place
     selection: Selection
@@ -86,7 +86,7 @@ class Trust:
 
 
 def _assess(selection: Selection, settings: Settings, job: Job) -> str:
-    from cslsm.analysis.assessment import assess_measurement
+    from cslsm.analysis.assessment.measure import assess_measurement
 
     def progress(done: int, total: int) -> None:
         job.report_latest(Status("Assessing…", done, total))
@@ -94,42 +94,42 @@ def _assess(selection: Selection, settings: Settings, job: Job) -> str:
     measurement, _ = selection.measure(job, settings)
     fetch_weights(job, settings)
     found = assess_measurement(measurement, settings, 0, job.checkpoint, progress)
-    planted, recovered = np.zeros((2, *measurement.shape), np.float32)
+    injected, recovered = np.zeros((2, *measurement.shape), np.float32)
     for crop in found.crops:
-        planted[crop.region] = crop.plantings[None].planted
-        recovered[crop.region] = crop.plantings[None].response
+        injected[crop.region] = crop.injections[None].injected
+        recovered[crop.region] = crop.injections[None].response
     text = f"{found.summary()} Score {found.score:.2f} dB."
-    job.report(Finding(text, planted, recovered, selection.place, selection, settings, found))
+    job.report(Finding(text, injected, recovered, selection.place, selection, settings, found))
     return "Assessed. Probes are magenta as planted, green as recovered, white as both."
 
 
 def _test(
     whole: Selection, settings: Settings, voxel: tuple[int, ...], like: "Blob | None", job: Job
 ) -> str:
-    from cslsm.analysis.probes import Bed
+    from cslsm.analysis.assessment.injection import SignalInjector, typical_of
     from cslsm.analysis.regions import region_around
-    from cslsm.analysis.typical import typical_of
 
     measurement, _ = whole.measure(job, settings.replace(temporal=0))
     fetch_weights(job, settings)
     like = like or typical_of(measurement, settings, job.checkpoint)
     region = region_around(measurement, voxel, _SIDE)
     z, y, x = (at - part.start for at, part in zip(voxel, region, strict=True))
-    bed = Bed(measurement.crop(region), settings, job.checkpoint)
-    planting = bed.plant([like._replace(centre=(z, y, x))])
-    (fate,) = planting.fates
+    bed = SignalInjector(measurement.crop(region), settings, job.checkpoint)
+    injection = bed.inject([like._replace(centre=(z, y, x))])
+    (recovery,) = injection.recoveries
     text = (
         f"A typical object (peak {like.peak:.3g}) at z, y, x = {voxel} would "
-        f"{'have been seen' if fate.found else 'NOT have been seen clearly'}: it keeps "
-        f"{fate.kept:.0%} of its peak, and {fate.misplaced:.0%} of its light lands in other slices."
+        f"{'have been seen' if recovery.found else 'NOT have been seen clearly'}: it keeps "
+        f"{recovery.peak_recovery:.0%} of its peak, "
+        f"and {recovery.axial_crosstalk:.0%} of its light lands in other slices."
     )
     place = whole.place_of(region)
-    job.report(Finding(text, planting.planted, planting.response, place, whole, settings))
+    job.report(Finding(text, injection.injected, injection.response, place, whole, settings))
     return text
 
 
 def _report(finding: Finding, names: dict[str, str], path: Path, overwrite: bool, job: Job) -> str:
-    from cslsm.analysis.report import report_page
+    from cslsm.analysis.assessment.report import report_page
     from cslsm.io.exports import write_text
 
     selection, found = finding.selection, finding.assessment

@@ -1,0 +1,205 @@
+"""Where the focus was when each slice was taken.
+
+Slices are numbered in the order of time, through the whole recording. The solver recovers them in
+that order, and `resample` then puts one sweep at even steps of depth.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cslsm._arrays import stack_shape
+from cslsm._errors import InputError, by
+from cslsm._resources import require_memory
+from cslsm._types import Floats
+from cslsm.acquisition.microscope import Microscope
+
+Positions = NDArray[np.float64]
+
+
+def row_delays(rows: int, ratio: int, microscope: Microscope) -> NDArray[np.int64]:
+    """Return δ(y): how many slices late each row of the camera starts."""
+    y = np.arange(rows)
+    wait = {
+        None: 0 * y,
+        "center-out": np.abs(2 * y - (rows - 1)),
+        "top-down": y,
+        "bottom-up": y[::-1],
+    }[microscope.rolling_shutter]
+    return np.floor(microscope.readout * ratio * wait / rows).astype(np.int64)
+
+
+def mask_order(slices: NDArray[np.int64], ratio: int, microscope: Microscope) -> NDArray[np.int64]:
+    """Return the number of the mask under which each slice was taken."""
+    shot, order = np.divmod(slices, ratio)
+    return np.where(microscope.reverse_masks & (shot % 2 == 1), ratio - 1 - order, order)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """How a stack of shots divides into volumes."""
+
+    microscope: Microscope
+    ratio: int
+    shots: int
+    """In the whole stack."""
+    depth: int
+    """Slices in each finished volume."""
+    period: float
+    """Slices taken during each sweep."""
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], ratio: int, microscope: Microscope) -> "Timeline":
+        """Lay out shots of `shape`, which is (Y, X), (N, Y, X) or (T, N, Y, X)."""
+        leading = [size for size in shape[:-2] if size != 1]
+        if len(shape) < 2 or len(leading) > 2 or 0 in shape:
+            raise InputError(
+                f"The shots must be (N, Y, X) or (T, N, Y, X), but their shape is {by(shape)}."
+            )
+        shots, per_volume = math.prod(leading), microscope.shots_per_volume
+        if per_volume is None and (len(leading) == 2 or len(shape) == 4) and shape[-3] > 1:
+            per_volume = shape[-3]
+        if per_volume is not None:
+            depth = per_volume * ratio
+        else:
+            depth = round(microscope.period or shots * ratio - microscope.skip_slices)
+        if microscope.period and not 0.8 < microscope.period / depth < 1.25:
+            raise InputError(
+                f"A period of {microscope.period:g} slices is far from the {depth} slices of a "
+                "volume. The period counts slices, not shots."
+            )
+        timeline = cls(microscope, ratio, shots, depth, microscope.period or depth)
+        if depth < 1 or timeline.count < 1:
+            raise InputError(
+                f"The {shots} shots hold {shots * ratio} slices, which is less than one volume "
+                f"after {microscope.skip_slices} are skipped. Check the shots per volume, the "
+                "period and the skipped slices."
+            )
+        return timeline
+
+    @property
+    def count(self) -> int:
+        """The number of complete volumes."""
+        return math.floor((self._recorded + 0.5) / self.period)
+
+    @property
+    def _recorded(self) -> int:
+        return self.shots * self.ratio - self.microscope.skip_slices
+
+    def warning(self) -> str | None:
+        """Describe an incomplete volume at the end, or a recording that was not divided."""
+        if self.microscope.bidirectional and self.period == self._recorded:
+            return (
+                "The scan is bidirectional, but the shots are taken as one volume. If they are a "
+                "recording, give the shots per volume (--shots-per-volume)."
+            )
+        slices = round(self._recorded - self.count * self.period)
+        if slices < 1:
+            return None
+        return f"The last volume is incomplete ({slices} of {self.depth} slices), and is left out."
+
+    def describe(self) -> str:
+        """Say what was understood, as in "24 shots × 5 masks → 120 slices"."""
+        volumes = f"{self.count} volumes of " if self.count > 1 else ""
+        shots = f"{self.shots} shot{'s' * (self.shots != 1)}"
+        return f"{shots} × {self.ratio} masks → {volumes}{self.depth} slices"
+
+    def around(self, time: int, reach: int) -> range:
+        """Return the volumes within `reach` of `time`, itself included."""
+        return range(max(time - reach, 0), min(time + reach + 1, self.count))
+
+    def window(self, time: int) -> tuple[range, Positions]:
+        """Return the shots that saw volume `time`, and where its even depths fall in them."""
+        start = self.microscope.skip_slices + time * self.period
+        # Late rows of the shot before still see this volume's first slices.
+        lead = self.ratio - 1 if self.microscope.rolling_shutter else 0
+        first = max(0, math.floor((start - lead + 1e-6) / self.ratio))
+        stop = min(self.shots, math.ceil((start + self.period - 1e-6) / self.ratio))
+        share = (np.arange(self.depth) + 0.5) / self.depth
+        if self.microscope.scan == "sine":
+            share = np.arccos(1 - 2 * share) / np.pi
+        if self.microscope.bidirectional and time % 2:
+            share = 1 - share
+        return range(first, stop), start + share * self.period - 0.5 - first * self.ratio
+
+    def flybacks(self, slices: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Return the places in `slices` before which the focus jumped back to the top."""
+        jumps = np.diff(self.focus(slices)[0]) * (not self.microscope.bidirectional)
+        return np.flatnonzero(jumps) + 1
+
+    def focus(self, slices: NDArray[np.int64]) -> tuple[NDArray[np.int64], Positions]:
+        """Return the volume that each slice belongs to, and its depth in even slices."""
+        time, share = np.divmod((slices + 0.5 - self.microscope.skip_slices) / self.period, 1)
+        if self.microscope.bidirectional:
+            share = np.where(time % 2, 1 - share, share)
+        if self.microscope.scan == "sine":
+            share = (1 - np.cos(np.pi * share)) / 2
+        return time.astype(np.int64), share * self.depth - 0.5
+
+
+def resample(slices: Floats, positions: Positions, average: bool = False) -> Floats:
+    """Return a new volume with `slices` interpolated at `positions`, by a cubic spline."""
+    positions = np.clip(positions, 0, len(slices) - 1)
+    nearest = np.rint(positions).astype(np.intp)
+    if np.allclose(positions, nearest, rtol=0, atol=1e-6):
+        return slices[nearest]
+    from scipy.interpolate import CubicSpline
+
+    spline = CubicSpline(np.arange(len(slices)), np.eye(len(slices)), bc_type="natural")
+    # Where the scan dwelt, several slices fall on one depth, and their mean has less error.
+    spare = (
+        np.maximum(np.abs(np.gradient(positions)) - 1, 0) if average and len(positions) > 1 else 0
+    )
+    points = positions + np.linspace(-1, 1, 9)[:, None] * spare
+    weights = spline(np.clip(points, 0, len(slices) - 1)).mean(axis=0).astype(np.float32)
+    weights[np.abs(weights) < 1e-7] = 0  # denormal products would be slow
+    return np.tensordot(weights, slices, axes=1)
+
+
+_VOLUMES_IN_MEMORY = 8  # float32, at the peak of a reconstruction; see benchmarks/speed.py
+
+
+class Region(NamedTuple):
+    """A block of a volume. It indexes the volume as it stands: `volume[region]`."""
+
+    z: slice = slice(None)
+    y: slice = slice(None)
+    x: slice = slice(None)
+
+
+def timeline_for(
+    shots: tuple[int, ...], masks: tuple[int, ...], microscope: Microscope
+) -> Timeline:
+    """Check that shots and masks of these shapes make a job that fits, and lay it out in time."""
+    ratio, rows, columns = stack_shape(masks, "masks")
+    timeline = Timeline.of(shots, ratio, microscope)
+    frame = tuple(shots[-2:])
+    transposed = frame == (columns, rows)
+    larger = all(a >= b for a, b in zip(sorted((rows, columns)), sorted(frame), strict=True))
+    if microscope.mirror_size and not microscope.align:
+        raise InputError("A mirror size is for mask registration: turn that on (--align).")
+    if frame != (rows, columns) and not (microscope.align and (larger or microscope.mirror_size)):
+        advice = (
+            "They look transposed: turn on mask registration (--align)."
+            if transposed
+            else "If the camera read a window of the masks, turn on mask registration (--align)."
+            if larger
+            else "Both must be (frames, Y, X), from the same region of the camera."
+        )
+        raise InputError(
+            f"The shots are {by(frame)} pixels, but the masks are {by((rows, columns))}. {advice}"
+            + (" For masks at the DMD's own resolution, give --align and --mirror-size.")
+            * (not transposed)
+        )
+    advice = "If the shots are a recording, give the shots per volume. Otherwise crop them."
+    require_volumes(1, (timeline.depth, *frame), advice)
+    return timeline
+
+
+def require_volumes(count: int, shape: tuple[int, ...], advice: str) -> None:
+    """Refuse to reconstruct `count` volumes of `shape` at once if they do not fit in memory."""
+    what = f"Reconstructing {'a volume' if count == 1 else f'{count} volumes'} of {by(shape)}"
+    require_memory(count * _VOLUMES_IN_MEMORY * 4 * math.prod(shape), what, advice)

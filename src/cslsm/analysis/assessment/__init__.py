@@ -1,0 +1,1 @@
+"""Assessing a result without a ground truth, by signal injection and recovery."""

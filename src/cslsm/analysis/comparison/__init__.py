@@ -1,0 +1,1 @@
+"""Comparing denoisers on the same data."""

@@ -1,0 +1,86 @@
+"""Planning a comparison or a study of the compression ratio. It loads no solver."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from cslsm._errors import InputError
+from cslsm._resources import core_count
+from cslsm.denoisers.registry import BUILT_IN, check_name, info_of
+from cslsm.denoisers.weights import is_adapted
+from cslsm.solver.settings import Settings, title_of
+
+MODELS = ("slice-based", "axial-coupled")
+QUICK = 0.1
+"""A `cost_of` between that of the classical kernels and that of the networks."""
+
+
+def candidates(base: Settings, denoisers: Iterable[str], models: Sequence[str]) -> list[Settings]:
+    """Return the settings of each denoiser in each model, fastest first.
+
+    The volumetric prior sees depth whatever γ is, so it runs once. The paper has no
+    parameters or weights for it, so there it keeps ours, as its name in the results says.
+    Adapted weights, and `temporal`, are each compared with doing without.
+    """
+    found, adapted = [], is_adapted(base.weights)
+    for name in dict.fromkeys(base.replace(denoiser=name).denoiser for name in denoisers):
+        check_name(str(name))
+        settings = base.replace(denoiser=name)
+        if name == "volumetric":
+            weights = None if base.weights == "published" else base.weights
+            found += [settings.replace(preset=None, weights=None)] * adapted
+            found.append(settings.replace(preset=None, weights=weights))
+            continue
+        if adapted:
+            settings = settings.replace(weights=None)
+        if name not in BUILT_IN:
+            settings = settings.replace(preset=None)
+        gammas = dict(zip(MODELS, (0, base.gamma or None), strict=True))
+        found += [settings.replace(gamma=gammas[model]) for model in models]
+    if not found:
+        raise InputError("There is nothing to compare. Choose at least one denoiser and one model.")
+    found += [settings.replace(temporal=0) for settings in found if settings.temporal]
+    return sorted(found, key=lambda settings: estimate_seconds(settings, (1000, 1000)))
+
+
+def cost_of(settings: Settings) -> float:
+    """Return the core-seconds of one iteration over a million voxels, roughly."""
+    entry = info_of(settings.denoiser)
+    return entry.published_cost if settings.resolved().weights == "published" else entry.cost
+
+
+def estimate_seconds(settings: Settings, shape: Sequence[int]) -> float:
+    """Return roughly how long a reconstruction of `shape` takes on a CPU."""
+    cores = min(settings.threads or core_count(), 8)  # more cores rarely keep up
+    iterations = (settings.resolved().max_iter or 0) * (1 + 2 * settings.temporal)
+    return cost_of(settings) * iterations * math.prod(shape) / 1e6 / cores
+
+
+def forecast(runs: Iterable[Settings], shape: Sequence[int]) -> str | None:
+    """Return a sentence if these runs, on a volume of `shape`, take a minute or more."""
+    seconds = sum(estimate_seconds(run, shape) for run in runs)
+    minutes = round(seconds / 60)
+    return f"This will take about {minutes} minute{'s' * (minutes > 1)}." if seconds >= 45 else None
+
+
+def parse_ratios(text: str) -> list[int]:
+    """Read compression ratios given as "2, 5, 10"."""
+    parts = text.replace(",", " ").split()
+    if not parts or not all(part.isdecimal() for part in parts):
+        raise InputError(f"The ratios must be whole numbers, such as 2,5,10, not {text!r}.")
+    return sorted(set(map(int, parts)))
+
+
+def study_curves(
+    rows: Iterable[Mapping[str, Any]],
+) -> dict[tuple[str, str], list[Mapping[str, Any]]]:
+    """Group the rows of a study by denoiser and model, each in order of ratio."""
+    curves: dict[tuple[str, str], list[Mapping[str, Any]]] = {}
+    for row in sorted(rows, key=lambda row: row["ratio"]):
+        curves.setdefault((row["denoiser"], row["model"]), []).append(row)
+    return curves
+
+
+def curve_label(row: Mapping[str, Any]) -> str:
+    """Return the legend entry of the curve that `row` lies on."""
+    return f"{title_of(Settings(denoiser=row['denoiser'], weights=row['weights']))}, {row['model']}"

@@ -1,0 +1,1 @@
+"""Choosing ρ, λ and γ by Bayesian optimisation."""

@@ -1,0 +1,130 @@
+"""The checks before a run, and what they say: do the masks explain the shots, and if not, why?"""
+
+import numpy as np
+
+from cslsm._types import Floats
+from cslsm.acquisition.microscope import Microscope, Shutter
+from cslsm.calibration.dark import Modulation
+from cslsm.calibration.registration.estimate import estimate_registration
+from cslsm.calibration.registration.refine import has_moved
+from cslsm.calibration.timing.continuity import Sequence
+
+NOT_FOUND = (
+    "no shift, flip, rotation up to 3° or magnification up to 5 % of them shows in the shots. "
+    "Check that they belong to this recording, and that the shots show a specimen. For masks at "
+    "the DMD's own resolution, give the pixels that a mirror covers (--mirror-size)."
+)
+_PROBLEM = "The masks do not explain the shots"
+ORDER_UNCONFIRMED = (
+    "These shots cannot confirm the order of the masks. That takes several shots of a specimen "
+    "that fills the depth."
+)
+ORDER_IN_DOUBT = (
+    "The order of the masks was corrected, but another order fits nearly as well, so slices may "
+    "lie at the wrong depth. Calibrate on more shots, or give the order (--mask-order)."
+)
+_ALIGN = "Turn on mask alignment (--align)"
+
+
+def check_swapped(shots: Floats, masks: Floats) -> str | None:
+    """Return a warning if the masks, as they were given, look more like shots than the shots do."""
+    if _unevenness(masks) > max(0.3, 3 * _unevenness(shots)):
+        return f"{_PROBLEM}: the two look swapped, since the masks show a specimen."
+    return None
+
+
+def check_masks(
+    shots: Floats, masks: Floats, valid: np.ndarray, modulation: Modulation, microscope: Microscope
+) -> str | None:
+    """Return a warning if the dark-corrected shots do not carry the pattern of the masks."""
+    if microscope.dark is not None and len(modulation.brightness):
+        dimmest, noise = np.quantile(modulation.brightness, 0.2), np.median(np.abs(np.diff(shots)))
+        if dimmest < -max(noise, 0.01 * np.ptp(modulation.brightness)):
+            return f"The dark level is too high: it leaves dim parts of the shots at {dimmest:.3g}."
+    share, error = modulation.explained()
+    unexplained, usable = share < 0.93 - 3 * error, np.asarray(valid.all(axis=0))
+    if not (unexplained or (share < 0.98 - error and not microscope.align)):
+        return None
+    if unexplained or has_moved(shots, masks, usable):
+        registration = estimate_registration(
+            shots, masks, usable, microscope.model_copy(update={"mirror_size": None})
+        )
+        if registration is None:
+            return f"{_PROBLEM}: {NOT_FOUND}" if unexplained else None
+        if not registration.negligible and not microscope.align:
+            return f"{_PROBLEM}: they are {registration.describe()}. {_ALIGN}."
+    dark = modulation.dark_level(masks_reach_zero=True) if unexplained else 0
+    if dark > max(0.01 * np.quantile(modulation.brightness, 0.99), 0):
+        more = "" if microscope.dark is None else "further "
+        return (
+            f"{_PROBLEM}: a {more}level of about {dark:.3g} does not follow them, which is usually "
+            "the camera's dark level. Set it, or have it estimated (--dark auto)."
+        )
+    return None
+
+
+def describe_sequence(found: Sequence, microscope: Microscope) -> list[str]:
+    """Return a warning for each way in which `found` differs from what was given."""
+    messages = []
+    if found.order != tuple(sorted(found.order)):
+        given = np.array(microscope.mask_order or sorted(found.order))
+        flag = f"--mask-order {','.join(map(str, given[list(found.order)]))}"
+        remedy = "Give" if microscope.align or microscope.mask_order else f"{_ALIGN}, or give"
+        messages.append(
+            f"The masks seem to be in the wrong order: {found.describe_order()}, so slices land at "
+            f"the wrong depth. {remedy} the order ({flag})."
+        )
+    if found.reverse_masks != microscope.reverse_masks:
+        messages.append(
+            "Every second shot seems to run through the masks in reverse order (--reverse-masks)."
+            if found.reverse_masks
+            else "Every shot seems to have the masks in the same order. Turn --reverse-masks off."
+        )
+    return messages
+
+
+def describe_shutter(shutter: Shutter | None) -> str:
+    """Say that this shutter fits better than the one that was given."""
+    if shutter is None:
+        return f"{_PROBLEM} with a rolling shutter: a global one fits. Turn the option off."
+    return (
+        f"{_PROBLEM} row by row: the camera seems to have a rolling shutter that reads {shutter}. "
+        f"Set it (--rolling-shutter {shutter}), with its readout time."
+    )
+
+
+def describe_order(order: tuple[int, ...]) -> str:
+    """Say which order was corrected."""
+    return f"The masks were shown in the order {','.join(map(str, order))}."
+
+
+def describe_lamp(unevenness: float, aligning: bool) -> str:
+    """Say that the profile of the light on captured masks was taken out."""
+    return (
+        f"The masks were captured under uneven light, which falls by {unevenness:.0%} across them. "
+        "That profile was taken out, so any that the shots share stays in the volume."
+    ) + f" {_ALIGN} to accept that, or capture them again." * (not aligning)
+
+
+def describe_offset(level: float, aligning: bool) -> str:
+    """Say that closed masks read above zero, though no light passes them."""
+    return (
+        f"Closed parts of the captured masks read {level:.0%} of open ones, but pass no light in "
+        "the shots: that is a dark level of their own. "
+    ) + ("It was taken off." if aligning else f"{_ALIGN} to take it off.")
+
+
+def describe_pixels(**counts: int) -> str | None:
+    """Say how many pixels of each kind are left out, if any are."""
+    counted = ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
+    return f"Pixels left out of the reconstruction: {counted}." if counted else None
+
+
+def _unevenness(frames: Floats) -> float:
+    """The contrast of the mean frame at a scale too coarse for the cells of a mask."""
+    rows, columns = (size // 6 for size in frames.shape[1:])
+    if min(rows, columns) < 8:
+        return 0
+    mean = frames.mean(axis=0)[: 6 * rows, : 6 * columns]
+    coarse = mean.reshape(6, rows, 6, columns).mean(axis=(1, 3))
+    return float(coarse.std() / (abs(coarse.mean()) + 1e-30))

@@ -1,0 +1,104 @@
+"""The camera's noise, from the shots alone.
+
+What planes of specimen cannot explain of a patch is noise, and the specimen's finest detail. So the
+noise is the curve, of a camera's form, that runs along the bottom of all the patches' residuals.
+Grain that is everywhere in the specimen cannot be told from shot noise, and adds to the estimate.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from cslsm._arrays import sample
+from cslsm._types import Floats
+from cslsm.acquisition.conditions import Noise, NoiseProfile
+from cslsm.calibration.regression import Fit, Patches
+from cslsm.calibration.timing.slices import SliceEstimate
+
+_PATCHES, _SHOTS = 120, 12
+_BOTTOM = 0.03  # the share of the patches that lie below the curve
+_READ_NOISES = np.geomspace(0.7, 300, 25)  # in photons
+_USUAL_READ_NOISE = 2
+
+
+def shown_by_dark_pixels(
+    shots: Floats, coverage: Floats, valid: NDArray[np.bool_], exact_zero: bool = True
+) -> bool | None:
+    """Look for noise where no specimen can hide it: at pixels closed in every mask, and below 0.
+
+    Without an `exact_zero`, as after an estimate of the dark level, the latter proves nothing.
+    """
+    tiny = 2e-4 * np.abs(shots).max()
+    closed = shots[np.broadcast_to(valid & (coverage < 1e-4), shots.shape)]
+    if closed.size >= 10:
+        return bool(np.ptp(np.quantile(closed, [0.1, 0.9])) > tiny)
+    return True if exact_zero and np.mean(shots < -tiny) > 1e-3 else None
+
+
+def is_still_beyond(shots: Floats, beyond: NDArray[np.bool_]) -> bool:
+    """Say whether the pixels `beyond` the masks are black without any noise.
+
+    Resampled masks close no pixel fully. Light beyond them proves nothing: it may be the DMD's.
+    """
+    unlit = shots[:, ndimage.binary_erosion(beyond, border_value=1)]
+    return unlit.size >= 30 and np.quantile(np.abs(unlit), 0.9) < 2e-4 * np.abs(shots).max()
+
+
+def estimate_noise(
+    shots: Floats, masks: Floats, valid: NDArray[np.bool_], shown: bool | None
+) -> tuple[Noise, bool | None]:
+    """Return the noise, and whether there surely is some, given what dark pixels have `shown`."""
+    few = slice(None, None, -(-len(shots) // _SHOTS))
+    unit, usable = float(np.abs(shots).max()), np.asarray(valid[few].all(axis=0))
+    patches = Patches.over(shots.shape[1:], len(masks))
+    patches = patches.some(patches.cut(usable[None]).mean(axis=(1, 2)) > 0.75, _PATCHES)
+    if not unit or not len(patches):
+        return Noise(), shown
+    fit = Fit(patches, shots[few] / unit, masks, usable)
+    light = np.maximum(fit.light.sum(axis=1) / fit.count[:, None], 0)
+    # Residuals scatter, so the lowest fall short of the noise by about one standard error.
+    variance = fit.variance / (1 - np.sqrt(2 / np.maximum(fit.spare, 8)))[:, None]
+    flat = variance < 1e-12
+    light, variance = light[~flat], variance[~flat]
+    if len(light) < 4:
+        return Noise(), shown
+    if shown is None and flat.mean() > _BOTTOM:
+        shown = False
+    if shown is False and (photon := _photon(shots / unit, light, variance)):
+        return Noise(unit * photon, 0), True
+
+    # Each patch gives the gain g at which g·light + (g·read)² is its variance.
+    read = _READ_NOISES[:, None]
+    gains = 2 * variance / (light + np.sqrt(light**2 + 4 * read**2 * variance))
+    gain = np.quantile(gains, _BOTTOM, axis=1, keepdims=True)
+    height = np.log(gain * light + (gain * read) ** 2).mean(axis=1)
+    best = np.argmax(height - 0.03 * np.log(_READ_NOISES / _USUAL_READ_NOISE) ** 2)
+    found = unit * float(gain[best, 0])
+    return Noise(found, found * float(_READ_NOISES[best])), shown
+
+
+def noise_profile_of(
+    sketch: SliceEstimate, noise: Noise, coverage: float, scale: float
+) -> NoiseProfile:
+    """Set the noise against the specimen's variation, as a `sketch` shows that."""
+    slices, error = sketch.slices / np.float32(scale), sketch.error / np.float32(scale) / scale
+    if min(slices.shape[2:]) < 2:
+        return NoiseProfile()
+    light = coverage * slices.mean(axis=1)
+    # Bright parts have most of the error that there is to gain on, so they count for more.
+    weight = np.abs(light) + 1e-9
+    variance = np.average(noise.relative_to(scale).variance(light), weights=weight)
+    across = np.sqrt(np.mean(np.diff(slices.mean(axis=1), axis=-1) ** 2) / 2)
+    jumps = np.mean(np.diff(slices, axis=1) ** 2) if slices.shape[1] > 1 else 1
+    along = np.sqrt(max(jumps - error.mean(), 0.1 * jumps))
+    return NoiseProfile(float(variance), max(float(across), 1e-3), max(float(along), 1e-3))
+
+
+def _photon(shots: Floats, light: np.ndarray, variance: np.ndarray) -> float | None:
+    """Return the size of a photon, if the shots are whole photons with no read noise at all."""
+    levels = np.unique(sample(shots, 20_000))
+    step = float(np.median(np.diff(levels))) if 2 < len(levels) < 8000 else 0
+    if not step or np.abs((levels / step + 0.5) % 1 - 0.5).mean() > 0.05:
+        return None
+    least, usual = np.quantile(variance / np.maximum(light, step / 10), [_BOTTOM, 0.5]) / step
+    return step if 0.7 < least < 1.6 and usual < 4 else None

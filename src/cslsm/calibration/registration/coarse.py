@@ -1,0 +1,190 @@
+"""Registering masks that are only flipped and shifted.
+
+The fine grain of the mean shot is the fine grain of the summed masks. Their cross-correlation
+gives the orientation and the whole-pixel shift. A small least-squares kernel then gives the rest:
+the fraction of a pixel, and any blur that the given masks lack.
+"""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from cslsm._types import Floats
+from cslsm.acquisition.registration import MaskRegistration
+from cslsm.acquisition.warp import places, seen_at, similarity
+from cslsm.calibration.registration.apply import oriented
+from cslsm.calibration.regression import amplitude, busiest, high_pass, smooth
+
+ORIENTATIONS: list[tuple[bool, Any]] = list(
+    itertools.product((False, True), ((), (-2,), (-1,), (-2, -1)))
+)
+"""Whether to transpose, and the axes to flip."""
+_OFFSETS = list(itertools.product(range(-2, 3), repeat=2))
+_BLUR = np.kron([0, 1, 6, 1, 0], [0, 1, 6, 1, 0]) / 64  # of half a pixel
+_CLEAR_PEAK = 7.0  # standard deviations; chance reaches about 5.5 among a million shifts
+_CLEAR_TAP = 4.5  # standard errors, for one of the 25 taps to enter the kernel
+
+
+def find_shift(mean_shot: Floats, masks: Floats, *, with_blur: bool) -> MaskRegistration | None:
+    """Return the rig, or None when no shift or flip of the masks shows in the shots.
+
+    `with_blur` tries an even blur as one term, which shows where its single taps are too faint.
+    """
+    grain = high_pass(mean_shot)
+    spectrum = fft.rfft2(grain / amplitude(grain))
+    total, best = masks.sum(axis=0), (_CLEAR_PEAK, None)
+    for transpose, flips in ORIENTATIONS:
+        turned = oriented(total, transpose, flips)
+        if turned.shape != grain.shape or np.ptp(turned) < 1e-3:
+            continue
+        match = fft.irfft2(spectrum * fft.rfft2(high_pass(turned)).conj(), grain.shape)
+        peak = np.unravel_index(np.abs(match).argmax(), match.shape)
+        height = abs(match[peak]) / (match.std() + 1e-30)
+        if height > best[0]:
+            best = height, (transpose, flips, peak, bool(match[peak] < 0))  # type: ignore[assignment]
+    if best[1] is None:
+        return None
+    transpose, flips, peak, inverted = best[1]
+    y, x = (
+        (int(at) + size // 2) % size - size // 2 for at, size in zip(peak, grain.shape, strict=True)
+    )
+    turned = oriented(len(masks) - total if inverted else total, transpose, flips)
+    terms = np.vstack([np.eye(len(_OFFSETS)), *[_BLUR] * with_blur])
+    taps = _fit_kernel(mean_shot, np.roll(turned, (y, x), axis=(0, 1)), (y, x), terms)
+    turns = {"inverted": inverted, "transpose": transpose, "flips": flips}
+    return MaskRegistration(masks=masks.shape, frame=grain.shape, taps=taps, **turns)
+
+
+def follows_masks(mean_shot: Floats, masks: Floats, where: np.ndarray) -> bool:
+    """Say whether the pixels `where` show the masks nearly as well as the rest of the frame."""
+    grain, pattern = high_pass(mean_shot), high_pass(masks.sum(axis=0))
+    agreement = grain / amplitude(grain) * pattern
+    return bool(agreement[where].mean() > 0.7 * agreement[~where].mean())
+
+
+def _fit_kernel(
+    shot: Floats, total: Floats, shift: tuple[int, int], terms: np.ndarray
+) -> list[tuple[int, int, float]]:
+    """Fit shot ≈ specimen × (total through a kernel), with the `terms` that clearly help."""
+    grain, fine = high_pass(shot), high_pass(total)
+    shifted = np.array([np.roll(fine, offset, axis=(0, 1)) for offset in _OFFSETS])
+    inner = ndimage.shift(np.ones(shot.shape), shift, order=0) > 0
+    inner = ndimage.binary_erosion(inner, iterations=2)
+    centre = _OFFSETS.index((0, 0))
+    kernel = np.eye(len(_OFFSETS))[centre]
+    for _ in range(4):
+        pattern = np.tensordot(kernel, shifted, axes=1)
+        # The local strength of the pattern, unlike the brightness, owes nothing to a dark level.
+        specimen = np.maximum(smooth(grain * pattern, 3), 0) / (smooth(pattern**2, 3) + 1e-9)
+        weight = 1 / amplitude(grain - specimen * pattern)
+        columns = terms @ (weight * specimen * shifted)[:, inner]
+        kernel = _select(columns, (weight * grain)[inner], centre) @ terms
+    return [
+        (y + shift[0], x + shift[1], float(weight))
+        for (y, x), weight in zip(_OFFSETS, kernel, strict=True)
+        if weight
+    ]
+
+
+def _select(columns: np.ndarray, target: np.ndarray, first: int) -> np.ndarray:
+    """Forward selection in least squares. Returns weights that sum to 1."""
+    gram, right, total = columns @ columns.T, columns @ target, target @ target
+
+    def fit(chosen: list[int]) -> tuple[float, np.ndarray]:
+        weights = np.zeros(len(columns))
+        weights[chosen] = np.linalg.lstsq(gram[np.ix_(chosen, chosen)], right[chosen])[0]
+        return total - weights @ right, weights
+
+    chosen, (misfit, weights) = [first], fit([first])
+    while others := [tap for tap in range(len(columns)) if tap not in chosen]:
+        tap = min(others, key=lambda tap: fit([*chosen, tap])[0])
+        new_misfit, new_weights = fit([*chosen, tap])
+        gain = misfit - new_misfit
+        if gain * len(target) <= _CLEAR_TAP**2 * misfit or gain < 1e-5 * total:
+            break
+        chosen, misfit, weights = [*chosen, tap], new_misfit, new_weights
+    return weights / weights.sum() if weights.sum() > 0 else np.eye(len(columns))[first]
+
+
+_SIDE = 96
+_ANGLES, _ZOOM_STEP = (0, 1, -1, 2, -2, 3, -3), 1.017
+_ZOOMS, _ROUGH_ZOOMS = 3, 9  # steps each way: 5 %, and 16 % round a size that the user gave
+_CLEAR, _CERTAIN = 7.0, 11.0  # standard deviations; chance reaches about 6 among so many tries
+
+
+class Start(NamedTuple):
+    """A rig that is right to about half a pixel, within `reach` pixels of the place `near`."""
+
+    registration: MaskRegistration
+    near: np.ndarray
+    reach: float
+
+
+def search(shots: Floats, masks: Floats, mirror_size: float | None) -> Start | None:
+    """Return the best match, or None when the masks do not show in the shots."""
+    size, frame = mirror_size or 1, shots.shape[1:]
+    # Both are brought to the coarser of the two grids.
+    pixel, mirror = max(size, 1), max(1 / size, 1)
+    grains = [high_pass(shot) for shot in _coarsened(shots, pixel)]
+    piece = busiest(np.abs(grains).mean(axis=0) ** 0.5, (_SIDE, _SIDE))
+    grain = np.mean([each / amplitude(each) for each in grains], axis=0)[piece]
+    total = masks.sum(axis=0)
+
+    @functools.cache
+    def spectrum(orientation: int) -> tuple[np.ndarray, tuple[int, ...]]:
+        turned = _coarsened(oriented(total, *ORIENTATIONS[orientation])[None], mirror)[0]
+        shape = tuple(map(fft.next_fast_len, np.maximum(turned.shape, grain.shape).tolist()))
+        return fft.rfft2(high_pass(turned).astype(np.float32), shape), shape
+
+    @functools.cache
+    def template(angle: int, zoom: int) -> np.ndarray:
+        middle = (grain.shape[0] - 1) / 2, (grain.shape[1] - 1) / 2
+        at = places(similarity(-angle, _ZOOM_STEP**-zoom, middle), grain.shape)
+        return np.asarray(ndimage.map_coordinates(grain, at, np.float32, order=1))
+
+    @functools.cache
+    def match(angle: int, zoom: int, orientation: int) -> tuple[float, bool, np.ndarray]:
+        pattern, shape = spectrum(orientation)
+        found = fft.irfft2(pattern * fft.rfft2(template(angle, zoom), shape).conj(), shape)
+        peak = np.unravel_index(np.abs(found).argmax(), shape)
+        middle = np.add(peak, np.subtract(grain.shape, 1) / 2) % shape
+        return abs(found[peak]) / (found.std() + 1e-30), bool(found[peak] < 0), middle
+
+    most = _ROUGH_ZOOMS if mirror_size else _ZOOMS
+    steps = itertools.product(_ANGLES, range(-most, most + 1), range(len(ORIENTATIONS)))
+    best = 0, 0, 0
+    for step in sorted(steps, key=lambda step: step[0] ** 2 + step[1] ** 2):
+        best = max(best, step, key=lambda step: match(*step)[0])
+        if match(*best)[0] > _CERTAIN:
+            break
+    if match(*best)[0] < _CLEAR:
+        return None
+    for _ in range(6):  # an early match may lie on the peak's flank
+        around = [(best[0] + a, best[1] + z, best[2]) for a in (0, -1, 1) for z in (0, -1, 1)]
+        best = max(around, key=lambda step: match(*step)[0])
+
+    (angle, zoom, orientation), (_, inverted, middle) = best, match(*best)
+    near = pixel * np.array([(part.start + part.stop) / 2 for part in piece]) - 0.5
+    warp = similarity(angle, size * _ZOOM_STEP**zoom, (0, 0)).reshape(2, 3)
+    warp[:, 2] = mirror * (middle + 0.5) - 0.5 - warp[:, :2] @ (near - np.subtract(frame, 1) / 2)
+    transpose, flips = ORIENTATIONS[orientation]
+    registration = MaskRegistration(
+        masks=masks.shape,
+        frame=frame,
+        inverted=inverted,
+        transpose=transpose,
+        flips=flips,
+        warp=warp.ravel().tolist(),
+        kernel=(1 / size, 0, 0),
+    )
+    return Start(registration, near, pixel * _SIDE / 2)
+
+
+def _coarsened(frames: Floats, factor: float) -> Floats:
+    if factor == 1:
+        return frames
+    shape = [max(int(size / factor), 1) for size in frames.shape[1:]]
+    return seen_at(frames, factor * (np.indices(shape) + 0.5) - 0.5, factor)

@@ -1,0 +1,174 @@
+"""Refining where the masks lie, to a hundredth of a pixel.
+
+Gauss–Newton steps move the masks until planes of specimen, fitted anew to each patch, explain the
+shots best. What then differs from a plain value by no more than its error is set to that value,
+since an error of a few hundredths of a pixel already shows in a clean result.
+"""
+
+import numpy as np
+
+from cslsm._types import Floats
+from cslsm.acquisition.registration import MaskRegistration
+from cslsm.acquisition.warp import places, seen_at, similarity
+from cslsm.calibration.registration.apply import placed, softening, splined, turned
+from cslsm.calibration.registration.coarse import Start
+from cslsm.calibration.regression import Fit, Patches, high_pass
+
+# The unknowns. The linear part is cos ± stretch on its diagonal, and shear ± sin off it.
+_COS, _SIN, _STRETCH, _SHEAR, _Y, _X, _WIDTH, _CUBIC, _SOFT = range(9)
+_TO_WARP = np.array(
+    [
+        [1, 0, 1, 0, 0, 0],
+        [0, 1, 0, 1, 0, 0],
+        [0, 0, 0, 0, 1, 0],
+        [0, -1, 0, 1, 0, 0],
+        [1, 0, -1, 0, 0, 0],
+        [0, 0, 0, 0, 0, 1],
+    ]
+)
+_PATCHES = 300
+_CLEAR = 4.5  # standard errors, which neighbouring residuals make too small
+_STEP = 0.25  # of a finite difference, in mirrors: wide enough to smooth over their edges
+
+
+def refine(shots: Floats, masks: Floats, usable: np.ndarray, start: Start) -> MaskRegistration:
+    """Return the rig near `start` that explains the shots best."""
+    problem = _Problem(shots, masks, usable, start)
+    free, reach = list(range(_WIDTH)), start.reach
+    while True:  # each fit holds a little beyond the part that it saw
+        problem.settle(free, reach, 4)
+        if reach > max(shots.shape[1:]):
+            break
+        reach *= 2.5
+    # The kernel's terms mimic each other, so each must earn its place alone.
+    kernel = [_WIDTH, _CUBIC, _SOFT]
+    problem.values[_WIDTH] = np.hypot(*problem.values[:_STRETCH])
+    while kernel:
+        steps, errors = problem.step(kernel, reach, singly=True)
+        if np.abs(steps / errors).max() < _CLEAR:
+            break
+        problem.settle([kernel.pop(int(np.abs(steps / errors).argmax()))], reach, 3)
+        problem.settle(free, reach, 1)
+    errors = problem.settle(free, reach, 2)
+    for group in ((_STRETCH, _SHEAR), (_COS, _SIN), (_Y, _X)):
+        plain = problem.plain()
+        if np.all((np.abs(problem.values - plain) < _CLEAR * errors)[list(group)]):
+            problem.values[list(group)] = plain[list(group)]
+            free = [number for number in free if number not in group]
+            errors = problem.settle(free, reach, 1)
+    if _COS not in free and _WIDTH in kernel:
+        problem.values[_WIDTH] = problem.values[_COS]
+    return problem.registration()
+
+
+def has_moved(shots: Floats, masks: Floats, usable: np.ndarray) -> bool:
+    """Say whether moving the masks by 0.1 pixels or more explains the shots clearly better."""
+    frame, free = shots.shape[1:], [_COS, _SIN, _Y, _X]
+    middle = np.subtract(frame, 1) / 2
+    registration = MaskRegistration(
+        masks=masks.shape, frame=frame, warp=similarity(0, 1, tuple(middle)).tolist()
+    )
+    problem = _Problem(
+        shots[:: -(-len(shots) // 8)], masks, usable, Start(registration, middle, np.inf)
+    )
+    moves, errors = problem.step(free, np.inf)
+    pixels = np.abs(moves) * [max(frame) / 2, max(frame) / 2, 1, 1]
+    return bool(np.any((np.abs(moves) > _CLEAR * errors) & (pixels > 0.07)))
+
+
+class _Problem:
+    def __init__(self, shots: Floats, masks: Floats, usable: np.ndarray, start: Start) -> None:
+        self._shots, self._masks = shots / np.float32(np.abs(shots).max() or 1), masks
+        self._turned, self._usable = np.ascontiguousarray(turned(masks, start.registration)), usable
+        self._start, self._all = start, Patches.over(shots.shape[1:], len(masks))
+        self.values = np.append(
+            np.linalg.solve(_TO_WARP, start.registration.warp or ()), start.registration.kernel
+        )
+
+    def registration(self) -> MaskRegistration:
+        warp, kernel = (_TO_WARP @ self.values[:_WIDTH]).tolist(), self.values[_WIDTH:].tolist()
+        return self._start.registration.model_copy(
+            update={"warp": tuple(warp), "kernel": tuple(kernel)}
+        )
+
+    def plain(self) -> np.ndarray:
+        """The nearest values of an ideal rig: square, with whole pixels for a mirror."""
+        plain, pitch = np.zeros_like(self.values), float(np.hypot(*self.values[:_STRETCH]))
+        plain[_COS] = 1 / round(1 / pitch) if pitch < 1 else round(pitch)
+        # The first pixel's corner then lies on a corner of the finer of the two grids.
+        corner = self.values[_Y:_WIDTH] + 0.5 - plain[_COS] * np.divide(self._usable.shape, 2)
+        grid = min(plain[_COS], 1)
+        plain[_Y:_WIDTH] = self.values[_Y:_WIDTH] + np.round(corner / grid) * grid - corner
+        return plain
+
+    def settle(self, free: list[int], reach: float, most: int) -> np.ndarray:
+        """Step the `free` unknowns until they rest, and return the standard errors of all."""
+        errors = np.zeros_like(self.values)
+        for _ in range(most if free else 0):
+            step, errors[free] = self.step(free, reach)
+            self.values[free] += step
+            self.values[_WIDTH:] = np.clip(self.values[_WIDTH:], [0.02, 0, -1], [16, 1, 2])
+            if np.all(np.abs(step) < errors[free]):
+                break
+        return errors
+
+    def step(
+        self, free: list[int], reach: float, singly: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the step of the `free` unknowns and its error, from the patches within `reach`."""
+        distance = np.abs(self._all.corners + self._all.side / 2 - self._start.near).max(axis=1)
+        patches = self._all.some(distance <= reach, _PATCHES)
+        if not len(patches):
+            return np.zeros(len(free)), np.ones(len(free))
+        registration = self.registration()
+        seen, outside = placed(self._masks, registration)
+        fit = Fit(patches, self._shots, seen, self._usable & ~outside)
+        # The floor keeps a patch that is exactly flat from being the only one.
+        variance = fit.variance + 1e-3 * fit.variance.mean() + 1e-14
+        weight = ((fit.spare > 10)[:, None] / np.sqrt(variance))[:, None]
+        changes = self._changes(registration, fit, patches, free)
+        design, probes = (
+            np.array([(weight * fit.unexplained(light)).ravel() for light in column])
+            for column in zip(*changes, strict=True)
+        )
+        # A weak pull to where they are holds the unknowns that the shots say nothing of.
+        pull = np.diag(np.array([100.0] * 4 + [2.0] * 5)[free] ** 2)
+        inverse = np.linalg.inv(probes @ design.T * (np.eye(len(free)) if singly else 1) + pull)
+        errors = np.diag(inverse @ (probes @ probes.T + pull) @ inverse.T) ** 0.5
+        return inverse @ (probes @ (weight * fit.residual).ravel()), errors
+
+    def _changes(
+        self, registration: MaskRegistration, fit: Fit, patches: Patches, free: list[int]
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return how the light changes with each free unknown, and what to look for it with.
+
+        Blurred masks would fit a specimen's own detail better, and least squares would choose them.
+        So the kernel is judged by the mean slice's grain alone, as an instrumental variable.
+        """
+        at, width, masks = (
+            places(registration.warp or (), registration.frame),
+            registration.kernel[0],
+            self._turned,
+        )
+        down, across = (
+            fit.through(seen_at(masks, at + step, width) - seen_at(masks, at - step, width))
+            / (2 * _STEP)
+            for step in _STEP * np.eye(2)[..., None, None]
+        )
+        y, x = (
+            (place - (size - 1) / 2)[..., None]
+            for place, size in zip((patches.y, patches.x), registration.frame, strict=True)
+        )
+        by_warp = np.array([down * y, down * x, down, across * y, across * x, across])
+        changes = dict(enumerate(np.tensordot(_TO_WARP.T, by_warp, 1)))
+        sharp = seen_at(masks, at, width)
+        by_kernel = {
+            _WIDTH: lambda: (seen_at(masks, at, width + _STEP) - sharp) / _STEP,
+            _CUBIC: lambda: splined(masks, at) - sharp,
+            _SOFT: lambda: softening(sharp),
+        }
+        found = [(changes[number],) * 2 for number in free if number < _WIDTH]
+        for change in (by_kernel[number]() for number in free if number >= _WIDTH):
+            grain = patches.cut(high_pass(change.sum(axis=0))[None])
+            found.append((fit.through(change), grain * fit.mean_slice))
+        return found

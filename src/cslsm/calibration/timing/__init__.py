@@ -1,0 +1,1 @@
+"""Estimating the timing: the order of the masks, the rolling shutter and the scan."""

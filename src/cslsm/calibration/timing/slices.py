@@ -1,0 +1,63 @@
+"""A quick, blurred look at every slice, which assumes nothing about their order."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import ndimage
+
+from cslsm._types import Floats
+from cslsm.calibration.regression import busiest
+
+_BLUR = 2.0  # pixels
+_SLICES, _VOXELS = 60, 1_000_000
+
+
+@dataclass(frozen=True)
+class SliceEstimate:
+    """The busiest part of some consecutive shots, at half the resolution."""
+
+    slices: Floats
+    """(N, R, y, x): what each shot saw under each mask."""
+    error: Floats
+    """(N, y, x): the variance of those."""
+    masks: Floats
+    """This and the next three are at the full resolution."""
+    mean: Floats
+    """Each shot's mean slice."""
+    rest: Floats
+    """What that leaves of the shot."""
+    valid: np.ndarray
+    first_shot: int
+    first_row: int
+    rows: int
+    """Of the whole frame."""
+
+    @classmethod
+    def of(cls, shots: Floats, masks: Floats, valid: np.ndarray, first_shot: int) -> Self:
+        """Correlate each mask, place by place, with what the mean slice leaves of each shot."""
+        ratio, rows = masks.shape[:2]
+        count = min(len(shots), max(3, _SLICES // ratio))
+        light = np.convolve(shots[:, ::4, ::4].std(axis=(1, 2)), np.ones(count), "valid")
+        run = slice(first := int(light.argmax()), first + count)
+        side = int(np.sqrt(_VOXELS / count / ratio)) // 4
+        energy = np.sqrt(np.abs(shots[run, ::4, ::4])).sum(axis=0)
+        y, x = (slice(4 * s.start, 4 * s.stop) for s in busiest(energy, (side, side)))
+        shots, masks, valid = shots[run, y, x], masks[:, y, x], valid[run, y, x]
+
+        coverage, pattern = masks.sum(axis=0) * valid, masks - masks.mean(axis=0)
+        mean = _blurred(shots, 1) / (_blurred(coverage, 1) + 1e-3)
+        rest, contrast = shots - mean * coverage, _coarse(np.mean(pattern**2, axis=0)) + 1e-3
+        slices = _coarse(mean)[:, None] + 0.8 * _coarse(rest[:, None] * pattern) / contrast
+        error = _coarse(rest**2) / (4 * np.pi * _BLUR**2 * contrast)
+        place = first_shot + first, y.start, rows
+        return cls(slices, error.astype(np.float32), masks, mean, rest, valid, *place)
+
+
+def _blurred(frames: np.ndarray, sigma: float) -> Floats:
+    return np.asarray(ndimage.gaussian_filter(frames, sigma, axes=(-2, -1), truncate=2.5))
+
+
+def _coarse(frames: np.ndarray) -> Floats:
+    rows = frames[..., :-1:2, :] + frames[..., 1::2, :]
+    return _blurred((rows[..., :-1:2] + rows[..., 1::2]) / 4, _BLUR / 2)

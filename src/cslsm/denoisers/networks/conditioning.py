@@ -1,0 +1,103 @@
+"""The conditioning inputs of the volumetric network. Training shares the constants."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import ndimage
+
+from cslsm._types import Floats, State
+from cslsm.acquisition.conditions import Noise
+from cslsm.acquisition.masks import mask_statistics
+from cslsm.acquisition.measurement import Measurement
+
+RHO, LAM, GAMMA = 0.01, 0.000104, 0.0002
+"""The default parameters, which leave the networks as they were trained."""
+INITIAL_STD = 0.3
+"""The standard deviation of the first estimate, as a fraction of its brightness."""
+MIN_STD = 3e-4
+"""The floor of a voxel's standard deviation, relative to the intensity scale."""
+COVERAGE_OFFSET = 0.5
+"""Added to the number of open masks at a pixel before dividing by it."""
+NEIGHBOURS = (-1, 0), (1, 0), (0, -1), (0, 1)
+SPLINE = {
+    (dy, dx): weight
+    for dy in range(-2, 3)
+    for dx in range(-2, 3)
+    if (weight := {1: 0.4, 2: -0.1, 4: -0.05}.get(dy**2 + dx**2))
+}
+"""The weights that give a pixel from those round it on a thin-plate spline, where ∇⁴ is 0."""
+_ADDED_STD = 0.02  # the noise per open mask that each further default ρ adds, in quadrature
+_MAX_NOISE = 0.15, 0.5  # of the noise input: on account of ρ, and of the camera
+
+
+def interpolated_share(statistics: list[float]) -> float:
+    """Return the share of its neighbours' data step that a pixel without data takes, from 0 to 1.
+
+    Under coarse or soft masks the step is smooth, and the networks leave the smoothing to it. A
+    pixel that missed its step would then lag behind.
+    """
+    return min(max((statistics[3] - 0.2) / 0.5, 0), 1)
+
+
+class Conditioning:
+    """The masks, the residual and the noise at each voxel, relative to the intensity scale."""
+
+    def __init__(self, measurement: Measurement, scale: float, rho: float, noise: Noise) -> None:
+        self._shots, self.scale = measurement.shots, scale
+        self._model = model = measurement.model
+        coverage, noise_weight = model.masks.sum(axis=0), rho / RHO
+        self._per_mask = 1 / (coverage + COVERAGE_OFFSET)
+        self._mean_mask = coverage / len(model.masks)
+        self.statistics = mask_statistics(model.masks)
+        light = model.local_mean(self._shots) / np.float32(scale)
+        camera = noise.relative_to(scale).variance(light * coverage * model.valid)
+        added = _ADDED_STD**2 * max(noise_weight - 1, 0) * coverage
+        self.variance = np.asarray(np.sqrt(noise_weight) * camera + added, np.float32)
+        """That of each pixel of the shots."""
+        # Far beyond the noise that the networks were trained on, the residual is scaled down.
+        most = np.clip(np.sqrt(camera * self._per_mask), *_MAX_NOISE, dtype=np.float32)
+        self._noise = np.minimum(np.sqrt(self.variance * self._per_mask), most)
+        self._per_mask = self._per_mask * np.float32(1 / (1 + max(noise_weight - 1, 0) / 300))
+
+    def residual(self, u: Floats) -> Floats:
+        """Return b − Au per open mask, (N, Y, X)."""
+        residual = self._shots - self._model.forward(u)
+        return np.asarray(residual * (self._per_mask / np.float32(self.scale)), np.float32)
+
+    def fill_steps(self, state: State) -> None:
+        """Give pixels that do not count a data step that is interpolated from their neighbours'.
+
+        The mean of those that count is a first guess, so that the spline has no gaps to span.
+        """
+        model, share = self._model, interpolated_share(self.statistics.tolist())
+        for shot, valid in enumerate(model.valid if share else ()):
+            y, x = np.nonzero(~valid & ndimage.binary_dilation(valid))
+            z = shot * len(model.masks) + np.arange(len(model.masks))[:, None] + model.delay[y]
+            counts = np.array([valid[_moved(y, x, by, valid.shape)] for by in NEIGHBOURS])
+            _mix_steps(state, (z, y, x), dict(zip(NEIGHBOURS, counts / counts.sum(0), strict=True)))
+            _mix_steps(state, (z, y, x), {by: share * weight for by, weight in SPLINE.items()})
+
+    def of(self, residual: Floats, block: tuple[slice, ...]) -> tuple[Floats, Floats, Floats]:
+        """Return the network's `pattern`, `residual` and `noise` for a block of the volume."""
+        (_, y, x), model = block, self._model
+        pattern = model.masks_of(block) - self._mean_mask[y, x]
+        return pattern, model.to_voxels(residual, block), model.to_voxels(self._noise, block)
+
+
+def _moved(
+    y: np.ndarray, x: np.ndarray, by: tuple[int, int], frame: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    return np.clip(y + by[0], 0, frame[0] - 1), np.clip(x + by[1], 0, frame[1] - 1)
+
+
+def _mix_steps(
+    state: State, voxels: tuple[np.ndarray, ...], weights: Mapping[tuple[int, int], float | Floats]
+) -> None:
+    """Set v − u and d at `voxels` to weighted sums of those at the given offsets from them."""
+    (u, v, d), (z, y, x) = state, voxels
+    step, dual = np.zeros((2, *z.shape), np.float32)
+    for by, weight in weights.items():
+        at = z, *_moved(y, x, by, u.shape[1:])
+        step += weight * (v[at] - u[at])
+        dual += weight * d[at]
+    v[voxels], d[voxels] = u[voxels] + step, dual

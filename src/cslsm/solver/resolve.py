@@ -1,0 +1,58 @@
+"""Filling in the settings that depend on the data."""
+
+from pathlib import Path
+
+from cslsm.acquisition.conditions import NO_NOISE, Conditions, Noise, NoiseProfile
+from cslsm.denoisers.registry import info_of, name_of
+from cslsm.denoisers.weights import WeightsMetadata, checksum_of, find_weights
+from cslsm.solver.settings import Settings
+
+NO_NEIGHBOURS = "The shots are a single volume, so `temporal` has no neighbours to use."
+
+
+def resolve_for(data: Conditions, settings: Settings) -> Settings:
+    """Return `settings` as they will run on `data`, with nothing left unset that has a default."""
+    settings = with_defaults(data, settings)
+    checksum = checksum_of(path) if (path := _weights_file(settings)) else None
+    settings = settings.replace(scale=settings.scale or data.scale, checksum=checksum)
+    return settings.replace(calibration=data.registration) if data.registration else settings
+
+
+def with_defaults(data: Conditions, settings: Settings) -> Settings:
+    """Return `settings` with the defaults that suit the noise of `data`."""
+    if not noise_of(data, settings):
+        return settings.filled(NO_NOISE)
+    unit = data.scale / (settings.scale or data.scale)
+    variance, lateral, axial = data.noise_profile
+    return settings.filled(NoiseProfile(unit**2 * variance, unit * lateral, unit * axial))
+
+
+def noise_of(data: Conditions, settings: Settings) -> Noise:
+    """Return the noise that was measured, unless there is said or shown to be none."""
+    return Noise() if is_noisy(data, settings) is False else data.noise
+
+
+def is_noisy(data: Conditions, settings: Settings) -> bool | None:
+    """Return whether the shots have camera noise, as set or as detected. None is unknown."""
+    return data.noisy if settings.noisy is None else settings.noisy
+
+
+def weights_warnings(settings: Settings, ratio: int) -> list[str]:
+    """Object to weights that have changed since the settings ran, or suit other data."""
+    settings = settings.resolved()
+    if settings.weights == "published" or not (path := _weights_file(settings)):
+        return []
+    found, metadata, recorded = [], WeightsMetadata.read(path), settings.checksum or ""
+    if recorded.startswith(f"{path.name} ") and recorded != checksum_of(path):
+        found.append(f"The weights {path.name} have changed since these settings ran with them.")
+    for objection in metadata.objections(ratio, settings.voxel_size) if metadata else ():
+        found.append(
+            f"The weights {path.name} were fine-tuned {objection}. The bundled ones may do better."
+        )
+    return found
+
+
+def _weights_file(settings: Settings) -> Path | None:
+    if settings.weights is None or not info_of(settings.denoiser).network:
+        return None
+    return find_weights(name_of(settings.denoiser), settings.weights)
