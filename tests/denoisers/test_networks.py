@@ -9,6 +9,7 @@ from PIL import Image
 
 import cslsm
 from cslsm.denoisers import planar, weights
+from cslsm.denoisers.networks import devices
 from cslsm.denoisers.networks.planar import DRUNet, FFDNet
 from cslsm.denoisers.networks.tiling import tiles, whole
 

@@ -10,7 +10,7 @@ Offset = Annotated[int, Field(ge=-(10**6), le=10**6)]
 
 
 class MaskRegistration(BaseModel):
-    """What turns the given masks into those that the shots were taken through.
+    """The transform from the given masks to those that the shots were taken through.
 
     The masks are put in order and turned over. Then they are either shifted by `taps`, or sampled
     through `warp` and `kernel`.
@@ -96,4 +96,6 @@ class MaskRegistration(BaseModel):
         soft = self.warp is None and max(w for *_, w in self.taps) < 0.9 and math.hypot(y, x) < 0.14
         shifted = f"shifted by {y:+.2f} pixels in y and {x:+.2f} in x"
         found.append("sharper than the shots show" if soft else shifted)
-        return ", ".join(found) + ", measured between the middles" * self.windowed
+        if self.windowed:
+            found.append("measured between the centres")
+        return ", ".join(found)

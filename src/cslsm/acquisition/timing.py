@@ -189,10 +189,10 @@ def timeline_for(
             if larger
             else "Both must be (frames, Y, X), from the same region of the camera."
         )
+        if not transposed:
+            advice += " For masks at the DMD's own resolution, give --align and --mirror-size."
         raise InputError(
             f"The shots are {by(frame)} pixels, but the masks are {by((rows, columns))}. {advice}"
-            + (" For masks at the DMD's own resolution, give --align and --mirror-size.")
-            * (not transposed)
         )
     advice = "If the shots are a recording, give the shots per volume. Otherwise crop them."
     require_volumes(1, (timeline.depth, *frame), advice)

@@ -1,4 +1,4 @@
-"""Camera pixels that cannot be trusted: saturated, hot and dead."""
+"""Bad pixels: saturated, hot and dead."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,8 +8,26 @@ from cslsm._types import Floats
 
 # The last two are 12 and 14 bits stored at the top of 16.
 _FULL_SCALES = {2**bits - 1 for bits in (8, 10, 12, 14, 16)} | {65520, 65532}
-_MOST_DOUBTS = 2000  # beyond these, it is the camera
 _RING = np.array([(y, x) for y in range(-2, 3) for x in range(-2, 3) if y or x]).T
+_MAX_CHECKED = 2000  # dead pixels, to bound the time; more than these are a fault of the camera
+_MIN_SIDE = 8  # pixels: a smaller frame has too few whole neighbourhoods
+_FALSE_ALARMS = 0.01  # expected in a frame, among pixels whose count repeats by chance
+_DEAD_ERRORS = 4  # standard errors: chance exceeds it once in 16,000
+
+# Saturation (empirical).
+_NEAR_TOP = 0.9  # of the maximum: the counts that the histogram is judged on
+_MIN_APPROACH = 0.05  # pixels just below the maximum, per pixel at it
+_MIN_CLIPPED, _PILE_UP = 8, 5  # pixels at the maximum, and times the commonest count below it
+
+# Stuck, hot and dead pixels (empirical). "Peak" is the range between the quantiles of the frame.
+_RANGE_QUANTILES = 0.02, 0.98
+_MIN_COVERAGE = 0.3  # open masks, below which a pixel sees too little to be judged
+_MIN_NEIGHBOURS = 14  # open ones, of 24
+_WRONG_SHARE, _WRONG_FLOOR = 0.5, 0.02  # a wrong count: of the expected one, plus of the peak
+_MAX_REPEATS = 0.12  # the share of the neighbours' counts that equal those of the shot before
+_HOT_FACTOR, _HOT_MARGIN = 2, 0.1  # a hot count: times the neighbours', plus of the peak
+_LIT = 0.02  # of the peak
+_LIT_NEIGHBOURS, _UNLIT = 0.92, 0.1  # a dead pixel: the share of lit neighbours, and of `_LIT`
 
 
 def saturation_level(shots: Floats, coverage: Floats) -> float | None:
@@ -17,32 +35,35 @@ def saturation_level(shots: Floats, coverage: Floats) -> float | None:
     top = shots.max()
     if top <= 0:
         return None
-    bright = shots[shots > 0.9 * top]
+    bright = shots[shots > _NEAR_TOP * top]
     clipped, below = int((bright == top).sum()), bright[bright < top]
-    if len(below) < 0.05 * clipped:  # a plateau with no slope up to it is a drawn specimen
+    if len(below) < _MIN_APPROACH * clipped:  # a plateau with no slope up to it is a drawn specimen
         return None
     commonest = np.unique(below, return_counts=True)[1].max()
     if float(top) in _FULL_SCALES and clipped > commonest:
         return float(top)
     # A saturated *specimen* also piles up, but only where the most masks are open.
-    piled = clipped >= max(8, 5 * commonest) and np.ptp(coverage[(shots == top).any(axis=0)]) > 0.5
+    piled = (
+        clipped >= max(_MIN_CLIPPED, _PILE_UP * commonest)
+        and np.ptp(coverage[(shots == top).any(axis=0)]) > 0.5
+    )
     return float(top) if piled else None
 
 
 def stuck_pixels(shots: Floats, coverage: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Return the (hot, dead) pixels, each (Y, X): those that defy their neighbours in every shot.
+    """Return the (hot, dead) pixels, each (Y, X): those unlike their neighbours in every shot.
 
     In a single shot a fault cannot be told from the specimen, and none is reported.
     """
     hot = np.zeros(coverage.shape, bool)
-    if len(shots) < 2 or min(coverage.shape) < 8:
+    if len(shots) < 2 or min(coverage.shape) < _MIN_SIDE:
         return hot, hot.copy()
     low, high = shots.min(axis=0), shots.max(axis=0)
-    floor, peak = np.quantile(low, 0.02), np.quantile(high, 0.98)
+    floor, peak = np.quantile(low, _RANGE_QUANTILES[0]), np.quantile(high, _RANGE_QUANTILES[1])
     peak = peak - floor if peak > floor else high.max() - floor
     swing = high - low
-    is_open = coverage > 0.3
-    per_mask = is_open / np.maximum(coverage, 0.3)
+    is_open = coverage > _MIN_COVERAGE
+    per_mask = is_open / np.maximum(coverage, _MIN_COVERAGE)
 
     def around(image: np.ndarray) -> np.ndarray:
         """The mean over the open ones among each pixel's 24 neighbours."""
@@ -50,34 +71,36 @@ def stuck_pixels(shots: Floats, coverage: Floats) -> tuple[NDArray[np.bool_], ND
         return np.asarray((25 * ndimage.uniform_filter(own, 5) - own) / np.maximum(opened, 1))
 
     opened = 25 * ndimage.uniform_filter(is_open.astype(np.float32), 5) - is_open
-    judged = is_open & (opened > 14)
+    judged = is_open & (opened > _MIN_NEIGHBOURS)
 
     # Stuck: it never changes though its neighbours do, and that is no accident of rounding.
     repeats = np.maximum(around((shots[1:] == shots[:-1]).mean(axis=0, dtype=np.float32)), 0)
     expected = coverage * around(shots.mean(axis=0) * per_mask)
-    wrong = np.abs(low - expected) > 0.5 * np.abs(expected) + 0.02 * peak
-    unlikely = repeats ** (len(shots) - 1) * low.size < 0.01
+    wrong = np.abs(low - expected) > _WRONG_SHARE * np.abs(expected) + _WRONG_FLOOR * peak
+    unlikely = repeats ** (len(shots) - 1) * low.size < _FALSE_ALARMS
     if len(shots) == 2:  # two counts agree by chance, but hardly at an end of the camera's range
         wrong &= (low == high.max()) | (high == low.min())
         unlikely = low == high.max()
-    stuck = judged & (swing == 0) & (repeats < 0.12) & (wrong | unlikely)
+    stuck = judged & (swing == 0) & (repeats < _MAX_REPEATS) & (wrong | unlikely)
 
     # Hot: far too bright for its neighbours, both as they read and as the masks would have them.
-    base, margin = low - floor, 0.1 * peak
+    base, margin = low - floor, _HOT_MARGIN * peak
     at = np.nonzero(low > ndimage.uniform_filter(low, 5) + margin)
     brightest = np.maximum(_second(base, at), coverage[at] * _second(base * per_mask, at))
     steady = swing[at] <= _second(swing, at)  # a column of specimen would also vary more
-    hot[at] = steady & (base[at] > 2 * np.maximum(brightest, 0) + 2 * margin)
+    hot[at] = steady & (base[at] > _HOT_FACTOR * (np.maximum(brightest, 0) + margin))
     hot |= stuck & wrong & (low > expected)
 
     # Dead: it stays dark where its neighbours are always lit, or it reads below the dark level.
-    lit = 0.02 * peak / max(coverage.mean(), 1)
-    unlit = judged & (around(low * per_mask > lit) > 0.92) & (high * per_mask < 0.1 * lit)
-    below_dark = (swing == 0) & (high < -0.02 * peak) & (high < floor)
+    lit = _LIT * peak / max(coverage.mean(), 1)
+    unlit = (
+        judged & (around(low * per_mask > lit) > _LIT_NEIGHBOURS) & (high * per_mask < _UNLIT * lit)
+    )
+    below_dark = (swing == 0) & (high < -_LIT * peak) & (high < floor)
     return hot, (stuck | unlit | below_dark) & ~hot
 
 
-def surely_dead(
+def confirm_dead(
     dead: NDArray[np.bool_], shots: Floats, masks: Floats, noisy: bool | None
 ) -> NDArray[np.bool_]:
     """Return the `dead` pixels but for those whose own masks may have met no light.
@@ -86,7 +109,7 @@ def surely_dead(
     mask's light is fitted to the neighbours, and must clearly differ from what the pixel reads.
     """
     sure, reach = dead.copy(), 3 + len(masks) // 12
-    for y, x in np.argwhere(dead)[:_MOST_DOUBTS]:
+    for y, x in np.argwhere(dead)[:_MAX_CHECKED]:
         own = shots[:, y, x].astype(float)
         if noisy and np.ptp(own) == 0:
             continue
@@ -97,7 +120,7 @@ def surely_dead(
         slices = inverse @ design.T @ light
         variance = np.sum((light - design @ slices) ** 2) / max(len(design) - len(masks), 1)
         error = np.sqrt(variance * (1 + masks[:, y, x] @ inverse @ masks[:, y, x]))
-        sure[y, x] = abs(np.sum(masks[:, y, x] @ slices - own)) > 4 * error
+        sure[y, x] = abs(np.sum(masks[:, y, x] @ slices - own)) > _DEAD_ERRORS * error
     return sure
 
 

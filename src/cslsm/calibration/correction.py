@@ -1,4 +1,4 @@
-"""What is known of the instrument, and holds for every volume of a recording."""
+"""The result of calibration, which holds for every volume of a recording, and how it is applied."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from cslsm._types import Floats
 from cslsm.acquisition.conditions import Conditions
+
+_SCALE_TOLERANCE = 10  # a factor that no specimen's own brightness explains
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Calibration:
 
     def scale_warning(self, scale: float | None) -> str | None:
         """Object to an intensity scale that was probably left over from other data."""
-        if scale is None or 0.1 < scale / self.scale < 10:
+        if scale is None or 1 / _SCALE_TOLERANCE < scale / self.scale < _SCALE_TOLERANCE:
             return None
         return (
             f"The intensity scale is set to {scale:.3g}, but these shots suggest {self.scale:.3g}. "

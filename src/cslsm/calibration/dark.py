@@ -1,4 +1,4 @@
-"""How strongly the masks show in the shots, and the dark level that follows from it.
+"""The dark level (camera offset), in the shots and in masks that the camera captured.
 
 Over a small tile the specimen is nearly even, so shot ≈ dark + slope × Σmasks. Light makes the
 slope, and the dark level does not: it is the brightness at which the slope vanishes.
@@ -16,7 +16,16 @@ from cslsm.acquisition.masks import open_level
 from cslsm.acquisition.microscope import DarkFrame, Microscope
 from cslsm.calibration.correction import corrected
 
-_TILE = 8
+_TILE = 8  # pixels
+_MIN_TILES, _MIN_TILES_TO_JUDGE = 4, 30  # for a fit of two unknowns, and for a standard error
+_LIGHT_ERRORS, _EXCESS_ERRORS = 4, 3  # standard errors: of any light, and of too much modulation
+_VARIANCE_FLOOR = 0.01  # of the mean, so that an exactly flat tile does not take all the weight
+
+# The closed level of captured masks (empirical).
+_CLOSED_QUANTILE = 0.05
+_ZERO, _MIN_OFFSET = 0.005, 0.02  # of the open level: closed is 0 below one, and offset above both
+_NEAR_DARK = 0.7  # of the dark level: masks that stay above it were captured with it
+_OFFSET_SHARE = 0.6  # of the closed level, which the excess modulation must account for
 
 
 @dataclass(frozen=True)
@@ -50,7 +59,8 @@ class Modulation:
     def explained(self) -> tuple[float, float]:
         """Return the share of the brightness that follows the masks, and its standard error."""
         power = self.brightness @ self.brightness
-        if len(self.brightness) < 30 or self.brightness.sum() <= 4 * np.sqrt(power):  # no light
+        is_lit = self.brightness.sum() > _LIGHT_ERRORS * np.sqrt(power)
+        if len(self.brightness) < _MIN_TILES_TO_JUDGE or not is_lit:
             return 1.0, np.inf
         share = self.light @ self.brightness / power
         error = np.linalg.norm(self.brightness * (self.light - share * self.brightness)) / power
@@ -62,13 +72,13 @@ class Modulation:
         Masks that never reach zero may hold a dark level of their own, which scales `light` by an
         unknown factor. That is then fitted too, which needs tiles of different brightness.
         """
-        if len(self.brightness) < 4:
+        if len(self.brightness) < _MIN_TILES:
             raise InputError(
                 "The dark level cannot be estimated: the frames are too small, or the masks sum to "
                 "the same value everywhere. Give it as a number or a dark frame."
             )
-        # Dim tiles are the precise ones. The floor keeps an exactly flat tile from being the only.
-        weight = 1 / (self.variance + 0.01 * self.variance.mean() + 1e-60)
+        # Dim tiles are the precise ones.
+        weight = 1 / (self.variance + _VARIANCE_FLOOR * self.variance.mean() + 1e-60)
         weight /= weight.sum()
         brightness, light = weight @ self.brightness, weight @ self.light
         spread = weight * (self.brightness - brightness)
@@ -107,14 +117,18 @@ def estimate(
 ) -> Floats:
     """Return the level of `raw` shots that does not follow `masks`, which were `given` so."""
     shots, valid = corrected(raw, np.zeros((), np.float32), usable, saturation)
-    reach_zero = _closed_level(given) < 0.005 * open_level(given)
+    reach_zero = _closed_level(given) < _ZERO * open_level(given)
     return np.asarray(Modulation.measure(shots, masks, valid).dark_level(reach_zero), np.float32)
 
 
 def subtract_from_masks(masks: Floats, dark: Floats) -> Floats:
     """Take the dark level off masks that were captured by the camera: they never fall below it."""
     level = float(np.median(dark))
-    if level <= 0 or masks.max() <= 1 or not 0.7 * level <= _closed_level(masks) < masks.max():
+    if (
+        level <= 0
+        or masks.max() <= 1
+        or not _NEAR_DARK * level <= _closed_level(masks) < masks.max()
+    ):
         return masks
     return masks - (dark if dark.shape == masks.shape[1:] else np.float32(level))
 
@@ -122,10 +136,10 @@ def subtract_from_masks(masks: Floats, dark: Floats) -> Floats:
 def mask_offset(masks: Floats, modulation: Modulation) -> float:
     """Return the level of closed masks, if the shots show that no light passes there after all."""
     closed, (share, error) = _closed_level(masks), modulation.explained()
-    if closed < 0.02 or share < 1 + 3 * error:
+    if closed < _MIN_OFFSET or share < 1 + _EXCESS_ERRORS * error:
         return 0
-    return closed if float(masks.mean()) * (1 - 1 / share) > 0.6 * closed else 0
+    return closed if float(masks.mean()) * (1 - 1 / share) > _OFFSET_SHARE * closed else 0
 
 
 def _closed_level(masks: Floats) -> float:
-    return float(np.quantile(sample(masks, 20_000), 0.05))
+    return float(np.quantile(sample(masks, 20_000), _CLOSED_QUANTILE))

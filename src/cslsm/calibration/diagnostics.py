@@ -12,23 +12,31 @@ from cslsm.calibration.timing.continuity import Sequence
 NOT_FOUND = (
     "no shift, flip, rotation up to 3° or magnification up to 5 % of them shows in the shots. "
     "Check that they belong to this recording, and that the shots show a specimen. For masks at "
-    "the DMD's own resolution, give the pixels that a mirror covers (--mirror-size)."
+    "the DMD's own resolution, give the pixels per mirror (--mirror-size)."
 )
+# The share of the light that follows the masks (empirical): a fault below the first, and worth a
+# look at the registration below the second.
+_UNEXPLAINED, _SUSPECT = 0.93, 0.98
+_SHARE_ERRORS = 3  # standard errors
+_DIM_QUANTILE, _NEGLIGIBLE = 0.2, 0.01  # of the tiles; and an offset, as a share of the bright ones
+_SPECIMEN_CONTRAST, _SWAPPED_FACTOR = 0.3, 3  # coarse contrast of "masks", and against the shots'
+_GRID, _MIN_CELL = 6, 8  # cells along a side for that contrast, and their least side in pixels
+
 _PROBLEM = "The masks do not explain the shots"
 ORDER_UNCONFIRMED = (
     "These shots cannot confirm the order of the masks. That takes several shots of a specimen "
     "that fills the depth."
 )
-ORDER_IN_DOUBT = (
+ORDER_UNCERTAIN = (
     "The order of the masks was corrected, but another order fits nearly as well, so slices may "
     "lie at the wrong depth. Calibrate on more shots, or give the order (--mask-order)."
 )
-_ALIGN = "Turn on mask alignment (--align)"
+_ALIGN = "Turn on mask registration (--align)"
 
 
 def check_swapped(shots: Floats, masks: Floats) -> str | None:
     """Return a warning if the masks, as they were given, look more like shots than the shots do."""
-    if _unevenness(masks) > max(0.3, 3 * _unevenness(shots)):
+    if _unevenness(masks) > max(_SPECIMEN_CONTRAST, _SWAPPED_FACTOR * _unevenness(shots)):
         return f"{_PROBLEM}: the two look swapped, since the masks show a specimen."
     return None
 
@@ -38,12 +46,18 @@ def check_masks(
 ) -> str | None:
     """Return a warning if the dark-corrected shots do not carry the pattern of the masks."""
     if microscope.dark is not None and len(modulation.brightness):
-        dimmest, noise = np.quantile(modulation.brightness, 0.2), np.median(np.abs(np.diff(shots)))
-        if dimmest < -max(noise, 0.01 * np.ptp(modulation.brightness)):
+        dimmest, noise = (
+            np.quantile(modulation.brightness, _DIM_QUANTILE),
+            np.median(np.abs(np.diff(shots))),
+        )
+        if dimmest < -max(noise, _NEGLIGIBLE * np.ptp(modulation.brightness)):
             return f"The dark level is too high: it leaves dim parts of the shots at {dimmest:.3g}."
     share, error = modulation.explained()
-    unexplained, usable = share < 0.93 - 3 * error, np.asarray(valid.all(axis=0))
-    if not (unexplained or (share < 0.98 - error and not microscope.align)):
+    unexplained, usable = (
+        share < _UNEXPLAINED - _SHARE_ERRORS * error,
+        np.asarray(valid.all(axis=0)),
+    )
+    if not (unexplained or (share < _SUSPECT - error and not microscope.align)):
         return None
     if unexplained or has_moved(shots, masks, usable):
         registration = estimate_registration(
@@ -54,11 +68,11 @@ def check_masks(
         if not registration.negligible and not microscope.align:
             return f"{_PROBLEM}: they are {registration.describe()}. {_ALIGN}."
     dark = modulation.dark_level(masks_reach_zero=True) if unexplained else 0
-    if dark > max(0.01 * np.quantile(modulation.brightness, 0.99), 0):
-        more = "" if microscope.dark is None else "further "
+    if dark > max(_NEGLIGIBLE * np.quantile(modulation.brightness, 0.99), 0):
+        offset = "Camera offset" if microscope.dark is None else "A further camera offset"
         return (
-            f"{_PROBLEM}: a {more}level of about {dark:.3g} does not follow them, which is usually "
-            "the camera's dark level. Set it, or have it estimated (--dark auto)."
+            f"{offset} (dark level) of about {dark:.3g} counts found. Set it, or have it "
+            "estimated (--dark auto)."
         )
     return None
 
@@ -98,12 +112,14 @@ def describe_order(order: tuple[int, ...]) -> str:
     return f"The masks were shown in the order {','.join(map(str, order))}."
 
 
-def describe_lamp(unevenness: float, aligning: bool) -> str:
-    """Say that the profile of the light on captured masks was taken out."""
-    return (
-        f"The masks were captured under uneven light, which falls by {unevenness:.0%} across them. "
-        "That profile was taken out, so any that the shots share stays in the volume."
-    ) + f" {_ALIGN} to accept that, or capture them again." * (not aligning)
+def describe_flat_field(unevenness: float, aligning: bool) -> str:
+    """Say that captured masks were flat-fielded."""
+    text = (
+        f"The masks were captured under uneven illumination, which falls by {unevenness:.0%} "
+        "across them. They were flat-fielded, so any profile that the shots share stays in the "
+        "volume."
+    )
+    return text if aligning else f"{text} {_ALIGN} to accept that, or capture them again."
 
 
 def describe_offset(level: float, aligning: bool) -> str:
@@ -122,9 +138,9 @@ def describe_pixels(**counts: int) -> str | None:
 
 def _unevenness(frames: Floats) -> float:
     """The contrast of the mean frame at a scale too coarse for the cells of a mask."""
-    rows, columns = (size // 6 for size in frames.shape[1:])
-    if min(rows, columns) < 8:
+    rows, columns = (size // _GRID for size in frames.shape[1:])
+    if min(rows, columns) < _MIN_CELL:
         return 0
-    mean = frames.mean(axis=0)[: 6 * rows, : 6 * columns]
-    coarse = mean.reshape(6, rows, 6, columns).mean(axis=(1, 3))
+    mean = frames.mean(axis=0)[: _GRID * rows, : _GRID * columns]
+    coarse = mean.reshape(_GRID, rows, _GRID, columns).mean(axis=(1, 3))
     return float(coarse.std() / (abs(coarse.mean()) + 1e-30))

@@ -1,8 +1,8 @@
 """The camera's noise, from the shots alone.
 
-What planes of specimen cannot explain of a patch is noise, and the specimen's finest detail. So the
-noise is the curve, of a camera's form, that runs along the bottom of all the patches' residuals.
-Grain that is everywhere in the specimen cannot be told from shot noise, and adds to the estimate.
+A Poisson–Gaussian model is fitted to the residuals of local regressions. These hold the noise and
+the specimen's finest detail, so the model follows their lower envelope. Texture that is everywhere
+in the specimen cannot be told from shot noise, and adds to the estimate.
 """
 
 import numpy as np
@@ -15,33 +15,45 @@ from cslsm.acquisition.conditions import Noise, NoiseProfile
 from cslsm.calibration.regression import Fit, Patches
 from cslsm.calibration.timing.slices import SliceEstimate
 
-_PATCHES, _SHOTS = 120, 12
-_BOTTOM = 0.03  # the share of the patches that lie below the curve
-_READ_NOISES = np.geomspace(0.7, 300, 25)  # in photons
-_USUAL_READ_NOISE = 2
+_PATCHES, _SHOTS = 120, 12  # the sample, to bound the time
+_MIN_USABLE = 0.75  # of the pixels of a patch
+_READ_NOISES = np.geomspace(0.7, 300, 25)  # the candidates, in photons
+_USUAL_READ_NOISE = 2  # photons, as in an sCMOS camera
+
+# Empirical.
+_BOTTOM = 0.03  # the share of the patches that lie below the envelope
+_READ_NOISE_PRIOR = 0.03  # the weight of the squared log distance from the usual read noise
+_ROUNDING = 2e-4  # of the maximum: a smaller variation is numerical, not noise
+_MIN_CLOSED, _MIN_OUTSIDE = 10, 30  # pixels that are closed in every mask, or outside the masks
+_MIN_NEGATIVE = 1e-3  # the share of negative pixels that proves noise
+_MAX_LEVELS, _OFF_GRID = 8000, 0.05  # of photon counts: distinct values, and their mean deviation
+_FANO_LOWEST, _FANO_MEDIAN = (0.7, 1.6), 4  # variance over mean, which is 1 for a Poisson count
 
 
-def shown_by_dark_pixels(
+def noise_in_dark_pixels(
     shots: Floats, coverage: Floats, valid: NDArray[np.bool_], exact_zero: bool = True
 ) -> bool | None:
     """Look for noise where no specimen can hide it: at pixels closed in every mask, and below 0.
 
     Without an `exact_zero`, as after an estimate of the dark level, the latter proves nothing.
     """
-    tiny = 2e-4 * np.abs(shots).max()
+    tiny = _ROUNDING * np.abs(shots).max()
     closed = shots[np.broadcast_to(valid & (coverage < 1e-4), shots.shape)]
-    if closed.size >= 10:
+    if closed.size >= _MIN_CLOSED:
         return bool(np.ptp(np.quantile(closed, [0.1, 0.9])) > tiny)
-    return True if exact_zero and np.mean(shots < -tiny) > 1e-3 else None
+    return True if exact_zero and np.mean(shots < -tiny) > _MIN_NEGATIVE else None
 
 
-def is_still_beyond(shots: Floats, beyond: NDArray[np.bool_]) -> bool:
+def is_noiseless_outside(shots: Floats, beyond: NDArray[np.bool_]) -> bool:
     """Say whether the pixels `beyond` the masks are black without any noise.
 
     Resampled masks close no pixel fully. Light beyond them proves nothing: it may be the DMD's.
     """
     unlit = shots[:, ndimage.binary_erosion(beyond, border_value=1)]
-    return unlit.size >= 30 and np.quantile(np.abs(unlit), 0.9) < 2e-4 * np.abs(shots).max()
+    return (
+        unlit.size >= _MIN_OUTSIDE
+        and np.quantile(np.abs(unlit), 0.9) < _ROUNDING * np.abs(shots).max()
+    )
 
 
 def estimate_noise(
@@ -51,7 +63,7 @@ def estimate_noise(
     few = slice(None, None, -(-len(shots) // _SHOTS))
     unit, usable = float(np.abs(shots).max()), np.asarray(valid[few].all(axis=0))
     patches = Patches.over(shots.shape[1:], len(masks))
-    patches = patches.some(patches.cut(usable[None]).mean(axis=(1, 2)) > 0.75, _PATCHES)
+    patches = patches.some(patches.cut(usable[None]).mean(axis=(1, 2)) > _MIN_USABLE, _PATCHES)
     if not unit or not len(patches):
         return Noise(), shown
     fit = Fit(patches, shots[few] / unit, masks, usable)
@@ -72,33 +84,33 @@ def estimate_noise(
     gains = 2 * variance / (light + np.sqrt(light**2 + 4 * read**2 * variance))
     gain = np.quantile(gains, _BOTTOM, axis=1, keepdims=True)
     height = np.log(gain * light + (gain * read) ** 2).mean(axis=1)
-    best = np.argmax(height - 0.03 * np.log(_READ_NOISES / _USUAL_READ_NOISE) ** 2)
+    best = np.argmax(height - _READ_NOISE_PRIOR * np.log(_READ_NOISES / _USUAL_READ_NOISE) ** 2)
     found = unit * float(gain[best, 0])
     return Noise(found, found * float(_READ_NOISES[best])), shown
 
 
 def noise_profile_of(
-    sketch: SliceEstimate, noise: Noise, coverage: float, scale: float
+    estimate: SliceEstimate, noise: Noise, coverage: float, scale: float
 ) -> NoiseProfile:
-    """Set the noise against the specimen's variation, as a `sketch` shows that."""
-    slices, error = sketch.slices / np.float32(scale), sketch.error / np.float32(scale) / scale
+    """Set the noise against the specimen's variation, as a `estimate` shows that."""
+    slices, error = estimate.slices / np.float32(scale), estimate.error / np.float32(scale) / scale
     if min(slices.shape[2:]) < 2:
         return NoiseProfile()
     light = coverage * slices.mean(axis=1)
     # Bright parts have most of the error that there is to gain on, so they count for more.
     weight = np.abs(light) + 1e-9
     variance = np.average(noise.relative_to(scale).variance(light), weights=weight)
-    across = np.sqrt(np.mean(np.diff(slices.mean(axis=1), axis=-1) ** 2) / 2)
+    lateral = np.sqrt(np.mean(np.diff(slices.mean(axis=1), axis=-1) ** 2) / 2)
     jumps = np.mean(np.diff(slices, axis=1) ** 2) if slices.shape[1] > 1 else 1
-    along = np.sqrt(max(jumps - error.mean(), 0.1 * jumps))
-    return NoiseProfile(float(variance), max(float(across), 1e-3), max(float(along), 1e-3))
+    axial = np.sqrt(max(jumps - error.mean(), 0.1 * jumps))
+    return NoiseProfile(float(variance), max(float(lateral), 1e-3), max(float(axial), 1e-3))
 
 
 def _photon(shots: Floats, light: np.ndarray, variance: np.ndarray) -> float | None:
     """Return the size of a photon, if the shots are whole photons with no read noise at all."""
     levels = np.unique(sample(shots, 20_000))
-    step = float(np.median(np.diff(levels))) if 2 < len(levels) < 8000 else 0
-    if not step or np.abs((levels / step + 0.5) % 1 - 0.5).mean() > 0.05:
+    step = float(np.median(np.diff(levels))) if 2 < len(levels) < _MAX_LEVELS else 0
+    if not step or np.abs((levels / step + 0.5) % 1 - 0.5).mean() > _OFF_GRID:
         return None
     least, usual = np.quantile(variance / np.maximum(light, step / 10), [_BOTTOM, 0.5]) / step
-    return step if 0.7 < least < 1.6 and usual < 4 else None
+    return step if _FANO_LOWEST[0] < least < _FANO_LOWEST[1] and usual < _FANO_MEDIAN else None

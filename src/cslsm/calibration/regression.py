@@ -1,7 +1,7 @@
-"""Explaining small patches of the shots by least squares, with no prior at all.
+"""Local regressions of the shots on the masks, and the high-pass filter that calibration uses.
 
 Over a patch, each slice is nearly a plane: a level and two slopes. That leaves most of the pixels
-to spare. What the fit cannot explain is noise, or a fault of the masks.
+as degrees of freedom. The residual is noise, or a fault of the masks.
 """
 
 import math
@@ -13,6 +13,9 @@ from scipy import ndimage
 from cslsm._types import Floats
 
 _SHARED = [(2, 0), (1, 1), (0, 2), (3, 0), (2, 1), (1, 2), (0, 3)]  # powers of y and x
+_PIXELS_PER_UNKNOWN = 2.4  # so that over half of the degrees of freedom are left for the residual
+_RIDGE = 1e-4  # keeps the normal equations regular under closed masks
+_HIGH_PASS_SIGMA = 1.5  # pixels: removes the specimen, and keeps masks with cells of 1 to 4
 
 
 class Patches:
@@ -28,7 +31,7 @@ class Patches:
     @classmethod
     def over(cls, frame: tuple[int, ...], ratio: int) -> Self:
         """Tile a frame with patches that have over twice as many pixels as the fit has unknowns."""
-        side = math.ceil(math.sqrt(2.4 * (3 * ratio + len(_SHARED) + 1)))
+        side = math.ceil(math.sqrt(_PIXELS_PER_UNKNOWN * (3 * ratio + len(_SHARED) + 1)))
         starts = [np.linspace(0, size - side, size // side).astype(int) for size in frame]
         return cls(np.stack(np.meshgrid(*starts, indexing="ij"), -1).reshape(-1, 2), side)
 
@@ -63,7 +66,7 @@ class Fit:
         self._columns = np.concatenate([columns, np.ones_like(columns[..., :1])], -1) * self._usable
         self._open = self._columns[..., : len(masks)].sum(axis=(1, 2), keepdims=True)
         gram = self._columns.mT @ self._columns
-        self._inverse = np.linalg.inv(gram + 1e-4 * np.eye(gram.shape[-1]))
+        self._inverse = np.linalg.inv(gram + _RIDGE * np.eye(gram.shape[-1]))
         self.count = self._usable.sum(axis=(1, 2))
         self.spare = self.count - np.einsum("pij,pij->p", self._inverse, gram)
         """The degrees of freedom of each patch's residual."""
@@ -102,18 +105,18 @@ def smooth(image: np.ndarray, sigma: float = 2) -> np.ndarray:
 
 
 def high_pass(image: np.ndarray) -> np.ndarray:
-    """Return what a slight blur removes."""
-    return np.asarray(image - smooth(image, 1.5))
+    """Return the high-pass residual. In a shot, it is that of the summed masks, where lit."""
+    return np.asarray(image - smooth(image, _HIGH_PASS_SIGMA))
 
 
-def amplitude(grain: np.ndarray) -> np.ndarray:
-    """Return the local size of `grain`. Dividing by it keeps bright spots from deciding all."""
+def amplitude(detail: np.ndarray) -> np.ndarray:
+    """Return the local RMS of `detail`. Dividing by it keeps bright spots from deciding all."""
     return np.asarray(
-        np.sqrt(smooth(grain**2) + 0.05 * np.median(grain**2) + 1e-3 * grain.var() + 1e-60)
+        np.sqrt(smooth(detail**2) + 0.05 * np.median(detail**2) + 1e-3 * detail.var() + 1e-60)
     )
 
 
-def busiest(energy: np.ndarray, sides: tuple[int, int]) -> tuple[slice, slice]:
+def densest_window(energy: np.ndarray, sides: tuple[int, int]) -> tuple[slice, slice]:
     """Return the part of a frame, of at most these `sides`, that holds the most `energy`."""
     size = np.minimum(sides, energy.shape)
     total = ndimage.uniform_filter(energy, size, mode="constant")
@@ -122,6 +125,6 @@ def busiest(energy: np.ndarray, sides: tuple[int, int]) -> tuple[slice, slice]:
     return slice(top, top + int(size[0])), slice(left, left + int(size[1]))
 
 
-def standard_errors(gains: np.ndarray) -> float:
+def z_score(gains: np.ndarray) -> float:
     """Return by how many standard errors the gains of separate places are positive."""
     return float(gains.sum() / (np.linalg.norm(gains) + 1e-9))

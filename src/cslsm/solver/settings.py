@@ -43,7 +43,7 @@ else:
     ModelMetaclass = type(Microscope)
 
 
-@dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(Field,))
+@dataclass_transform(kw_only_default=True, field_specifiers=(Field,))
 class _Documented(ModelMetaclass):
     """Makes `help` show the fields and their descriptions, in place of pydantic's machinery."""
 

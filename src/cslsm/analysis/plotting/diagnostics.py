@@ -16,7 +16,7 @@ from cslsm.analysis.assessment.measure import SIGMAS
 from cslsm.analysis.assessment.result import Assessment
 from cslsm.analysis.plotting.views import busiest_slice, contrast_limits
 from cslsm.calibration.acquisition import Acquisition
-from cslsm.calibration.regression import amplitude, busiest, high_pass, smooth
+from cslsm.calibration.regression import amplitude, densest_window, high_pass, smooth
 
 _PANEL_STYLE: Any = {"font.size": 9, "axes.titlesize": 9, "text.parse_math": False}
 _ZOOM = 64  # pixels of an overlay
@@ -112,7 +112,7 @@ def recovery_figure(found: Assessment) -> Figure:
 def calibration_figure(overlays: Sequence["Overlay"]) -> Figure:
     """Draw the masks over the shots as given and as calibrated, whole and enlarged."""
     figure = Figure((10, 3), layout="constrained")
-    axes, part = figure.subplots(1, 4), busiest(overlays[1].image[..., 0], (_ZOOM, _ZOOM))
+    axes, part = figure.subplots(1, 4), densest_window(overlays[1].image[..., 0], (_ZOOM, _ZOOM))
     for number, (name, overlay) in enumerate(
         zip(("As given", "Calibrated"), overlays, strict=True)
     ):

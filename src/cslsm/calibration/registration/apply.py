@@ -1,4 +1,4 @@
-"""Putting the given masks where a `MaskRegistration` says that the camera saw them."""
+"""Applying a `MaskRegistration`: resampling the given masks onto the camera's pixels."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,12 +8,13 @@ from cslsm._types import Floats
 from cslsm.acquisition.registration import MaskRegistration
 from cslsm.acquisition.warp import places, seen_at
 
-_BLUR = 0.7  # pixels
+_BLUR = 0.7  # pixels; part of the stored format, through `MaskRegistration.kernel`
+_OUTSIDE = 0.03  # the share of a pixel beyond the masks at which it is left out (empirical)
 
 
-def placed(masks: Floats, registration: MaskRegistration) -> tuple[Floats, NDArray[np.bool_]]:
+def registered(masks: Floats, registration: MaskRegistration) -> tuple[Floats, NDArray[np.bool_]]:
     """Return the masks as the camera saw them, and the pixels, (Y, X), that lie outside them."""
-    masks = turned(masks, registration)
+    masks = reoriented(masks, registration)
     if registration.warp is not None:
         at, (width, cubic, soft) = (
             places(registration.warp, registration.frame),
@@ -23,17 +24,17 @@ def placed(masks: Floats, registration: MaskRegistration) -> tuple[Floats, NDArr
         if cubic:
             seen += np.float32(cubic) * (splined(masks, at) - seen)
         if soft:
-            seen += np.float32(soft) * softening(seen)
+            seen += np.float32(soft) * blur_term(seen)
         covered = seen_at(np.ones_like(masks[:1]), at, width)[0]
-        return np.clip(seen, 0, 1), covered < 0.97
+        return np.clip(seen, 0, 1), covered < 1 - _OUTSIDE
     seen, outside = np.zeros(masks.shape, np.float32), np.zeros(masks.shape[1:])
     for *shift, weight in registration.taps:
         seen += np.float32(weight) * np.roll(masks, shift, axis=(1, 2))
         outside += abs(weight) * ndimage.shift(0 * outside, shift, order=0, cval=1)
-    return np.maximum(seen, 0), outside > 0.03
+    return np.maximum(seen, 0), outside > _OUTSIDE
 
 
-def turned(masks: Floats, registration: MaskRegistration) -> Floats:
+def reoriented(masks: Floats, registration: MaskRegistration) -> Floats:
     """Return the masks inverted, transposed and flipped, but not yet moved."""
     return oriented(
         1 - masks if registration.inverted else masks, registration.transpose, registration.flips
@@ -53,6 +54,6 @@ def splined(masks: Floats, at: np.ndarray) -> Floats:
     return np.clip([ndimage.map_coordinates(part, at, mode="mirror") for part in parts], 0, 1)
 
 
-def softening(masks: Floats) -> Floats:
+def blur_term(masks: Floats) -> Floats:
     """Return what the blur of `MaskRegistration.kernel` adds to the masks."""
     return np.asarray(ndimage.gaussian_filter(masks, _BLUR, axes=(1, 2)) - masks)

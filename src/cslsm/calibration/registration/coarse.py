@@ -1,8 +1,9 @@
-"""Registering masks that are only flipped and shifted.
+"""Coarse mask registration, by cross-correlation of high-pass residuals.
 
-The fine grain of the mean shot is the fine grain of the summed masks. Their cross-correlation
-gives the orientation and the whole-pixel shift. A small least-squares kernel then gives the rest:
-the fraction of a pixel, and any blur that the given masks lack.
+The high-pass residual of the mean shot is that of the summed masks. `find_shift` finds their flip
+and shift, and a small least-squares kernel for the sub-pixel shift and any blur.
+`search_similarity` also finds the rotation and the magnification: it turns and scales a piece of
+the shots in steps that move its edge by under a pixel.
 """
 
 import functools
@@ -16,7 +17,7 @@ from cslsm._types import Floats
 from cslsm.acquisition.registration import MaskRegistration
 from cslsm.acquisition.warp import places, seen_at, similarity
 from cslsm.calibration.registration.apply import oriented
-from cslsm.calibration.regression import amplitude, busiest, high_pass, smooth
+from cslsm.calibration.regression import amplitude, densest_window, high_pass, smooth
 
 ORIENTATIONS: list[tuple[bool, Any]] = list(
     itertools.product((False, True), ((), (-2,), (-1,), (-2, -1)))
@@ -26,21 +27,28 @@ _OFFSETS = list(itertools.product(range(-2, 3), repeat=2))
 _BLUR = np.kron([0, 1, 6, 1, 0], [0, 1, 6, 1, 0]) / 64  # of half a pixel
 _CLEAR_PEAK = 7.0  # standard deviations; chance reaches about 5.5 among a million shifts
 _CLEAR_TAP = 4.5  # standard errors, for one of the 25 taps to enter the kernel
+_MIN_GAIN = 1e-5  # of the total sum of squares: less is rounding
+_AS_WELL = 0.7  # of the agreement in the rest of the frame (empirical)
+
+_SIDE = 96  # pixels of the piece: a step of 1° or 1.7 % moves its edge by 0.8
+_ANGLES, _ZOOM_STEP = (0, 1, -1, 2, -2, 3, -3), 1.017
+_ZOOMS, _ROUGH_ZOOMS = 3, 9  # steps each way: 5 %, and 16 % round a size that the user gave
+_CLEAR, _CERTAIN = 7.0, 11.0  # standard deviations; chance reaches about 6 among so many tries
 
 
 def find_shift(mean_shot: Floats, masks: Floats, *, with_blur: bool) -> MaskRegistration | None:
-    """Return the rig, or None when no shift or flip of the masks shows in the shots.
+    """Return the registration, or None when no shift or flip of the masks shows in the shots.
 
     `with_blur` tries an even blur as one term, which shows where its single taps are too faint.
     """
-    grain = high_pass(mean_shot)
-    spectrum = fft.rfft2(grain / amplitude(grain))
+    detail = high_pass(mean_shot)
+    spectrum = fft.rfft2(detail / amplitude(detail))
     total, best = masks.sum(axis=0), (_CLEAR_PEAK, None)
     for transpose, flips in ORIENTATIONS:
-        turned = oriented(total, transpose, flips)
-        if turned.shape != grain.shape or np.ptp(turned) < 1e-3:
+        reoriented = oriented(total, transpose, flips)
+        if reoriented.shape != detail.shape or np.ptp(reoriented) < 1e-3:
             continue
-        match = fft.irfft2(spectrum * fft.rfft2(high_pass(turned)).conj(), grain.shape)
+        match = fft.irfft2(spectrum * fft.rfft2(high_pass(reoriented)).conj(), detail.shape)
         peak = np.unravel_index(np.abs(match).argmax(), match.shape)
         height = abs(match[peak]) / (match.std() + 1e-30)
         if height > best[0]:
@@ -49,27 +57,28 @@ def find_shift(mean_shot: Floats, masks: Floats, *, with_blur: bool) -> MaskRegi
         return None
     transpose, flips, peak, inverted = best[1]
     y, x = (
-        (int(at) + size // 2) % size - size // 2 for at, size in zip(peak, grain.shape, strict=True)
+        (int(at) + size // 2) % size - size // 2
+        for at, size in zip(peak, detail.shape, strict=True)
     )
-    turned = oriented(len(masks) - total if inverted else total, transpose, flips)
+    reoriented = oriented(len(masks) - total if inverted else total, transpose, flips)
     terms = np.vstack([np.eye(len(_OFFSETS)), *[_BLUR] * with_blur])
-    taps = _fit_kernel(mean_shot, np.roll(turned, (y, x), axis=(0, 1)), (y, x), terms)
+    taps = _fit_kernel(mean_shot, np.roll(reoriented, (y, x), axis=(0, 1)), (y, x), terms)
     turns = {"inverted": inverted, "transpose": transpose, "flips": flips}
-    return MaskRegistration(masks=masks.shape, frame=grain.shape, taps=taps, **turns)
+    return MaskRegistration(masks=masks.shape, frame=detail.shape, taps=taps, **turns)
 
 
 def follows_masks(mean_shot: Floats, masks: Floats, where: np.ndarray) -> bool:
     """Say whether the pixels `where` show the masks nearly as well as the rest of the frame."""
-    grain, pattern = high_pass(mean_shot), high_pass(masks.sum(axis=0))
-    agreement = grain / amplitude(grain) * pattern
-    return bool(agreement[where].mean() > 0.7 * agreement[~where].mean())
+    detail, pattern = high_pass(mean_shot), high_pass(masks.sum(axis=0))
+    agreement = detail / amplitude(detail) * pattern
+    return bool(agreement[where].mean() > _AS_WELL * agreement[~where].mean())
 
 
 def _fit_kernel(
     shot: Floats, total: Floats, shift: tuple[int, int], terms: np.ndarray
 ) -> list[tuple[int, int, float]]:
     """Fit shot ≈ specimen × (total through a kernel), with the `terms` that clearly help."""
-    grain, fine = high_pass(shot), high_pass(total)
+    detail, fine = high_pass(shot), high_pass(total)
     shifted = np.array([np.roll(fine, offset, axis=(0, 1)) for offset in _OFFSETS])
     inner = ndimage.shift(np.ones(shot.shape), shift, order=0) > 0
     inner = ndimage.binary_erosion(inner, iterations=2)
@@ -78,10 +87,10 @@ def _fit_kernel(
     for _ in range(4):
         pattern = np.tensordot(kernel, shifted, axes=1)
         # The local strength of the pattern, unlike the brightness, owes nothing to a dark level.
-        specimen = np.maximum(smooth(grain * pattern, 3), 0) / (smooth(pattern**2, 3) + 1e-9)
-        weight = 1 / amplitude(grain - specimen * pattern)
+        specimen = np.maximum(smooth(detail * pattern, 3), 0) / (smooth(pattern**2, 3) + 1e-9)
+        weight = 1 / amplitude(detail - specimen * pattern)
         columns = terms @ (weight * specimen * shifted)[:, inner]
-        kernel = _select(columns, (weight * grain)[inner], centre) @ terms
+        kernel = _select(columns, (weight * detail)[inner], centre) @ terms
     return [
         (y + shift[0], x + shift[1], float(weight))
         for (y, x), weight in zip(_OFFSETS, kernel, strict=True)
@@ -103,54 +112,50 @@ def _select(columns: np.ndarray, target: np.ndarray, first: int) -> np.ndarray:
         tap = min(others, key=lambda tap: fit([*chosen, tap])[0])
         new_misfit, new_weights = fit([*chosen, tap])
         gain = misfit - new_misfit
-        if gain * len(target) <= _CLEAR_TAP**2 * misfit or gain < 1e-5 * total:
+        if gain * len(target) <= _CLEAR_TAP**2 * misfit or gain < _MIN_GAIN * total:
             break
         chosen, misfit, weights = [*chosen, tap], new_misfit, new_weights
     return weights / weights.sum() if weights.sum() > 0 else np.eye(len(columns))[first]
 
 
-_SIDE = 96
-_ANGLES, _ZOOM_STEP = (0, 1, -1, 2, -2, 3, -3), 1.017
-_ZOOMS, _ROUGH_ZOOMS = 3, 9  # steps each way: 5 %, and 16 % round a size that the user gave
-_CLEAR, _CERTAIN = 7.0, 11.0  # standard deviations; chance reaches about 6 among so many tries
-
-
-class Start(NamedTuple):
-    """A rig that is right to about half a pixel, within `reach` pixels of the place `near`."""
+class InitialGuess(NamedTuple):
+    """A registration that is right to about half a pixel, within `reach` pixels of `near`."""
 
     registration: MaskRegistration
     near: np.ndarray
     reach: float
 
 
-def search(shots: Floats, masks: Floats, mirror_size: float | None) -> Start | None:
+def search_similarity(
+    shots: Floats, masks: Floats, mirror_size: float | None
+) -> InitialGuess | None:
     """Return the best match, or None when the masks do not show in the shots."""
     size, frame = mirror_size or 1, shots.shape[1:]
     # Both are brought to the coarser of the two grids.
     pixel, mirror = max(size, 1), max(1 / size, 1)
-    grains = [high_pass(shot) for shot in _coarsened(shots, pixel)]
-    piece = busiest(np.abs(grains).mean(axis=0) ** 0.5, (_SIDE, _SIDE))
-    grain = np.mean([each / amplitude(each) for each in grains], axis=0)[piece]
+    details = [high_pass(shot) for shot in _coarsened(shots, pixel)]
+    piece = densest_window(np.abs(details).mean(axis=0) ** 0.5, (_SIDE, _SIDE))
+    detail = np.mean([each / amplitude(each) for each in details], axis=0)[piece]
     total = masks.sum(axis=0)
 
     @functools.cache
     def spectrum(orientation: int) -> tuple[np.ndarray, tuple[int, ...]]:
-        turned = _coarsened(oriented(total, *ORIENTATIONS[orientation])[None], mirror)[0]
-        shape = tuple(map(fft.next_fast_len, np.maximum(turned.shape, grain.shape).tolist()))
-        return fft.rfft2(high_pass(turned).astype(np.float32), shape), shape
+        reoriented = _coarsened(oriented(total, *ORIENTATIONS[orientation])[None], mirror)[0]
+        shape = tuple(map(fft.next_fast_len, np.maximum(reoriented.shape, detail.shape).tolist()))
+        return fft.rfft2(high_pass(reoriented).astype(np.float32), shape), shape
 
     @functools.cache
     def template(angle: int, zoom: int) -> np.ndarray:
-        middle = (grain.shape[0] - 1) / 2, (grain.shape[1] - 1) / 2
-        at = places(similarity(-angle, _ZOOM_STEP**-zoom, middle), grain.shape)
-        return np.asarray(ndimage.map_coordinates(grain, at, np.float32, order=1))
+        middle = (detail.shape[0] - 1) / 2, (detail.shape[1] - 1) / 2
+        at = places(similarity(-angle, _ZOOM_STEP**-zoom, middle), detail.shape)
+        return np.asarray(ndimage.map_coordinates(detail, at, np.float32, order=1))
 
     @functools.cache
     def match(angle: int, zoom: int, orientation: int) -> tuple[float, bool, np.ndarray]:
         pattern, shape = spectrum(orientation)
         found = fft.irfft2(pattern * fft.rfft2(template(angle, zoom), shape).conj(), shape)
         peak = np.unravel_index(np.abs(found).argmax(), shape)
-        middle = np.add(peak, np.subtract(grain.shape, 1) / 2) % shape
+        middle = np.add(peak, np.subtract(detail.shape, 1) / 2) % shape
         return abs(found[peak]) / (found.std() + 1e-30), bool(found[peak] < 0), middle
 
     most = _ROUGH_ZOOMS if mirror_size else _ZOOMS
@@ -180,7 +185,7 @@ def search(shots: Floats, masks: Floats, mirror_size: float | None) -> Start | N
         warp=warp.ravel().tolist(),
         kernel=(1 / size, 0, 0),
     )
-    return Start(registration, near, pixel * _SIDE / 2)
+    return InitialGuess(registration, near, pixel * _SIDE / 2)
 
 
 def _coarsened(frames: Floats, factor: float) -> Floats:

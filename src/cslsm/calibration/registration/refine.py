@@ -1,7 +1,7 @@
-"""Refining where the masks lie, to a hundredth of a pixel.
+"""Refining the affine mask registration (shift, rotation, magnification), to 0.01 pixels.
 
-Gauss–Newton steps move the masks until planes of specimen, fitted anew to each patch, explain the
-shots best. What then differs from a plain value by no more than its error is set to that value,
+Gauss–Newton steps move the masks until local regressions, fitted anew to each patch, explain the
+shots best. What then differs from a nominal value by no more than its error is set to that value,
 since an error of a few hundredths of a pixel already shows in a clean result.
 """
 
@@ -10,8 +10,8 @@ import numpy as np
 from cslsm._types import Floats
 from cslsm.acquisition.registration import MaskRegistration
 from cslsm.acquisition.warp import places, seen_at, similarity
-from cslsm.calibration.registration.apply import placed, softening, splined, turned
-from cslsm.calibration.registration.coarse import Start
+from cslsm.calibration.registration.apply import blur_term, registered, reoriented, splined
+from cslsm.calibration.registration.coarse import InitialGuess
 from cslsm.calibration.regression import Fit, Patches, high_pass
 
 # The unknowns. The linear part is cos ± stretch on its diagonal, and shear ± sin off it.
@@ -26,20 +26,27 @@ _TO_WARP = np.array(
         [0, 0, 0, 0, 0, 1],
     ]
 )
-_PATCHES = 300
+_PATCHES = 300  # the sample, to bound the time
+_MIN_FREEDOM = 10  # degrees of freedom of a patch's residual, for its variance to be a weight
+_GROWTH = 2.5  # how far beyond the part that it saw a fit holds (empirical)
+_MOVED = 0.07  # pixels, of the first Gauss–Newton step (empirical)
+_KERNEL_LIMITS = [0.02, 0, -1], [16, 1, 2]  # of the width, the cubic share and the blur
+_DAMPING = np.array([100.0] * 4 + [2.0] * 5)  # 1/σ of a prior on each step: 1 %, and half a pixel
 _CLEAR = 4.5  # standard errors, which neighbouring residuals make too small
 _STEP = 0.25  # of a finite difference, in mirrors: wide enough to smooth over their edges
 
 
-def refine(shots: Floats, masks: Floats, usable: np.ndarray, start: Start) -> MaskRegistration:
-    """Return the rig near `start` that explains the shots best."""
+def refine(
+    shots: Floats, masks: Floats, usable: np.ndarray, start: InitialGuess
+) -> MaskRegistration:
+    """Return the registration near `start` that explains the shots best."""
     problem = _Problem(shots, masks, usable, start)
     free, reach = list(range(_WIDTH)), start.reach
     while True:  # each fit holds a little beyond the part that it saw
-        problem.settle(free, reach, 4)
+        problem.converge(free, reach, 4)
         if reach > max(shots.shape[1:]):
             break
-        reach *= 2.5
+        reach *= _GROWTH
     # The kernel's terms mimic each other, so each must earn its place alone.
     kernel = [_WIDTH, _CUBIC, _SOFT]
     problem.values[_WIDTH] = np.hypot(*problem.values[:_STRETCH])
@@ -47,15 +54,15 @@ def refine(shots: Floats, masks: Floats, usable: np.ndarray, start: Start) -> Ma
         steps, errors = problem.step(kernel, reach, singly=True)
         if np.abs(steps / errors).max() < _CLEAR:
             break
-        problem.settle([kernel.pop(int(np.abs(steps / errors).argmax()))], reach, 3)
-        problem.settle(free, reach, 1)
-    errors = problem.settle(free, reach, 2)
+        problem.converge([kernel.pop(int(np.abs(steps / errors).argmax()))], reach, 3)
+        problem.converge(free, reach, 1)
+    errors = problem.converge(free, reach, 2)
     for group in ((_STRETCH, _SHEAR), (_COS, _SIN), (_Y, _X)):
-        plain = problem.plain()
-        if np.all((np.abs(problem.values - plain) < _CLEAR * errors)[list(group)]):
-            problem.values[list(group)] = plain[list(group)]
+        nominal = problem.nominal()
+        if np.all((np.abs(problem.values - nominal) < _CLEAR * errors)[list(group)]):
+            problem.values[list(group)] = nominal[list(group)]
             free = [number for number in free if number not in group]
-            errors = problem.settle(free, reach, 1)
+            errors = problem.converge(free, reach, 1)
     if _COS not in free and _WIDTH in kernel:
         problem.values[_WIDTH] = problem.values[_COS]
     return problem.registration()
@@ -69,17 +76,22 @@ def has_moved(shots: Floats, masks: Floats, usable: np.ndarray) -> bool:
         masks=masks.shape, frame=frame, warp=similarity(0, 1, tuple(middle)).tolist()
     )
     problem = _Problem(
-        shots[:: -(-len(shots) // 8)], masks, usable, Start(registration, middle, np.inf)
+        shots[:: -(-len(shots) // 8)], masks, usable, InitialGuess(registration, middle, np.inf)
     )
     moves, errors = problem.step(free, np.inf)
     pixels = np.abs(moves) * [max(frame) / 2, max(frame) / 2, 1, 1]
-    return bool(np.any((np.abs(moves) > _CLEAR * errors) & (pixels > 0.07)))
+    return bool(np.any((np.abs(moves) > _CLEAR * errors) & (pixels > _MOVED)))
 
 
 class _Problem:
-    def __init__(self, shots: Floats, masks: Floats, usable: np.ndarray, start: Start) -> None:
+    def __init__(
+        self, shots: Floats, masks: Floats, usable: np.ndarray, start: InitialGuess
+    ) -> None:
         self._shots, self._masks = shots / np.float32(np.abs(shots).max() or 1), masks
-        self._turned, self._usable = np.ascontiguousarray(turned(masks, start.registration)), usable
+        self._turned, self._usable = (
+            np.ascontiguousarray(reoriented(masks, start.registration)),
+            usable,
+        )
         self._start, self._all = start, Patches.over(shots.shape[1:], len(masks))
         self.values = np.append(
             np.linalg.solve(_TO_WARP, start.registration.warp or ()), start.registration.kernel
@@ -91,23 +103,23 @@ class _Problem:
             update={"warp": tuple(warp), "kernel": tuple(kernel)}
         )
 
-    def plain(self) -> np.ndarray:
-        """The nearest values of an ideal rig: square, with whole pixels for a mirror."""
-        plain, pitch = np.zeros_like(self.values), float(np.hypot(*self.values[:_STRETCH]))
-        plain[_COS] = 1 / round(1 / pitch) if pitch < 1 else round(pitch)
+    def nominal(self) -> np.ndarray:
+        """The nearest values of an ideal instrument: square, with whole pixels for a mirror."""
+        nominal, pitch = np.zeros_like(self.values), float(np.hypot(*self.values[:_STRETCH]))
+        nominal[_COS] = 1 / round(1 / pitch) if pitch < 1 else round(pitch)
         # The first pixel's corner then lies on a corner of the finer of the two grids.
-        corner = self.values[_Y:_WIDTH] + 0.5 - plain[_COS] * np.divide(self._usable.shape, 2)
-        grid = min(plain[_COS], 1)
-        plain[_Y:_WIDTH] = self.values[_Y:_WIDTH] + np.round(corner / grid) * grid - corner
-        return plain
+        corner = self.values[_Y:_WIDTH] + 0.5 - nominal[_COS] * np.divide(self._usable.shape, 2)
+        grid = min(nominal[_COS], 1)
+        nominal[_Y:_WIDTH] = self.values[_Y:_WIDTH] + np.round(corner / grid) * grid - corner
+        return nominal
 
-    def settle(self, free: list[int], reach: float, most: int) -> np.ndarray:
+    def converge(self, free: list[int], reach: float, most: int) -> np.ndarray:
         """Step the `free` unknowns until they rest, and return the standard errors of all."""
         errors = np.zeros_like(self.values)
         for _ in range(most if free else 0):
             step, errors[free] = self.step(free, reach)
             self.values[free] += step
-            self.values[_WIDTH:] = np.clip(self.values[_WIDTH:], [0.02, 0, -1], [16, 1, 2])
+            self.values[_WIDTH:] = np.clip(self.values[_WIDTH:], *_KERNEL_LIMITS)
             if np.all(np.abs(step) < errors[free]):
                 break
         return errors
@@ -121,21 +133,23 @@ class _Problem:
         if not len(patches):
             return np.zeros(len(free)), np.ones(len(free))
         registration = self.registration()
-        seen, outside = placed(self._masks, registration)
+        seen, outside = registered(self._masks, registration)
         fit = Fit(patches, self._shots, seen, self._usable & ~outside)
         # The floor keeps a patch that is exactly flat from being the only one.
         variance = fit.variance + 1e-3 * fit.variance.mean() + 1e-14
-        weight = ((fit.spare > 10)[:, None] / np.sqrt(variance))[:, None]
+        weight = ((fit.spare > _MIN_FREEDOM)[:, None] / np.sqrt(variance))[:, None]
         changes = self._changes(registration, fit, patches, free)
-        design, probes = (
+        design, instruments = (
             np.array([(weight * fit.unexplained(light)).ravel() for light in column])
             for column in zip(*changes, strict=True)
         )
         # A weak pull to where they are holds the unknowns that the shots say nothing of.
-        pull = np.diag(np.array([100.0] * 4 + [2.0] * 5)[free] ** 2)
-        inverse = np.linalg.inv(probes @ design.T * (np.eye(len(free)) if singly else 1) + pull)
-        errors = np.diag(inverse @ (probes @ probes.T + pull) @ inverse.T) ** 0.5
-        return inverse @ (probes @ (weight * fit.residual).ravel()), errors
+        damping = np.diag(_DAMPING[free] ** 2)
+        inverse = np.linalg.inv(
+            instruments @ design.T * (np.eye(len(free)) if singly else 1) + damping
+        )
+        errors = np.diag(inverse @ (instruments @ instruments.T + damping) @ inverse.T) ** 0.5
+        return inverse @ (instruments @ (weight * fit.residual).ravel()), errors
 
     def _changes(
         self, registration: MaskRegistration, fit: Fit, patches: Patches, free: list[int]
@@ -143,7 +157,8 @@ class _Problem:
         """Return how the light changes with each free unknown, and what to look for it with.
 
         Blurred masks would fit a specimen's own detail better, and least squares would choose them.
-        So the kernel is judged by the mean slice's grain alone, as an instrumental variable.
+        So the kernel is judged by the mean slice's high-pass residual, as an instrumental
+        variable.
         """
         at, width, masks = (
             places(registration.warp or (), registration.frame),
@@ -165,10 +180,10 @@ class _Problem:
         by_kernel = {
             _WIDTH: lambda: (seen_at(masks, at, width + _STEP) - sharp) / _STEP,
             _CUBIC: lambda: splined(masks, at) - sharp,
-            _SOFT: lambda: softening(sharp),
+            _SOFT: lambda: blur_term(sharp),
         }
         found = [(changes[number],) * 2 for number in free if number < _WIDTH]
         for change in (by_kernel[number]() for number in free if number >= _WIDTH):
-            grain = patches.cut(high_pass(change.sum(axis=0))[None])
-            found.append((fit.through(change), grain * fit.mean_slice))
+            detail = patches.cut(high_pass(change.sum(axis=0))[None])
+            found.append((fit.through(change), detail * fit.mean_slice))
         return found

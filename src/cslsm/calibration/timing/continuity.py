@@ -1,4 +1,9 @@
-"""The ways in which shots may have been taken."""
+"""Two measures of how continuous in time the slices are, under each sequence of the masks.
+
+`Jumps` compares consecutive coarse slices. `prediction_errors` takes the specimen for a Gaussian
+process: with K the covariance of the shots b, the leave-one-out error at a pixel is K⁻¹b there,
+over K⁻¹'s diagonal. Its arrays are (Y, shots or slices, X).
+"""
 
 from typing import NamedTuple
 
@@ -9,8 +14,19 @@ from scipy.sparse.linalg import LinearOperator, cg
 from cslsm._types import Floats
 from cslsm.acquisition.microscope import Microscope, Shutter
 from cslsm.acquisition.timing import mask_order, row_delays
-from cslsm.calibration.regression import standard_errors
+from cslsm.calibration.regression import z_score
 from cslsm.calibration.timing.slices import SliceEstimate
+
+BLOCK = (2, 8)
+"""Of a `SliceEstimate`. It has few rows, since each has its own delay."""
+
+# Empirical.
+_LATERAL, _AXIAL = 2.0, 3.0  # the specimen's correlation lengths, in pixels and slices
+_UNEXPLAINED = 0.3  # the variance of noise and texture, against that of the smooth part
+_ITERATIONS, _BLOCK = 6, 8  # of conjugate gradients, and the side of a block in pixels
+_ERROR_WEIGHT = 0.3  # of the estimate's variance, as the floor of a jump
+_SMOOTH_SHARE = 0.93  # what the preconditioner removes of the smooth part
+_ERROR_FLOOR = 0.05  # keeps empty blocks from dominating the logarithm
 
 
 class Sequence(NamedTuple):
@@ -32,24 +48,24 @@ class Sequence(NamedTuple):
         first, ratio = self.order[0], len(self.order)
         if self.order[1] == (first + 1) % ratio:
             return f"each shot starts at mask {first}"
-        return "they run backwards" + f", from mask {first}" * (first != ratio - 1)
-
-
-BLOCK = (2, 8)
-"""Of a sketch. It has few rows, since each has its own delay."""
+        return (
+            "they run backwards" if first == ratio - 1 else f"they run backwards, from mask {first}"
+        )
 
 
 class Jumps:
-    """How much each two slices differ, in each block of a sketch."""
+    """How much each two slices differ, in each block of a `SliceEstimate`."""
 
-    def __init__(self, sketch: SliceEstimate, microscope: Microscope) -> None:
-        self._sketch, self._microscope = sketch, microscope
-        slices, error = (_blocks(x) for x in (sketch.slices, sketch.error[:, None]))
+    def __init__(self, estimate: SliceEstimate, microscope: Microscope) -> None:
+        self._estimate, self._microscope = estimate, microscope
+        slices, error = (_blocks(x) for x in (estimate.slices, estimate.error[:, None]))
         unit = np.float32(np.abs(slices).max() or 1)
         slices, error = slices / unit, error.sum(axis=-1) / unit / unit
         products = slices @ slices.mT
         size = np.einsum("...ii->...i", products)
-        floor = 0.3 * np.repeat(error, sketch.slices.shape[1], axis=-1) + np.float32(1e-9)
+        floor = _ERROR_WEIGHT * np.repeat(error, estimate.slices.shape[1], axis=-1) + np.float32(
+            1e-9
+        )
         squares = np.maximum(size[..., None] + size[..., None, :] - 2 * products, 0)
         size = size + floor
         self._relative = np.sqrt(squares / (size[..., None] + size[..., None, :]))
@@ -66,16 +82,16 @@ class Jumps:
 
     def continuity(self) -> float:
         """Return by how many standard errors the next mask's slice is more alike than a far one."""
-        count, ratio = self._sketch.slices.shape[:2]
+        count, ratio = self._estimate.slices.shape[:2]
         own = np.arange(count * ratio)
         near, far = (own - own % ratio + (own + masks) % ratio for masks in (1, ratio // 2))
         gain = (self._relative[..., own, far] - self._relative[..., own, near]).sum(axis=-1)
-        return standard_errors(gain)
+        return z_score(gain)
 
     def alternation(self, sequence: Sequence) -> float:
         """Return by how many standard errors two shots' inner slices are more alike than the outer.
 
-        Masks that reverse put a mask beside itself, where the sketch's own errors cancel and so
+        Masks that reverse put a mask beside itself, where the estimate's own errors cancel and so
         flatter them. Both pairs here have that advantage.
         """
         path, ratio = self._path(np.array([sequence.order]), *sequence[1:])[0], len(sequence.order)
@@ -83,11 +99,11 @@ class Jumps:
         first, last = path[:, ::ratio], path[:, ratio - 1 :: ratio]
         outer = self._relative[band, :, first[:, :-1], last[:, 1:]]
         gain = (outer - self._relative[band, :, last[:, :-1], first[:, 1:]]).sum(axis=1)
-        return standard_errors(gain)
+        return z_score(gain)
 
     def lead(self, rival: Sequence, held: Sequence) -> tuple[float, float]:
         """Return by how many standard errors the relative and the absolute jumps favour `rival`."""
-        relative, absolute = map(standard_errors, self._by_block(held) - self._by_block(rival))
+        relative, absolute = map(z_score, self._by_block(held) - self._by_block(rival))
         return relative, absolute
 
     def light_of_missing(self, orders: np.ndarray, shutter: Shutter | None) -> np.ndarray:
@@ -103,12 +119,12 @@ class Jumps:
         return np.array([x[band, :, a, b].sum(axis=1, dtype=float).ravel() for x in self._jumps])
 
     def _path(self, orders: np.ndarray, shutter: Shutter | None, reverse: bool) -> np.ndarray:
-        """Return the sketch's slices in the order of time, for each order and band of rows."""
-        sketch, timing = self._sketch, Sequence((), shutter, reverse).timing(self._microscope)
-        count, ratio = sketch.slices.shape[:2]
-        middles = sketch.first_row + BLOCK[0] * (2 * np.arange(len(self._relative)) + 1)
-        delays, steps = row_delays(sketch.rows, ratio, timing)[middles], np.arange(count * ratio)
-        shown = mask_order(sketch.first_shot * ratio + delays[:, None] + steps, ratio, timing)
+        """Return the estimate's slices in the order of time, for each order and band of rows."""
+        estimate, timing = self._estimate, Sequence((), shutter, reverse).timing(self._microscope)
+        count, ratio = estimate.slices.shape[:2]
+        middles = estimate.first_row + BLOCK[0] * (2 * np.arange(len(self._relative)) + 1)
+        delays, steps = row_delays(estimate.rows, ratio, timing)[middles], np.arange(count * ratio)
+        shown = mask_order(estimate.first_shot * ratio + delays[:, None] + steps, ratio, timing)
         return np.asarray(steps // ratio * ratio + orders[:, shown])
 
 
@@ -119,24 +135,24 @@ def _blocks(frames: np.ndarray) -> np.ndarray:
     return cut.transpose(1, 3, 0, 2, 4).reshape(rows, columns, len(cut), -1)
 
 
-_ACROSS, _ALONG = 2.0, 3.0  # the specimen's correlation lengths, in pixels and slices
-_UNEXPLAINED = 0.3  # the variance of noise and grain, against that of the smooth part
-_ITERATIONS, _BLOCK = 6, 8
-
-
 def prediction_errors(
-    sketch: SliceEstimate, sequence: Sequence, microscope: Microscope
+    estimate: SliceEstimate, sequence: Sequence, microscope: Microscope
 ) -> np.ndarray:
-    """Return the logarithm of the error in each block of the shots that were sketched."""
-    (count, rows, columns), ratio = sketch.rest.shape, len(sketch.masks)
+    """Return the logarithm of the error in each block of the shots of the `estimate`."""
+    (count, rows, columns), ratio = estimate.residual.shape, len(estimate.masks)
     timing = sequence.timing(microscope)
-    delays = row_delays(sketch.rows, ratio, timing)[sketch.first_row :][:rows]
+    delays = row_delays(estimate.rows, ratio, timing)[estimate.first_row :][:rows]
     steps = np.arange(count * ratio + delays.max())
-    shown = np.take(sequence.order, mask_order(sketch.first_shot * ratio + steps, ratio, timing))
-    unit = np.abs(sketch.rest).max() + np.float32(1e-30)
-    masks, mean, rest, valid = (
+    shown = np.take(sequence.order, mask_order(estimate.first_shot * ratio + steps, ratio, timing))
+    unit = np.abs(estimate.residual).max() + np.float32(1e-30)
+    masks, mean, residual, valid = (
         x.swapaxes(0, 1)
-        for x in (sketch.masks[shown], sketch.mean / unit, sketch.rest / unit, sketch.valid)
+        for x in (
+            estimate.masks[shown],
+            estimate.mean / unit,
+            estimate.residual / unit,
+            estimate.valid,
+        )
     )
 
     # Each slice's place, in shots, against the middle of each shot: (Y, shots, slices).
@@ -145,8 +161,8 @@ def prediction_errors(
     between_shots = (near / near.sum(axis=1, keepdims=True)).mT
 
     # The process is what the slices hold beyond the shots' means, and is as large as their rest.
-    left = valid * (rest + exposed @ (masks * ((exposed.mT - between_shots) @ mean)))
-    size = np.sqrt(ndimage.gaussian_filter(rest**2, 2.5, axes=(0, 2)))
+    left = valid * (residual + exposed @ (masks * ((exposed.mT - between_shots) @ mean)))
+    size = np.sqrt(ndimage.gaussian_filter(residual**2, 2.5, axes=(0, 2)))
     size += 0.1 * size.mean() + 1e-6
     masks = masks * np.sqrt(between_shots @ size**2)
     variance = exposed @ masks**2 + 1e-3 * size**2
@@ -156,7 +172,7 @@ def prediction_errors(
         : rows - rows % _BLOCK, : columns - columns % _BLOCK
     ]
     blocks = errors.reshape(rows // _BLOCK, _BLOCK, -1, _BLOCK).mean(axis=(1, 3))
-    return np.asarray(np.log(blocks + 0.05).ravel(), float)
+    return np.asarray(np.log(blocks + _ERROR_FLOOR).ravel(), float)
 
 
 def _solve(
@@ -164,21 +180,21 @@ def _solve(
 ) -> Floats:
     """Return K⁻¹·shots, roughly."""
     y, z, x = (np.abs(np.subtract.outer(*[np.arange(n, dtype="f4")] * 2)) for n in masks.shape)
-    along = (1 + z / _ALONG) * np.exp(-z / _ALONG)
-    down, across, spread = _bell(y / _ACROSS), _bell(x / _ACROSS), np.sqrt(variance)
+    axial = (1 + z / _AXIAL) * np.exp(-z / _AXIAL)
+    down, across, std = _bell(y / _LATERAL), _bell(x / _LATERAL), np.sqrt(variance)
 
     def covariance(flat: Floats) -> Floats:
         weights = flat.reshape(shots.shape)
-        volume = along @ (masks * (exposed.mT @ (valid * weights)))
+        volume = axial @ (masks * (exposed.mT @ (valid * weights)))
         volume = np.tensordot(down, np.tensordot(volume, across, 1), 1)
         return np.asarray(valid * (exposed @ (masks * volume)) + _UNEXPLAINED * variance * weights)
 
     def precondition(
         flat: Floats,
     ) -> Floats:  # what is smooth in a shot has by far the most variance
-        even = flat.reshape(shots.shape) / spread
-        smooth = ndimage.gaussian_filter(even, 0.7 * _ACROSS, axes=(0, 2), truncate=2.5)
-        return np.asarray((even - 0.93 * smooth) / spread)
+        even = flat.reshape(shots.shape) / std
+        smooth = ndimage.gaussian_filter(even, 0.7 * _LATERAL, axes=(0, 2), truncate=2.5)
+        return np.asarray((even - _SMOOTH_SHARE * smooth) / std)
 
     matrix, guess = (
         LinearOperator((shots.size,) * 2, f, dtype=np.float32) for f in (covariance, precondition)

@@ -10,24 +10,26 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from cslsm.acquisition.microscope import Microscope, Shutter
-from cslsm.calibration.regression import standard_errors
+from cslsm.calibration.regression import z_score
 from cslsm.calibration.timing.continuity import BLOCK, Jumps, Sequence, prediction_errors
 from cslsm.calibration.timing.slices import SliceEstimate
 
 _SHUTTERS = None, *get_args(Shutter)
-# All in standard errors.
+_MIN_BLOCKS = 16  # for a standard error
+# All in standard errors, and empirical.
 _TO_WARN, _TO_CORRECT, _SAFE = 2.2, 1.5, 1.0
 _CLEAR, _AGREES, _CERTAIN = 2.5, 0.5, 4.0
+_DECISIVE = 1.5  # the further lead at which one measure of the jumps needs no second
 _CONTINUOUS = 2.0  # below this, the specimen changes too fast with depth to show any order
 _SHORTLIST = 6, 2  # by the relative jumps, and by the absolute ones
 # Jumps are fooled by faint slices. Predictions are fooled by an order that joins the empty ends of
-# two shots, so their say is capped: most of all for a mirror image, which differs in nothing else.
+# two shots, so their weight is capped: most for a mirror image, which differs in nothing else.
 # On 17 volumes, the mix chose wrongly a sixteenth as often as jumps alone.
 _PREDICTIONS, _JUMPS = 0.4, 0.6
 _CAP, _MIRROR_CAP = 5.0, 2.0
 
 
-class Verdict(NamedTuple):
+class SequenceCheck(NamedTuple):
     """What the shots say of the sequence that was given."""
 
     better: Sequence | None = None
@@ -36,22 +38,22 @@ class Verdict(NamedTuple):
     """The shots tell the better order, or else the given one, from all others."""
 
 
-def judge_sequence(sketch: SliceEstimate, microscope: Microscope) -> Verdict:
+def check_sequence(estimate: SliceEstimate, microscope: Microscope) -> SequenceCheck:
     """Weigh the given sequence against late starts, backward runs, reversals and shutters."""
-    count, ratio, rows, columns = sketch.slices.shape
-    if count < 2 or ratio < 3 or (rows // BLOCK[0]) * (columns // BLOCK[1]) < 16:
-        return Verdict()
-    jumps, plain = Jumps(sketch, microscope), np.arange(ratio)
+    count, ratio, rows, columns = estimate.slices.shape
+    if count < 2 or ratio < 3 or (rows // BLOCK[0]) * (columns // BLOCK[1]) < _MIN_BLOCKS:
+        return SequenceCheck()
+    jumps, plain = Jumps(estimate, microscope), np.arange(ratio)
     orders = np.array([np.roll(way, -late) for way in (plain, plain[::-1]) for late in plain])
     given = Sequence(tuple(range(ratio)), microscope.rolling_shutter, microscope.reverse_masks)
     if given.shutter and given.reverse_masks:
-        return Verdict(found := _by_missing_masks(jumps, orders, given), bool(found))
+        return SequenceCheck(found := _by_missing_masks(jumps, orders, given), bool(found))
     if ratio > 3 and jumps.continuity() < _CONTINUOUS:
-        return Verdict()
-    errors = functools.cache(lambda sequence: prediction_errors(sketch, sequence, microscope))
+        return SequenceCheck()
+    errors = functools.cache(lambda sequence: prediction_errors(estimate, sequence, microscope))
 
     def lead(rival: Sequence, held: Sequence) -> float:
-        predicted = standard_errors(errors(held) - errors(rival))
+        predicted = z_score(errors(held) - errors(rival))
         if (
             rival.shutter != held.shutter
         ):  # late rows may span a flyback, which jumps hold against it
@@ -72,8 +74,8 @@ def judge_sequence(sketch: SliceEstimate, microscope: Microscope) -> Verdict:
         margin = margins[chosen]
     may_reverse = ratio > 3 and not (given.shutter or chosen.shutter)
     if may_reverse and (reversal := _or_reversed(jumps, orders, given, chosen)) != chosen:
-        return Verdict(reversal, True)
-    return Verdict(None if chosen == given else chosen, margin > _SAFE)
+        return SequenceCheck(reversal, True)
+    return SequenceCheck(None if chosen == given else chosen, margin > _SAFE)
 
 
 def _shortlist(jumps: Jumps, orders: np.ndarray, timing: Sequence) -> list[Sequence]:
@@ -90,7 +92,7 @@ def _or_reversed(jumps: Jumps, orders: np.ndarray, given: Sequence, chosen: Sequ
 
     def beats(rival: Sequence, held: Sequence, errors: float) -> bool:
         relative, absolute = jumps.lead(rival, held)
-        return relative > errors and (absolute > _AGREES or relative > errors + 1.5)
+        return relative > errors and (absolute > _AGREES or relative > errors + _DECISIVE)
 
     simpler = given._replace(reverse_masks=not given.reverse_masks)
     rival = _shortlist(jumps, orders, simpler)[0]
@@ -106,6 +108,6 @@ def _by_missing_masks(jumps: Jumps, orders: np.ndarray, given: Sequence) -> Sequ
     """
     light = jumps.light_of_missing(orders, given.shutter)
     best = int(light.sum(axis=1).argmin())
-    if standard_errors(light[0] - light[best]) <= _CERTAIN:
+    if z_score(light[0] - light[best]) <= _CERTAIN:
         return None
     return given._replace(order=tuple(orders[best].tolist()))

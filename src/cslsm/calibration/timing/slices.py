@@ -1,4 +1,4 @@
-"""A quick, blurred look at every slice, which assumes nothing about their order."""
+"""A matched-filter estimate of every slice, which assumes nothing about their order."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,15 +7,16 @@ import numpy as np
 from scipy import ndimage
 
 from cslsm._types import Floats
-from cslsm.calibration.regression import busiest
+from cslsm.calibration.regression import densest_window
 
 _BLUR = 2.0  # pixels
-_SLICES, _VOXELS = 60, 1_000_000
+_SLICES, _VOXELS = 60, 1_000_000  # the sample, to bound the time
+_SHRINKAGE = 0.8  # of the noisy part of the estimate (empirical)
 
 
 @dataclass(frozen=True)
 class SliceEstimate:
-    """The busiest part of some consecutive shots, at half the resolution."""
+    """The brightest part of some consecutive shots, at half the resolution."""
 
     slices: Floats
     """(N, R, y, x): what each shot saw under each mask."""
@@ -25,7 +26,7 @@ class SliceEstimate:
     """This and the next three are at the full resolution."""
     mean: Floats
     """Each shot's mean slice."""
-    rest: Floats
+    residual: Floats
     """What that leaves of the shot."""
     valid: np.ndarray
     first_shot: int
@@ -42,16 +43,18 @@ class SliceEstimate:
         run = slice(first := int(light.argmax()), first + count)
         side = int(np.sqrt(_VOXELS / count / ratio)) // 4
         energy = np.sqrt(np.abs(shots[run, ::4, ::4])).sum(axis=0)
-        y, x = (slice(4 * s.start, 4 * s.stop) for s in busiest(energy, (side, side)))
+        y, x = (slice(4 * s.start, 4 * s.stop) for s in densest_window(energy, (side, side)))
         shots, masks, valid = shots[run, y, x], masks[:, y, x], valid[run, y, x]
 
         coverage, pattern = masks.sum(axis=0) * valid, masks - masks.mean(axis=0)
         mean = _blurred(shots, 1) / (_blurred(coverage, 1) + 1e-3)
-        rest, contrast = shots - mean * coverage, _coarse(np.mean(pattern**2, axis=0)) + 1e-3
-        slices = _coarse(mean)[:, None] + 0.8 * _coarse(rest[:, None] * pattern) / contrast
-        error = _coarse(rest**2) / (4 * np.pi * _BLUR**2 * contrast)
+        residual, contrast = shots - mean * coverage, _coarse(np.mean(pattern**2, axis=0)) + 1e-3
+        slices = (
+            _coarse(mean)[:, None] + _SHRINKAGE * _coarse(residual[:, None] * pattern) / contrast
+        )
+        error = _coarse(residual**2) / (4 * np.pi * _BLUR**2 * contrast)
         place = first_shot + first, y.start, rows
-        return cls(slices, error.astype(np.float32), masks, mean, rest, valid, *place)
+        return cls(slices, error.astype(np.float32), masks, mean, residual, valid, *place)
 
 
 def _blurred(frames: np.ndarray, sigma: float) -> Floats:
