@@ -93,7 +93,7 @@ def trust():
     viewer, dock = open_dock("Reconstruct")
     press(dock, dock.run_button)
     press(dock, dock.trust.assess)
-    injected = viewer.layers["Probes, planted"]
+    injected = viewer.layers["Probes, injected"]
     depth = (injected.data.sum((1, 2)) * dock.display.results.volume.data.sum((1, 2))).argmax()
     viewer.dims.set_point(0, injected.data_to_world([depth, 0, 0])[0])
     picture(viewer).save(IMAGES / "trust.png")

@@ -48,7 +48,7 @@ def test_a_run_is_shown_in_reused_and_calibrated_layers(display, tv, shots, mask
     np.testing.assert_array_equal(volume.data, cslsm.reconstruct(10 * shots, masks).volume)
 
 
-def test_the_mip_steps_aside_in_3d_and_in_side_views(display):
+def test_the_mip_is_hidden_in_3d_and_in_side_views(display):
     display.run()
     dims, mip = display.viewer.dims, display.results.mip
     beside = mip.extent.world.copy()
@@ -89,7 +89,7 @@ def test_deleting_a_layer_in_mid_run_ends_the_job_and_its_status(display, gate, 
     assert (job.error, len(gate.sigmas), jobs.status.text) == (None, 21, "")
 
 
-def test_deleting_a_result_lets_it_go(display):
+def test_deleting_a_result_layer_discards_the_run(display):
     volume = display.run()
     display.workspace.explorer.keep()
     display.settle(lambda: display.viewer.layers.remove(volume))
@@ -98,7 +98,7 @@ def test_deleting_a_result_lets_it_go(display):
     assert (len(display.viewer.layers), display.workspace.runs.kept) == (3, [])
 
 
-def test_a_typed_voxel_size_calibrates_the_inputs_and_all_that_came_of_them(display, shots, masks):
+def test_a_typed_voxel_size_calibrates_the_inputs_and_results(display, shots, masks):
     viewer, workspace = display.viewer, display.workspace
     display.settle(viewer.layers.clear)
     viewer.add_image(shots, name="shots")
@@ -133,7 +133,7 @@ def test_masks_take_the_units_of_the_shots_and_a_useful_contrast(display, masks)
 
 
 @pytest.mark.parametrize("whole_first", [True, False])
-def test_the_preview_lies_where_the_rectangle_does_with_the_rest_around_it(
+def test_the_preview_lies_where_the_rectangle_does_over_the_overview(
     display, shots, masks, tv, whole_first
 ):
     inputs, layers = display.workspace.inputs, display.viewer.layers
@@ -172,7 +172,7 @@ def test_multiscale_and_dask_layers_are_inputs(display, shots, masks, tv):
     np.testing.assert_array_equal(display.run().data, tv)
 
 
-def test_a_volume_says_which_time_point_it_is_from(display, movie, masks):
+def test_a_volume_is_labelled_with_its_time_point(display, movie, masks):
     add_movie(display, movie)
     display.sources.set_time(2)
     assert display.viewer.dims.point[0] == pytest.approx(0.01)
@@ -194,7 +194,7 @@ def test_a_volume_says_which_time_point_it_is_from(display, movie, masks):
         ("beating_heart", "192 shots × 5 masks → 16 volumes of 60 slices"),
     ],
 )
-def test_a_sample_is_ready_to_run_and_leaves_nothing_to_the_next_data(
+def test_a_sample_is_ready_to_run_and_its_settings_do_not_carry_over(
     display, shots, masks, key, understood
 ):
     viewer, workspace = display.viewer, display.workspace

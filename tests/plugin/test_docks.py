@@ -74,7 +74,9 @@ def test_settings_without_a_control_survive_loading_and_running(
 
     dock.viewer.layers["masks"].data = masks[:, ::-1]
     finish(dock)
-    assert "(Microscope ▸ Masks)" in dock.inputs.warnings.text()  # the control, and not the flag
+    assert (
+        "(Microscope ▸ Register masks)" in dock.inputs.warnings.text()
+    )  # the control, and not the flag
 
 
 def test_a_closed_dock_loses_no_run_and_starts_none(dock, viewer, gate, qtbot, finish, shots):
@@ -135,7 +137,7 @@ def test_shots_from_real_hardware_reconstruct(dock, viewer, data, finish, qtbot,
     assert np.corrcoef(coded.ravel(), shots.ravel())[0, 1] > 0.99
 
 
-def test_save_after_reconstruct_all_writes_the_recording_and_movie_films_it(
+def test_save_after_reconstruct_all_writes_the_recording_and_movie_exports_it(
     dock, viewer, finish, answer, tmp_path, movie
 ):
     dock.inputs.truth.choice.setCurrentText("none")
@@ -165,7 +167,7 @@ def test_save_after_reconstruct_all_writes_the_recording_and_movie_films_it(
     assert len(iio.imread(series)) == 2
 
 
-def test_a_saved_crop_says_so_and_opens_again_in_place_with_its_settings(
+def test_a_saved_crop_is_labelled_and_opens_again_in_place_with_its_settings(
     dock, viewer, finish, answer, tmp_path, qtbot
 ):
     type_into(qtbot, dock.parameters.sliders["lam"].field, "0.00123")
@@ -248,7 +250,7 @@ def test_simulate_exports_its_masks_and_studies_the_ratio(open_dock, finish, ans
     assert figure.read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_docks_are_tabs_that_fit_a_laptop_and_hold_still(
+def test_the_docks_are_tabs_that_fit_a_laptop_with_a_stable_layout(
     dock, viewer, open_dock, finish, qtbot
 ):
     viewer.show()
@@ -289,7 +291,7 @@ def test_the_docks_are_tabs_that_fit_a_laptop_and_hold_still(
     )
 
 
-def test_the_inspector_answers_the_mouse(dock, viewer, open_dock, finish, qtbot):
+def test_the_inspector_responds_to_the_mouse(dock, viewer, open_dock, finish, qtbot):
     viewer.show()
     viewer.window.resize(1366, 768)
     finish(dock, dock.run_button)

@@ -1,4 +1,4 @@
-"""A long, seeded day at the real window. After each action, all that is said must be true."""
+"""A long, seeded series of user actions. After each, every label must agree with the data."""
 
 import re
 
@@ -112,7 +112,7 @@ class User:
             self.done.append("saved")
 
     def expected(self, run, time):
-        """Reconstruct anew, from nothing but what the run says of itself."""
+        """Reconstruct anew, from only the run's own settings and extent."""
         shots, ((z, y, x), (depth, rows, columns)) = self.shots[run.place.origin[0]], self.box(run)
         shots, frame = shots if time is None else shots[time], np.s_[y : y + rows, x : x + columns]
         part = shots[z // 5 : (z + depth) // 5, *frame]

@@ -1,4 +1,4 @@
-"""Assessing, calibrating, adapting and coupling, from the window."""
+"""Assessment, calibration, fine-tuning and temporal coupling, from the window."""
 
 import numpy as np
 import pytest
@@ -17,7 +17,7 @@ def dock(open_dock):
     return dock
 
 
-def test_a_verdict_comes_with_its_probes_and_goes_with_its_settings(
+def test_an_assessment_shows_its_probes_and_is_cleared_when_settings_change(
     dock, viewer, finish, answer, tmp_path, shots, masks
 ):
     finish(dock, dock.trust.assess)
@@ -34,7 +34,7 @@ def test_a_verdict_comes_with_its_probes_and_goes_with_its_settings(
     mouse_press_callbacks(viewer, click)
     finish(dock)
     assert "(9, 20, 31)" in dock.trust.verdict.text()
-    injected = viewer.layers["Probes, planted"]
+    injected = viewer.layers["Probes, injected"]
     peak = injected.data_to_world(np.unravel_index(injected.data.argmax(), injected.data.shape))
     np.testing.assert_allclose(peak, click.position)
 
@@ -43,18 +43,18 @@ def test_a_verdict_comes_with_its_probes_and_goes_with_its_settings(
     assert f"{expected.kept:.0%}" in path.read_text("utf-8")
     dock.workspace.method.edit(lam=0.01)
     assert not dock.trust.verdict.text()
-    assert "Probes, planted" not in viewer.layers
+    assert "Probes, injected" not in viewer.layers
 
 
-def test_calibrate_shows_the_masks_and_keeps_what_it_found(dock, viewer, finish, truth, masks):
+def test_calibrate_draws_an_overlay_and_stores_the_registration(dock, viewer, finish, truth, masks):
     viewer.layers["shots"].data = cslsm.simulate(truth, np.roll(masks, (3, -2), (1, 2)))
     finish(dock)
     finish(dock, dock.microscope.calibrate)
     assert "+3.00" in dock.workspace.settings().calibration.describe()
-    assert dock.workspace.teacher._desk.picture.png.startswith(b"\x89PNG")
+    assert dock.workspace.picture.png.startswith(b"\x89PNG")
 
 
-def test_adapted_weights_join_the_list_of_denoisers(
+def test_fine_tuned_weights_join_the_list_of_denoisers(
     dock, viewer, finish, answer, tmp_path, monkeypatch, qtbot
 ):
     monkeypatch.setattr(datasets, "_TESTS", 1)

@@ -68,7 +68,7 @@ def test_live_goes_on_after_keep_and_leaves_what_was_kept(workspace, tv, shots, 
     assert workspace.outdates(workspace.runs.current)
 
 
-def test_changes_in_mid_run_act_at_the_next_iteration_and_the_run_says_so(held, gate):
+def test_changes_in_mid_run_act_at_the_next_iteration_and_add_a_caveat(held, gate):
     for change in ({"rho": 0.5}, {"lam": 0.04}, {"gamma": 0.25}):
         held.method.edit(**change)
     gate.let(2 * SLICES)
@@ -76,7 +76,7 @@ def test_changes_in_mid_run_act_at_the_next_iteration_and_the_run_says_so(held, 
     assert gate.sigmas[2 * SLICES + 3] == pytest.approx(0.2)
     held.jobs.deliver()
     assert len(held.runs.current.history) == 3
-    assert "steered" in held.runs.current.describe()
+    assert "settings changed during the run" in held.runs.current.describe()
 
 
 def test_pause_stop_and_a_second_run_take_effect_within_a_slice(held, gate):
@@ -95,7 +95,7 @@ def test_pause_stop_and_a_second_run_take_effect_within_a_slice(held, gate):
     assert (len(gate.sigmas), held.jobs.status.text) == (SLICES + 2, "Stopped.")
 
 
-def test_the_settings_of_a_stopped_run_repeat_it(held, gate, shots, masks):
+def test_the_settings_of_a_stopped_run_reproduce_it(held, gate, shots, masks):
     held.explorer.stop()
     gate.permits.release(10**3)
     held.jobs.wait()
@@ -107,7 +107,7 @@ def test_the_settings_of_a_stopped_run_repeat_it(held, gate, shots, masks):
 
 
 @pytest.mark.parametrize("watched", [True, False])
-def test_other_data_in_mid_run_starts_afresh_only_if_someone_is_looking(held, gate, shots, watched):
+def test_other_data_in_mid_run_restarts_only_if_the_run_is_visible(held, gate, shots, watched):
     if not watched:
         held.explorer.unwatched.add("a closed dock")
     held.inputs.pick(shots=Input("other", 2 * shots), truth=None)
@@ -118,7 +118,7 @@ def test_other_data_in_mid_run_starts_afresh_only_if_someone_is_looking(held, ga
     assert held.outdates(found) != watched
 
 
-def test_a_fast_task_leaves_only_its_newest_picture():
+def test_report_latest_keeps_only_the_newest_value():
     job = Job("any")
     job.report("first")
     for number in range(100):
@@ -133,7 +133,7 @@ def test_a_denoiser_that_throws_is_a_message(workspace):
     assert "raised by the denoiser math:hypot" in workspace.jobs.status.text
 
 
-def test_what_is_wrong_shows_before_a_run(workspace, shots, masks, truth):
+def test_invalid_inputs_are_reported_before_a_run(workspace, shots, masks, truth):
     inputs = workspace.inputs
     inputs.pick(truth=Input("short", truth[1:]))
     assert "The truth is 19×48×56" in str(inputs.problem)
@@ -158,7 +158,7 @@ def test_a_samples_microscope_stays_with_it_and_the_users_own_passes_on(workspac
     assert inputs.microscope == {"scan": "sine", "align": True}
 
 
-def test_a_fault_is_reported_and_mended(workspace, shots):
+def test_a_dark_level_is_reported_and_corrected(workspace, shots):
     workspace.inputs.pick(shots=Input("dark", shots + 0.3))
     run(workspace)
     assert "dark level" in " ".join(workspace.inputs.remarks.warnings)
@@ -168,7 +168,7 @@ def test_a_fault_is_reported_and_mended(workspace, shots):
     assert "dark level is about 0." in workspace.inputs.describe()
 
 
-def test_a_truth_in_other_units_is_fitted_and_that_is_said(workspace, truth, tv):
+def test_a_truth_in_other_units_is_fitted_with_a_warning(workspace, truth, tv):
     workspace.inputs.pick(truth=Input("bright", 255 * truth))
     compare(workspace, "tv")
     assert "fitted gain of 0.003922" in workspace.inputs.remarks.warnings[0]
@@ -177,7 +177,7 @@ def test_a_truth_in_other_units_is_fitted_and_that_is_said(workspace, truth, tv)
     )
 
 
-def test_a_file_cannot_name_a_denoiser_that_the_user_has_not(workspace, tmp_path):
+def test_a_file_cannot_name_an_untrusted_denoiser(workspace, tmp_path):
     cslsm.save_settings(cslsm.Settings(denoiser="antigravity:fly"), tmp_path / "a.toml")
     saving.load_settings(workspace, tmp_path / "a.toml")
     assert "name it yourself" in workspace.jobs.status.text

@@ -103,7 +103,7 @@ def write_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
         if run is not None and data.ndim == run.volume.ndim:
             write_run(replace(run, volume=data), geometry, Path(path), overwrite=True)
         else:
-            colours = "S" * bool(attributes.get("rgb"))
+            colours = "S" if attributes.get("rgb") else ""
             axes = _AXES.get(data.ndim - len(colours), "") + colours
             steps = dict(zip("ZYX", geometry.voxel_size or [None] * 3, strict=True))
             steps["T"] = geometry.rate and 1 / geometry.rate

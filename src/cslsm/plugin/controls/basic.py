@@ -28,13 +28,13 @@ from cslsm._errors import explain
 
 _STEPS_PER_DECADE = 50
 _CONTROL_OF_FLAG = {
-    "align": "Microscope ▸ Masks",
+    "align": "Microscope ▸ Register masks",
     "mask-order": "Microscope ▸ Mask order",
-    "mirror-size": "Microscope ▸ Pixels a mirror",
+    "mirror-size": "Microscope ▸ Pixels per mirror",
     "reverse-masks": "Microscope ▸ reversed in odd shots",
     "dark": "Microscope ▸ Dark level",
     "rolling-shutter": "Microscope ▸ Rolling shutter",
-    "shots-per-volume": "Microscope ▸ Shots a volume",
+    "shots-per-volume": "Microscope ▸ Shots per volume",
     "scale": "Advanced ▸ Intensity scale",
 }
 
@@ -104,7 +104,7 @@ class WheelGuard(QObject):
 
 
 class Note(QLabel):
-    """A line of plain text that takes no room while it is empty."""
+    """A line of plain text that takes no space while it is empty."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -116,7 +116,7 @@ class Note(QLabel):
 
     def say(self, text: str | None, colour: str = "") -> None:
         self.setText(text or "")
-        if (style := colour and f"color: {colour}") != self.styleSheet():
+        if (style := f"color: {colour}" if colour else "") != self.styleSheet():
             self.setStyleSheet(style)
         self.setVisible(bool(text))
 

@@ -39,7 +39,7 @@ class Form:
     def describe_others(self, names: Iterable[str]) -> str:
         """Name the settings that are in force, and have no control here."""
         others = ", ".join(name for name in names if name not in self.controls)
-        return others and f"Also set: {others}."
+        return f"Also set: {others}." if others else ""
 
     def _control(self, name: str, unset: str) -> Any:
         field = Settings.model_fields[name]
@@ -52,7 +52,7 @@ class Form:
             control.native.toggled.connect(edited)
         elif options or bool in kinds:
             options = options or [("yes", True), ("no", False)]
-            control = combo([(unset, None)] * (field.default is None) + options)
+            control = combo([(unset, None), *options] if field.default is None else options)
             control.native.currentIndexChanged.connect(edited)  # also for None
         else:
             control = widgets.LineEdit()

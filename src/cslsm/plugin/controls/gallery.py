@@ -1,4 +1,4 @@
-"""A few grey pictures side by side, at one scale and one contrast, as large as they fit."""
+"""Image widgets: a gallery at one scale and contrast, and a view of a rendered figure."""
 
 from collections.abc import Sequence
 

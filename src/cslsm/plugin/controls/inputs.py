@@ -12,33 +12,33 @@ from cslsm.plugin.display.display import Display
 
 _MICROSCOPE = {
     "dark": ("Dark level", "counts, auto, or a file"),
-    "align": ("Masks", "align to the shots"),
-    "mirror_size": ("Pixels a mirror", "masks as on the camera"),
+    "align": ("Registration", "Register masks"),
+    "mirror_size": ("Pixels per mirror", "masks as on the camera"),
     "mask_order": ("Mask order", "as given, or 2 3 4 0 1"),
     "reverse_masks": ("", "reversed in odd shots"),
-    "saturation": ("Saturation", "recognised"),
+    "saturation": ("Saturation", "detected"),
     "rolling_shutter": ("Rolling shutter", "none"),
     "readout": ("Readout time", "1 frame"),
     "scan": ("Scan", ""),
     "bidirectional": ("Direction", "back and forth"),
-    "shots_per_volume": ("Shots a volume", "all"),
+    "shots_per_volume": ("Shots per volume", "all"),
     "skip_slices": ("Skip slices", "0"),
     "period": ("Period, slices", "no drift"),
     "voxel_size": ("Voxel, µm", "z y x, from the layer"),
-    "volume_rate": ("Volumes a second", "from the layer"),
+    "volume_rate": ("Volumes per second", "from the layer"),
 }
 
 
 class InputsPanel:
-    """The layers, and what was understood of them or is wrong."""
+    """The input layers, with their summary, warnings and errors."""
 
     def __init__(self, display: Display) -> None:
         self._inputs = display.workspace.inputs
         self.shots = LayerPicker(display, "shots", "The camera's coded images.")
         self.masks = LayerPicker(display, "masks", "The R masks of the DMD.")
-        self.truth = LayerPicker(display, "truth", "The true volume, if it is known.")
+        self.truth = LayerPicker(display, "truth", "The ground truth, if there is one.")
         self.time = widgets.SpinBox(
-            min=0, tooltip=tip("The volume to explore. It follows the time slider.")
+            min=0, tooltip=tip("The time point to reconstruct. It follows the time slider.")
         )
         self.summary, self.warnings = Note(), Note()
         self._time_row = labelled({"Time point": self.time})
@@ -69,7 +69,7 @@ class MicroscopePanel:
         self.calibrate = button(
             "Calibrate",
             self._calibrate,
-            "Align the masks to the shots, show how they lie, and keep that with the settings.",
+            "Register the masks to the shots, show an overlay, and keep the registration.",
         )
         self.native = folded("Microscope", self.calibrate, self.form, self.others)
         self.form.edited.connect(self._edited)
@@ -80,7 +80,7 @@ class MicroscopePanel:
         has_data = self._inputs.picked["shots"] and self._inputs.picked["masks"]
         self.calibrate.enabled = bool(has_data) and not self._workspace.jobs.busy
         self.others.say(self.form.describe_others(fields))
-        self.native.setText("Microscope" + f": {len(fields)} set" * bool(fields))
+        self.native.setText(f"Microscope: {len(fields)} set" if fields else "Microscope")
 
     def _calibrate(self) -> None:
         self._show_figure()

@@ -44,19 +44,19 @@ _ADVANCED = {
 
 
 class ParameterPanel:
-    """The denoiser, and its three knobs under the names that suit it."""
+    """The denoiser, and ρ, λ and γ with that denoiser's labels."""
 
     def __init__(self, workspace: Workspace, start_strip: Callable[[str], None]) -> None:
         self._workspace, method = workspace, workspace.method
         self.denoiser = combo(
             [(info_of(name).label, name) for name in denoiser_names()],
-            "What a clean image looks like. Volumetric is the best for most specimens, and TV the "
-            "quickest. Choosing one loads its defaults.",
+            "The image prior. Volumetric is the best for most specimens, and TV the "
+            "fastest. Choosing one loads its defaults.",
         )
         self._grey_out_missing()
         self.model = combo(
             [(model.partition("-")[0], model) for model in MODELS[::-1]],
-            "The model. Axial also pulls each slice towards its neighbours.",
+            "The model. Axial couples each slice to its neighbours in Z.",
         )
         self.sliders = {name: LogSlider(*ends) for name, ends in _RANGES.items()}
         self.strips = {
@@ -94,7 +94,7 @@ class ParameterPanel:
         weights = method.fields.get("weights")
         is_adapted = name == "volumetric" and weights in method.adapted
         show(self.denoiser, value=weights if is_adapted else name)
-        show(self.model, value=MODELS[method.axial])
+        show(self.model, value=MODELS[1] if method.axial else MODELS[0])
         can_start = workspace.inputs.selection is not None and not workspace.jobs.busy
         for key, knob in labels_of(name)._asdict().items():
             self.sliders[key].show(method.fields[key])
@@ -110,7 +110,8 @@ class ParameterPanel:
         try:
             settings = method.settings().resolved()
             weights = settings.weights and Path(settings.weights).name
-            self.sigma.say(f"{settings.sigma:.3g}" + f", {weights} weights" * bool(weights))
+            sigma = f"{settings.sigma:.3g}"
+            self.sigma.say(f"{sigma}, {weights} weights" if weights else sigma)
         except InputError:
             self.sigma.say("–")
 
@@ -151,7 +152,7 @@ class AdvancedPanel:
         self.form.show(fields)
         self.others.say(self.form.describe_others(names))
         show(self.trials, value=self._workspace.explorer.trials)
-        self.native.setText("Advanced" + f": {len(names)} set" * bool(names))
+        self.native.setText(f"Advanced: {len(names)} set" if names else "Advanced")
         self.native.setEnabled(not self._workspace.jobs.doing(TUNE))
 
     def _edited(self, changes: dict[str, Any]) -> None:

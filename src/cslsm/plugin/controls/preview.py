@@ -13,7 +13,7 @@ class PreviewPanel:
         self._inputs = display.workspace.inputs
         self.enabled = widgets.CheckBox(
             text="Only this region",
-            tooltip=tip("Work on a rectangle and a few shots, so that even slow denoisers answer."),
+            tooltip=tip("Work on a rectangle and a few shots, for a fast preview."),
         )
         self.draw = button(
             "Rectangle", display.rectangle.draw, "Add a rectangle to move and resize."
@@ -29,7 +29,7 @@ class PreviewPanel:
     def refresh(self) -> None:
         crop, selection = self._inputs.crop, self._inputs.selection
         show(self.enabled, value=crop.enabled)
-        self.native.setText("Preview" + ": on" * crop.enabled)
+        self.native.setText("Preview: on" if crop.enabled else "Preview")
         if selection is not None:
             count = -(-selection.timeline.depth // selection.timeline.ratio)
             for control, value in zip((self.first, self.last), crop.span(count), strict=True):

@@ -15,7 +15,7 @@ from cslsm.plugin.workspace.comparison import Entry
 _COLUMNS = {
     "PSNR": ("psnr", 2),
     "SSIM": ("ssim", 3),
-    "Score": ("score", 2),
+    "Held-out score": ("score", 2),
     "Secs": ("seconds", 1),
     "Iter": ("iterations", 0),
 }
@@ -76,8 +76,8 @@ class ScoreTable(QTableWidget):
                 self.setItem(line, place, _Number(row[key], digits))
         self.horizontalHeader().setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
         self.setSortingEnabled(True)
-        if "Score" in columns:
-            self.sortItems(1 + list(columns).index("Score"), Qt.SortOrder.DescendingOrder)
+        if "Held-out score" in columns:
+            self.sortItems(1 + list(columns).index("Held-out score"), Qt.SortOrder.DescendingOrder)
         self.horizontalHeader().setSortIndicatorShown(False)  # it would widen every column
 
     def selected(self) -> list[int]:
@@ -109,7 +109,9 @@ class Details:
         self.by_depth.draw(depths, f"Depth ({'µm' if size else 'slices'})", "PSNR (dB)")
 
         distance, values = (grid and grid.profiles()) or ((), ())
-        numbers = [None] * (comparison.truth is not None) + list(range(len(values)))
+        numbers: list[int | None] = list(range(len(values)))
+        if comparison.truth is not None:
+            numbers.insert(0, None)
         self.profile.draw(
             {
                 str(number): (distance, curve)

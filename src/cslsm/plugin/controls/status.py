@@ -9,7 +9,7 @@ _LINES = 3
 
 
 class StatusPanel:
-    """It keeps one height whatever it says, so that no button moves under the mouse."""
+    """The progress bar and status line, at a fixed height so that no button moves."""
 
     def __init__(self, jobs: Jobs) -> None:
         self._jobs = jobs

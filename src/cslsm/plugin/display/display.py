@@ -25,9 +25,9 @@ class Display:
     """Everything of the plugin that lives in the viewer, with or without a dock."""
 
     changed = Signal()
-    """A layer has come, gone, or been renamed, shown or hidden; or the stage is different."""
+    """A layer has come, gone, or been renamed, shown or hidden; or the scene has changed."""
     redrawn = Signal()
-    """Some picture on the canvas may be different."""
+    """The canvas may have changed."""
 
     def __init__(self, viewer: ViewerModel, later: Later) -> None:
         self.viewer, self.workspace = viewer, Workspace()

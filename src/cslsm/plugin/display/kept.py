@@ -15,7 +15,7 @@ class Kept:
     def __init__(self, viewer: ViewerModel, runs: Runs) -> None:
         self._viewer, self._runs = viewer, runs
         self._layers: dict[int, Image] = {}
-        """By the `id` of the run's volume, which stays when the run is given another place."""
+        """By the `id` of the run's volume, which stays when the run's extent changes."""
         runs.changed.connect(self._update)
         viewer.layers.events.inserted.connect(self._inserted)
         viewer.layers.events.removed.connect(self._removed)

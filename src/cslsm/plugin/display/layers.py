@@ -17,7 +17,7 @@ LayerData = tuple[Any, dict[str, Any], str]
 RUN = "cslsm"
 """The `Run` that it shows."""
 VIEW = "cslsm_view"
-"""It is only a picture, and never an input."""
+"""It is only for display, and never an input."""
 SOURCE = "cslsm_source"
 """The `Stack` that it was read from."""
 MICROSCOPE = "cslsm_microscope"
@@ -66,7 +66,7 @@ def place(layer: Layer, keywords: dict[str, Any], *keys: str) -> None:
 
 
 def is_opaque(layer: Layer) -> bool:
-    """Say whether an image hides what lies under it, and so could pass for it."""
+    """Return whether an image hides what lies under it, and could be mistaken for it."""
     covers = layer.opacity == 1 and layer.blending not in ("additive", "minimum")
     return isinstance(layer, Image) and covers
 

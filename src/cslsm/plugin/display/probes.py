@@ -11,10 +11,10 @@ from cslsm.plugin.workspace.trust import Trust
 
 
 class Probes:
-    """Magenta as planted and green as recovered, so that what came back whole is white."""
+    """Injected probes in magenta and recovered ones in green, so that full recovery is white."""
 
     changed = Signal()
-    """`armed` is different."""
+    """`armed` has changed."""
 
     def __init__(self, viewer: ViewerModel, trust: Trust) -> None:
         self._viewer, self._trust = viewer, trust
@@ -23,13 +23,13 @@ class Probes:
 
     @property
     def armed(self) -> bool:
-        """The next click on the canvas plants a probe."""
+        """The next click on the canvas injects a probe."""
         return self._clicked in self._viewer.mouse_drag_callbacks
 
     def arm(self, armed: bool) -> None:
         # A new list, since napari may be looping over the old one.
         others = [each for each in self._viewer.mouse_drag_callbacks if each != self._clicked]
-        self._viewer.mouse_drag_callbacks = others + [self._clicked] * armed
+        self._viewer.mouse_drag_callbacks = [*others, self._clicked] if armed else others
         self.changed.emit()
 
     def _clicked(self, viewer: ViewerModel, event: Any) -> None:
@@ -45,7 +45,7 @@ class Probes:
         limits, placed = (0, float(found.injected.max()) or 1), found.place.geometry.keywords()
         active = self._viewer.layers.selection.active
         for slot, volume, name, colour in (
-            (self.injected, found.injected, "Probes, planted", "magenta"),
+            (self.injected, found.injected, "Probes, injected", "magenta"),
             (self.recovered, found.recovered, "Probes, recovered", "green"),
         ):
             layer = slot.show(volume, name, limits, placed, colormap=colour, metadata={VIEW: True})

@@ -35,10 +35,10 @@ def watch_projections(viewer: ViewerModel) -> None:
 
 
 def arrange_projections(viewer: ViewerModel) -> bool:
-    """Hide the MIP layers unless the view is XY, or bring them back. Say if any has moved."""
+    """Hide the MIP layers unless the view is XY, or restore them. Return whether any moved."""
     in_view, moved = plane_of(viewer) in ((1, 2), (2, 1)), False
     for layer in filter(is_projection, viewer.layers):
-        affine = _affine(layer.metadata[_SHIFT] * in_view, layer.ndim)
+        affine = _affine(layer.metadata[_SHIFT] if in_view else 0, layer.ndim)
         if not np.array_equal(layer.affine.affine_matrix, affine):
             layer.affine, moved = affine, True
         if in_view and layer.metadata.pop(_ASIDE, False):

@@ -80,7 +80,7 @@ class Rectangle:
 
 
 def is_finished(event: Any) -> bool:
-    """Say whether a Shapes layer's `data` event ends an edit, and does not begin one."""
+    """Return whether a Shapes layer's `data` event ends an edit, and does not begin one."""
     return str(event.action) in ("added", "changed", "removed")
 
 

@@ -17,11 +17,11 @@ from cslsm.plugin.workspace.runs import Run
 from cslsm.plugin.workspace.workspace import Workspace
 
 Later = Callable[[Callable[[], None]], object]
-"""Makes a call when napari is done with the present event, in which no layer may be removed."""
+"""Defers a call until napari has handled the current event, in which no layer may be removed."""
 
 
 class Results:
-    """Follows `Runs.current`. Deleting its layer lets the run go."""
+    """Follows `Runs.current`. Deleting its layer discards the run."""
 
     def __init__(self, viewer: ViewerModel, workspace: Workspace, later: Later) -> None:
         self._viewer, self._workspace, self._later = viewer, workspace, later
@@ -80,7 +80,7 @@ class Results:
         self._surround(run, volume)
         if len(layers) > count:
             layers.selection.active = volume
-            if isinstance(active, Shapes):  # the user is drawing on it, so it stays in hand
+            if isinstance(active, Shapes):  # the user is drawing on it, so it stays active
                 layers.move(layers.index(active), len(layers))
                 layers.selection.active, active.mode = active, mode
         if self._first_frame or is_new:
@@ -94,7 +94,7 @@ class Results:
             self._slide_to(run, only_if_outside=True)
 
     def _surround(self, run: Run, volume: Image) -> None:
-        """Put the rest of the specimen under a preview, dimmed so as not to pass for it."""
+        """Put the rest of the specimen under a preview, dimmed to tell the two apart."""
         runs, layers = self._workspace.runs, self._viewer.layers
         if not (run.place.is_crop and runs.surroundings and runs.surrounds(run.place)):
             self._around.clear()

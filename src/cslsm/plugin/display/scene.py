@@ -1,4 +1,4 @@
-"""Pictures that borrow the whole viewer, and give it back as it was."""
+"""Scenes: temporary views that take over the viewer, and restore it when they close."""
 
 import contextlib
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ class Scene:
     """Hides every other layer until `close`. Its images share one contrast."""
 
     changed = Signal()
-    """The pictures or the drawings are different."""
+    """The images or the drawings have changed."""
     _LINKED: tuple[str, ...] = ("contrast_limits", "gamma")
 
     def __init__(self, viewer: ViewerModel, place: Place) -> None:
@@ -89,7 +89,7 @@ class Scene:
             self.changed.emit()
 
     def _inserted(self, event: Any) -> None:
-        """Any other layer waits out of sight, or it would cover a picture."""
+        """Hide any other new layer, or it would cover the scene."""
         if event.value not in self.layers:
             self._change(event.value, visible=False)
 

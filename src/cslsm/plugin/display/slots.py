@@ -10,7 +10,7 @@ from cslsm.plugin.display.layers import place, remove
 
 
 class Slot:
-    """Its layer is made when it is first needed, and again if it was deleted."""
+    """An image layer that is reused between frames and runs, and recreated if it was deleted."""
 
     def __init__(self, viewer: ViewerModel) -> None:
         self._viewer = viewer
@@ -22,13 +22,13 @@ class Slot:
         return self._layer if self._layer in self._viewer.layers else None
 
     def held(self, layer: object) -> bool:
-        """Say whether a layer, which may just have been deleted, is this one's."""
+        """Return whether a layer, which may just have been deleted, is this one's."""
         return layer is self._layer
 
     def show(
         self, data: Any, name: str, limits: tuple[float, float], placed: dict[str, Any], **more: Any
     ) -> Image:
-        """Show `data` with the keywords `placed`. Of `more`, only "metadata" is kept up."""
+        """Show `data` with `transform`. Of `more`, only "metadata" is updated later."""
         if (layer := self.layer) is None:
             layer = self._layer = Image(
                 data, name=name, rgb=False, contrast_limits=limits, **placed, **more

@@ -33,7 +33,7 @@ _READ_AT_ONCE = 64e6  # bytes; a larger stack stays on disk
 class Sources:
     """Picks layers for the shots, masks and truth, and for the "volume" to simulate from.
 
-    A new layer is picked by itself if its name says what it is.
+    A new layer is picked automatically if its name gives its role.
     """
 
     def __init__(self, viewer: ViewerModel, workspace: Workspace) -> None:
@@ -177,7 +177,7 @@ def _role_by_name(name: str) -> str | None:
 
 
 def _lend_sizes(geometry: Geometry, layer: Image | None, insist: bool = False) -> None:
-    """Give a layer a voxel size and a rate, if it has no units of its own or if one insists."""
+    """Give a layer a voxel size and a rate, if it has no units of its own or if `force` is set."""
     if layer is None:
         return
     own = geometry_of(layer)

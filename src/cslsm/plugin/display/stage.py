@@ -1,4 +1,4 @@
-"""Which scene has the viewer, if any."""
+"""Opening and closing the scenes of a comparison."""
 
 from typing import Any
 
@@ -75,7 +75,7 @@ class Stage:
             self._workspace.jobs.fail(error)
 
     def leave(self) -> None:
-        """Give the viewer back."""
+        """Close the scene, and restore the viewer."""
         if (scene := self.scene) is not None:
             self.scene = None
             scene.close()

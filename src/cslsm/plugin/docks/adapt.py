@@ -1,4 +1,4 @@
-"""The controls of an adaptation."""
+"""The controls of fine-tuning."""
 
 from functools import partial
 
@@ -16,23 +16,23 @@ _KINDS = {".safetensors": "Weights"}
 
 
 class AdaptPanel:
-    """It learns from the layers that are selected in napari's list."""
+    """Fine-tunes on the layers that are selected in napari's list."""
 
     def __init__(self, display: Display) -> None:
         self._display, self._teacher = display, display.workspace.teacher
         self.numbers = {
             "minutes": widgets.FloatSpinBox(min=0.01, max=1440, step=1),
             "photons": widgets.FloatSpinBox(
-                max=1e6, step=100, tooltip=tip("Those that the brightest voxel sends in a shot.")
+                max=1e6, step=100, tooltip=tip("Photons per shot at the brightest voxel.")
             ),
             "read_noise": widgets.FloatSpinBox(max=1e3, step=1, tooltip=tip("In photons.")),
         }
         self.numbers["photons"].native.setSpecialValueText("as in the shots")
         self.stacks = Note()
-        self.start = button("Adapt…", self._ask_to_start, "Stop keeps the best so far.")
-        self.open = button("Use a file…", self._ask_to_open, "Weights that were adapted before.")
+        self.start = button("Fine-tune…", self._ask_to_start, "Stop keeps the best weights so far.")
+        self.open = button("Use a file…", self._ask_to_open, "Load fine-tuned weights.")
         form = labelled({n.replace("_", " ").capitalize(): c for n, c in self.numbers.items()})
-        self.native = folded("Adapt the prior", self.stacks, form, even_row(self.start, self.open))
+        self.native = folded("Fine-tune", self.stacks, form, even_row(self.start, self.open))
         for name, control in self.numbers.items():
             control.changed.connect(partial(self._edited, name), max_args=1)
 
@@ -41,7 +41,9 @@ class AdaptPanel:
             show(control, value=getattr(self._teacher, name))
         self.numbers["read_noise"].enabled = self._teacher.photons > 0
         names = ", ".join(layer.name for layer in self._layers)
-        self.stacks.say(f"From: {names}" if names else "Select the layers of ordinary stacks.")
+        self.stacks.say(
+            f"From: {names}" if names else "Select the layers of conventional z-stacks."
+        )
         self.start.enabled = bool(names) and not self._display.workspace.jobs.busy
 
     @property

@@ -60,7 +60,7 @@ class CompareWidget(Dock):
             even_row(self.tiles_button, *self.pair.modes.values(), self.leave_button),
             self.pair,
         )
-        self.timeline_for({setup: 7, tools: 0, self.table: 4, self.details.native: 5})
+        self.lay_out({setup: 7, tools: 0, self.table: 4, self.details.native: 5})
 
     def refresh(self) -> None:
         super().refresh()
@@ -85,7 +85,7 @@ class CompareWidget(Dock):
         self.display.stage.leave()
 
     def _forecast(self) -> bool:
-        """Say what a comparison would cost and what failed in the last, and whether one can run."""
+        """Show the expected run time and the last failures. Return whether a comparison can run."""
         comparison, selection = self.workspace.comparison, self.workspace.inputs.selection
         try:
             tried, kept = comparison.plan()

@@ -80,7 +80,7 @@ class Dock(View):
         self.sections.append(section)
         return section
 
-    def timeline_for(self, stretches: dict[QWidget, int]) -> None:
+    def lay_out(self, stretches: dict[QWidget, int]) -> None:
         """Stack widgets from top to bottom, each with its share of the spare height."""
         layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 2, 6, 4)

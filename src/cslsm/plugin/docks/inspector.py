@@ -42,7 +42,7 @@ class Inspector(View):
     def __init__(self, viewer: Viewer) -> None:
         super().__init__(viewer)
         self.pages: dict[str, Any] = {page: Gallery() for page in (VIEWS, STRIP, ZOOM)}
-        self.pages[PICTURE] = self.plate = PlateView("Calibrate and Adapt draw their figures here.")
+        self.pages[PICTURE] = self.plate = PlateView("Calibrate and Fine-tune show figures here.")
         self.plane, self.title = combo(list(PLANES), "The plane that the strip shows."), Note()
         self.plane.min_width, self.plane.max_height = 60, 20
         self.title.setWordWrap(False)
@@ -131,9 +131,9 @@ class Inspector(View):
         grid = self.display.stage.grid
         if grid is None or not (crops := grid.crops()):
             raise InputError("In a comparison, press Box and draw in any tile.")
-        colours = ["white"] * (self.workspace.comparison.truth is not None) + [*COLOURS] * len(
-            crops
-        )
+        colours = [*COLOURS] * len(crops)
+        if self.workspace.comparison.truth is not None:
+            colours.insert(0, "white")
         pictures = [
             Picture(name, crop, grid.spacing, outline=colour)
             for name, crop, colour in zip(grid.names, crops, colours, strict=False)

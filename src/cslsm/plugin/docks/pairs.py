@@ -11,7 +11,7 @@ from cslsm.plugin.display.pair import BLINK, KEY, OVERLAY, SWIPE
 _MODES = {
     BLINK: f"Show A or B. Press this again, or the key {KEY}, for the other.",
     SWIPE: "A on the left of a line that the slider moves, and B on its right.",
-    OVERLAY: "A in magenta and B in green. Where they agree, the picture is grey.",
+    OVERLAY: "A in magenta and B in green. Where they agree, the image is grey.",
 }
 
 

@@ -1,4 +1,4 @@
-"""The main dock: run a reconstruction, and steer it while it runs."""
+"""The main dock: run a reconstruction, adjust it while it runs, and assess it."""
 
 from functools import partial
 
@@ -43,9 +43,11 @@ class ReconstructWidget(Dock):
         self.tune_button = button(
             "Auto-tune",
             explorer.tune,
-            "Search for ρ, λ and γ. It needs no truth, and uses one if there is one.",
+            "Search for ρ, λ and γ. A ground truth is optional, and used if given.",
         )
-        self.keep_button = button("Keep", explorer.keep, "Set this result aside, to compare later.")
+        self.keep_button = button(
+            "Keep", explorer.keep, "Keep this result as a layer, for comparison."
+        )
         self.views_button = button(
             "Views", lambda: inspect(self.viewer, VIEWS), "XY, XZ and YZ, linked by a crosshair."
         )
@@ -70,7 +72,7 @@ class ReconstructWidget(Dock):
             even_row(self.tune_button, self.keep_button, self.views_button, self.saving.save),
         )
         below = self.saving.native, actions, self.status.native, self.history.native
-        self.timeline_for({controls: 1} | dict.fromkeys(below, 0))
+        self.lay_out({controls: 1} | dict.fromkeys(below, 0))
 
     def refresh(self) -> None:
         super().refresh()
@@ -97,7 +99,7 @@ class ReconstructWidget(Dock):
         self._set_watched(False)
 
     def _frame_shown(self, visible: bool) -> None:
-        if self.parent() is not None:  # a closed dock must not speak for the next one
+        if self.parent() is not None:  # a closed dock must not affect the next one
             self._set_watched(visible)
 
     def _set_watched(self, watched: bool) -> None:
@@ -111,7 +113,7 @@ class ReconstructWidget(Dock):
 
 
 class HistoryPanel:
-    """The course of the current run, or of the search that is running."""
+    """The convergence plot of the current run, or the scores of the search that is running."""
 
     def __init__(self, viewer: Viewer, workspace: Workspace) -> None:
         self._workspace, self.native = workspace, Plot(viewer)

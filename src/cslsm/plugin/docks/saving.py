@@ -12,13 +12,13 @@ _KINDS = {".ome.tif": "OME-TIFF", ".tif": "ImageJ TIFF", ".ome.zarr": "OME-Zarr"
 
 
 class SavePanel:
-    """Says which result is shown, and saves that one."""
+    """Names the result that is shown, and saves that one."""
 
     def __init__(self, display: Display) -> None:
         self._display, self.caption = display, Note()
         self.native = self.caption
         self.save = button(
-            "Save…", self._ask, "Save the result that is shown, with its place and its settings."
+            "Save…", self._ask, "Save the result that is shown, with its position and settings."
         )
 
     def refresh(self) -> None:

@@ -13,7 +13,7 @@ _SESSIONS: "weakref.WeakValueDictionary[int, Session]" = weakref.WeakValueDictio
 
 
 class Session:
-    """It lives as long as its viewer, whichever docks are open."""
+    """A viewer's display and workspace, driven by Qt's event loop. It outlives the docks."""
 
     def __init__(self, viewer: Viewer) -> None:
         self.display = Display(viewer, partial(QTimer.singleShot, 0))

@@ -26,7 +26,7 @@ class SimulateWidget(Dock):
             "open_fraction": widgets.FloatSpinBox(min=0.05, max=1, step=0.05),
             "cell": widgets.SpinBox(min=1, max=64, tooltip=tip("The side of a mask's cells.")),
             "photons": widgets.SpinBox(
-                max=10**6, step=100, tooltip=tip("From the brightest voxel. 0 gives no noise.")
+                max=10**6, step=100, tooltip=tip("At the brightest voxel. 0 gives no noise.")
             ),
             "read_noise": widgets.FloatSpinBox(max=100, step=0.5, tooltip=tip("In photons.")),
             "seed": widgets.SpinBox(max=10**6),
@@ -53,7 +53,7 @@ class SimulateWidget(Dock):
         controls = scrolling(labelled(form), buttons, self.summary, self.study)
         actions = even_row(self.study.run_button, self.stop_button, self.study.export_button)
         plots = dict.fromkeys(self.study.plots.values(), 1)
-        self.timeline_for({controls: 4, actions: 0, self.status.native: 0, **plots})
+        self.lay_out({controls: 4, actions: 0, self.status.native: 0, **plots})
 
     def refresh(self) -> None:
         super().refresh()

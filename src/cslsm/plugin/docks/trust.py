@@ -6,17 +6,19 @@ from cslsm.plugin.display.display import Display
 
 
 class TrustPanel:
-    """Assess, Test here, and the verdict, which goes when the data or the settings change."""
+    """Assess, Test here, and their summary, which is cleared when the data or settings change."""
 
     def __init__(self, display: Display) -> None:
         self._display, trust, probes = display, display.workspace.trust, display.probes
         self.assess = button(
-            "Assess", trust.assess, "Plant objects in your shots, and see what comes back."
+            "Assess",
+            trust.assess,
+            "Inject test objects into the shots, and measure their recovery.",
         )
         self.here = button(
             "Test here",
             lambda: probes.arm(not probes.armed),
-            "Then click in the volume: would a typical object at that place have been seen?",
+            "Then click in the volume, to test whether a typical object there would be detected.",
         )
         self.report = button("Report…", self._ask_to_save, "The assessment as one HTML page.")
         self.verdict = Note()
@@ -27,7 +29,7 @@ class TrustPanel:
         is_ready = workspace.inputs.selection is not None and not workspace.jobs.busy
         self.assess.enabled = self.here.enabled = is_ready
         self.report.enabled = is_ready and trust.assessed is not None
-        self.here.text = "Click a place…" if self._display.probes.armed else "Test here"
+        self.here.text = "Click a point…" if self._display.probes.armed else "Test here"
         self.verdict.say(trust.finding.text if trust.finding else None)
 
     def _ask_to_save(self) -> None:

@@ -1,1 +1,1 @@
-"""What a viewer is working on: its inputs, settings, job and runs. No Qt, and no napari."""
+"""The state of the plugin, and the tasks that act on it. It imports neither Qt nor napari."""

@@ -28,7 +28,7 @@ COMPARE, TRUTH = "compare", "Ground truth"
 
 
 class Entry(NamedTuple):
-    """A run of the comparison, and its scores."""
+    """A run of the comparison, and its metrics."""
 
     run: Run
     outcome: "Outcome"
@@ -40,7 +40,7 @@ class _Opened(NamedTuple):
 
 
 class Comparison:
-    """The last comparison. It outlasts its tiles and its dock."""
+    """Runs a comparison, and holds its results even after the tiles and the dock are closed."""
 
     opened = Signal()
     """A new one has begun, with no entries yet."""
@@ -144,7 +144,7 @@ def _compare(selection: Selection, tried: list[Settings], kept: list[Run], job: 
         result = Result(volume, run.settings, run.history, converged=False, theorem_holds=False)
         seconds = run.history[-1].seconds if run.history else 0
         outcome = Outcome.of(run.name, result, seconds, truth)
-        # The score is that of settings, so it says nothing of a volume that they do not repeat.
+        # The held-out score rates settings, so it applies only to a volume that they reproduce.
         if truth is None and not (run.caveat or run.path) and run.place.masks == place.masks:
             same_rig = run.settings.replace(calibration=None).microscope
             if same_rig == selection.settings(calibration=None).microscope:

@@ -8,13 +8,13 @@ from cslsm._errors import InputError
 from cslsm.acquisition.timing import Region
 from cslsm.plugin.workspace.geometry import pixel_box
 
-_SIDE, _SHOTS = 128, 4  # a region this size answers a slider at once
+_SIDE, _SHOTS = 128, 4  # small enough to follow a slider interactively
 _LEAST_SIDE = 8
 
 
 @dataclass(frozen=True)
 class Crop:
-    """What is left unset is taken from the middle of the volume."""
+    """A rectangle and a range of shots. Unset fields default to the middle of the volume."""
 
     enabled: bool = False
     shots: tuple[int, int] | None = None

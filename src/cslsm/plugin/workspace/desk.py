@@ -1,4 +1,4 @@
-"""What every kind of job works with."""
+"""The state that all tasks share."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -29,7 +29,7 @@ class Desk:
     jobs: Jobs = field(default_factory=Jobs)
     runs: Runs = field(default_factory=Runs)
     picture: Plate | None = None
-    """The last one that a job has drawn."""
+    """The latest figure from calibration or fine-tuning."""
 
     def __post_init__(self) -> None:
         self.inputs.described.connect(self._follow_the_noise)
@@ -42,13 +42,13 @@ class Desk:
         return selection.settings(**self.method.fields)
 
     def asked(self) -> Settings:
-        """Return what a run is given: the defaults, which depend on the data, are left to it."""
+        """Return the settings for a run, with the data-dependent defaults left unset."""
         selection, unset = self.inputs.selection, dict.fromkeys(self.method.untouched)
         is_single = selection is not None and selection.timeline.count == 1
         return self.settings().replace(**unset, **{"temporal": 0} if is_single else {})
 
     def checked_settings(self) -> Settings | None:
-        """Return `asked`, or say in the status line what is wrong with it."""
+        """Return `asked`, or show its error in the status line."""
         try:
             return self.asked()
         except InputError as error:
@@ -56,7 +56,7 @@ class Desk:
             return None
 
     def outdates(self, run: Run) -> bool:
-        """Say whether the inputs or the settings are no longer those of a run."""
+        """Return whether the inputs or the settings are no longer those of a run."""
         if (selection := self.inputs.selection) is None or run.is_recording:
             return False
         try:
@@ -85,5 +85,6 @@ class Desk:
         self.jobs.start(kind, task, self.inputs.receiver(receive), selection.needs, message)
 
     def _follow_the_noise(self) -> None:
-        remarks, edition = self.inputs.remarks, self.inputs.microscope.get("edition")
-        self.method.follow(remarks.calibration.conditions if remarks else None, edition)
+        remarks = self.inputs.remarks
+        conditions = remarks.calibration.conditions if remarks else None
+        self.method.update_defaults(conditions, edition=self.inputs.microscope.get("edition"))

@@ -21,7 +21,7 @@ RECONSTRUCT, TUNE = "reconstruct", "tune"
 
 
 class Explorer:
-    """Keeps the current run up with the inputs and the settings."""
+    """Run, Live and Auto-tune: keeps the current run up to date with the inputs and settings."""
 
     changed = Signal()
 
@@ -29,7 +29,7 @@ class Explorer:
         self._desk = desk
         self.live, self.trials = True, 50
         self.unwatched: set[object] = set()
-        """Reasons why nobody sees the current run. While there is one, new inputs start nothing."""
+        """Whatever hides the current run. Unless this is empty, new inputs start no run."""
         self.tuning: Tuning | None = None
         """The search that is running, or that chose the present settings."""
         self._again = False
@@ -67,7 +67,7 @@ class Explorer:
             self._desk.jobs.say(f"“{runs.keep(runs.current).name}” is now a hidden layer.")
 
     def discard(self) -> None:
-        """Let the current run go, with the job that makes it and what was said of it."""
+        """Discard the current run, with its job and its status message."""
         jobs, self._again = self._desk.jobs, False
         if jobs.doing(RECONSTRUCT, TUNE) or not jobs.busy:
             jobs.abandon()
@@ -123,7 +123,7 @@ class Explorer:
                 self.run(afresh=False)
 
     def _restart(self, job: Job) -> None:
-        """Other data has no state to carry on from. A job that the user stopped stays stopped."""
+        """Restart the job on new data, unless the user has stopped it."""
         self._again = self._again or not job.cancelled
         job.cancel()
 

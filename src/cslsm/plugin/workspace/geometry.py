@@ -1,4 +1,4 @@
-"""Where a volume lies in the viewer's world."""
+"""The scale, offset and units of a volume, in napari's world coordinates."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ _PIXELS, _MICROMETRES = ("pixel",) * 3, ("micrometer",) * 3
 
 
 class Clock(NamedTuple):
-    """The axis of time, in the terms of a layer."""
+    """The time axis, as the keywords of a layer."""
 
     scale: float = 1
     translate: float = 0
@@ -58,13 +58,13 @@ class Geometry:
 
     @property
     def rate(self) -> float | None:
-        """Volumes a second, if the clock is in units of time."""
+        """Volumes per second, if the time axis is in units of time."""
         seconds = _convert(self.clock.units, "second")
         return seconds and 1 / abs(self.clock.scale * seconds)
 
     @property
     def sizes(self) -> dict[str, Any]:
-        """What it says of the fields of `Settings`."""
+        """The voxel size and volume rate, as fields of `Settings`."""
         return {"voxel_size": self.voxel_size, "volume_rate": self.rate}
 
     def with_sizes(self, settings: Microscope) -> "Geometry":
@@ -101,10 +101,11 @@ class Geometry:
 
     def keywords(self, axes: Sequence[int] = (0, 1, 2), time: bool = False) -> dict[str, Any]:
         """Return the keywords of a layer that shows `axes`, after an axis of `time` if asked."""
-        return {
-            key: (first,) * time + tuple(getattr(self, key)[axis] for axis in axes)
-            for key, first in self.clock._asdict().items()
-        }
+        keywords = {}
+        for key, temporal in self.clock._asdict().items():
+            spatial = tuple(getattr(self, key)[axis] for axis in axes)
+            keywords[key] = (temporal, *spatial) if time else spatial
+        return keywords
 
     def _in_micrometres(self, lengths: Any) -> VoxelSize:
         z, y, x = np.multiply(lengths, [_convert(unit, "micrometer") or 1 for unit in self.units])

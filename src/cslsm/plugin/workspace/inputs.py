@@ -19,12 +19,12 @@ _SIZES = ("voxel_size", "volume_rate")
 
 
 class Inputs:
-    """After any change, either `selection` is ready, or `problem` says why not."""
+    """After any change, either `selection` is ready, or `problem` holds the error."""
 
     changed = Signal()
-    """The selection is another, or there is none."""
+    """The selection has changed."""
     described = Signal()
-    """Anything at all is different, be it only what was found in the data."""
+    """Anything has changed, including the diagnostics."""
 
     def __init__(self) -> None:
         self.picked: dict[str, Input | None] = dict.fromkeys(ROLES)
@@ -59,7 +59,7 @@ class Inputs:
         self._update()
 
     def load_microscope(self, microscope: Microscope) -> None:
-        """Take every field from a file, but for sizes that the data knows by itself."""
+        """Take every field from a file, except sizes that the data's metadata gives."""
         fields, shots = dict(microscope), self.picked["shots"]
         if shots is None or shots.geometry.voxel_size:
             fields |= dict.fromkeys(_SIZES)
@@ -93,16 +93,18 @@ class Inputs:
         return receive_any
 
     def describe(self) -> str:
-        """Say what was understood of the data."""
+        """Return a summary of the data and of its calibration."""
         if (selection := self.selection) is None:
             return "Pick or open the shots and masks, or try File ▸ Open Sample ▸ CS-LSM."
         place = selection.place
-        text = selection.timeline.describe() + f"; preview {by(place.shape)}" * place.is_crop
+        text = selection.timeline.describe()
+        if place.is_crop:
+            text += f"; preview {by(place.shape)}"
         findings = self.remarks.calibration.findings if self.remarks else ()
         return " ".join([f"{text}.", *findings]) if findings else text
 
     def _take_up(self, shots: Input | None) -> None:
-        """A microscope belongs to its shots. Only the user's own passes on to their next file."""
+        """Switch to these shots' microscope settings. Only the user's own carry over."""
         self.time, self.crop = 0, replace(self.crop, shots=None)
         if shots is None:
             self.microscope = self._own_rig

@@ -1,4 +1,4 @@
-"""The one job of a workspace: a task in a thread, that can be paused, steered and stopped."""
+"""Background jobs: one worker thread at a time, which can be paused, updated and stopped."""
 
 import atexit
 import threading
@@ -19,7 +19,7 @@ class Cancelled(BaseException):
 
 
 class Status(NamedTuple):
-    """The status line and the progress bar. Any task may report one."""
+    """The status line and the progress bar. Any job may report one."""
 
     text: str = ""
     done: int = 0
@@ -33,7 +33,7 @@ class _Turn(NamedTuple):
 
 
 class Job:
-    """All that a task shares with the workspace: values go out, and settings come in."""
+    """The channel between a worker and the workspace: reports go out, and settings come in."""
 
     def __init__(self, kind: str, needs: Collection[object] = ()) -> None:
         self.kind, self.needs = kind, needs
@@ -45,14 +45,14 @@ class Job:
         self._steering: Any = None
 
     def checkpoint(self) -> None:
-        """In the task: wait while paused, and raise `Cancelled` if stopped."""
+        """In the worker: wait while paused, and raise `Cancelled` if stopped."""
         with self._changed:
             self._changed.wait_for(lambda: self.cancelled or not self.paused)
         if self.cancelled:
             raise Cancelled
 
     def report(self, value: object) -> None:
-        """In the task: hand a value over."""
+        """In the worker: queue a value for the main thread."""
         with self._changed:
             self._reports.append(value)
 
@@ -63,7 +63,7 @@ class Job:
             self._reports.append(value)
 
     def wait_until_shown(self) -> None:
-        """In the task: wait until what was reported so far has been received and drawn."""
+        """In the worker: wait until what was reported so far has been received and drawn."""
         self.report(turn := _Turn(threading.Event()))
         while not turn.reached.wait(POLL_SECONDS):
             self.checkpoint()
@@ -74,7 +74,7 @@ class Job:
         return reports
 
     def exchange(self, steering: Any = None) -> Any:
-        """Leave new settings for the task, or with no argument take those that were left."""
+        """Queue new settings for the worker, and return those that were queued before."""
         with self._changed:
             old, self._steering = self._steering, steering
         return old
@@ -90,7 +90,7 @@ class Job:
 
 
 Task = Callable[[Job], str | None]
-"""It runs in a thread, and may return the words for the status line."""
+"""Runs in the worker thread, and may return a message for the status line."""
 _THREADS: "weakref.WeakKeyDictionary[threading.Thread, Job]" = weakref.WeakKeyDictionary()
 
 
@@ -110,7 +110,7 @@ class Jobs:
     changed = Signal()
     """A job has started, paused, resumed or ended."""
     said = Signal()
-    """`status` is different."""
+    """`status` has changed."""
 
     def __init__(self) -> None:
         self.job: Job | None = None
@@ -134,7 +134,7 @@ class Jobs:
         needs: Collection[object] = (),
         message: str = "Starting…",
     ) -> None:
-        """Run `task`, unless a job is running, and pass the values that it reports to `receive`.
+        """Run `work`, unless a job is running, and pass the values that it reports to `receive`.
 
         `needs` holds the keys of the inputs without which the job is pointless.
         """
@@ -155,14 +155,14 @@ class Jobs:
             self.job.cancel()
 
     def abandon(self) -> None:
-        """Stop the job, and hear no more of it."""
+        """Stop the job, and ignore its remaining reports."""
         if self.job is not None:
             self.job.abandoned = True
             self.job.cancel()
         self.say("")
 
     def forget(self, key: object) -> None:
-        """An input is gone: so is the job that needs it, and what was said about it."""
+        """Abandon the job that needs a deleted input, and clear the status line."""
         if self.job is None or key in self.job.needs:
             self.abandon()
 
@@ -185,7 +185,7 @@ class Jobs:
         for value in job.take_reports():
             try:
                 self._pass_on(job, value)
-            except Exception as error:  # what cannot be shown must not go on unseen
+            except Exception as error:  # a job whose results cannot be shown is stopped
                 job.error = error.__cause__ if isinstance(error, EmitLoopError) else error
                 job.cancel()
         if ended and self.job is job:
@@ -193,7 +193,7 @@ class Jobs:
             if job.error is not None and not job.abandoned:
                 self.fail(job.error)
             elif not job.abandoned:
-                self.say(job.last_words or "Stopped." * job.cancelled)
+                self.say(job.last_words or ("Stopped." if job.cancelled else ""))
             self.ended.emit(job)
             self.changed.emit()
 

@@ -1,7 +1,7 @@
 """The settings of the method, as they are being edited."""
 
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from psygnal import Signal
 
@@ -26,13 +26,13 @@ class Method:
         self.fields: dict[str, Any] = {}
         """Those that are set, as they were typed. The denoiser, ρ, λ and γ always are."""
         self.untouched: set[str] = set()
-        """Those of ρ, λ and γ that only show their default, which follows the noise."""
+        """Those of ρ, λ and γ that show their default, which depends on the noise."""
         self.axial = True
         """The model. It is not read off γ, so that typing 0 does not lock γ's control."""
         self.adapted: list[str] = []
-        """The files of adapted weights that have been made or used."""
+        """The files of fine-tuned weights that have been made or used."""
         self._conditions: Conditions | None = None
-        self._edition: Any = None
+        self._edition: Literal[1] | None = None
         self.load(Settings())
 
     @property
@@ -58,7 +58,7 @@ class Method:
             self.changed.emit()
 
     def choose(self, denoiser: str, adapted: str | None = None) -> None:
-        """Change to a denoiser, or to a file of adapted weights, which suits only `volumetric`."""
+        """Change to a denoiser, or to a file of fine-tuned weights, which suits only `volumetric`."""
         keeps_weights = not adapted and self.fields.get("weights") not in self.adapted
         self.edit(denoiser=denoiser, **{} if keeps_weights else {"weights": adapted})
 
@@ -73,8 +73,12 @@ class Method:
         self._fill()
         self.changed.emit()
 
-    def follow(self, conditions: "Conditions | None", edition: Any) -> None:
-        """Show the defaults for this data. No run changes by that, so nothing is announced."""
+    def update_defaults(self, conditions: "Conditions | None", edition: Literal[1] | None) -> None:
+        """Show the defaults for this data. This changes no run, so `changed` is not emitted.
+
+        The plugin never interprets `edition`. It only passes it on to `Settings`, whose defaults
+        differ for settings that were loaded from a format-1 file.
+        """
         self._conditions, self._edition = conditions, edition
         self._fill()
 

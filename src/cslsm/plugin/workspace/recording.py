@@ -18,7 +18,7 @@ RECORD = "record"
 
 
 class Recorder:
-    """Its run is the store itself, which becomes the current one while it still fills."""
+    """Reconstructs a recording (time-lapse) into a store, which is shown while it is written."""
 
     filled = Signal()
     """Another volume is in the store."""

@@ -1,4 +1,4 @@
-"""Calibrate: align the masks once, show how they lie, and keep that with the settings."""
+"""Calibrate: register the masks once, show an overlay, and keep the registration."""
 
 from functools import partial
 
@@ -11,7 +11,7 @@ from cslsm.plugin.workspace.selection import Selection
 
 
 class Rigging:
-    """What it finds becomes the microscope's `calibration`."""
+    """Estimates the mask registration, and stores it as the microscope's `calibration`."""
 
     changed = Signal()
 
@@ -26,7 +26,9 @@ class Rigging:
             desk.inputs.edit_microscope(align=True, calibration=None)
         if (selection := desk.inputs.afresh()) is not None:
             task = partial(_calibrate, selection)
-            desk.start("calibrate", selection, task, partial(self._receive, selection), "Aligning…")
+            desk.start(
+                "calibrate", selection, task, partial(self._receive, selection), "Registering…"
+            )
         desk.inputs.changed.emit()
 
     def _receive(self, selection: Selection, value: Plate | MaskRegistration) -> None:
@@ -43,6 +45,6 @@ def _calibrate(selection: Selection, job: Job) -> str:
 
     acquisition = selection.calibrate(job)
     figure = calibration_figure(overlays(acquisition, selection.masks.data))
-    job.report(Plate("The masks over the shots", as_png(figure)))
+    job.report(Plate("Mask registration", as_png(figure)))
     job.report(acquisition.calibration.conditions.registration)
     return " ".join([*acquisition.calibration.findings, *acquisition.calibration.warnings])

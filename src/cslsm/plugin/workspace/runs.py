@@ -23,7 +23,7 @@ class Place:
     """Which voxels of which data a volume holds."""
 
     origin: object
-    """Tells these shots from any others. A result from a file has none."""
+    """Identifies the shots. A result from a file has none."""
     time: int | None
     """The time point, or the first of several, if the shots are a recording."""
     corner: tuple[int, ...]
@@ -42,7 +42,7 @@ class Place:
         return self.shape != self.whole_shape
 
     def same_volume(self, other: "Place") -> bool:
-        """Say whether both are parts of one volume."""
+        """Return whether both are parts of one volume."""
         return all(
             getattr(self, key) == getattr(other, key) for key in ("origin", "time", "whole_shape")
         )
@@ -58,7 +58,7 @@ class Place:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A volume, and all that may be said of it."""
+    """A reconstructed volume, with its settings, extent and history."""
 
     name: str
     volume: Any = field(repr=False)
@@ -69,13 +69,13 @@ class Run:
     truth: Floats | None = field(default=None, repr=False)
     """Of the same voxels, in the same units."""
     caveat: str = ""
-    """Why its settings alone would not give this volume."""
+    """Why its settings would not reproduce this volume, if they would not."""
     path: Path | None = None
     """The file that holds it."""
     asked: Settings | None = field(default=None, repr=False)
     """The controls' settings, before the run filled in the rest."""
     alone: "Run | None" = field(default=None, repr=False)
-    """With `temporal`, the same without it."""
+    """With temporal coupling, the same run without it."""
 
     @classmethod
     def of(cls, result: "Result", place: Place, truth: Floats | None, caveat: str = "") -> "Run":
@@ -92,7 +92,7 @@ class Run:
         return mip, contrast_limits(self.volume, mip)
 
     def prepared(self) -> "Run":
-        """Work out its projection now, in the task, so that the window has only to show it."""
+        """Compute the projection now, in the worker, to spare the main thread."""
         _ = self.projection
         return self
 
@@ -102,16 +102,18 @@ class Run:
 
     @property
     def label(self) -> str:
-        """Its name, and whatever sets it apart from the whole of the data."""
-        timed = self.place.time is not None and not self.is_recording
-        return self.name + " preview" * self.place.is_crop + f", t = {self.place.time}" * timed
+        """Its name, marked if it is a preview or a single time point."""
+        label = f"{self.name} preview" if self.place.is_crop else self.name
+        if self.place.time is not None and not self.is_recording:
+            label += f", t = {self.place.time}"
+        return label
 
     @property
     def parameters(self) -> str:
         return "ρ={:.3g} λ={:.3g} γ={:.3g}".format(*self.settings.parameters)
 
     def describe(self) -> str:
-        """Say what it is, for a user who is about to rely on it."""
+        """Return its name, parameters, extent and any caveat."""
         place, parts = self.place, [self.name, self.parameters]
         if self.is_recording:
             parts.append(f"{len(self.volume)} time points")
@@ -137,7 +139,7 @@ class Run:
         return replace(self, place=replace(other, corner=tuple(corner.tolist()), shape=place.shape))
 
     def cut(self, part: Place) -> "Run":
-        """Return the run of a part of its place."""
+        """Return the run cropped to a part of its extent."""
         starts = np.subtract(part.corner, self.place.corner).tolist()
         block = tuple(slice(at, at + size) for at, size in zip(starts, part.shape, strict=True))
         truth = None if self.truth is None else self.truth[block]
@@ -145,7 +147,7 @@ class Run:
 
 
 class Runs:
-    """The run that is being worked on, and those that were set aside."""
+    """The current run, and those that were kept."""
 
     changed = Signal()
 
@@ -179,7 +181,7 @@ class Runs:
         return is_new and run is not None and run.path is None
 
     def keep(self, run: Run) -> Run:
-        """Set a run aside under a name of its own, to join comparisons."""
+        """Keep a run under a unique name, for later comparisons."""
         self._kept_so_far += 1
         self.add(kept := replace(run, name=f"Kept {self._kept_so_far}: {title_of(run.settings)}"))
         return kept
@@ -194,7 +196,7 @@ class Runs:
             self.changed.emit()
 
     def relocate(self, place: Place) -> None:
-        """Follow the shots of `place`, if they were given another voxel size or offset."""
+        """Update the runs of these shots after a change of voxel size or offset."""
 
         def moved(run: Run) -> Run:
             old = run.place

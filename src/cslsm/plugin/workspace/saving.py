@@ -100,7 +100,7 @@ def save_settings(desk: Desk, path: Path, overwrite: bool) -> None:
 
 
 def load_settings(desk: Desk, source: Path | Run) -> None:
-    """Take the settings of a file or a run. Neither can name a denoiser that the user has not."""
+    """Take the settings of a file or a run. A file cannot load a denoiser of its own choice."""
     from cslsm.io.settings_files import check_trusted, read_settings
 
     try:

@@ -1,4 +1,4 @@
-"""The data to work on, frozen so that a task can use it while the layers change."""
+"""The data to work on, frozen so that a job can use it while the layers change."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -23,7 +23,7 @@ class Input:
     """A stack that the user has picked."""
 
     key: object
-    """Tells its layer from any other."""
+    """Identifies its layer."""
     data: Any = field(compare=False, repr=False)
     geometry: Geometry = field(default_factory=Geometry, compare=False)
     revision: int = 0
@@ -37,7 +37,7 @@ class Input:
 
 
 class Remarks(NamedTuple):
-    """What a task has learned about the inputs."""
+    """The calibration of the inputs, and the warnings about them."""
 
     selection: "Selection"
     calibration: "Calibration"
@@ -68,7 +68,7 @@ class Selection:
         return self.place_of(self.region)
 
     def place_of(self, *regions: Region) -> Place:
-        """Return the place of a region of the whole volume, or of a region within that."""
+        """Return the extent of a region of the whole volume, or of a region within that."""
         whole = self.timeline.depth, *self.shots.data.shape[-2:]
         spans = [range(size) for size in whole]
         for region in regions:
@@ -82,7 +82,7 @@ class Selection:
         return Settings(**{**dict(self.timeline.microscope), **self.whole.sizes, **method})
 
     def calibrate(self, job: Job, settings: Settings | None = None) -> "Acquisition":
-        """In a task: calibrate the data, and report what was found."""
+        """In the worker: calibrate the data, and report what was found."""
         from cslsm.calibration.acquisition import Acquisition
         from cslsm.io.settings_files import with_dark_frame
 
@@ -96,7 +96,7 @@ class Selection:
     def measure(
         self, job: Job, settings: Settings | None = None
     ) -> tuple["Measurement", "Truth | None"]:
-        """In a task: calibrate, and return the measurement of the region with its truth."""
+        """In the worker: calibrate, and return the measurement of the region with its truth."""
         from cslsm.solver.truth import Truth
 
         acquisition = self.calibrate(job, settings)
@@ -107,7 +107,7 @@ class Selection:
                 volume = data[self.time] if len(data.shape) == 4 else data
                 truth = Truth.fitted(volume, measurement)
                 if len(data.shape) < 4 and self.timeline.count > 1:
-                    truth.notes.append("The truth is one volume, and scores every time point.")
+                    truth.notes.append("The ground truth is one volume, used for all time points.")
             self.memo.update(time=self.time, measured=(measurement, truth))
         measurement, truth = self.memo["measured"]
         self._remark(job, settings, *(truth.notes if truth else ()))
@@ -127,7 +127,7 @@ class Selection:
 
 
 def fetch_weights(job: Job, settings: Settings) -> None:
-    """In a task: download published weights if need be, with progress and a way to stop."""
+    """In the worker: download published weights if need be, with progress and a way to stop."""
     if settings.resolved().weights != "published":
         return
     from cslsm.denoisers.weights import find_weights

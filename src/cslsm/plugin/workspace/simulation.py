@@ -21,7 +21,7 @@ SIMULATE, STUDY = "simulate", "study"
 
 
 class Simulation:
-    """An `Experiment` on a volume, and the things to do with it."""
+    """Simulates an `Experiment` on a volume, exports its masks, and studies the ratio."""
 
     changed = Signal()
     simulated = Signal(Simulated, Geometry)
@@ -43,7 +43,7 @@ class Simulation:
         self.changed.emit()
 
     def describe(self) -> str:
-        """Say what will be made of the volume, or raise an `InputError` if nothing can be."""
+        """Return a summary of the simulation, or raise an `InputError` for an unsuitable volume."""
         if self.volume is None:
             return "Pick or open a volume."
         if len(shape := self.volume.data.shape) not in (3, 4):

@@ -13,10 +13,10 @@ from cslsm.solver.settings import Settings
 if TYPE_CHECKING:
     from cslsm.solver.result import Result
 
-# Where OpenGL runs in software, drawing a picture takes the solver's cores for 0.1 s. So pictures
-# come this far apart, and none comes just before the last.
+# Where OpenGL runs in software, drawing a frame takes the solver's cores for 0.1 s. So frames
+# are this far apart, and none is drawn just before the last.
 _FRAME_SECONDS, _NEARLY_DONE = 0.75, 0.2
-_STEERED = "steered in mid-run (press Run for what these settings alone give)"
+_CHANGED_MID_RUN = "settings changed during the run (press Run for a reproducible result)"
 
 
 class Surroundings(NamedTuple):
@@ -26,7 +26,7 @@ class Surroundings(NamedTuple):
 
 
 def reconstruct(selection: Selection, settings: Settings, surround: bool, job: Job) -> str:
-    """Iterate until done, reporting runs, and taking up new settings between iterations."""
+    """Iterate until done, reporting runs, and applying new settings between iterations."""
     from cslsm.solver.iterative import IterativeSolver
     from cslsm.timelapse.coupling import with_neighbours
 
@@ -39,7 +39,7 @@ def reconstruct(selection: Selection, settings: Settings, surround: bool, job: J
 
     def run_of(result: "Result") -> Run:
         true = truth.volume if truth else None
-        return Run.of(result, selection.place, true, _STEERED * (first > 0))
+        return Run.of(result, selection.place, true, _CHANGED_MID_RUN if first > 0 else "")
 
     def couple() -> str:
         show()
@@ -56,7 +56,7 @@ def reconstruct(selection: Selection, settings: Settings, surround: bool, job: J
     def show() -> None:
         nonlocal due, shown
         run, count = run_of(solver.result()), len(solver.history)
-        if not solver.done and first == 0:  # so that its settings repeat it
+        if not solver.done and first == 0:  # so that its settings reproduce it
             so_far = run.settings.replace(max_iter=count)
             run = replace(run, settings=so_far, caveat=f"unfinished at iteration {count}")
         job.report_latest(replace(run, asked=settings.replace(temporal=0)).prepared())
@@ -83,7 +83,7 @@ def reconstruct(selection: Selection, settings: Settings, surround: bool, job: J
             if job.paused or (now >= due and steps_left * (now - began) > _NEARLY_DONE):
                 show()
     finally:
-        # After an error, the last good picture stays. So it does if new settings have not acted.
+        # After an error, or if new settings have had no effect yet, the last frame stays.
         if (job.cancelled or solver.done) and max(shown, first) < len(solver.history):
             show()
 

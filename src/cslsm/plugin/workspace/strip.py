@@ -89,4 +89,4 @@ def _try(selection: Selection, tried: list[Settings], knob: str, job: Job) -> st
             continue
         score = f"\n{truth.psnr(result.volume):.1f} dB" if truth else ""
         job.report(Tile(settings, Run.of(result, selection.place, None), caption + score))
-    return "Click a picture to adopt its value."
+    return "Click an image to use its value."

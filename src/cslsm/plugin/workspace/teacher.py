@@ -1,4 +1,4 @@
-"""Adapt: teach the prior from ordinary stacks, and offer the weights that come of it."""
+"""Fine-tune: train the network further on conventional z-stacks, and offer the new weights."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -16,7 +16,7 @@ from cslsm.solver.settings import Settings
 
 
 class Teacher:
-    """The options of an adaptation, and what the last one gained."""
+    """Holds the options of fine-tuning, and runs it."""
 
     changed = Signal()
 
@@ -31,8 +31,8 @@ class Teacher:
         if desk.jobs.busy or (settings := desk.checked_settings()) is None:
             return
         if not stacks or masks is None or not (self.photons or shots):
-            needs = "select the layers of the ordinary stacks, and pick the masks"
-            desk.jobs.fail(InputError(f"To adapt, {needs}, and the shots or the photons."))
+            needs = "select the layers of conventional z-stacks, and pick the masks"
+            desk.jobs.fail(InputError(f"To fine-tune, {needs}, and the shots or the photons."))
             return
         noise = (self.photons, self.read_noise) if self.photons else (None, None)
         examples = shots.data if shots and not self.photons else None
@@ -45,7 +45,7 @@ class Teacher:
             examples,
         )
         settings = settings.replace(voxel_size=stacks[0].geometry.voxel_size)
-        desk.jobs.start("adapt", partial(_teach, values, settings, overwrite), self._receive)
+        desk.jobs.start("fine-tune", partial(_teach, values, settings, overwrite), self._receive)
 
     def _receive(self, value: Plate | Path) -> None:
         if isinstance(value, Plate):
@@ -65,7 +65,7 @@ def _teach(values: tuple[Any, ...], settings: Settings, overwrite: bool, job: Jo
     def checkpoint() -> None:
         job.checkpoint()
         if fine_tuning and best:
-            text = f"Learning. So far {best.gain:+.2f} dB on the data that was held back."
+            text = f"Fine-tuning: {best.gain:+.2f} dB on the validation set so far."
             job.report_latest(Status(text, round(100 * fine_tuning.elapsed), 100))
 
     more: Any = {
@@ -82,4 +82,4 @@ def _teach(values: tuple[Any, ...], settings: Settings, overwrite: bool, job: Jo
                 job.report(best.path)
     if best and best.gain:
         return f"{best.summary()} It is now in the list of denoisers."
-    return best.summary() if best and not job.cancelled else "Stopped before anything was gained."
+    return best.summary() if best and not job.cancelled else "Stopped before any improvement."

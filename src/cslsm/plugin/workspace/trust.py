@@ -1,4 +1,4 @@
-"""Assess, and Test here: how far the result of the present settings can be trusted."""
+"""Assess and Test here: signal injection and recovery with the current settings."""
 
 from dataclasses import replace
 from functools import partial
@@ -26,7 +26,7 @@ _SIDE = 64  # pixels round a single probe
 
 
 class Finding(NamedTuple):
-    """A verdict, with the probes that it rests on and what it is about."""
+    """A summary, with the injected and recovered probes, and the inputs that it applies to."""
 
     text: str
     injected: Floats
@@ -38,7 +38,7 @@ class Finding(NamedTuple):
 
 
 class Trust:
-    """The last finding, for as long as it is about the present data and settings."""
+    """Runs assessments, and holds the last result until the data or the settings change."""
 
     changed = Signal()
 
@@ -55,18 +55,18 @@ class Trust:
             self._desk.start(ASSESS, ready[0], partial(_assess, *ready), self._receive)
 
     def test_at(self, point: tuple[float, ...]) -> None:
-        """Plant one probe at a point of the viewer's world."""
+        """Inject one probe at a point in world coordinates."""
         if not (ready := self._desk.ready()):
             return
         whole = replace(ready[0], region=Region())
         low, high = np.sort(whole.place.geometry.bounds(whole.place.shape), axis=0)
         if len(point) < 3 or not np.all((low[1:] <= point[-2:]) & (point[-2:] <= high[1:])):
-            self._desk.jobs.fail(InputError("To test a place, click within the volume."))
+            self._desk.jobs.fail(InputError("Click inside the volume to test a point."))
             return
         voxel = whole.place.geometry.index(point, whole.place.shape)
         found = self.assessed and self.assessed.assessment
         task = partial(_test, whole, ready[1], voxel, found.typical if found else None)
-        self._desk.start(ASSESS, whole, task, self._receive, "Planting a probe…")
+        self._desk.start(ASSESS, whole, task, self._receive, "Injecting a probe…")
 
     def save_report(self, path: Path, overwrite: bool, names: dict[str, str]) -> None:
         if self.assessed is not None:
@@ -98,9 +98,9 @@ def _assess(selection: Selection, settings: Settings, job: Job) -> str:
     for crop in found.crops:
         injected[crop.region] = crop.injections[None].injected
         recovered[crop.region] = crop.injections[None].response
-    text = f"{found.summary()} Score {found.score:.2f} dB."
+    text = f"{found.summary()} Held-out score: {found.score:.2f} dB."
     job.report(Finding(text, injected, recovered, selection.place, selection, settings, found))
-    return "Assessed. Probes are magenta as planted, green as recovered, white as both."
+    return "Assessed. Injected probes are magenta, recovered ones green, and their overlap white."
 
 
 def _test(
@@ -119,9 +119,9 @@ def _test(
     (recovery,) = injection.recoveries
     text = (
         f"A typical object (peak {like.peak:.3g}) at z, y, x = {voxel} would "
-        f"{'have been seen' if recovery.found else 'NOT have been seen clearly'}: it keeps "
-        f"{recovery.peak_recovery:.0%} of its peak, "
-        f"and {recovery.axial_crosstalk:.0%} of its light lands in other slices."
+        f"{'be detected' if recovery.found else 'NOT be detected reliably'}. "
+        f"Peak recovery: {recovery.peak_recovery:.0%}. "
+        f"Axial crosstalk: {recovery.axial_crosstalk:.0%}."
     )
     place = whole.place_of(region)
     job.report(Finding(text, injection.injected, injection.response, place, whole, settings))

@@ -1,4 +1,4 @@
-"""The workspace: a desk, and the kinds of work that are done at it."""
+"""The workspace: the shared state, and one object for each kind of task."""
 
 from psygnal import Signal
 
@@ -17,7 +17,7 @@ class Workspace(Desk):
     """One for each viewer. It holds all that a dock shows, so a dock can close at any moment."""
 
     changed = Signal()
-    """Anything but the status line is different."""
+    """Anything but the status line has changed."""
 
     def __init__(self) -> None:
         super().__init__()
