@@ -15,19 +15,19 @@ contributions:
       python_name: cslsm.plugin.docks.simulate:SimulateWidget
     - id: napari-cslsm.read
       title: Open a stack or a reconstruction
-      python_name: cslsm.plugin.files:get_reader
+      python_name: cslsm.plugin.contributions:get_reader
     - id: napari-cslsm.write
       title: Save an image or a reconstruction
-      python_name: cslsm.plugin.files:write_layer
+      python_name: cslsm.plugin.contributions:write_layer
     - id: napari-cslsm.heart
       title: Generate a heart
-      python_name: cslsm.plugin.samples:heart
+      python_name: cslsm.plugin.contributions:heart
     - id: napari-cslsm.camera_heart
       title: Generate a heart on a real camera
-      python_name: cslsm.plugin.samples:camera_heart
+      python_name: cslsm.plugin.contributions:camera_heart
     - id: napari-cslsm.beating_heart
       title: Generate a beating heart
-      python_name: cslsm.plugin.samples:beating_heart
+      python_name: cslsm.plugin.contributions:beating_heart
   widgets:
     - command: napari-cslsm.reconstruct
       display_name: Reconstruct

@@ -10,9 +10,9 @@ from napari.components import ViewerModel
 import cslsm
 from cslsm.plugin.controls import dialogs
 from cslsm.plugin.display.display import Display
-from cslsm.plugin.workspace import jobs
-from cslsm.plugin.workspace.geometry import Geometry
-from cslsm.plugin.workspace.selection import Input
+from cslsm.plugin.workspace.state import jobs
+from cslsm.plugin.workspace.state.geometry import Geometry
+from cslsm.plugin.workspace.state.selection import Input
 from cslsm.plugin.workspace.workspace import Workspace
 
 PLACED = {"translate": (10, 20, 30), "units": ("um",) * 3}

@@ -9,9 +9,9 @@ from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QSlider
 
 import cslsm
 from cslsm.denoisers.labels import labels_of
-from cslsm.plugin.controls import inputs, parameters, pickers
+from cslsm.plugin.controls import inputs, parameters
 from cslsm.plugin.docks.inspector import STRIP, VIEWS, ZOOM
-from cslsm.plugin.workspace import jobs
+from cslsm.plugin.workspace.state import jobs
 
 
 @pytest.fixture
@@ -113,7 +113,7 @@ def test_open_asks_which_stack_and_reports_a_bad_file(
     dock, tmp_path, monkeypatch, answer, shots, masks
 ):
     np.savez(answer(tmp_path / "both.npz"), a=masks, b=shots[:3])
-    monkeypatch.setattr(pickers.QInputDialog, "getItem", lambda *arguments: (arguments[3][1], True))
+    monkeypatch.setattr(inputs.QInputDialog, "getItem", lambda *arguments: (arguments[3][1], True))
     dock.inputs.shots.open.native.click()
     assert "The truth is 20×48×56" in dock.inputs.summary.text()
     assert not dock.run_button.enabled

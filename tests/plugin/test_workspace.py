@@ -9,9 +9,9 @@ import pytest
 
 import cslsm
 from cslsm.analysis.comparison import run as comparison
-from cslsm.plugin.workspace import saving
-from cslsm.plugin.workspace.jobs import Job, Status
-from cslsm.plugin.workspace.selection import Input
+from cslsm.plugin.workspace.state.jobs import Job, Status
+from cslsm.plugin.workspace.state.selection import Input
+from cslsm.plugin.workspace.tasks import saving
 
 SLICES = 20
 

@@ -1,13 +1,26 @@
-"""The controls of the data: its layers, time point and microscope."""
+"""The controls of the data: its layers, time point, microscope and preview region."""
 
 from collections.abc import Callable
 from typing import Any
 
 from magicgui import widgets
+from qtpy.QtWidgets import QInputDialog
 
-from cslsm.plugin.controls.basic import Note, button, column, folded, labelled, show, tip
+from cslsm._errors import InputError
+from cslsm.plugin.controls import dialogs
+from cslsm.plugin.controls.basic import (
+    Note,
+    button,
+    column,
+    combo,
+    folded,
+    labelled,
+    row,
+    show,
+    show_items,
+    tip,
+)
 from cslsm.plugin.controls.forms import Form
-from cslsm.plugin.controls.pickers import LayerPicker
 from cslsm.plugin.display.display import Display
 
 _MICROSCOPE = {
@@ -27,6 +40,57 @@ _MICROSCOPE = {
     "voxel_size": ("Voxel, µm", "z y x, from the layer"),
     "volume_rate": ("Volumes per second", "from the layer"),
 }
+
+
+class LayerPicker:
+    """Picks the layer of one role of `Sources`."""
+
+    def __init__(self, display: Display, role: str, tooltip: str) -> None:
+        self._display, self._role = display, role
+        self._combo = combo([], tooltip)
+        self.choice = self._combo.native
+        self.open = button("Open", self._browse, "Open a file.")
+        self.folder = button("▤", self._browse_folder, "Open a folder of images, or a Zarr store.")
+        self.open.max_width, self.folder.max_width = 52, 26
+        self.native = row(self.choice, self.open, self.folder)
+        self.choice.currentIndexChanged.connect(self._picked)
+
+    def refresh(self) -> None:
+        sources = self._display.sources
+        layers, picked = sources.choices, sources.layers[self._role]
+        current = layers.index(picked) + 1 if picked in layers else 0
+        show_items(self.choice, ["none", *(layer.name for layer in layers)], current)
+
+    def open_path(self, path: str) -> None:
+        """Open a stack, and pick it. If the file holds several, ask which."""
+        from cslsm.io.formats.source import AmbiguousError
+
+        try:
+            self._display.sources.open(self._role, path)
+        except InputError as error:
+            if not (isinstance(error, AmbiguousError) and error.choices):
+                self._display.workspace.jobs.fail(error)
+                return
+            choice, chosen = QInputDialog.getItem(
+                self.native, "Open", f"Which is the {self._role}?", error.choices, 0, False
+            )
+            if chosen:
+                self.open_path(f"{path}:{choice}")
+
+    def _browse(self) -> None:
+        from cslsm.io.stacks import SUFFIXES
+
+        patterns = f"Stacks ({' '.join(f'*{suffix}' for suffix in SUFFIXES)})"
+        if path := dialogs.ask_to_open(self.native, f"Open the {self._role}", patterns):
+            self.open_path(str(path))
+
+    def _browse_folder(self) -> None:
+        if path := dialogs.ask_to_open(self.native, f"Open the {self._role}", None):
+            self.open_path(str(path))
+
+    def _picked(self, number: int) -> None:
+        sources = self._display.sources
+        sources.pick(self._role, [None, *sources.choices][number])
 
 
 class InputsPanel:
@@ -89,3 +153,36 @@ class MicroscopePanel:
     def _edited(self, changes: dict[str, Any]) -> None:
         dropped = {"calibration": None} if changes.get("align") is False else {}
         self._inputs.edit_microscope(**changes, **dropped)
+
+
+class PreviewPanel:
+    """A switch, the rectangle, and a range of shots."""
+
+    def __init__(self, display: Display) -> None:
+        self._inputs = display.workspace.inputs
+        self.enabled = widgets.CheckBox(
+            text="Only this region",
+            tooltip=tip("Work on a rectangle and a few shots, for a fast preview."),
+        )
+        self.draw = button(
+            "Rectangle", display.rectangle.draw, "Add a rectangle to move and resize."
+        )
+        self.first, self.last = widgets.SpinBox(min=0), widgets.SpinBox(min=0)
+        self.native = folded(
+            "Preview", row(self.enabled, self.draw), labelled({"Shots": row(self.first, self.last)})
+        )
+        self.enabled.changed.connect(display.rectangle.enable)
+        for control in (self.first, self.last):
+            control.changed.connect(self._edited)
+
+    def refresh(self) -> None:
+        crop, selection = self._inputs.crop, self._inputs.selection
+        show(self.enabled, value=crop.enabled)
+        self.native.setText("Preview: on" if crop.enabled else "Preview")
+        if selection is not None:
+            count = -(-selection.timeline.depth // selection.timeline.ratio)
+            for control, value in zip((self.first, self.last), crop.span(count), strict=True):
+                show(control, max=count - 1, value=value)
+
+    def _edited(self) -> None:
+        self._inputs.edit_crop(shots=(self.first.value, self.last.value))

@@ -25,7 +25,7 @@ from cslsm.plugin.controls.basic import (
     tip,
 )
 from cslsm.plugin.controls.forms import Form
-from cslsm.plugin.workspace.explorer import TUNE
+from cslsm.plugin.workspace.tasks.reconstruction import TUNE
 from cslsm.plugin.workspace.workspace import Workspace
 
 _RANGES = {"rho": (1e-4, 10), "lam": (1e-7, 1), "gamma": (1e-5, 10)}

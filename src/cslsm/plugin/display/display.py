@@ -7,17 +7,14 @@ from napari.layers import Image, Layer
 from psygnal import Signal
 
 from cslsm.acquisition.experiment import Simulated
-from cslsm.plugin.display.kept import Kept
-from cslsm.plugin.display.layers import RUN, geometry_of, is_opaque, look_at
-from cslsm.plugin.display.planes import Planes
-from cslsm.plugin.display.probes import Probes
-from cslsm.plugin.display.projections import watch_projections
-from cslsm.plugin.display.rectangle import Rectangle
-from cslsm.plugin.display.results import Later, Results
-from cslsm.plugin.display.sources import Sources
+from cslsm.plugin.display.input_layers import Sources
+from cslsm.plugin.display.layers import RUN, geometry_of, is_opaque, look_at, watch_projections
+from cslsm.plugin.display.orthogonal import Planes
+from cslsm.plugin.display.overlays import Probes, Rectangle
+from cslsm.plugin.display.results import Kept, Later, Results
+from cslsm.plugin.display.scene_manager import Stage
 from cslsm.plugin.display.stacks import acquisition_layers
-from cslsm.plugin.display.stage import Stage
-from cslsm.plugin.workspace.geometry import Geometry
+from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.plugin.workspace.workspace import Workspace
 
 

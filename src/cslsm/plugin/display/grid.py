@@ -18,10 +18,10 @@ from cslsm.analysis.plotting.views import (
     section,
 )
 from cslsm.plugin.display.layers import VIEW, look_at, place, plane_of
-from cslsm.plugin.display.rectangle import is_finished
+from cslsm.plugin.display.overlays import is_finished
 from cslsm.plugin.display.scene import Scene
-from cslsm.plugin.workspace.geometry import pixel_box
-from cslsm.plugin.workspace.runs import Place
+from cslsm.plugin.workspace.state.geometry import pixel_box
+from cslsm.plugin.workspace.state.runs import Place
 
 SLICE, MIP, ERRORS = VIEWS = ("Slice", "MIP", "Error map")
 _LETTER = 7  # pixels, at most, of a letter in a tile's name

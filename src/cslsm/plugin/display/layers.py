@@ -1,15 +1,17 @@
-"""What is read from layers, and written on them."""
+"""Layer helpers: metadata, transforms, reusable layers, and MIP layers beside their volume."""
 
+import weakref
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
-from cslsm.plugin.workspace.geometry import Geometry
-from cslsm.plugin.workspace.runs import Run
+from cslsm.plugin.workspace.state.geometry import Geometry
+from cslsm.plugin.workspace.state.runs import Place, Run
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -26,6 +28,11 @@ ROLE = "cslsm_role"
 """What it was opened or made as, whatever its name suggests."""
 SET = "cslsm_set"
 """The same for shots, masks and truth that were made together."""
+
+_SHIFT, _ASIDE = "cslsm_projection", "cslsm_aside"
+_WATCHED: "weakref.WeakSet[ViewerModel]" = weakref.WeakSet()
+WIDTHS = 2.03
+"""Of a volume and its MIP together, in widths of the volume."""
 
 
 def data_of(layer: Image) -> Any:
@@ -104,3 +111,100 @@ def look_at(viewer: ViewerModel, low: Any, high: Any, cells: tuple[int, int] = (
     low, high = np.take(low, plane), np.take(high, plane)
     viewer.scene.camera.center = 0, *(low + high) / 2
     viewer.scene.camera.zoom = 0.95 * np.min(np.divide(viewer.canvas.size, cells) / abs(high - low))
+
+
+class Slot:
+    """An image layer that is reused between frames and runs, and recreated if it was deleted."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self._viewer = viewer
+        self._layer: Image | None = None
+        self._limits, self._name, self._placed = (0.0, 1.0), "", dict[str, Any]()
+
+    @property
+    def layer(self) -> Image | None:
+        return self._layer if self._layer in self._viewer.layers else None
+
+    def held(self, layer: object) -> bool:
+        """Return whether a layer, which may just have been deleted, is this one's."""
+        return layer is self._layer
+
+    def show(
+        self, data: Any, name: str, limits: tuple[float, float], placed: dict[str, Any], **more: Any
+    ) -> Image:
+        """Show `data` with `transform`. Of `more`, only "metadata" is updated later."""
+        if (layer := self.layer) is None:
+            layer = self._layer = Image(
+                data, name=name, rgb=False, contrast_limits=limits, **placed, **more
+            )
+            layer.blending, self._limits = "translucent_no_depth", limits
+            self._viewer.layers.append(layer)
+        else:
+            # The contrast follows the data until the user has set it.
+            following = np.allclose(layer.contrast_limits, self._limits, atol=0)
+            layer.metadata.update(more.get("metadata", {}))
+            if layer.data is not data:
+                layer.data = data
+            if following:
+                self._follow(layer, limits)
+            if name != self._name:
+                layer.name = name
+            if placed != self._placed:
+                place(layer, placed, "scale", "translate", "units")
+        self._name, self._placed = name, placed
+        return layer
+
+    def clear(self) -> None:
+        layer, self._layer = self._layer, None
+        remove(self._viewer, [layer])
+
+    def _follow(self, layer: Image, limits: tuple[float, float]) -> None:
+        if np.allclose(limits, self._limits, rtol=0, atol=0.03 * np.ptp(limits)):
+            return
+        low, high = layer.contrast_limits_range
+        if not low <= limits[0] < limits[1] <= high < 4 * limits[1]:
+            layer.contrast_limits_range = min(limits[0], 0), 2 * limits[1] - limits[0]
+        layer.contrast_limits = self._limits = limits
+
+
+def projection_keywords(place: Place, ndim: int) -> dict[str, Any]:
+    """Return the keywords that draw a layer to the right of a volume, and keep its offset true."""
+    shift = (WIDTHS - 1) * place.whole_shape[2] * place.whole.scale[2]
+    return {"affine": _affine(shift, ndim), "metadata": {VIEW: True, _SHIFT: shift}}
+
+
+def is_projection(layer: Any) -> bool:
+    return _SHIFT in layer.metadata
+
+
+def watch_projections(viewer: ViewerModel) -> None:
+    """Keep this viewer's MIP layers out of 3D and side views from now on."""
+    if viewer not in _WATCHED:
+        _WATCHED.add(viewer)
+        for event in (viewer.dims.events.ndisplay, viewer.dims.events.order):
+            event.connect(partial(_view_changed, viewer))
+
+
+def arrange_projections(viewer: ViewerModel) -> bool:
+    """Hide the MIP layers unless the view is XY, or restore them. Return whether any moved."""
+    in_view, moved = plane_of(viewer) in ((1, 2), (2, 1)), False
+    for layer in filter(is_projection, viewer.layers):
+        affine = _affine(layer.metadata[_SHIFT] if in_view else 0, layer.ndim)
+        if not np.array_equal(layer.affine.affine_matrix, affine):
+            layer.affine, moved = affine, True
+        if in_view and layer.metadata.pop(_ASIDE, False):
+            layer.visible = True
+        elif layer.visible and not in_view:
+            layer.visible, layer.metadata[_ASIDE] = False, True
+    return moved
+
+
+def _view_changed(viewer: ViewerModel, event: object) -> None:
+    if arrange_projections(viewer):
+        viewer.fit_to_view()  # napari has done so already, with the MIP where it was
+
+
+def _affine(shift: float, ndim: int) -> np.ndarray:
+    affine = np.eye(ndim + 1)
+    affine[-2, -1] = shift
+    return affine

@@ -9,7 +9,7 @@ from cslsm._errors import InputError
 from cslsm.analysis.plotting.views import contrast_limits
 from cslsm.plugin.display.layers import look_at, plane_of, show_plane
 from cslsm.plugin.display.scene import Scene
-from cslsm.plugin.workspace.runs import Run
+from cslsm.plugin.workspace.state.runs import Run
 
 BLINK, SWIPE, OVERLAY = MODES = ("Blink", "Swipe", "Overlay")
 KEY = "B"

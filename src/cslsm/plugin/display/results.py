@@ -1,19 +1,28 @@
-"""The current run as layers: its volume, its MIP, and what lies around a preview."""
+"""Runs as layers: the current volume with its MIP and overview, and the kept runs."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Image, Shapes
+from napari.layers import Image, Layer, Shapes
 
-from cslsm.plugin.display.layers import RUN, VIEW, is_opaque, look_at, remove
-from cslsm.plugin.display.projections import WIDTHS, arrange_projections, projection_keywords
-from cslsm.plugin.display.slots import Slot
+from cslsm.plugin.display.layers import (
+    RUN,
+    VIEW,
+    WIDTHS,
+    Slot,
+    arrange_projections,
+    is_opaque,
+    look_at,
+    place,
+    projection_keywords,
+    remove,
+)
 from cslsm.plugin.display.stacks import stored_layers
-from cslsm.plugin.workspace.explorer import RECONSTRUCT, TUNE
-from cslsm.plugin.workspace.jobs import Job
-from cslsm.plugin.workspace.runs import Run
+from cslsm.plugin.workspace.state.jobs import Job
+from cslsm.plugin.workspace.state.runs import Run, Runs
+from cslsm.plugin.workspace.tasks.reconstruction import RECONSTRUCT, TUNE
 from cslsm.plugin.workspace.workspace import Workspace
 
 Later = Callable[[Callable[[], None]], object]
@@ -154,3 +163,57 @@ class Results:
         is_recording = current is not None and current.is_recording
         if event.value in self.recording[-1:] if is_recording else self._volume.held(event.value):
             self._workspace.explorer.discard()
+
+
+class Kept:
+    """A run is kept for as long as its layer is there."""
+
+    def __init__(self, viewer: ViewerModel, runs: Runs) -> None:
+        self._viewer, self._runs = viewer, runs
+        self._layers: dict[int, Image] = {}
+        """By the `id` of the run's volume, which stays when the run's extent changes."""
+        runs.changed.connect(self._update)
+        viewer.layers.events.inserted.connect(self._inserted)
+        viewer.layers.events.removed.connect(self._removed)
+        for layer in list(viewer.layers):
+            self._adopt(layer)
+
+    def _update(self) -> None:
+        for run in self._runs.kept:
+            placed = run.place.geometry.keywords()
+            if (layer := self._layers.get(id(run.volume))) is None:
+                self._add(run, placed)
+            elif layer.metadata[RUN] is not run:
+                layer.metadata[RUN] = run
+                place(layer, placed, "scale", "translate", "units")
+
+    def _add(self, run: Run, placed: dict[str, Any]) -> None:
+        name, layers = f"{run.label}, {run.parameters}", self._viewer.layers
+        layer = self._layers[id(run.volume)] = Image(
+            run.volume,
+            name=name,
+            rgb=False,
+            visible=False,
+            contrast_limits=run.projection[1],
+            metadata={RUN: run},
+            **placed,
+        )
+        layer.name_overlay.visible = run.place.time is not None
+        active = layers.selection.active
+        layers.append(layer)
+        layers.selection.active = active
+
+    def _inserted(self, event: Any) -> None:
+        self._adopt(event.value)
+
+    def _adopt(self, layer: Layer) -> None:
+        run: Run | None = layer.metadata.get(RUN)
+        if run and run.path and not run.is_recording and id(run.volume) not in self._layers:
+            self._layers[id(run.volume)] = layer
+            self._runs.add(run)
+
+    def _removed(self, event: Any) -> None:
+        run: Run | None = event.value.metadata.get(RUN)
+        if run is not None and self._layers.get(id(run.volume)) is event.value:
+            del self._layers[id(run.volume)]
+            self._runs.discard(run)

@@ -8,9 +8,8 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 from psygnal import Signal
 
-from cslsm.plugin.display.layers import VIEW, remove, show_plane
-from cslsm.plugin.display.projections import arrange_projections
-from cslsm.plugin.workspace.runs import Place
+from cslsm.plugin.display.layers import VIEW, arrange_projections, remove, show_plane
+from cslsm.plugin.workspace.state.runs import Place
 
 
 class Scene:

@@ -9,10 +9,17 @@ import numpy as np
 
 from cslsm._arrays import load
 from cslsm._errors import InputError
-from cslsm.plugin.display.layers import MICROSCOPE, ROLE, RUN, SET, SOURCE, LayerData
-from cslsm.plugin.display.projections import projection_keywords
-from cslsm.plugin.workspace.geometry import Geometry
-from cslsm.plugin.workspace.runs import Place, Run
+from cslsm.plugin.display.layers import (
+    MICROSCOPE,
+    ROLE,
+    RUN,
+    SET,
+    SOURCE,
+    LayerData,
+    projection_keywords,
+)
+from cslsm.plugin.workspace.state.geometry import Geometry
+from cslsm.plugin.workspace.state.runs import Place, Run
 from cslsm.solver.settings import Settings, with_spacing
 
 if TYPE_CHECKING:

@@ -1,20 +1,84 @@
-"""What the docks have in common."""
+"""What the docks share: the viewer's session, the status panel, and their base classes."""
 
+import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
 from napari import Viewer
 from psygnal import SignalInstance
-from qtpy.QtCore import QEvent, QSize, QTimer
-from qtpy.QtWidgets import QVBoxLayout, QWidget
+from qtpy.QtCore import QCoreApplication, QEvent, QSize, QTimer
+from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
-from cslsm.plugin.controls.basic import Section, WheelGuard, button
-from cslsm.plugin.controls.status import StatusPanel
-from cslsm.plugin.docks.session import Session
+from cslsm.plugin.controls.basic import Note, Section, WheelGuard, button, column, scrolling
+from cslsm.plugin.display.display import Display
+from cslsm.plugin.workspace.state.jobs import POLL_SECONDS, Jobs, stop_all
+
+_SESSIONS: "weakref.WeakValueDictionary[int, Session]" = weakref.WeakValueDictionary()
+
+_LINES = 3
 
 Link = tuple[SignalInstance, Callable[[], None]]
 Part = TypeVar("Part", bound=Section)
+
+
+class Session:
+    """A viewer's display and workspace, driven by Qt's event loop. It outlives the docks."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        self.display = Display(viewer, partial(QTimer.singleShot, 0))
+        self._jobs = self.display.workspace.jobs
+        self._timer = QTimer(interval=round(1000 * POLL_SECONDS), timeout=self._jobs.deliver)
+        self._jobs.changed.connect(self._keep_time)
+        QCoreApplication.instance().aboutToQuit.connect(stop_all)
+        # napari holds bound methods weakly and functions strongly: so the viewer alone owns this.
+        viewer.events.title.connect(lambda _: self)
+
+    @classmethod
+    def of(cls, viewer: Viewer) -> "Session":
+        # napari gives widgets a proxy, which hands out layers that are never identical.
+        viewer = getattr(viewer, "__wrapped__", viewer)
+        if (session := _SESSIONS.get(id(viewer))) is None:
+            session = _SESSIONS[id(viewer)] = cls(viewer)
+        return session
+
+    def end(self) -> None:
+        """The window is gone, so nothing more can be shown."""
+        with self._jobs.said.blocked():
+            self._jobs.abandon()
+        self._timer.stop()
+
+    def _keep_time(self) -> None:
+        if self._jobs.busy:
+            self._timer.start()
+        else:
+            self._timer.stop()
+
+
+class StatusPanel:
+    """The progress bar and status line, at a fixed height so that no button moves."""
+
+    def __init__(self, jobs: Jobs) -> None:
+        self._jobs = jobs
+        self.progress, self.line = QProgressBar(), Note()
+        self.progress.setTextVisible(False)
+        self.progress.setFixedHeight(6)
+        policy = self.progress.sizePolicy()
+        policy.setRetainSizeWhenHidden(True)
+        self.progress.setSizePolicy(policy)
+        area = scrolling(self.line)
+        area.setFixedHeight(_LINES * self.line.fontMetrics().lineSpacing() + 8)
+        self.native = column(self.progress, area)
+
+    def refresh(self) -> None:
+        status = self._jobs.status
+        (self.line.fail if status.failed else self.line.say)(status.text)
+        # Left to itself, the bar would have the whole window redrawn here and now.
+        self.progress.setUpdatesEnabled(False)
+        self.progress.setRange(0, status.total or 1)  # one with no end is redrawn all the time
+        self.progress.setValue(status.done)
+        self.progress.setUpdatesEnabled(True)
+        self.progress.setVisible(self._jobs.busy)
 
 
 class View(QWidget):

@@ -11,12 +11,11 @@ from qtpy.QtWidgets import QSizePolicy, QTabWidget, QVBoxLayout
 from cslsm._errors import InputError
 from cslsm.analysis.plotting.views import PLANES, across, section
 from cslsm.plugin.controls.basic import Note, combo, row
-from cslsm.plugin.controls.gallery import Gallery
-from cslsm.plugin.controls.plate import PlateView
+from cslsm.plugin.controls.images import Gallery, PlateView
 from cslsm.plugin.controls.plots import COLOURS
-from cslsm.plugin.display.planes import Picture
+from cslsm.plugin.display.orthogonal import Picture
 from cslsm.plugin.docks.dock import Link, View
-from cslsm.plugin.workspace.method import parameters_of
+from cslsm.plugin.workspace.state.method import parameters_of
 
 VIEWS, STRIP, ZOOM, PICTURE = "XY, XZ, YZ", "Strip", "Zoom", "Figure"
 _NAME, _HEIGHT = "Inspect", 280

@@ -6,18 +6,18 @@ import numpy as np
 from magicgui import widgets
 from napari import Viewer
 
-from cslsm.plugin.controls.basic import button, column, even_row, scrolling, show, tip
-from cslsm.plugin.controls.inputs import InputsPanel, MicroscopePanel
+from cslsm.plugin.controls import dialogs
+from cslsm.plugin.controls.basic import Note, button, column, even_row, scrolling, show, tip
+from cslsm.plugin.controls.inputs import InputsPanel, MicroscopePanel, PreviewPanel
 from cslsm.plugin.controls.parameters import AdvancedPanel, ParameterPanel
 from cslsm.plugin.controls.plots import Plot
-from cslsm.plugin.controls.preview import PreviewPanel
-from cslsm.plugin.docks.adapt import AdaptPanel
+from cslsm.plugin.display.display import Display
 from cslsm.plugin.docks.dock import Dock
+from cslsm.plugin.docks.fine_tuning import AdaptPanel
 from cslsm.plugin.docks.inspector import PICTURE, STRIP, VIEWS, inspect
 from cslsm.plugin.docks.recording import RecordingPanel
 from cslsm.plugin.docks.saving import SavePanel, SettingsFilePanel
-from cslsm.plugin.docks.trust import TrustPanel
-from cslsm.plugin.workspace.explorer import TUNE
+from cslsm.plugin.workspace.tasks.reconstruction import TUNE
 from cslsm.plugin.workspace.workspace import Workspace
 
 
@@ -140,3 +140,37 @@ class HistoryPanel:
             )
             self.native.draw({"history": curve}, "Iteration", title, log=not scored)
             self._drawn = history
+
+
+class TrustPanel:
+    """Assess, Test here, and their summary, which is cleared when the data or settings change."""
+
+    def __init__(self, display: Display) -> None:
+        self._display, trust, probes = display, display.workspace.trust, display.probes
+        self.assess = button(
+            "Assess",
+            trust.assess,
+            "Inject test objects into the shots, and measure their recovery.",
+        )
+        self.here = button(
+            "Test here",
+            lambda: probes.arm(not probes.armed),
+            "Then click in the volume, to test whether a typical object there would be detected.",
+        )
+        self.report = button("Report…", self._ask_to_save, "The assessment as one HTML page.")
+        self.verdict = Note()
+        self.native = column(even_row(self.assess, self.here, self.report), self.verdict)
+
+    def refresh(self) -> None:
+        workspace, trust = self._display.workspace, self._display.workspace.trust
+        is_ready = workspace.inputs.selection is not None and not workspace.jobs.busy
+        self.assess.enabled = self.here.enabled = is_ready
+        self.report.enabled = is_ready and trust.assessed is not None
+        self.here.text = "Click a point…" if self._display.probes.armed else "Test here"
+        self.verdict.say(trust.finding.text if trust.finding else None)
+
+    def _ask_to_save(self) -> None:
+        kinds, layers = {".html": "Web page"}, self._display.sources.layers
+        if answer := dialogs.ask_to_save(self.native, "Save the report", "report.html", kinds):
+            names = {role.title(): getattr(layers[role], "name", "") for role in ("shots", "masks")}
+            self._display.workspace.trust.save_report(*answer, names)

@@ -7,7 +7,7 @@ from cslsm.plugin.controls import dialogs
 from cslsm.plugin.controls.basic import button, column, combo, labelled, row, show, tip
 from cslsm.plugin.display.display import Display
 from cslsm.plugin.display.layers import geometry_of, run_of
-from cslsm.plugin.workspace.saving import save_movie
+from cslsm.plugin.workspace.tasks.saving import save_movie
 
 _MIP, _SLICE = "of the MIP", "of this slice"
 

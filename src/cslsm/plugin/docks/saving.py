@@ -5,8 +5,8 @@ from cslsm.plugin.controls import dialogs
 from cslsm.plugin.controls.basic import Note, button, even_row, folded
 from cslsm.plugin.display.display import Display
 from cslsm.plugin.display.layers import geometry_of, run_of
-from cslsm.plugin.workspace.explorer import TUNE
-from cslsm.plugin.workspace.saving import load_settings, save_run, save_settings
+from cslsm.plugin.workspace.tasks.reconstruction import TUNE
+from cslsm.plugin.workspace.tasks.saving import load_settings, save_run, save_settings
 
 _KINDS = {".ome.tif": "OME-TIFF", ".tif": "ImageJ TIFF", ".ome.zarr": "OME-Zarr", ".npy": "NumPy"}
 

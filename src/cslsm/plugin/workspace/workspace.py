@@ -2,15 +2,15 @@
 
 from psygnal import Signal
 
-from cslsm.plugin.workspace.comparison import Comparison
-from cslsm.plugin.workspace.desk import Desk
-from cslsm.plugin.workspace.explorer import Explorer
-from cslsm.plugin.workspace.recording import Recorder
-from cslsm.plugin.workspace.rigging import Rigging
-from cslsm.plugin.workspace.simulation import Simulation
-from cslsm.plugin.workspace.strip import Strip
-from cslsm.plugin.workspace.teacher import Teacher
-from cslsm.plugin.workspace.trust import Trust
+from cslsm.plugin.workspace.state.shared import Desk
+from cslsm.plugin.workspace.tasks.assessment import Trust
+from cslsm.plugin.workspace.tasks.calibration import Rigging
+from cslsm.plugin.workspace.tasks.comparison import Comparison
+from cslsm.plugin.workspace.tasks.fine_tuning import Teacher
+from cslsm.plugin.workspace.tasks.reconstruction import Explorer
+from cslsm.plugin.workspace.tasks.recording import Recorder
+from cslsm.plugin.workspace.tasks.simulation import Simulation
+from cslsm.plugin.workspace.tasks.strip import Strip
 
 
 class Workspace(Desk):

@@ -10,7 +10,7 @@ from cslsm.plugin.controls.basic import Note, button, even_row, folded, labelled
 from cslsm.plugin.display.display import Display
 from cslsm.plugin.display.layers import RUN, data_of, geometry_of
 from cslsm.plugin.docks.inspector import PICTURE, inspect
-from cslsm.plugin.workspace.selection import Input
+from cslsm.plugin.workspace.state.selection import Input
 
 _KINDS = {".safetensors": "Weights"}
 

@@ -1,7 +1,7 @@
-"""Several denoisers on the same data, beside the runs that were kept."""
+"""Compare: several denoisers on the same data, beside the runs that were kept."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,19 +12,36 @@ from psygnal import Signal
 from cslsm._arrays import as_stack
 from cslsm._errors import InputError
 from cslsm._types import Floats
+from cslsm.analysis.comparison.candidates import MODELS, candidates
 from cslsm.analysis.plotting.views import Focus
-from cslsm.plugin.workspace.choices import Choices
-from cslsm.plugin.workspace.desk import Desk
-from cslsm.plugin.workspace.jobs import Job, Status
-from cslsm.plugin.workspace.runs import Place, Run
-from cslsm.plugin.workspace.saving import export_report
-from cslsm.plugin.workspace.selection import Selection, fetch_weights
+from cslsm.plugin.workspace.state.jobs import Job, Status
+from cslsm.plugin.workspace.state.runs import Place, Run
+from cslsm.plugin.workspace.state.selection import Selection, fetch_weights
+from cslsm.plugin.workspace.state.shared import Desk
+from cslsm.plugin.workspace.tasks.saving import export_report
 from cslsm.solver.settings import Settings
 
 if TYPE_CHECKING:
     from cslsm.analysis.comparison.run import Outcome
 
+PARAMETERS = {
+    "our defaults": {},
+    "published weights": {"weights": "published"},
+    "paper's preset": {"preset": "paper"},
+}
+
 COMPARE, TRUTH = "compare", "Ground truth"
+
+
+@dataclass
+class Choices:
+    denoisers: list[str]
+    models: list[str] = field(default_factory=lambda: list(MODELS))
+    parameters: str = "our defaults"
+
+    def candidates(self, base: Settings) -> list[Settings]:
+        """Return the settings of every ticked run, fastest first."""
+        return candidates(base.replace(**PARAMETERS[self.parameters]), self.denoisers, self.models)
 
 
 class Entry(NamedTuple):

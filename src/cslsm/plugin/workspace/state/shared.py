@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from cslsm._errors import InputError
-from cslsm.plugin.workspace.inputs import Inputs
-from cslsm.plugin.workspace.jobs import Jobs, Task
-from cslsm.plugin.workspace.method import Method
-from cslsm.plugin.workspace.runs import Run, Runs
-from cslsm.plugin.workspace.selection import Selection
+from cslsm.plugin.workspace.state.inputs import Inputs
+from cslsm.plugin.workspace.state.jobs import Jobs, Task
+from cslsm.plugin.workspace.state.method import Method
+from cslsm.plugin.workspace.state.runs import Run, Runs
+from cslsm.plugin.workspace.state.selection import Selection
 from cslsm.solver.settings import Settings
 
 

@@ -3,12 +3,21 @@
 from collections.abc import Sequence
 
 import numpy as np
-from qtpy.QtCore import QPointF, QRectF, Qt, Signal
-from qtpy.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QPen, QWheelEvent
+from qtpy.QtCore import QPointF, QRect, QRectF, Qt, Signal
+from qtpy.QtGui import (
+    QColor,
+    QImage,
+    QMouseEvent,
+    QPainter,
+    QPaintEvent,
+    QPen,
+    QPixmap,
+    QWheelEvent,
+)
 from qtpy.QtWidgets import QWidget
 
 from cslsm.analysis.plotting.views import best_layout
-from cslsm.plugin.display.planes import Picture
+from cslsm.plugin.display.orthogonal import Picture
 
 _GAP, _CROSS_GAP = 3, 6
 
@@ -122,3 +131,28 @@ def _draw_cross(painter: QPainter, frame: QRectF, share: np.ndarray) -> None:
         ends = (QPointF(x + dx * far, y + dy * far) for far in (_CROSS_GAP, 10_000))
         painter.drawLine(*ends)
     painter.setClipping(False)
+
+
+class PlateView(QWidget):
+    """Shows a PNG as large as fits, or a message."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__()
+        self._message, self._png, self.pixmap = message, b"", QPixmap()
+
+    def show_png(self, png: bytes) -> None:
+        if png != self._png:
+            self._png = png
+            self.pixmap.loadFromData(png)
+            self.update()
+
+    def paintEvent(self, event: QPaintEvent) -> None:
+        with QPainter(self) as painter:
+            if self.pixmap.isNull():
+                painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, self._message)
+                return
+            box = QRect()
+            box.setSize(self.pixmap.size().scaled(self.size(), Qt.AspectRatioMode.KeepAspectRatio))
+            box.moveCenter(self.rect().center())
+            painter.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform)
+            painter.drawPixmap(box, self.pixmap)

@@ -8,10 +8,10 @@ from psygnal import Signal
 
 from cslsm._errors import DivergenceError, InputError
 from cslsm.denoisers.labels import SYMBOLS
-from cslsm.plugin.workspace.desk import Desk
-from cslsm.plugin.workspace.jobs import Job, Status
-from cslsm.plugin.workspace.runs import Run
-from cslsm.plugin.workspace.selection import Selection, fetch_weights
+from cslsm.plugin.workspace.state.jobs import Job, Status
+from cslsm.plugin.workspace.state.runs import Run
+from cslsm.plugin.workspace.state.selection import Selection, fetch_weights
+from cslsm.plugin.workspace.state.shared import Desk
 from cslsm.solver.settings import Settings
 
 STRIP = "strip"

@@ -11,10 +11,10 @@ from psygnal import Signal
 from cslsm._errors import InputError
 from cslsm._types import Floats
 from cslsm.acquisition.timing import Region
-from cslsm.plugin.workspace.desk import Desk
-from cslsm.plugin.workspace.jobs import Job, Status
-from cslsm.plugin.workspace.runs import Place
-from cslsm.plugin.workspace.selection import Selection, fetch_weights
+from cslsm.plugin.workspace.state.jobs import Job, Status
+from cslsm.plugin.workspace.state.runs import Place
+from cslsm.plugin.workspace.state.selection import Selection, fetch_weights
+from cslsm.plugin.workspace.state.shared import Desk
 from cslsm.solver.settings import Settings
 
 if TYPE_CHECKING:

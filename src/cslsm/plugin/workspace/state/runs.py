@@ -11,7 +11,7 @@ from psygnal import Signal
 from cslsm._errors import by
 from cslsm._types import Floats
 from cslsm.analysis.plotting.views import contrast_limits
-from cslsm.plugin.workspace.geometry import Geometry
+from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.solver.settings import Settings, title_of
 
 if TYPE_CHECKING:

@@ -20,10 +20,10 @@ from cslsm.plugin.display.layers import (
     place,
 )
 from cslsm.plugin.display.stacks import stack_layer, value_range
-from cslsm.plugin.workspace.geometry import Geometry
-from cslsm.plugin.workspace.inputs import ROLES
-from cslsm.plugin.workspace.selection import Input
-from cslsm.plugin.workspace.simulation import SIMULATE
+from cslsm.plugin.workspace.state.geometry import Geometry
+from cslsm.plugin.workspace.state.inputs import ROLES
+from cslsm.plugin.workspace.state.selection import Input
+from cslsm.plugin.workspace.tasks.simulation import SIMULATE
 from cslsm.plugin.workspace.workspace import Workspace
 
 _HINTS = {"truth": ("truth", "orig"), "masks": ("mask",), "shots": ("shot", "meas")}

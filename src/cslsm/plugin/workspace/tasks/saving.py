@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from cslsm._errors import InputError
-from cslsm.plugin.workspace.desk import Desk
-from cslsm.plugin.workspace.geometry import Geometry
-from cslsm.plugin.workspace.jobs import Job, Jobs, Status
-from cslsm.plugin.workspace.runs import Run
+from cslsm.plugin.workspace.state.geometry import Geometry
+from cslsm.plugin.workspace.state.jobs import Job, Jobs, Status
+from cslsm.plugin.workspace.state.runs import Run
+from cslsm.plugin.workspace.state.shared import Desk
 from cslsm.solver.settings import Settings
 
 _FPS = 10

@@ -10,11 +10,11 @@ from psygnal import Signal
 from cslsm._errors import InputError
 from cslsm.acquisition.experiment import Experiment, Simulated
 from cslsm.analysis.comparison.candidates import parse_ratios
-from cslsm.plugin.workspace.choices import Choices
-from cslsm.plugin.workspace.geometry import Geometry
-from cslsm.plugin.workspace.jobs import Job, Jobs, Status
-from cslsm.plugin.workspace.saving import export_report
-from cslsm.plugin.workspace.selection import Input, fetch_weights
+from cslsm.plugin.workspace.state.geometry import Geometry
+from cslsm.plugin.workspace.state.jobs import Job, Jobs, Status
+from cslsm.plugin.workspace.state.selection import Input, fetch_weights
+from cslsm.plugin.workspace.tasks.comparison import Choices
+from cslsm.plugin.workspace.tasks.saving import export_report
 from cslsm.solver.settings import Settings
 
 SIMULATE, STUDY = "simulate", "study"

@@ -9,8 +9,7 @@ from napari.layers import Image
 from cslsm._arrays import load
 from cslsm._errors import InputError
 from cslsm.analysis.plotting.views import PLANES, across, section
-from cslsm.plugin.display.layers import geometry_of
-from cslsm.plugin.display.projections import is_projection
+from cslsm.plugin.display.layers import geometry_of, is_projection
 
 _MOST_BYTES = 2**29  # of a volume that has first to be read from disk
 _MOST_ZOOM = 32

@@ -9,9 +9,9 @@ from typing import Any
 from psygnal import Signal
 
 from cslsm._errors import InputError
-from cslsm.plugin.workspace.desk import Desk, Plate
-from cslsm.plugin.workspace.jobs import Cancelled, Job, Status
-from cslsm.plugin.workspace.selection import Input
+from cslsm.plugin.workspace.state.jobs import Cancelled, Job, Status
+from cslsm.plugin.workspace.state.selection import Input
+from cslsm.plugin.workspace.state.shared import Desk, Plate
 from cslsm.solver.settings import Settings
 
 

@@ -1,4 +1,4 @@
-"""Layers from files and files from layers: napari's reader and writer."""
+"""napari's reader, writer and sample data, as listed in napari.yaml."""
 
 import warnings
 from collections.abc import Callable
@@ -9,13 +9,14 @@ from typing import Any
 import napari
 
 from cslsm._errors import InputError
+from cslsm.acquisition.microscope import Microscope
 from cslsm.io.provenance import read_record
-from cslsm.plugin.display.layers import RUN, LayerData, geometry_of
-from cslsm.plugin.display.projections import watch_projections
-from cslsm.plugin.display.stacks import read_run, stack_layer, stored_layers
-from cslsm.plugin.workspace.geometry import Geometry
-from cslsm.plugin.workspace.runs import Run
-from cslsm.plugin.workspace.saving import write_run
+from cslsm.plugin.display.layers import RUN, LayerData, geometry_of, watch_projections
+from cslsm.plugin.display.stacks import acquisition_layers, read_run, stack_layer, stored_layers
+from cslsm.plugin.workspace.state.geometry import Geometry
+from cslsm.plugin.workspace.state.runs import Run
+from cslsm.plugin.workspace.tasks.saving import write_run
+from cslsm.specimens import samples
 
 _AXES = {2: "YX", 3: "ZYX", 4: "TZYX", 5: "TCZYX"}
 _MOST_LAYERS = 16
@@ -112,3 +113,24 @@ def write_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     except ValueError as error:  # napari would take it for "no writer", and say nothing
         raise OSError(f"{path} was not written. {error}") from error
     return [path]
+
+
+def heart() -> list[LayerData]:
+    return _sample_layers(samples.heart(), "heart")
+
+
+def camera_heart() -> list[LayerData]:
+    return _sample_layers(samples.camera_heart(), "camera")
+
+
+def beating_heart() -> list[LayerData]:
+    return _sample_layers(samples.beating_heart(), "beating")
+
+
+def _sample_layers(sample: samples.Sample, name: str) -> list[LayerData]:
+    microscope = dict(sample.microscope)
+    sizes = Microscope(
+        voxel_size=sample.voxel_size, volume_rate=microscope.pop("volume_rate", None)
+    )
+    arrays = sample.shots, sample.masks, sample.truth
+    return acquisition_layers(name, arrays, Geometry().with_sizes(sizes), microscope)

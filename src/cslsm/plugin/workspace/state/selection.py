@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cslsm.acquisition.timing import Region, Timeline
-from cslsm.plugin.workspace.geometry import Geometry
-from cslsm.plugin.workspace.jobs import Job, Status
-from cslsm.plugin.workspace.runs import Place
+from cslsm.plugin.workspace.state.geometry import Geometry
+from cslsm.plugin.workspace.state.jobs import Job, Status
+from cslsm.plugin.workspace.state.runs import Place
 from cslsm.solver.resolve import weights_warnings
 from cslsm.solver.settings import Settings
 

@@ -11,12 +11,12 @@ from cslsm.plugin.display.layers import plane_of
 from cslsm.plugin.display.pair import Pair
 from cslsm.plugin.display.results import Later
 from cslsm.plugin.display.scene import Scene
-from cslsm.plugin.workspace.comparison import COMPARE, TRUTH
-from cslsm.plugin.workspace.explorer import RECONSTRUCT, TUNE
-from cslsm.plugin.workspace.jobs import Job
-from cslsm.plugin.workspace.recording import RECORD
-from cslsm.plugin.workspace.runs import Run
-from cslsm.plugin.workspace.simulation import SIMULATE
+from cslsm.plugin.workspace.state.jobs import Job
+from cslsm.plugin.workspace.state.runs import Run
+from cslsm.plugin.workspace.tasks.comparison import COMPARE, TRUTH
+from cslsm.plugin.workspace.tasks.reconstruction import RECONSTRUCT, TUNE
+from cslsm.plugin.workspace.tasks.recording import RECORD
+from cslsm.plugin.workspace.tasks.simulation import SIMULATE
 from cslsm.plugin.workspace.workspace import Workspace
 
 _NEED_THE_VIEWER = (RECONSTRUCT, TUNE, RECORD, SIMULATE)

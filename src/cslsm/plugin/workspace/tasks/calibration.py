@@ -5,9 +5,9 @@ from functools import partial
 from psygnal import Signal
 
 from cslsm.acquisition.registration import MaskRegistration
-from cslsm.plugin.workspace.desk import Desk, Plate
-from cslsm.plugin.workspace.jobs import Job
-from cslsm.plugin.workspace.selection import Selection
+from cslsm.plugin.workspace.state.jobs import Job
+from cslsm.plugin.workspace.state.selection import Selection
+from cslsm.plugin.workspace.state.shared import Desk, Plate
 
 
 class Rigging:

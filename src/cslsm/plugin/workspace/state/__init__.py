@@ -1,0 +1,1 @@
+"""The state models: inputs, method settings, the background job and the runs."""
