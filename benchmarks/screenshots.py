@@ -89,10 +89,10 @@ def compare():
     viewer.close()
 
 
-def trust():
+def assessment():
     viewer, dock = open_dock("Reconstruct")
     press(dock, dock.run_button)
-    press(dock, dock.trust.assess)
+    press(dock, dock.assessment.assess)
     injected = viewer.layers["Probes, injected"]
     depth = (injected.data.sum((1, 2)) * dock.display.results.volume.data.sum((1, 2))).argmax()
     viewer.dims.set_point(0, injected.data_to_world([depth, 0, 0])[0])
@@ -100,15 +100,15 @@ def trust():
     viewer.close()
 
 
-def adapt():
+def fine_tuning():
     viewer, dock = open_dock("Reconstruct")
     viewer.layers.selection.active = viewer.layers["heart truth"]
-    dock.adapt.native.expand(animate=False)
-    dock.adapt.numbers["minutes"].value = 1
+    dock.fine_tuning.native.expand(animate=False)
+    dock.fine_tuning.numbers["minutes"].value = 1
     with tempfile.TemporaryDirectory() as folder:
         dialogs.ask_to_save = lambda *_: (Path(folder) / "mine.safetensors", False)
-        press(dock, dock.adapt.start)
-    dock.findChild(QScrollArea).ensureWidgetVisible(dock.adapt.native)
+        press(dock, dock.fine_tuning.start)
+    dock.findChild(QScrollArea).ensureWidgetVisible(dock.fine_tuning.native)
     picture(viewer).save(IMAGES / "adapt.png")
     viewer.close()
 
@@ -121,6 +121,6 @@ def simulate():
 
 
 if __name__ == "__main__":
-    for take in (reconstruct, inspect, compare, trust, adapt, simulate):
+    for take in (reconstruct, inspect, compare, assessment, fine_tuning, simulate):
         if take.__name__ in sys.argv[1:] or not sys.argv[1:]:
             take()

@@ -39,7 +39,7 @@ def measure():
     yield "Opening the widget", f"{time.perf_counter() - began:.2f} s"
 
     def run(stalls):
-        dock.workspace.explorer.run()
+        dock.workspace.reconstruction.run()
         stalls.append(wait_until(lambda: not dock.busy)[1])
 
     def bare(denoiser):

@@ -12,10 +12,10 @@ from cslsm.plugin.controls import dialogs
 from cslsm.plugin.display.display import Display
 from cslsm.plugin.workspace.state import jobs
 from cslsm.plugin.workspace.state.geometry import Geometry
-from cslsm.plugin.workspace.state.selection import Input
+from cslsm.plugin.workspace.state.selection import InputStack
 from cslsm.plugin.workspace.workspace import Workspace
 
-PLACED = {"translate": (10, 20, 30), "units": ("um",) * 3}
+TRANSFORM = {"translate": (10, 20, 30), "units": ("um",) * 3}
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -46,12 +46,12 @@ def movie(shots, truth, masks):
 @pytest.fixture
 def workspace(shots, masks, truth):
     """With no viewer at all."""
-    workspace, placed = Workspace(), Geometry((7, 0.5, 0.5), (10, 20, 30), ("micrometer",) * 3)
+    workspace, transform = Workspace(), Geometry((7, 0.5, 0.5), (10, 20, 30), ("micrometer",) * 3)
     workspace.method.edit(denoiser="tv")
     workspace.inputs.pick(
-        shots=Input("shots", shots, placed),
-        masks=Input("masks", masks),
-        truth=Input("truth", truth),
+        shots=InputStack("shots", shots, transform),
+        masks=InputStack("masks", masks),
+        truth=InputStack("truth", truth),
     )
     return workspace
 
@@ -59,9 +59,9 @@ def workspace(shots, masks, truth):
 @pytest.fixture
 def add_data(shots, masks, truth):
     def add_data(viewer):
-        viewer.add_image(truth, name="truth", scale=(1.4, 0.5, 0.5), **PLACED)
-        viewer.add_image(masks, name="masks", scale=(1.4, 0.5, 0.5), **PLACED)
-        viewer.add_image(shots, name="shots", scale=(7, 0.5, 0.5), **PLACED)
+        viewer.add_image(truth, name="truth", scale=(1.4, 0.5, 0.5), **TRANSFORM)
+        viewer.add_image(masks, name="masks", scale=(1.4, 0.5, 0.5), **TRANSFORM)
+        viewer.add_image(shots, name="shots", scale=(7, 0.5, 0.5), **TRANSFORM)
         return viewer
 
     return add_data
@@ -82,7 +82,7 @@ class Windowless(Display):
             self.calls.pop(0)()
 
     def run(self):
-        self.settle(self.workspace.explorer.run)
+        self.settle(self.workspace.reconstruction.run)
         return self.results.volume
 
 

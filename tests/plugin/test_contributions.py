@@ -126,7 +126,7 @@ def test_a_result_is_saved_as_it_now_lies_and_opens_there(display, tmp_path, tv,
         from ome_zarr_models import v04
 
         image = v04.Image.from_zarr(zarr.open_group(tmp_path / name, mode="r"))
-        placed = image.attributes.multiscales[0].datasets[0].coordinateTransformations
-        assert placed[1].translation == pytest.approx([-6, 0.5, 0.75])
+        transform = image.attributes.multiscales[0].datasets[0].coordinateTransformations
+        assert transform[1].translation == pytest.approx([-6, 0.5, 0.75])
     again.save(str(tmp_path / "b.ome.tif"))
     assert cslsm.load_settings(tmp_path / "b.ome.tif") == settings

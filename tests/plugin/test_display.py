@@ -20,15 +20,15 @@ def state(viewer):
 
 
 def add_movie(display, movie):
-    display.sources.pick("truth", None)
-    placed = {"scale": (0.005, 7, 0.5, 0.5), "units": ("s", "um", "um", "um")}
-    return display.viewer.add_image(movie, name="movie shots", **placed)
+    display.input_layers.pick("truth", None)
+    transform = {"scale": (0.005, 7, 0.5, 0.5), "units": ("s", "um", "um", "um")}
+    return display.viewer.add_image(movie, name="movie shots", **transform)
 
 
 @pytest.fixture
 def grid(display):
     display.settle(display.workspace.comparison.start)
-    return display.stage.grid
+    return display.scenes.grid
 
 
 def test_a_run_is_shown_in_reused_and_calibrated_layers(display, tv, shots, masks):
@@ -66,9 +66,9 @@ def test_the_mip_is_hidden_in_3d_and_in_side_views(display):
 
 
 def test_a_new_run_is_not_hidden_under_a_later_layer(display, truth):
-    volume, placed = display.run(), {"scale": (1.4, 0.5, 0.5), **UM}
-    overlay = display.viewer.add_image(truth, name="overlay", blending="additive", **placed)
-    cover = display.viewer.add_image(truth, name="late truth", **placed)  # Live starts again
+    volume, transform = display.run(), {"scale": (1.4, 0.5, 0.5), **UM}
+    overlay = display.viewer.add_image(truth, name="overlay", blending="additive", **transform)
+    cover = display.viewer.add_image(truth, name="late truth", **transform)  # Live starts again
     display.settle()
     assert (volume.visible, cover.visible, overlay.visible) == (True, False, True)
 
@@ -77,7 +77,7 @@ def test_a_new_run_is_not_hidden_under_a_later_layer(display, truth):
 def test_deleting_a_layer_in_mid_run_ends_the_job_and_its_status(display, gate, victim):
     jobs = display.workspace.jobs
     display.workspace.method.edit(denoiser="threading:gate")
-    display.workspace.explorer.run()
+    display.workspace.reconstruction.run()
     gate.let(20)
     jobs.deliver()
     assert jobs.status.text == "Iteration 1…"
@@ -91,7 +91,7 @@ def test_deleting_a_layer_in_mid_run_ends_the_job_and_its_status(display, gate, 
 
 def test_deleting_a_result_layer_discards_the_run(display):
     volume = display.run()
-    display.workspace.explorer.keep()
+    display.workspace.reconstruction.keep()
     display.settle(lambda: display.viewer.layers.remove(volume))
     assert (display.workspace.runs.current, display.workspace.jobs.status.text) == (None, "")
     assert display.viewer.layers.pop().name.startswith("Kept 1: TV, ρ=")
@@ -104,26 +104,26 @@ def test_a_typed_voxel_size_calibrates_the_inputs_and_results(display, shots, ma
     viewer.add_image(shots, name="shots")
     viewer.add_image(masks, name="masks")
     display.rectangle.draw()
-    corner = run_of(display.run()).place.corner
-    workspace.explorer.keep()
-    workspace.explorer.live = False
+    corner = run_of(display.run()).extent.corner
+    workspace.reconstruction.keep()
+    workspace.reconstruction.live = False
     workspace.inputs.edit_microscope(voxel_size=["2", "0.25", "0.25"])
     np.testing.assert_allclose(
         [viewer.layers["shots"].scale, display.results.volume.scale],
         [(10, 0.25, 0.25), (2, 0.25, 0.25)],
     )
     assert {str(unit) for layer in viewer.layers for unit in layer.units} == {"micrometer"}
-    assert workspace.inputs.selection.place.corner == corner
+    assert workspace.inputs.selection.extent.corner == corner
     viewer.add_image(shots, name="other shots", scale=(5, 3, 3), **UM)
     assert workspace.settings().voxel_size == (1, 3, 3)
 
 
 def test_only_a_name_that_is_clear_picks_a_layer(display, shots):
-    picked = dict(display.sources.layers)
+    picked = dict(display.input_layers.layers)
     display.viewer.add_image(shots, name="masked shots", **UM)
-    assert display.sources.layers == picked
+    assert display.input_layers.layers == picked
     layer = display.viewer.add_image(shots, name="with_masks.mat:meas", **UM)
-    assert display.sources.layers == picked | {"shots": layer}
+    assert display.input_layers.layers == picked | {"shots": layer}
 
 
 def test_masks_take_the_units_of_the_shots_and_a_useful_contrast(display, masks):
@@ -137,13 +137,13 @@ def test_the_preview_lies_where_the_rectangle_does_over_the_overview(
     display, shots, masks, tv, whole_first
 ):
     inputs, layers = display.workspace.inputs, display.viewer.layers
-    display.workspace.explorer.live = False
+    display.workspace.reconstruction.live = False
     if whole_first:
         display.run()
     display.rectangle.draw()
     layers["Preview region"].data = [BOX]
-    inputs.edit_crop(shots=(1, 2))
-    volume, around = display.run(), display.results.surroundings
+    inputs.edit_preview(shots=(1, 2))
+    volume, around = display.run(), display.results.overview
     expected = cslsm.reconstruct(
         shots[1:3, 10:30, 5:37], masks[:, 10:30, 5:37], run_of(volume).settings
     )
@@ -154,13 +154,13 @@ def test_the_preview_lies_where_the_rectangle_does_over_the_overview(
     assert np.corrcoef(around.data.ravel(), tv.ravel())[0, 1] > (0.999 if whole_first else 0.6)
     assert layers["Preview region"].mode == "select"
 
-    display.workspace.explorer.live = True
-    display.settle(lambda: inputs.edit_crop(shots=(1, 3)))
+    display.workspace.reconstruction.live = True
+    display.settle(lambda: inputs.edit_preview(shots=(1, 3)))
     assert (volume.name, volume.data.shape) == ("TV preview", (15, 20, 32))
     layers.remove("Preview region")
-    assert (inputs.crop.enabled, display.workspace.jobs.busy) == (False, False)
+    assert (inputs.preview.enabled, display.workspace.jobs.busy) == (False, False)
     display.run()
-    assert display.results.surroundings is None
+    assert display.results.overview is None
 
 
 def test_multiscale_and_dask_layers_are_inputs(display, shots, masks, tv):
@@ -174,14 +174,14 @@ def test_multiscale_and_dask_layers_are_inputs(display, shots, masks, tv):
 
 def test_a_volume_is_labelled_with_its_time_point(display, movie, masks):
     add_movie(display, movie)
-    display.sources.set_time(2)
+    display.input_layers.set_time(2)
     assert display.viewer.dims.point[0] == pytest.approx(0.01)
     display.viewer.dims.set_point(0, 0.005)
     volume = display.run()
-    display.workspace.explorer.live = False
+    display.workspace.reconstruction.live = False
     display.viewer.dims.set_point(0, 0)
     assert (volume.name, volume.name_overlay.visible) == ("TV, t = 1", True)
-    assert display.workspace.outdates(run_of(volume))
+    assert display.workspace.is_outdated(run_of(volume))
     expected = cslsm.reconstruct(movie[1], masks, run_of(volume).settings)
     np.testing.assert_array_equal(volume.data, expected.volume)
 
@@ -202,19 +202,19 @@ def test_a_sample_is_ready_to_run_and_its_settings_do_not_carry_over(
     assert workspace.inputs.describe() == understood
     assert workspace.settings().align == (key == "camera_heart")
     assert workspace.settings().voxel_size[0] == pytest.approx(1.4)
-    assert display.sources.layers["truth"] is viewer.layers[-3]
+    assert display.input_layers.layers["truth"] is viewer.layers[-3]
     viewer.add_image(masks, name="my masks")
     viewer.add_image(shots, name="my shots")
     assert workspace.settings().microscope == cslsm.Settings().microscope
     assert workspace.inputs.selection.truth is None
 
 
-@pytest.mark.parametrize("placed", [{}, {"scale": (1.4, 0.5, 0.5), **UM}])
-def test_simulated_shots_lie_on_top_and_are_ready_to_run(display, truth, placed):
+@pytest.mark.parametrize("transform", [{}, {"scale": (1.4, 0.5, 0.5), **UM}])
+def test_simulated_shots_lie_on_top_and_are_ready_to_run(display, truth, transform):
     viewer, simulation = display.viewer, display.workspace.simulation
     viewer.layers.clear()
-    source = viewer.add_image(truth, name="cube", **placed)
-    display.sources.pick("volume", source)
+    source = viewer.add_image(truth, name="cube", **transform)
+    display.input_layers.pick("volume", source)
     simulation.edit(ratio=6, cell=2, photons=500, seed=3)
     assert "Trimmed from 20 to 18" in simulation.describe()
     display.settle(simulation.simulate)
@@ -223,8 +223,8 @@ def test_simulated_shots_lie_on_top_and_are_ready_to_run(display, truth, placed)
     assert [layer for layer in viewer.layers if layer.visible] == [top]
     assert top.get_value(viewer.dims.point, world=True) is not None
     assert display.workspace.inputs.describe() == "3 shots × 6 masks → 18 slices"
-    assert display.workspace.settings().voxel_size == pytest.approx(placed.get("scale"))
-    assert display.sources.layers["volume"] is source
+    assert display.workspace.settings().voxel_size == pytest.approx(transform.get("scale"))
+    assert display.input_layers.layers["volume"] is source
 
 
 def test_tiles_have_their_own_cells_and_leaving_restores_the_viewer(display):
@@ -234,37 +234,37 @@ def test_tiles_have_their_own_cells_and_leaving_restores_the_viewer(display):
     show_plane(viewer, (0, 2))
     before = state(viewer)
     display.settle(display.workspace.comparison.start)
-    images = display.stage.grid.images
+    images = display.scenes.grid.images
     assert [image.name for image in images] == ["Ground truth", "TV, slice", "TV, axial"]
     cells = [viewer.canvas.grid.position(viewer.layers.index(x), viewer.layers) for x in images]
     assert cells == sorted(set(cells))
     assert viewer.canvas.overlays.scale_bar.visible
-    display.stage.leave()
+    display.scenes.leave()
     assert state(viewer) == before
 
 
 def test_live_leaves_the_tiles_alone_and_they_can_be_shown_again(display):
     display.run()
     display.settle(display.workspace.comparison.start)
-    grid = display.stage.grid
+    grid = display.scenes.grid
     display.settle(lambda: display.workspace.inputs.edit_microscope(saturation=100))
-    assert display.stage.grid is grid
+    assert display.scenes.grid is grid
     display.settle(lambda: display.viewer.layers.remove("TV, slice"))
-    assert (display.stage.grid, len(display.viewer.layers)) == (None, 5)
-    display.stage.show_grid()
-    assert display.stage.grid.names == grid.names
+    assert (display.scenes.grid, len(display.viewer.layers)) == (None, 5)
+    display.scenes.show_grid()
+    assert display.scenes.grid.names == grid.names
 
 
 def test_contrast_and_views_are_linked(display, grid, truth, tv):
     grid.images[2].contrast_limits = 0.1, 0.4
     assert [tuple(image.contrast_limits) for image in grid.images] == [(0.1, 0.4)] * 3
-    display.stage.view = "MIP"
+    display.scenes.view = "MIP"
     show_plane(display.viewer, (0, 2))
     np.testing.assert_array_equal(grid.pictures()[2], tv.max(axis=1))
     assert grid.spacing == pytest.approx((1.4, 0.5))
-    display.stage.view = "Error map"
+    display.scenes.view = "Error map"
     np.testing.assert_array_equal(grid.images[2].data, np.abs(tv - truth))
-    display.stage.view = "Slice"
+    display.scenes.view = "Slice"
     assert grid.images[2].colormap.name == "gray"
 
 
@@ -292,14 +292,14 @@ def test_profiles_and_crops_are_of_what_napari_shows(display, grid, order):
 
 
 def test_long_names_stay_within_their_tiles(display, grid, tv):
-    grid.add("Kept 12: Volumetric (a prior that was taught on organoids.safetensors)", tv)
+    grid.add("Kept 12: Volumetric (a prior that was fine-tuned on organoids.safetensors)", tv)
     width = display.viewer.canvas.viewbox_size(display.viewer.layers)[1]
     assert grid.images[-1].name.startswith("Kept 12: Vol")
     assert 7 * len(grid.images[-1].name) < width
 
 
 def test_two_runs_blink_swipe_and_overlay_on_the_voxels_that_they_share(display, truth):
-    viewer, stage = display.viewer, display.stage
+    viewer, scenes = display.viewer, display.scenes
     display.run()
     display.rectangle.draw()
     viewer.layers["Preview region"].data = [BOX]
@@ -308,7 +308,7 @@ def test_two_runs_blink_swipe_and_overlay_on_the_voxels_that_they_share(display,
     assert list(runs) == ["Ground truth preview", "Current: TV preview"]
     pair, part = list(runs.values()), display.results.volume.data
 
-    stage.show_pair(*pair, BLINK)
+    scenes.show_pair(*pair, BLINK)
     (blink,) = (function for key, function in viewer.keymap.items() if str(key) == "B")
     for name, expected in [("A: Ground", truth[:, 10:30, 5:37]), ("B: Current", part)] * 2:
         (shown,) = (layer for layer in viewer.layers if layer.visible)
@@ -316,18 +316,18 @@ def test_two_runs_blink_swipe_and_overlay_on_the_voxels_that_they_share(display,
         np.testing.assert_array_equal(shown.data, expected)
         blink(viewer)
 
-    stage.show_pair(*pair, SWIPE)
-    stage.pair.swipe(0.25)
-    right = stage.pair.images[1]
+    scenes.show_pair(*pair, SWIPE)
+    scenes.pair.swipe(0.25)
+    right = scenes.pair.images[1]
     np.testing.assert_array_equal(right.data, part[..., 8:])
     np.testing.assert_allclose(right.translate, (10, 25, 30 + 0.5 * 13))
 
-    stage.show_pair(*pair, OVERLAY)
-    stage.pair.images[1].contrast_limits = 0.1, 0.5
-    assert [(x.colormap.name, x.blending, list(x.contrast_limits)) for x in stage.pair.images] == [
+    scenes.show_pair(*pair, OVERLAY)
+    scenes.pair.images[1].contrast_limits = 0.1, 0.5
+    assert [(x.colormap.name, x.blending, list(x.contrast_limits)) for x in scenes.pair.images] == [
         (colour, "additive", [0.1, 0.5]) for colour in ("magenta", "green")
     ]
-    stage.leave()
+    scenes.leave()
     assert (state(viewer), viewer.keymap) == (before, {})
 
 

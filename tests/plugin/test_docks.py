@@ -51,9 +51,9 @@ def test_the_controls_edit_the_settings_and_outlast_their_dock(dock, viewer, ope
     assert "positive" in dock.status.line.text()
 
     for name in ("volumetric", "tv"):
-        panel.denoiser.value, knob = name, labels_of(name).rho
-        assert panel.label("rho").text() == f"ρ {knob.word}"
-        assert knob.effect in panel.sliders["rho"].native.toolTip()
+        panel.denoiser.value, parameter = name, labels_of(name).rho
+        assert panel.label("rho").text() == f"ρ {parameter.word}"
+        assert parameter.effect in panel.sliders["rho"].native.toolTip()
 
 
 def test_settings_without_a_control_survive_loading_and_running(
@@ -141,8 +141,8 @@ def test_save_after_reconstruct_all_writes_the_recording_and_movie_exports_it(
     dock, viewer, finish, answer, tmp_path, movie
 ):
     dock.inputs.truth.choice.setCurrentText("none")
-    placed = {"scale": (0.005, 7, 0.5, 0.5), "units": ("s", "um", "um", "um")}
-    viewer.add_image(movie, name="movie shots", translate=(0, 10, 20, 30), **placed)
+    transform = {"scale": (0.005, 7, 0.5, 0.5), "units": ("s", "um", "um", "um")}
+    viewer.add_image(movie, name="movie shots", translate=(0, 10, 20, 30), **transform)
     dock.inputs.time.value = 1
     finish(dock, dock.run_button)
     explored = dock.display.results.volume.data
@@ -217,9 +217,9 @@ def test_the_table_sorts_keeps_and_shows_no_residual(open_dock, finish, truth):
     dock.keep_button.native.click()
     assert dock.workspace.runs.kept[0].volume is comparison.entries[np.argmax(scores)].run.volume
 
-    dock.display.stage.grid.draw("line").add_lines([[[0, 20, 4], [0, 20, 44]]])
-    curves = [curve.getData()[1] for curve in dock.details.profile.listDataItems()]
-    np.testing.assert_array_equal(curves, dock.display.stage.grid.profiles()[1])
+    dock.display.scenes.grid.draw("line").add_lines([[[0, 20, 4], [0, 20, 44]]])
+    curves = [curve.getData()[1] for curve in dock.plots.profile.listDataItems()]
+    np.testing.assert_array_equal(curves, dock.display.scenes.grid.profiles()[1])
     dock.inputs.truth.choice.setCurrentText("none")
     finish(dock, dock.run_button)
     assert not any(
@@ -273,7 +273,7 @@ def test_the_docks_are_tabs_that_fit_a_laptop_with_a_stable_layout(
     others = [open_dock(name) for name in ("Simulate", "Compare")]
     frames = {other.parent() for other in others}
     qtbot.waitUntil(lambda: set(dock.window().tabifiedDockWidgets(dock.parent())) == frames)
-    qtbot.waitUntil(lambda: bool(dock.workspace.explorer.unwatched))
+    qtbot.waitUntil(lambda: bool(dock.workspace.reconstruction.hidden_by))
     others[1].inputs.truth.choice.setCurrentText("none")
     assert not dock.busy  # the dock with Live is behind another
     settings, experiment = dock.workspace.settings(), dock.workspace.simulation.experiment

@@ -41,12 +41,12 @@ class User:
         spacing = {"axes": "TZYX"[-shots.ndim :], "spacing": 7, "unit": "um"}
         tifffile.imwrite(self.path(".tif"), shots, imagej=True, resolution=(2, 2), metadata=spacing)
         self.press(self.main.inputs.shots.open)
-        self.shots[self.display.sources.layers["shots"].unique_id] = shots
+        self.shots[self.display.input_layers.layers["shots"].unique_id] = shots
 
     def do_run(self):
         self.press(self.main.run_button)
 
-    def do_steer(self):
+    def do_move_slider(self):
         self.main.parameters.sliders[self.choose(["rho", "lam"])].slider.value += self.choose(
             [-9, 9]
         )
@@ -88,7 +88,7 @@ class User:
 
     def do_delete(self):
         self.do_run()  # and so, at times, in mid-run
-        spared = [self.display.sources.layers[role] for role in ("shots", "masks")]
+        spared = [self.display.input_layers.layers[role] for role in ("shots", "masks")]
         if layers := [layer for layer in self.viewer.layers if layer not in spared]:
             self.viewer.layers.remove(self.choose(layers))
 
@@ -113,14 +113,14 @@ class User:
 
     def expected(self, run, time):
         """Reconstruct anew, from only the run's own settings and extent."""
-        shots, ((z, y, x), (depth, rows, columns)) = self.shots[run.place.origin[0]], self.box(run)
+        shots, ((z, y, x), (depth, rows, columns)) = self.shots[run.extent.origin[0]], self.box(run)
         shots, frame = shots if time is None else shots[time], np.s_[y : y + rows, x : x + columns]
         part = shots[z // 5 : (z + depth) // 5, *frame]
         return cslsm.reconstruct(part, self.masks[:, *frame], run.settings).volume
 
     @staticmethod
     def box(run):
-        return run.place.corner, run.place.shape
+        return run.extent.corner, run.extent.shape
 
     def check(self):
         workspace, display = self.main.workspace, self.display
@@ -136,9 +136,9 @@ class User:
             assert f"λ={run.settings.lam:.3g}" in self.main.saving.caption.text()
         if run is not None and run is workspace.runs.current and not run.is_recording:
             agrees = run.settings.parameters == workspace.settings().parameters
-            agrees &= run.place == workspace.inputs.selection.place
+            agrees &= run.extent == workspace.inputs.selection.extent
             assert agrees != ("have changed" in self.main.saving.caption.text())
-        if (grid := display.stage.grid) is not None:
+        if (grid := display.scenes.grid) is not None:
             table = self.compare.table
             names = [table.item(row, 0).text() for row in range(table.rowCount())]
             for name, image, entry in zip(
@@ -147,13 +147,13 @@ class User:
                 assert (image.name[:8], image.data is entry.run.volume) == (name[:8], True)
                 if not name.startswith("Kept"):
                     np.testing.assert_array_equal(
-                        image.data, self.expected(entry.run, grid.place.time)
+                        image.data, self.expected(entry.run, grid.extent.time)
                     )
             self.done.append("tiles")
-        if (pair := display.stage.pair) is not None:
+        if (pair := display.scenes.pair) is not None:
             for image, run in zip(pair.images, pair.runs, strict=True):
                 assert run.label in image.name
-                first = np.rint((image.translate - run.place.geometry.translate) / image.scale)
+                first = np.rint((image.translate - run.extent.geometry.translate) / image.scale)
                 block = tuple(
                     slice(int(a), int(a) + n) for a, n in zip(first, image.data.shape, strict=True)
                 )
@@ -162,7 +162,7 @@ class User:
 
     def check_layer(self, layer, run):
         np.testing.assert_allclose(
-            layer.translate[-3:], np.multiply(run.place.corner, (1.4, 0.5, 0.5))
+            layer.translate[-3:], np.multiply(run.extent.corner, (1.4, 0.5, 0.5))
         )
         if run.is_recording:
             np.testing.assert_array_equal(layer.data[2], self.expected(run, 2))

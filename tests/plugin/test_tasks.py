@@ -20,29 +20,29 @@ def dock(open_dock):
 def test_an_assessment_shows_its_probes_and_is_cleared_when_settings_change(
     dock, viewer, finish, answer, tmp_path, shots, masks
 ):
-    finish(dock, dock.trust.assess)
+    finish(dock, dock.assessment.assess)
     expected = cslsm.assess(shots, masks, dock.workspace.settings(), voxel_size=(1.4, 0.5, 0.5))
-    assert expected.summary() in dock.trust.verdict.text()
+    assert expected.summary() in dock.assessment.summary.text()
     recovered = viewer.layers["Probes, recovered"]
     np.testing.assert_array_equal(recovered.data, expected.crops[0].injections[None].response)
     np.testing.assert_allclose(recovered.extent.world, viewer.layers["truth"].extent.world)
 
-    dock.trust.here.native.click()
+    dock.assessment.here.native.click()
     click = read_only_mouse_event(
         type="mouse_press", position=viewer.layers["truth"].data_to_world((9, 20, 31))
     )
     mouse_press_callbacks(viewer, click)
     finish(dock)
-    assert "(9, 20, 31)" in dock.trust.verdict.text()
+    assert "(9, 20, 31)" in dock.assessment.summary.text()
     injected = viewer.layers["Probes, injected"]
     peak = injected.data_to_world(np.unravel_index(injected.data.argmax(), injected.data.shape))
     np.testing.assert_allclose(peak, click.position)
 
     path = answer(tmp_path / "report.html")
-    finish(dock, dock.trust.report)
+    finish(dock, dock.assessment.report)
     assert f"{expected.kept:.0%}" in path.read_text("utf-8")
     dock.workspace.method.edit(lam=0.01)
-    assert not dock.trust.verdict.text()
+    assert not dock.assessment.summary.text()
     assert "Probes, injected" not in viewer.layers
 
 
@@ -51,7 +51,7 @@ def test_calibrate_draws_an_overlay_and_stores_the_registration(dock, viewer, fi
     finish(dock)
     finish(dock, dock.microscope.calibrate)
     assert "+3.00" in dock.workspace.settings().calibration.describe()
-    assert dock.workspace.picture.png.startswith(b"\x89PNG")
+    assert dock.workspace.figure.png.startswith(b"\x89PNG")
 
 
 def test_fine_tuned_weights_join_the_list_of_denoisers(
@@ -68,8 +68,10 @@ def test_fine_tuned_weights_join_the_list_of_denoisers(
     viewer.add_image(cslsm.heart_phantom((10, 40, 96)), name="stack", units=("um",) * 3)
     path = answer(tmp_path / "mine.safetensors")
     finish(dock)
-    dock.adapt.start.native.click()
-    qtbot.waitUntil(lambda: bool(dock.workspace.method.adapted) or not dock.busy, timeout=120_000)
+    dock.fine_tuning.start.native.click()
+    qtbot.waitUntil(
+        lambda: bool(dock.workspace.method.fine_tuned) or not dock.busy, timeout=120_000
+    )
     finish(dock, dock.stop_button)
     chooser = dock.parameters.denoiser.native
     chooser.setCurrentIndex(next(n for n in range(99) if "mine" in chooser.itemText(n)))
@@ -84,9 +86,9 @@ def test_a_time_point_is_previewed_with_its_neighbours_as_it_will_be_stored(
     display.viewer.layers.remove("truth")
     display.viewer.layers.remove("shots")
     display.viewer.add_image(movie, name="shots")
-    display.sources.set_time(1)
+    display.input_layers.set_time(1)
     display.workspace.method.edit(temporal=1)
     run = run_of(display.run())
     stored = cslsm.reconstruct_recording(movie, masks, tmp_path / "a.zarr", run.settings)
     np.testing.assert_array_equal(run.volume, stored[1])
-    assert cslsm.psnr(truth, run.volume) > cslsm.psnr(truth, run.alone.volume) + 0.3
+    assert cslsm.psnr(truth, run.volume) > cslsm.psnr(truth, run.uncoupled.volume) + 0.3

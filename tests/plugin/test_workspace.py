@@ -10,14 +10,14 @@ import pytest
 import cslsm
 from cslsm.analysis.comparison import run as comparison
 from cslsm.plugin.workspace.state.jobs import Job, Status
-from cslsm.plugin.workspace.state.selection import Input
+from cslsm.plugin.workspace.state.selection import InputStack
 from cslsm.plugin.workspace.tasks import saving
 
 SLICES = 20
 
 
 def run(workspace):
-    workspace.explorer.run()
+    workspace.reconstruction.run()
     workspace.jobs.wait()
     return workspace.runs.current
 
@@ -33,7 +33,7 @@ def compare(workspace, *denoisers):
 def held(workspace, gate):
     """In mid-run, held at the first slice of the second iteration."""
     workspace.method.edit(denoiser="threading:gate")
-    workspace.explorer.run()
+    workspace.reconstruction.run()
     gate.let(SLICES)
     workspace.jobs.deliver()
     return workspace
@@ -53,19 +53,19 @@ def test_a_run_is_the_solvers_volume_and_cannot_be_changed(workspace, tv):
 
 def test_live_goes_on_after_keep_and_leaves_what_was_kept(workspace, tv, shots, masks):
     run(workspace)
-    workspace.explorer.keep()
+    workspace.reconstruction.keep()
     assert not workspace.runs.can_keep(workspace.runs.current)
     workspace.method.edit(lam=0.01)
     workspace.jobs.wait()
     expected = cslsm.reconstruct(shots, masks, denoiser="tv", lam=0.01).volume
     np.testing.assert_array_equal(workspace.runs.current.volume, expected)
     np.testing.assert_array_equal(workspace.runs.kept[0].volume, tv)
-    assert not workspace.outdates(workspace.runs.current)
+    assert not workspace.is_outdated(workspace.runs.current)
 
-    workspace.explorer.live = False
+    workspace.reconstruction.live = False
     workspace.method.edit(lam=0.02)
     assert not workspace.jobs.busy
-    assert workspace.outdates(workspace.runs.current)
+    assert workspace.is_outdated(workspace.runs.current)
 
 
 def test_changes_in_mid_run_act_at_the_next_iteration_and_add_a_caveat(held, gate):
@@ -81,7 +81,7 @@ def test_changes_in_mid_run_act_at_the_next_iteration_and_add_a_caveat(held, gat
 
 def test_pause_stop_and_a_second_run_take_effect_within_a_slice(held, gate):
     job = held.jobs.job
-    held.explorer.run()
+    held.reconstruction.run()
     assert held.jobs.job is job
     held.jobs.toggle_pause()
     gate.permits.release(1)
@@ -89,14 +89,14 @@ def test_pause_stop_and_a_second_run_take_effect_within_a_slice(held, gate):
     assert len(gate.sigmas) == SLICES + 1
     held.jobs.toggle_pause()
     gate.wait_for(SLICES + 2)
-    held.explorer.stop()
+    held.reconstruction.stop()
     gate.permits.release(5)
     held.jobs.wait()
     assert (len(gate.sigmas), held.jobs.status.text) == (SLICES + 2, "Stopped.")
 
 
 def test_the_settings_of_a_stopped_run_reproduce_it(held, gate, shots, masks):
-    held.explorer.stop()
+    held.reconstruction.stop()
     gate.permits.release(10**3)
     held.jobs.wait()
     stopped = held.runs.current
@@ -106,16 +106,16 @@ def test_the_settings_of_a_stopped_run_reproduce_it(held, gate, shots, masks):
     )
 
 
-@pytest.mark.parametrize("watched", [True, False])
-def test_other_data_in_mid_run_restarts_only_if_the_run_is_visible(held, gate, shots, watched):
-    if not watched:
-        held.explorer.unwatched.add("a closed dock")
-    held.inputs.pick(shots=Input("other", 2 * shots), truth=None)
+@pytest.mark.parametrize("visible", [True, False])
+def test_other_data_in_mid_run_restarts_only_if_the_run_is_visible(held, gate, shots, visible):
+    if not visible:
+        held.reconstruction.hidden_by.add("a closed dock")
+    held.inputs.pick(shots=InputStack("other", 2 * shots), truth=None)
     gate.permits.release(10**4)
     held.jobs.wait()
     found = held.runs.current
-    assert (found.place.origin[0], found.caveat) == ("other" if watched else "shots", "")
-    assert held.outdates(found) != watched
+    assert (found.extent.origin[0], found.caveat) == ("other" if visible else "shots", "")
+    assert held.is_outdated(found) != visible
 
 
 def test_report_latest_keeps_only_the_newest_value():
@@ -135,11 +135,11 @@ def test_a_denoiser_that_throws_is_a_message(workspace):
 
 def test_invalid_inputs_are_reported_before_a_run(workspace, shots, masks, truth):
     inputs = workspace.inputs
-    inputs.pick(truth=Input("short", truth[1:]))
+    inputs.pick(truth=InputStack("short", truth[1:]))
     assert "The truth is 19×48×56" in str(inputs.problem)
-    inputs.pick(shots=Input("a", masks), masks=Input("b", shots), truth=None)
+    inputs.pick(shots=InputStack("a", masks), masks=InputStack("b", shots), truth=None)
     assert "swapped" in str(inputs.problem)
-    inputs.pick(masks=Input("c", np.ones((5, 9, 9))))
+    inputs.pick(masks=InputStack("c", np.ones((5, 9, 9))))
     assert "masks are 9×9" in str(inputs.problem)
     assert workspace.ready() is None
     workspace.method.edit(rho=0)
@@ -149,29 +149,29 @@ def test_invalid_inputs_are_reported_before_a_run(workspace, shots, masks, truth
 def test_a_samples_microscope_stays_with_it_and_the_users_own_passes_on(workspace, shots):
     inputs = workspace.inputs
     inputs.edit_microscope(dark="100", voxel_size=(2, 1, 1))
-    inputs.pick(shots=(sample := Input("sample", shots, microscope={"scan": "sine"})))
+    inputs.pick(shots=(sample := InputStack("sample", shots, microscope={"scan": "sine"})))
     inputs.edit_microscope(align=True)
     assert inputs.microscope == {"scan": "sine", "align": True}
-    inputs.pick(shots=Input("next", shots))
+    inputs.pick(shots=InputStack("next", shots))
     assert inputs.microscope == {"dark": "100"}
     inputs.pick(shots=sample)
     assert inputs.microscope == {"scan": "sine", "align": True}
 
 
 def test_a_dark_level_is_reported_and_corrected(workspace, shots):
-    workspace.inputs.pick(shots=Input("dark", shots + 0.3))
+    workspace.inputs.pick(shots=InputStack("dark", shots + 0.3))
     run(workspace)
-    assert "dark level" in " ".join(workspace.inputs.remarks.warnings)
+    assert "dark level" in " ".join(workspace.inputs.diagnostics.warnings)
     workspace.inputs.edit_microscope(dark="auto")
     workspace.jobs.wait()
-    assert not workspace.inputs.remarks.warnings
+    assert not workspace.inputs.diagnostics.warnings
     assert "dark level is about 0." in workspace.inputs.describe()
 
 
 def test_a_truth_in_other_units_is_fitted_with_a_warning(workspace, truth, tv):
-    workspace.inputs.pick(truth=Input("bright", 255 * truth))
+    workspace.inputs.pick(truth=InputStack("bright", 255 * truth))
     compare(workspace, "tv")
-    assert "fitted gain of 0.003922" in workspace.inputs.remarks.warnings[0]
+    assert "fitted gain of 0.003922" in workspace.inputs.diagnostics.warnings[0]
     assert workspace.comparison.entries[1].outcome.psnr == pytest.approx(
         cslsm.psnr(truth, tv), 1e-4
     )
@@ -185,9 +185,9 @@ def test_a_file_cannot_name_an_untrusted_denoiser(workspace, tmp_path):
 
 
 def test_auto_tune_ends_on_the_best_even_when_stopped(workspace, shots, masks, truth):
-    explorer, jobs = workspace.explorer, workspace.jobs
-    explorer.trials = 6
-    explorer.tune()
+    reconstruction, jobs = workspace.reconstruction, workspace.jobs
+    reconstruction.trials = 6
+    reconstruction.tune()
     jobs.wait()
     best = cslsm.tune(shots, masks, denoiser="tv", truth=truth, trials=6).settings
     assert workspace.settings().parameters == best.parameters
@@ -195,17 +195,17 @@ def test_auto_tune_ends_on_the_best_even_when_stopped(workspace, shots, masks, t
         workspace.runs.current.volume, cslsm.reconstruct(shots, masks, best).volume
     )
 
-    explorer.live, explorer.trials = False, 1000
+    reconstruction.live, reconstruction.trials = False, 1000
     workspace.method.edit(lam=(poor := best.lam / 300))
-    jobs.said.connect(lambda: jobs.status.done >= 6 and explorer.stop())
-    explorer.tune()
+    jobs.status_changed.connect(lambda: jobs.status.done >= 6 and reconstruction.stop())
+    reconstruction.tune()
     jobs.wait()
     assert workspace.settings().lam != poor
-    assert "The best of" in explorer.tuning.summary()
+    assert "The best of" in reconstruction.tuning.summary()
 
 
 def test_the_strip_tries_five_values_on_the_preview_and_one_is_adopted(workspace, shots, masks):
-    workspace.inputs.edit_crop(shots=(1, 2), points=((9.6, 4.6), (29.4, 36.4)))
+    workspace.inputs.edit_preview(shots=(1, 2), points=((9.6, 4.6), (29.4, 36.4)))
     workspace.method.edit(lam=0.001)
     workspace.strip.start("lam")
     workspace.jobs.wait()
@@ -219,7 +219,7 @@ def test_the_strip_tries_five_values_on_the_preview_and_one_is_adopted(workspace
     workspace.method.edit(denoiser="tikhonov")
     workspace.strip.adopt(3)
     assert workspace.settings() == tiles[3].settings
-    workspace.inputs.pick(shots=Input("other", shots))
+    workspace.inputs.pick(shots=InputStack("other", shots))
     assert not workspace.strip.tiles
     workspace.method.set_axial(False)
     workspace.strip.start("gamma")
@@ -231,15 +231,15 @@ def test_kept_runs_join_only_comparisons_of_their_own_data(workspace, shots, tv)
     workspace.comparison.keep([1])
     workspace.method.edit(denoiser="tikhonov")
     run(workspace)
-    workspace.explorer.keep()
-    workspace.explorer.live = False
+    workspace.reconstruction.keep()
+    workspace.reconstruction.live = False
     workspace.inputs.pick(truth=None)
-    workspace.inputs.edit_crop(enabled=True, shots=(1, 2), points=((9.6, 4.6), (29.4, 36.4)))
+    workspace.inputs.edit_preview(enabled=True, shots=(1, 2), points=((9.6, 4.6), (29.4, 36.4)))
     assert compare(workspace, "tv") == ["Kept 1: TV", "Kept 2: Tikhonov", "TV, slice", "TV, axial"]
     np.testing.assert_array_equal(workspace.comparison.entries[0].run.volume, tv[5:15, 10:30, 5:37])
     assert workspace.jobs.status.text == comparison.NO_TRUTH
     assert compare(workspace) == ["Kept 1: TV", "Kept 2: Tikhonov"]
-    workspace.inputs.pick(shots=Input("other", 2 * shots))
+    workspace.inputs.pick(shots=InputStack("other", 2 * shots))
     assert compare(workspace, "tv") == ["TV, slice", "TV, axial"]
 
 
@@ -248,7 +248,7 @@ def test_a_comparison_exports_its_figure_and_a_table_with_names_and_parameters(
 ):
     workspace.method.edit(lam=0.002)
     run(workspace)
-    workspace.explorer.keep()
+    workspace.reconstruction.keep()
     compare(workspace, "tv")
     for name, start in {
         "csv": b"denoiser",
@@ -273,7 +273,7 @@ def test_a_failure_leaves_the_others(workspace):
 
 def test_stop_keeps_what_a_comparison_has_finished(workspace):
     workspace.comparison.changed.connect(
-        lambda: workspace.comparison.entries and workspace.explorer.stop()
+        lambda: workspace.comparison.entries and workspace.reconstruction.stop()
     )
     assert (compare(workspace, "tv"), workspace.jobs.status.text) == (["TV, slice"], "Stopped.")
 

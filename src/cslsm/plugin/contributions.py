@@ -72,8 +72,8 @@ def _in_units_of(viewer: napari.Viewer, run: Run) -> Run:
     others = [geometry_of(layer) for layer in viewer.layers]
     if any(other.has_units for other in others) or not any(other.voxel_size for other in others):
         return run
-    bare = replace(run.place.whole, units=Geometry().units)
-    return replace(run, place=replace(run.place, whole=bare)) if bare.voxel_size else run
+    bare = replace(run.extent.whole, units=Geometry().units)
+    return replace(run, extent=replace(run.extent, whole=bare)) if bare.voxel_size else run
 
 
 def _stacked(paths: list[str]) -> LayerData:

@@ -17,7 +17,7 @@ def open_demo() -> None:
     """Show the heart sample being reconstructed."""
     viewer, dock = _window()
     viewer.open_sample("napari-cslsm", "heart")
-    dock.workspace.explorer.run()
+    dock.workspace.reconstruction.run()
     napari.run()
 
 
@@ -25,7 +25,7 @@ def open_viewer(stacks: dict[str, "Stack"]) -> None:
     """Show the plugin, with the "shots" and "masks" of `stacks` picked."""
     _, dock = _window()
     for role, stack in reversed(stacks.items()):
-        dock.display.sources.open(role, stack.source)
+        dock.display.input_layers.open(role, stack.source)
     napari.run()
 
 

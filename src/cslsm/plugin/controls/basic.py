@@ -69,9 +69,9 @@ class LogSlider:
             typed = float(self.field.value.replace(",", "."))
         except ValueError:
             typed = math.nan
-        untouched = self.field.value == f"{self._value:.3g}"
+        unchanged = self.field.value == f"{self._value:.3g}"
         self.field.value = f"{self._value:.3g}"
-        if math.isfinite(typed) and not untouched:
+        if math.isfinite(typed) and not unchanged:
             self.edited.emit(typed)
 
     @staticmethod
@@ -103,7 +103,7 @@ class WheelGuard(QObject):
         return bool(is_wheel)
 
 
-class Note(QLabel):
+class MessageLabel(QLabel):
     """A line of plain text that takes no space while it is empty."""
 
     def __init__(self) -> None:
@@ -114,7 +114,7 @@ class Note(QLabel):
         self.setMinimumWidth(50)
         self.hide()
 
-    def say(self, text: str | None, colour: str = "") -> None:
+    def show_message(self, text: str | None, colour: str = "") -> None:
         self.setText(text or "")
         if (style := f"color: {colour}" if colour else "") != self.styleSheet():
             self.setStyleSheet(style)
@@ -122,11 +122,11 @@ class Note(QLabel):
 
     # Both colours read on the dark theme and on the light one.
     def warn(self, messages: Iterable[str | None]) -> None:
-        self.say(_without_flags("\n".join(filter(None, messages))), "#c98200")
+        self.show_message(_without_flags("\n".join(filter(None, messages))), "#c98200")
 
     def fail(self, problem: object) -> None:
         text = explain(problem) if isinstance(problem, BaseException) else str(problem)
-        self.say(_without_flags(text), "#e5484d")
+        self.show_message(_without_flags(text), "#e5484d")
 
 
 def tip(text: str | None) -> str:
@@ -168,6 +168,14 @@ def show_items(box: QComboBox, items: list[str], current: int) -> None:
         box.setCurrentIndex(current)
 
 
+def tight_layout(kind: Any, holder: QWidget, spacing: int = 3) -> Any:
+    """Give `holder` a Qt layout of this kind, with no margins."""
+    layout = kind(holder)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(spacing)
+    return layout
+
+
 def even_row(*items: Any) -> QWidget:
     """Lay controls out at equal widths, which a change of their text does not move."""
     for item in items:
@@ -186,9 +194,7 @@ def column(*items: Any) -> QWidget:
 def labelled(items: dict[str, Any]) -> QWidget:
     """Lay controls out in a column, each beside its label."""
     holder = QWidget()
-    layout = QFormLayout(holder)
-    layout.setContentsMargins(0, 0, 0, 0)
-    layout.setSpacing(3)
+    layout = tight_layout(QFormLayout, holder)
     layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
     for label, item in items.items():
         layout.addRow(label, _native(item))
@@ -235,9 +241,7 @@ def _native(item: Any) -> QWidget:
 
 def _pack(kind: Any, items: Iterable[Any]) -> QWidget:
     holder = QWidget()
-    layout = kind(holder)
-    layout.setContentsMargins(0, 0, 0, 0)
-    layout.setSpacing(3)
+    layout = tight_layout(kind, holder)
     for item in items:
         layout.addWidget(_native(item))
     return holder

@@ -17,10 +17,10 @@ from qtpy.QtWidgets import (
 
 from cslsm.analysis.comparison.candidates import MODELS
 from cslsm.denoisers.registry import denoiser_names, info_of, why_unavailable
-from cslsm.plugin.controls.basic import column, combo, row, show, tip
+from cslsm.plugin.controls.basic import column, combo, row, show, tight_layout, tip
 from cslsm.plugin.controls.plots import COLOURS, Curve, Plot
 from cslsm.plugin.display.display import Display
-from cslsm.plugin.workspace.tasks.comparison import PARAMETERS, Choices, Entry
+from cslsm.plugin.workspace.tasks.comparison import PARAMETERS, CandidateChoices, ComparedRun
 
 _COLUMNS = {
     "PSNR": ("psnr", 2),
@@ -35,7 +35,7 @@ _COLUMNS = {
 class ChoicePanel:
     """A check box for each denoiser and each model."""
 
-    def __init__(self, choices: Choices, edited: Callable[[], None]) -> None:
+    def __init__(self, choices: CandidateChoices, edited: Callable[[], None]) -> None:
         self._choices, self._then = choices, edited
         self.denoisers = {
             name: widgets.CheckBox(
@@ -50,9 +50,7 @@ class ChoicePanel:
             list(PARAMETERS), "The parameters and weights that each denoiser runs with."
         )
         boxes = QWidget()
-        layout = QGridLayout(boxes)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(2)
+        layout = tight_layout(QGridLayout, boxes, spacing=2)
         for number, box in enumerate(self.denoisers.values()):
             layout.addWidget(box.native, *divmod(number, 4))
         self.native = column(boxes, row(*self.models.values(), self.parameters))
@@ -91,7 +89,7 @@ class ScoreTable(QTableWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self._entries: Sequence[Entry] = ()
+        self._entries: Sequence[ComparedRun] = ()
         self.verticalHeader().hide()
         self.verticalHeader().setMinimumSectionSize(18)
         # A long name takes a second line, and the numbers all the width that they need.
@@ -106,27 +104,27 @@ class ScoreTable(QTableWidget):
         self.setStyleSheet("QHeaderView::section { padding: 2px 0 }")
         self.setMinimumHeight(90)
 
-    def fill(self, entries: Sequence[Entry]) -> None:
+    def fill(self, entries: Sequence[ComparedRun]) -> None:
         if entries is self._entries:
             return
         self._entries, rows = entries, [entry.outcome.row() for entry in entries]
         columns = {
             heading: (key, digits)
             for heading, (key, digits) in _COLUMNS.items()
-            if any(row[key] is not None for row in rows)
+            if any(values[key] is not None for values in rows)
         }
         self.setSortingEnabled(False)
         self.setRowCount(len(rows))
         self.setColumnCount(1 + len(columns))
         self.setHorizontalHeaderLabels(["Result", *columns])
-        for line, (entry, row) in enumerate(zip(entries, rows, strict=True)):
+        for line, (entry, values) in enumerate(zip(entries, rows, strict=True)):
             name = QTableWidgetItem(entry.run.name)
             name.setData(Qt.ItemDataRole.UserRole, line)
             name.setData(Qt.ItemDataRole.DecorationRole, QColor(COLOURS[line % len(COLOURS)]))
             name.setToolTip(tip(entry.run.describe()))
             self.setItem(line, 0, name)
-            for place, (key, digits) in enumerate(columns.values(), 1):
-                self.setItem(line, place, _Number(row[key], digits))
+            for index, (key, digits) in enumerate(columns.values(), 1):
+                self.setItem(line, index, _Number(values[key], digits))
         self.horizontalHeader().setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
         self.setSortingEnabled(True)
         if "Held-out score" in columns:
@@ -139,7 +137,7 @@ class ScoreTable(QTableWidget):
         return [index.data(Qt.ItemDataRole.UserRole) for index in rows]
 
 
-class Details:
+class ComparisonPlots:
     """PSNR along depth, and the profiles along the drawn line."""
 
     def __init__(self, display: Display) -> None:
@@ -150,10 +148,10 @@ class Details:
         self.native.addTab(self.profile, "Profile")
 
     def refresh(self) -> None:
-        comparison, grid = self._display.workspace.comparison, self._display.stage.grid
-        place = comparison.place
-        size = place and place.whole.voxel_size
-        step, first = size[0] if size else 1, place.corner[0] if place else 0
+        comparison, grid = self._display.workspace.comparison, self._display.scenes.grid
+        extent = comparison.extent
+        size = extent and extent.whole.voxel_size
+        step, first = size[0] if size else 1, extent.corner[0] if extent else 0
         depths: dict[str, Curve] = {
             str(number): (step * (first + np.arange(len(scores))), scores)
             for number, entry in enumerate(comparison.entries)

@@ -133,7 +133,7 @@ def _draw_cross(painter: QPainter, frame: QRectF, share: np.ndarray) -> None:
     painter.setClipping(False)
 
 
-class PlateView(QWidget):
+class FigureView(QWidget):
     """Shows a PNG as large as fits, or a message."""
 
     def __init__(self, message: str) -> None:

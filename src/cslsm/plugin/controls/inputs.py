@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QInputDialog
 from cslsm._errors import InputError
 from cslsm.plugin.controls import dialogs
 from cslsm.plugin.controls.basic import (
-    Note,
+    MessageLabel,
     button,
     column,
     combo,
@@ -43,7 +43,7 @@ _MICROSCOPE = {
 
 
 class LayerPicker:
-    """Picks the layer of one role of `Sources`."""
+    """Picks the layer of one role of `InputLayers`."""
 
     def __init__(self, display: Display, role: str, tooltip: str) -> None:
         self._display, self._role = display, role
@@ -56,8 +56,8 @@ class LayerPicker:
         self.choice.currentIndexChanged.connect(self._picked)
 
     def refresh(self) -> None:
-        sources = self._display.sources
-        layers, picked = sources.choices, sources.layers[self._role]
+        input_layers = self._display.input_layers
+        layers, picked = input_layers.choices, input_layers.layers[self._role]
         current = layers.index(picked) + 1 if picked in layers else 0
         show_items(self.choice, ["none", *(layer.name for layer in layers)], current)
 
@@ -66,7 +66,7 @@ class LayerPicker:
         from cslsm.io.formats.source import AmbiguousError
 
         try:
-            self._display.sources.open(self._role, path)
+            self._display.input_layers.open(self._role, path)
         except InputError as error:
             if not (isinstance(error, AmbiguousError) and error.choices):
                 self._display.workspace.jobs.fail(error)
@@ -89,8 +89,8 @@ class LayerPicker:
             self.open_path(str(path))
 
     def _picked(self, number: int) -> None:
-        sources = self._display.sources
-        sources.pick(self._role, [None, *sources.choices][number])
+        input_layers = self._display.input_layers
+        input_layers.pick(self._role, [None, *input_layers.choices][number])
 
 
 class InputsPanel:
@@ -104,21 +104,21 @@ class InputsPanel:
         self.time = widgets.SpinBox(
             min=0, tooltip=tip("The time point to reconstruct. It follows the time slider.")
         )
-        self.summary, self.warnings = Note(), Note()
+        self.summary, self.warnings = MessageLabel(), MessageLabel()
         self._time_row = labelled({"Time point": self.time})
         self._pickers = {"Shots": self.shots, "Masks": self.masks, "Truth": self.truth}
         self.native = column(labelled(self._pickers), self.summary, self.warnings, self._time_row)
-        self.time.changed.connect(display.sources.set_time)
+        self.time.changed.connect(display.input_layers.set_time)
 
     def refresh(self) -> None:
         inputs = self._inputs
         for picker in self._pickers.values():
             picker.refresh()
         if inputs.problem is None:
-            self.summary.say(inputs.describe())
+            self.summary.show_message(inputs.describe())
         else:
             self.summary.fail(inputs.problem)
-        self.warnings.warn(inputs.remarks.warnings if inputs.remarks else ())
+        self.warnings.warn(inputs.diagnostics.warnings if inputs.diagnostics else ())
         count = inputs.selection.timeline.count if inputs.selection else 1
         show(self.time, max=count - 1, value=min(inputs.time, count - 1))
         self._time_row.setVisible(count > 1)
@@ -129,7 +129,7 @@ class MicroscopePanel:
 
     def __init__(self, display: Display, show_figure: Callable[[], object]) -> None:
         self._workspace, self._inputs = display.workspace, display.workspace.inputs
-        self.form, self.others, self._show_figure = Form(_MICROSCOPE), Note(), show_figure
+        self.form, self.others, self._show_figure = Form(_MICROSCOPE), MessageLabel(), show_figure
         self.calibrate = button(
             "Calibrate",
             self._calibrate,
@@ -143,12 +143,12 @@ class MicroscopePanel:
         self.form.show(fields)
         has_data = self._inputs.picked["shots"] and self._inputs.picked["masks"]
         self.calibrate.enabled = bool(has_data) and not self._workspace.jobs.busy
-        self.others.say(self.form.describe_others(fields))
+        self.others.show_message(self.form.describe_others(fields))
         self.native.setText(f"Microscope: {len(fields)} set" if fields else "Microscope")
 
     def _calibrate(self) -> None:
         self._show_figure()
-        self._workspace.rigging.start()
+        self._workspace.calibration.start()
 
     def _edited(self, changes: dict[str, Any]) -> None:
         dropped = {"calibration": None} if changes.get("align") is False else {}
@@ -176,13 +176,13 @@ class PreviewPanel:
             control.changed.connect(self._edited)
 
     def refresh(self) -> None:
-        crop, selection = self._inputs.crop, self._inputs.selection
-        show(self.enabled, value=crop.enabled)
-        self.native.setText("Preview: on" if crop.enabled else "Preview")
+        preview, selection = self._inputs.preview, self._inputs.selection
+        show(self.enabled, value=preview.enabled)
+        self.native.setText("Preview: on" if preview.enabled else "Preview")
         if selection is not None:
             count = -(-selection.timeline.depth // selection.timeline.ratio)
-            for control, value in zip((self.first, self.last), crop.span(count), strict=True):
+            for control, value in zip((self.first, self.last), preview.span(count), strict=True):
                 show(control, max=count - 1, value=value)
 
     def _edited(self) -> None:
-        self._inputs.edit_crop(shots=(self.first.value, self.last.value))
+        self._inputs.edit_preview(shots=(self.first.value, self.last.value))

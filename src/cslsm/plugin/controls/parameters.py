@@ -14,7 +14,7 @@ from cslsm.denoisers.labels import SYMBOLS, labels_of
 from cslsm.denoisers.registry import canonical_name, denoiser_names, info_of, why_unavailable
 from cslsm.plugin.controls.basic import (
     LogSlider,
-    Note,
+    MessageLabel,
     button,
     column,
     combo,
@@ -63,7 +63,7 @@ class ParameterPanel:
             name: button("⋯", partial(start_strip, name), f"Five values of {symbol}, side by side.")
             for name, symbol in SYMBOLS.items()
         }
-        self.sigma, self.verdict = Note(), Note()
+        self.sigma, self.summary = MessageLabel(), MessageLabel()
         self.sigma.setToolTip(tip("σ = √(λ / (ρ + 2γ)): the noise level given to the denoiser."))
         self.defaults = button("Defaults", method.reset, "Back to this denoiser's ρ, λ and γ.")
         self.defaults.max_width = 72
@@ -75,7 +75,7 @@ class ParameterPanel:
                 "σ": row(self.sigma, self.defaults),
             }
         )
-        self.native = column(self._form, self.verdict)
+        self.native = column(self._form, self.summary)
         self.denoiser.changed.connect(self._choose)
         self.model.changed.connect(lambda model: method.set_axial(model == MODELS[1]))
         for name, slider in self.sliders.items():
@@ -87,40 +87,42 @@ class ParameterPanel:
         if (name := method.fields["denoiser"]) not in self.denoiser.choices:
             with self.denoiser.changed.blocked():
                 self.denoiser.set_choice(name, name)
-        for path in method.adapted:
+        for path in method.fine_tuned:
             if path not in self.denoiser.choices:
                 with self.denoiser.changed.blocked():
-                    self.denoiser.set_choice(f"Volumetric: {_label_of(path, method.adapted)}", path)
+                    self.denoiser.set_choice(
+                        f"Volumetric: {_label_of(path, method.fine_tuned)}", path
+                    )
         weights = method.fields.get("weights")
-        is_adapted = name == "volumetric" and weights in method.adapted
-        show(self.denoiser, value=weights if is_adapted else name)
+        is_fine_tuned = name == "volumetric" and weights in method.fine_tuned
+        show(self.denoiser, value=weights if is_fine_tuned else name)
         show(self.model, value=MODELS[1] if method.axial else MODELS[0])
         can_start = workspace.inputs.selection is not None and not workspace.jobs.busy
-        for key, knob in labels_of(name)._asdict().items():
+        for key, parameter in labels_of(name)._asdict().items():
             self.sliders[key].show(method.fields[key])
             label = self.label(key)
-            label.setText(f"{SYMBOLS[key]} {knob.word}")
+            label.setText(f"{SYMBOLS[key]} {parameter.word}")
             for widget in (label, self.sliders[key].native):
-                widget.setToolTip(tip(knob.effect))
+                widget.setToolTip(tip(parameter.effect))
             self.strips[key].enabled = can_start
         self._rows["gamma"].setEnabled(method.axial)
         self._form.setEnabled(not workspace.jobs.doing(TUNE))
-        tuning = None if workspace.jobs.doing(TUNE) else workspace.explorer.tuning
-        self.verdict.say(tuning.summary() if tuning else None)
+        tuning = None if workspace.jobs.doing(TUNE) else workspace.reconstruction.tuning
+        self.summary.show_message(tuning.summary() if tuning else None)
         try:
             settings = method.settings().resolved()
             weights = settings.weights and Path(settings.weights).name
             sigma = f"{settings.sigma:.3g}"
-            self.sigma.say(f"{sigma}, {weights} weights" if weights else sigma)
+            self.sigma.show_message(f"{sigma}, {weights} weights" if weights else sigma)
         except InputError:
-            self.sigma.say("–")
+            self.sigma.show_message("–")
 
     def label(self, key: str) -> Any:
         return self._form.layout().labelForField(self._rows[key])
 
     def _choose(self, name: str) -> None:
         method = self._workspace.method
-        method.choose(*(("volumetric", name) if name in method.adapted else (name,)))
+        method.choose(*(("volumetric", name) if name in method.fine_tuned else (name,)))
 
     def _grey_out_missing(self) -> None:
         for index, name in enumerate(denoiser_names()):
@@ -134,7 +136,7 @@ class AdvancedPanel:
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace
-        self.form, self.others = Form(_ADVANCED), Note()
+        self.form, self.others = Form(_ADVANCED), MessageLabel()
         self.own = widgets.LineEdit(
             tooltip=tip("Your function f(slice, sigma). Press Enter to use it.")
         )
@@ -144,14 +146,16 @@ class AdvancedPanel:
         self.native = folded("Advanced", self.form, more, self.others)
         self.form.edited.connect(self._edited)
         self.own.native.returnPressed.connect(self._use_own)
-        self.trials.changed.connect(lambda count: setattr(workspace.explorer, "trials", count))
+        self.trials.changed.connect(
+            lambda count: setattr(workspace.reconstruction, "trials", count)
+        )
 
     def refresh(self) -> None:
         fields = self._workspace.method.fields
         names = [name for name in fields if name not in ("denoiser", "temporal", *SYMBOLS)]
         self.form.show(fields)
-        self.others.say(self.form.describe_others(names))
-        show(self.trials, value=self._workspace.explorer.trials)
+        self.others.show_message(self.form.describe_others(names))
+        show(self.trials, value=self._workspace.reconstruction.trials)
         self.native.setText(f"Advanced: {len(names)} set" if names else "Advanced")
         self.native.setEnabled(not self._workspace.jobs.doing(TUNE))
 

@@ -7,12 +7,12 @@ from napari.layers import Image, Layer
 from psygnal import Signal
 
 from cslsm.acquisition.experiment import Simulated
-from cslsm.plugin.display.input_layers import Sources
+from cslsm.plugin.display.input_layers import InputLayers
 from cslsm.plugin.display.layers import RUN, geometry_of, is_opaque, look_at, watch_projections
-from cslsm.plugin.display.orthogonal import Planes
-from cslsm.plugin.display.overlays import Probes, Rectangle
-from cslsm.plugin.display.results import Kept, Later, Results
-from cslsm.plugin.display.scene_manager import Stage
+from cslsm.plugin.display.orthogonal import OrthogonalViews
+from cslsm.plugin.display.overlays import PreviewRectangle, ProbeLayers
+from cslsm.plugin.display.results import Defer, KeptLayers, ResultLayers
+from cslsm.plugin.display.scene_manager import SceneManager
 from cslsm.plugin.display.stacks import acquisition_layers
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.plugin.workspace.workspace import Workspace
@@ -26,19 +26,22 @@ class Display:
     redrawn = Signal()
     """The canvas may have changed."""
 
-    def __init__(self, viewer: ViewerModel, later: Later) -> None:
+    def __init__(self, viewer: ViewerModel, defer: Defer) -> None:
         self.viewer, self.workspace = viewer, Workspace()
         workspace = self.workspace
-        self.sources = Sources(viewer, workspace)
-        self.rectangle = Rectangle(viewer, workspace.inputs, workspace.explorer.unwatched)
-        self.results, self._kept = Results(viewer, workspace, later), Kept(viewer, workspace.runs)
-        self.stage, self.planes = Stage(viewer, workspace, later), Planes(viewer)
-        self.probes = Probes(viewer, workspace.trust)
+        self.input_layers = InputLayers(viewer, workspace)
+        self.rectangle = PreviewRectangle(
+            viewer, workspace.inputs, workspace.reconstruction.hidden_by
+        )
+        self.results = ResultLayers(viewer, workspace, defer)
+        self._kept = KeptLayers(viewer, workspace.runs)
+        self.scenes, self.planes = SceneManager(viewer, workspace, defer), OrthogonalViews(viewer)
+        self.probes = ProbeLayers(viewer, workspace.assessment)
         watch_projections(viewer)
 
         workspace.simulation.simulated.connect(self._add_simulated)
-        workspace.recorder.filled.connect(self._filled)
-        self.stage.changed.connect(self._changed)
+        workspace.recording.filled.connect(self._filled)
+        self.scenes.changed.connect(self._changed)
         self.probes.changed.connect(self._changed)
         events = viewer.layers.events
         events.inserted.connect(self._inserted)
@@ -63,9 +66,9 @@ class Display:
         name = f"R{len(simulated.masks)}"
         for data, keywords, _ in acquisition_layers(name, simulated[:3], geometry, {}):
             shots = self.viewer.add_image(data, **keywords)
-        placed, shape = geometry_of(shots), shots.data.shape[-3:]
-        self.viewer.dims.set_point(-3, placed.shifted((shape[0] // 2, 0, 0)).translate[0])
-        look_at(self.viewer, *placed.bounds(shape))
+        transform, shape = geometry_of(shots), shots.data.shape[-3:]
+        self.viewer.dims.set_point(-3, transform.shifted((shape[0] // 2, 0, 0)).translate[0])
+        look_at(self.viewer, *transform.bounds(shape))
 
     def _inserted(self, event: Any) -> None:
         self._watch(event.value)
@@ -73,7 +76,7 @@ class Display:
 
     def _removed(self, event: Any) -> None:
         if RUN in event.value.metadata and not self.workspace.jobs.busy:
-            self.workspace.jobs.say("")  # it may have been about that result
+            self.workspace.jobs.show_message("")  # it may have been about that result
 
     def _watch(self, layer: Layer) -> None:
         if isinstance(layer, Image):

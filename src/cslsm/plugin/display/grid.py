@@ -17,17 +17,17 @@ from cslsm.analysis.plotting.views import (
     profiles,
     section,
 )
-from cslsm.plugin.display.layers import VIEW, look_at, place, plane_of
+from cslsm.plugin.display.layers import VIEW, look_at, plane_of, set_transform
 from cslsm.plugin.display.overlays import is_finished
 from cslsm.plugin.display.scene import Scene
 from cslsm.plugin.workspace.state.geometry import pixel_box
-from cslsm.plugin.workspace.state.runs import Place
+from cslsm.plugin.workspace.state.runs import Extent
 
 SLICE, MIP, ERRORS = VIEWS = ("Slice", "MIP", "Error map")
 _LETTER = 7  # pixels, at most, of a letter in a tile's name
 
 
-class Grid(Scene):
+class GridScene(Scene):
     """The tiles lie in whichever plane napari shows. Errors are against the first.
 
     A tile is an image under a Shapes layer of its own, since a grid cell shows only its own layers.
@@ -36,8 +36,8 @@ class Grid(Scene):
 
     _LINKED = (*Scene._LINKED, "colormap")
 
-    def __init__(self, viewer: ViewerModel, where: Place) -> None:
-        super().__init__(viewer, where)
+    def __init__(self, viewer: ViewerModel, extent: Extent) -> None:
+        super().__init__(viewer, extent)
         self.view, self.plane = SLICE, plane_of(viewer)
         self.names: list[str] = []
         self.volumes: list[Floats] = []
@@ -45,8 +45,8 @@ class Grid(Scene):
         self._change(viewer.canvas.grid, stride=2, shape=(-1, -1), spacing=3, enabled=True)
         self._listen(viewer.dims.events.point, self._moved)
         self._listen(viewer.layers.selection.events.active, self._hold_to_slider)
-        self._listen(viewer.dims.events.order, self._turned)
-        self._listen(viewer.dims.events.ndisplay, self._turned)
+        self._listen(viewer.dims.events.order, self._plane_changed)
+        self._listen(viewer.dims.events.ndisplay, self._plane_changed)
         self._listen(viewer.canvas.events.size, self._fit)
 
     def add(self, name: str, volume: Floats) -> None:
@@ -56,7 +56,7 @@ class Grid(Scene):
         self.volumes.append(volume)
         image = self._image(self._shown(volume), name, contrast_limits(self.volumes[0]))
         image.name_overlay.gridded = True
-        drawing = Shapes(ndim=3, name="drawing", metadata={VIEW: True}, **self._sheet())
+        drawing = Shapes(ndim=3, name="drawing", metadata={VIEW: True}, **self._drawing_keywords())
         drawing.current_face_color, drawing.current_edge_color = "transparent", "yellow"
         drawing.current_edge_width = max(volume.shape) / 250
         self._drawings.append(drawing)
@@ -70,7 +70,7 @@ class Grid(Scene):
         layers.selection.active = active if number else image
         if number == 0:
             voxel = busiest_slice(volume), *np.array(volume.shape[1:]) // 2
-            self.viewer.dims.set_point(range(-3, 0), self.place.geometry.shifted(voxel).translate)
+            self.viewer.dims.set_point(range(-3, 0), self.extent.geometry.shifted(voxel).translate)
             self._colour()
         self._fit()
         self.changed.emit()
@@ -87,7 +87,7 @@ class Grid(Scene):
     @property
     def spacing(self) -> tuple[float, ...]:
         """The size of a picture's pixels along rows and columns, in µm if that is known."""
-        return tuple(np.take(self.place.whole.voxel_size or (1, 1, 1), self.plane or (1, 2)))
+        return tuple(np.take(self.extent.whole.voxel_size or (1, 1, 1), self.plane or (1, 2)))
 
     def pictures(self) -> list[Floats]:
         """Return what each tile shows, unless the view is 3D."""
@@ -116,7 +116,7 @@ class Grid(Scene):
         found = Focus.find(self.volumes[0], self._at)
         line, box = self._drawn_points("line"), self._drawn_points("rectangle")
         crop = (
-            found.box if box is None or not self.crops() else pixel_box(box, self.place.shape[1:])
+            found.box if box is None or not self.crops() else pixel_box(box, self.extent.shape[1:])
         )
         return Focus(found.z, crop, found.line if line is None else (line[0], line[-1]))
 
@@ -132,7 +132,7 @@ class Grid(Scene):
 
     @property
     def _at(self) -> int:
-        return self.place.geometry.index(self.viewer.dims.point, self.place.shape)[self._hidden]
+        return self.extent.geometry.index(self.viewer.dims.point, self.extent.shape)[self._hidden]
 
     def _drawn_points(self, kind: str) -> np.ndarray | None:
         if not self.images or self.plane is None:
@@ -146,11 +146,11 @@ class Grid(Scene):
             return np.broadcast_to(volume.max(axis=self._hidden, keepdims=True), volume.shape)
         return np.abs(volume - self.volumes[0]) if self.view == ERRORS else volume
 
-    def _sheet(self) -> dict[str, Any]:
-        """Place a Shapes layer with one slice so thick that a drawing shows at every depth."""
-        keywords = self.place.geometry.keywords()
+    def _drawing_keywords(self) -> dict[str, Any]:
+        """Give a Shapes layer one slice, so thick that a drawing shows at every depth."""
+        keywords = self.extent.geometry.keywords()
         scale = list(keywords["scale"])
-        depth = abs(scale[self._hidden]) * self.place.whole_shape[self._hidden]
+        depth = abs(scale[self._hidden]) * self.extent.whole_shape[self._hidden]
         scale[self._hidden] = 2 ** math.ceil(math.log2(4 * depth))  # it divides without rounding
         return keywords | {"scale": scale}
 
@@ -165,7 +165,7 @@ class Grid(Scene):
         """Make the tiles as large as they can be, and their names no wider."""
         if not self.images:
             return
-        canvas, (low, high) = self.viewer.canvas, self.place.geometry.bounds(self.place.shape)
+        canvas, (low, high) = self.viewer.canvas, self.extent.geometry.bounds(self.extent.shape)
         size = np.take(abs(high - low), self.plane or (1, 2))
         canvas.grid.shape = cells = best_layout(len(self.images), canvas.size, size)
         look_at(self.viewer, low, high, cells)
@@ -176,7 +176,7 @@ class Grid(Scene):
     def _hold_to_slider(self) -> None:
         """napari lets a shape be selected only at exactly its own depth."""
         if (drawing := self.viewer.layers.selection.active) in self._drawings and self.images:
-            translate = list(self.place.geometry.translate)
+            translate = list(self.extent.geometry.translate)
             translate[self._hidden] = self.viewer.dims.point[self._hidden - 3]
             if translate != list(drawing.translate):
                 drawing.translate = translate
@@ -185,13 +185,13 @@ class Grid(Scene):
         self._hold_to_slider()
         self.changed.emit()
 
-    def _turned(self) -> None:
+    def _plane_changed(self) -> None:
         if self.images and (plane := plane_of(self.viewer)) != self.plane:
             self.plane = plane
-            with self._without_echoes():
+            with self._ignoring_events():
                 for drawing in self._drawings:
                     drawing.data = []
-                    place(drawing, self._sheet(), "scale", "translate")
+                    set_transform(drawing, self._drawing_keywords(), "scale", "translate")
             self._hold_to_slider()
             self._fit()
             self.set_view(self.view)
@@ -202,7 +202,7 @@ class Grid(Scene):
             self.changed.emit()
 
     def _copy_drawing(self, source: Shapes) -> None:
-        with self._without_echoes():
+        with self._ignoring_events():
             for drawing in self._drawings:
                 if drawing is not source and (drawing.data or source.data):
                     drawing.data = []

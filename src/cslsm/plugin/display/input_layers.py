@@ -17,12 +17,12 @@ from cslsm.plugin.display.layers import (
     VIEW,
     data_of,
     geometry_of,
-    place,
+    set_transform,
 )
 from cslsm.plugin.display.stacks import stack_layer, value_range
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.plugin.workspace.state.inputs import ROLES
-from cslsm.plugin.workspace.state.selection import Input
+from cslsm.plugin.workspace.state.selection import InputStack
 from cslsm.plugin.workspace.tasks.simulation import SIMULATE
 from cslsm.plugin.workspace.workspace import Workspace
 
@@ -30,7 +30,7 @@ _HINTS = {"truth": ("truth", "orig"), "masks": ("mask",), "shots": ("shot", "mea
 _READ_AT_ONCE = 64e6  # bytes; a larger stack stays on disk
 
 
-class Sources:
+class InputLayers:
     """Picks layers for the shots, masks and truth, and for the "volume" to simulate from.
 
     A new layer is picked automatically if its name gives its role.
@@ -41,7 +41,7 @@ class Sources:
         self.layers: dict[str, Image | None] = dict.fromkeys([*ROLES, "volume"])
         self._revisions: Counter[object] = Counter()
         self._sizing = False
-        workspace.inputs.described.connect(self._described)
+        workspace.inputs.updated.connect(self._inputs_updated)
         viewer.layers.events.inserted.connect(self._inserted)
         viewer.layers.events.removed.connect(self._removed)
         viewer.dims.events.point.connect(self._follow_slider)
@@ -60,7 +60,7 @@ class Sources:
             self._pick_companions(layer.metadata.get(SET))
         elif role == "masks" and layer is not None and layer.dtype == np.uint8 and not layer.rgb:
             layer.contrast_limits = value_range(data_of(layer))
-        self._hand_over()
+        self._update_inputs()
         self._follow_slider()
 
     def open(self, role: str, path: str) -> None:
@@ -75,10 +75,10 @@ class Sources:
         shots = self.layers["shots"]
         if role == "shots" and shots is None:
             for other in (self.layers["masks"], self.layers["truth"]):
-                _lend_sizes(_of_slices(layer, self.layers["masks"]), other)
+                _copy_sizes(_of_slices(layer, self.layers["masks"]), other)
         elif role in ("masks", "truth") and shots is not None:
             masks = layer if role == "masks" else self.layers["masks"]
-            _lend_sizes(_of_slices(shots, masks), layer)
+            _copy_sizes(_of_slices(shots, masks), layer)
         self._viewer.layers.append(layer)
 
     def set_time(self, time: int) -> None:
@@ -90,7 +90,7 @@ class Sources:
     @property
     def _movie(self) -> Image | None:
         """The shots, if the first axis of their layer counts the volumes."""
-        shots, count = self.layers["shots"], self._workspace.recorder.count
+        shots, count = self.layers["shots"], self._workspace.recording.count
         is_movie = shots is not None and shots.ndim == 4 and shots.data.shape[0] == count
         return shots if is_movie and self._viewer.dims.ndim >= 4 else None
 
@@ -130,7 +130,7 @@ class Sources:
         if event.value in self.layers.values():
             self._workspace.jobs.forget(event.value.unique_id)
             self.layers = {k: None if v is event.value else v for k, v in self.layers.items()}
-            self._hand_over()
+            self._update_inputs()
 
     def _data_changed(self, event: Any) -> None:
         self._revisions[event.source.unique_id] += 1
@@ -138,20 +138,20 @@ class Sources:
 
     def _moved(self, event: Any) -> None:
         if event.source in self.layers.values() and not self._sizing:
-            self._hand_over()
+            self._update_inputs()
 
-    def _hand_over(self) -> None:
+    def _update_inputs(self) -> None:
         inputs = {role: self._input(layer) for role, layer in self.layers.items()}
         self._workspace.simulation.pick(inputs.pop("volume"))
         self._workspace.inputs.pick(**inputs)
 
-    def _input(self, layer: Image | None) -> Input | None:
+    def _input(self, layer: Image | None) -> InputStack | None:
         if layer is None:
             return None
         key, microscope = layer.unique_id, layer.metadata.get(MICROSCOPE)
-        return Input(key, data_of(layer), geometry_of(layer), self._revisions[key], microscope)
+        return InputStack(key, data_of(layer), geometry_of(layer), self._revisions[key], microscope)
 
-    def _described(self) -> None:
+    def _inputs_updated(self) -> None:
         """The layers must agree on sizes and units, or a rectangle drawn on them would mislead."""
         selection = self._workspace.inputs.selection
         if selection is None or self._sizing:
@@ -161,10 +161,10 @@ class Sources:
         try:
             for role in ROLES:
                 sized = whole.stretched(selection.timeline.ratio if role == "shots" else 1)
-                _lend_sizes(sized, self.layers[role], insist=bool(typed))
+                _copy_sizes(sized, self.layers[role], force=bool(typed))
             shots = self.layers["shots"]
             if shots is not None and geometry_of(shots) != selection.shots.geometry:
-                self._hand_over()
+                self._update_inputs()
         finally:
             self._sizing = False
 
@@ -176,14 +176,16 @@ def _role_by_name(name: str) -> str | None:
     return roles[0] if len(roles) == 1 else None
 
 
-def _lend_sizes(geometry: Geometry, layer: Image | None, insist: bool = False) -> None:
+def _copy_sizes(geometry: Geometry, layer: Image | None, force: bool = False) -> None:
     """Give a layer a voxel size and a rate, if it has no units of its own or if `force` is set."""
     if layer is None:
         return
     own = geometry_of(layer)
-    if not geometry.voxel_size or (own.has_units and not insist):
-        geometry = replace(own, clock=geometry.clock)
-    place(layer, geometry.keywords(time=layer.ndim == 4 and bool(geometry.rate)), "scale", "units")
+    if not geometry.voxel_size or (own.has_units and not force):
+        geometry = replace(own, time_axis=geometry.time_axis)
+    set_transform(
+        layer, geometry.keywords(time=layer.ndim == 4 and bool(geometry.rate)), "scale", "units"
+    )
 
 
 def _of_slices(shots: Image, masks: Image | None) -> Geometry:

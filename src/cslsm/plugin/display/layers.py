@@ -11,7 +11,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
 from cslsm.plugin.workspace.state.geometry import Geometry
-from cslsm.plugin.workspace.state.runs import Place, Run
+from cslsm.plugin.workspace.state.runs import Extent, Run
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -29,7 +29,7 @@ ROLE = "cslsm_role"
 SET = "cslsm_set"
 """The same for shots, masks and truth that were made together."""
 
-_SHIFT, _ASIDE = "cslsm_projection", "cslsm_aside"
+_SHIFT, _AUTO_HIDDEN = "cslsm_projection", "cslsm_aside"
 _WATCHED: "weakref.WeakSet[ViewerModel]" = weakref.WeakSet()
 WIDTHS = 2.03
 """Of a volume and its MIP together, in widths of the volume."""
@@ -63,7 +63,7 @@ def run_of(layer: Layer | None) -> Run | None:
     return replace(run, volume=layer.data, caveat="copied or changed in napari")
 
 
-def place(layer: Layer, keywords: dict[str, Any], *keys: str) -> None:
+def set_transform(layer: Layer, keywords: dict[str, Any], *keys: str) -> None:
     """Give a layer's last axes the values of `keys` in `keywords`, where they differ."""
     for key in keys:
         old, new = tuple(getattr(layer, key)), keywords[key][-layer.ndim :]
@@ -113,13 +113,13 @@ def look_at(viewer: ViewerModel, low: Any, high: Any, cells: tuple[int, int] = (
     viewer.scene.camera.zoom = 0.95 * np.min(np.divide(viewer.canvas.size, cells) / abs(high - low))
 
 
-class Slot:
+class ReusableLayer:
     """An image layer that is reused between frames and runs, and recreated if it was deleted."""
 
     def __init__(self, viewer: ViewerModel) -> None:
         self._viewer = viewer
         self._layer: Image | None = None
-        self._limits, self._name, self._placed = (0.0, 1.0), "", dict[str, Any]()
+        self._limits, self._name, self._transform = (0.0, 1.0), "", dict[str, Any]()
 
     @property
     def layer(self) -> Image | None:
@@ -130,12 +130,17 @@ class Slot:
         return layer is self._layer
 
     def show(
-        self, data: Any, name: str, limits: tuple[float, float], placed: dict[str, Any], **more: Any
+        self,
+        data: Any,
+        name: str,
+        limits: tuple[float, float],
+        transform: dict[str, Any],
+        **more: Any,
     ) -> Image:
         """Show `data` with `transform`. Of `more`, only "metadata" is updated later."""
         if (layer := self.layer) is None:
             layer = self._layer = Image(
-                data, name=name, rgb=False, contrast_limits=limits, **placed, **more
+                data, name=name, rgb=False, contrast_limits=limits, **transform, **more
             )
             layer.blending, self._limits = "translucent_no_depth", limits
             self._viewer.layers.append(layer)
@@ -149,9 +154,9 @@ class Slot:
                 self._follow(layer, limits)
             if name != self._name:
                 layer.name = name
-            if placed != self._placed:
-                place(layer, placed, "scale", "translate", "units")
-        self._name, self._placed = name, placed
+            if transform != self._transform:
+                set_transform(layer, transform, "scale", "translate", "units")
+        self._name, self._transform = name, transform
         return layer
 
     def clear(self) -> None:
@@ -167,9 +172,9 @@ class Slot:
         layer.contrast_limits = self._limits = limits
 
 
-def projection_keywords(place: Place, ndim: int) -> dict[str, Any]:
+def projection_keywords(extent: Extent, ndim: int) -> dict[str, Any]:
     """Return the keywords that draw a layer to the right of a volume, and keep its offset true."""
-    shift = (WIDTHS - 1) * place.whole_shape[2] * place.whole.scale[2]
+    shift = (WIDTHS - 1) * extent.whole_shape[2] * extent.whole.scale[2]
     return {"affine": _affine(shift, ndim), "metadata": {VIEW: True, _SHIFT: shift}}
 
 
@@ -192,10 +197,10 @@ def arrange_projections(viewer: ViewerModel) -> bool:
         affine = _affine(layer.metadata[_SHIFT] if in_view else 0, layer.ndim)
         if not np.array_equal(layer.affine.affine_matrix, affine):
             layer.affine, moved = affine, True
-        if in_view and layer.metadata.pop(_ASIDE, False):
+        if in_view and layer.metadata.pop(_AUTO_HIDDEN, False):
             layer.visible = True
         elif layer.visible and not in_view:
-            layer.visible, layer.metadata[_ASIDE] = False, True
+            layer.visible, layer.metadata[_AUTO_HIDDEN] = False, True
     return moved
 
 

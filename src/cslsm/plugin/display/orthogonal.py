@@ -27,7 +27,7 @@ class Picture(NamedTuple):
     """A colour."""
 
 
-class Planes:
+class OrthogonalViews:
     """Of the selected image if it is a visible volume, and otherwise of the topmost such."""
 
     def __init__(self, viewer: ViewerModel) -> None:

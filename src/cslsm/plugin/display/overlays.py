@@ -7,18 +7,18 @@ from napari.components import ViewerModel
 from napari.layers import Shapes
 from psygnal import Signal
 
-from cslsm.plugin.display.layers import VIEW, Slot, place
-from cslsm.plugin.workspace.state.inputs import Inputs
-from cslsm.plugin.workspace.tasks.assessment import Trust
+from cslsm.plugin.display.layers import VIEW, ReusableLayer, set_transform
+from cslsm.plugin.workspace.state.inputs import InputState
+from cslsm.plugin.workspace.tasks.assessment import AssessmentTask
 
 
-class Rectangle:
+class PreviewRectangle:
     """The preview covers the last shape that was drawn in the topmost Shapes layer."""
 
-    def __init__(self, viewer: ViewerModel, inputs: Inputs, unwatched: set[object]) -> None:
-        self._viewer, self._inputs, self._unwatched = viewer, inputs, unwatched
+    def __init__(self, viewer: ViewerModel, inputs: InputState, hidden_by: set[object]) -> None:
+        self._viewer, self._inputs, self._hidden_by = viewer, inputs, hidden_by
         self._ours: Shapes | None = None
-        inputs.described.connect(self._read)
+        inputs.updated.connect(self._read)
         viewer.layers.events.inserted.connect(self._inserted)
         viewer.layers.events.removed.connect(self._removed)
         for layer in filter(_is_users_drawing, viewer.layers):
@@ -33,7 +33,7 @@ class Rectangle:
         if enabled and (self.layer is None or not self.layer.data):
             self.draw()
         else:
-            self._inputs.edit_crop(enabled=enabled)
+            self._inputs.edit_preview(enabled=enabled)
 
     def draw(self) -> None:
         """Turn the preview on, with a rectangle that is ready to be moved."""
@@ -42,26 +42,26 @@ class Rectangle:
             if (layer := self.layer) is None:
                 layer = self._ours = self._viewer.add_shapes(name="Preview region", ndim=2, **plane)
             if not layer.data:
-                corners = self._inputs.crop.corners(shots.data.shape[-2:])
+                corners = self._inputs.preview.corners(shots.data.shape[-2:])
                 world = corners * plane["scale"] + plane["translate"]
                 points = [layer.world_to_data((0,) * (layer.ndim - 2) + tuple(p)) for p in world]
                 style = {"face_color": "transparent", "edge_color": "yellow", "edge_width": 1}
                 layer.add_rectangles(np.array(points), **style)
             self._viewer.layers.selection.active, layer.visible, layer.mode = layer, True, "select"
             self._read()
-        self._inputs.edit_crop(enabled=True)
+        self._inputs.edit_preview(enabled=True)
 
     def _read(self) -> None:
         layer, shots, points = self.layer, self._inputs.picked["shots"], None
         if layer is not None and shots is not None:
             plane = shots.geometry.keywords((1, 2))
             if layer is self._ours:  # it stays on the same pixels, whatever their size
-                place(layer, plane, "scale", "translate", "units")
+                set_transform(layer, plane, "scale", "translate", "units")
             if layer.data:
                 world = np.array([layer.data_to_world(point)[-2:] for point in layer.data[-1]])
                 pixels = np.round((world - plane["translate"]) / plane["scale"], 4)
                 points = tuple(map(tuple, pixels.tolist()))
-        self._inputs.edit_crop(points=points)
+        self._inputs.edit_preview(points=points)
 
     def _inserted(self, event: Any) -> None:
         if _is_users_drawing(event.value):
@@ -70,11 +70,11 @@ class Rectangle:
 
     def _removed(self, event: Any) -> None:
         if _is_users_drawing(event.value):
-            self._unwatched.add(self)  # a whole volume must not start unasked
+            self._hidden_by.add(self)  # a whole volume must not start unasked
             if self.layer is None:
-                self._inputs.edit_crop(enabled=False, points=None)
+                self._inputs.edit_preview(enabled=False, points=None)
             self._read()
-            self._unwatched.discard(self)
+            self._hidden_by.discard(self)
 
     def _drawn(self, event: Any) -> None:
         if is_finished(event):
@@ -90,16 +90,16 @@ def _is_users_drawing(layer: Any) -> bool:
     return isinstance(layer, Shapes) and VIEW not in layer.metadata
 
 
-class Probes:
+class ProbeLayers:
     """Injected probes in magenta and recovered ones in green, so that full recovery is white."""
 
     changed = Signal()
     """`armed` has changed."""
 
-    def __init__(self, viewer: ViewerModel, trust: Trust) -> None:
-        self._viewer, self._trust = viewer, trust
-        self.injected, self.recovered = Slot(viewer), Slot(viewer)
-        trust.changed.connect(self._update)
+    def __init__(self, viewer: ViewerModel, assessment: AssessmentTask) -> None:
+        self._viewer, self._assessment = viewer, assessment
+        self.injected, self.recovered = ReusableLayer(viewer), ReusableLayer(viewer)
+        assessment.changed.connect(self._update)
 
     @property
     def armed(self) -> bool:
@@ -115,19 +115,21 @@ class Probes:
     def _clicked(self, viewer: ViewerModel, event: Any) -> None:
         if viewer.dims.ndisplay == 2:
             self.arm(False)
-            self._trust.test_at(tuple(event.position))
+            self._assessment.test_at(tuple(event.position))
 
     def _update(self) -> None:
-        if (found := self._trust.finding) is None:
+        if (found := self._assessment.result) is None:
             self.injected.clear()
             self.recovered.clear()
             return
-        limits, placed = (0, float(found.injected.max()) or 1), found.place.geometry.keywords()
+        limits, transform = (0, float(found.injected.max()) or 1), found.extent.geometry.keywords()
         active = self._viewer.layers.selection.active
         for slot, volume, name, colour in (
             (self.injected, found.injected, "Probes, injected", "magenta"),
             (self.recovered, found.recovered, "Probes, recovered", "green"),
         ):
-            layer = slot.show(volume, name, limits, placed, colormap=colour, metadata={VIEW: True})
+            layer = slot.show(
+                volume, name, limits, transform, colormap=colour, metadata={VIEW: True}
+            )
             layer.blending = "additive"
         self._viewer.layers.selection.active = active

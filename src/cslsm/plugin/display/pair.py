@@ -15,7 +15,7 @@ BLINK, SWIPE, OVERLAY = MODES = ("Blink", "Swipe", "Overlay")
 KEY = "B"
 
 
-class Pair(Scene):
+class PairScene(Scene):
     """The voxels that two runs share, at one contrast."""
 
     def __init__(
@@ -27,9 +27,9 @@ class Pair(Scene):
         point: tuple[float, ...],
     ) -> None:
         first, second = runs
-        if (shared := first.place.overlap(second.place)) is None:
+        if (shared := first.extent.overlap(second.extent)) is None:
             raise InputError(f"{first.label} and {second.label} have no voxels in common.")
-        self._volumes = [load(run.cut(shared).volume) for run in runs]
+        self._volumes = [load(run.cropped(shared).volume) for run in runs]
         super().__init__(viewer, shared)
         self.runs, self.mode, self.split = runs, mode, 0.5
         self._change(viewer.canvas.grid, enabled=False)
@@ -60,10 +60,10 @@ class Pair(Scene):
         """Show the first to the left of this share of the width, and the second to its right."""
         if self.mode == SWIPE and self.images:
             self.split, axis = split, (plane_of(self.viewer) or (1, 2))[1]
-            corner, size = [0, 0, 0], self.place.shape[axis]
+            corner, size = [0, 0, 0], self.extent.shape[axis]
             corner[axis] = int(np.clip(round(split * size), 0, size - 1))
             self.images[1].data = self._volumes[1][tuple(slice(at, None) for at in corner)]
-            self.images[1].translate = self.place.geometry.shifted(corner).translate
+            self.images[1].translate = self.extent.geometry.shifted(corner).translate
 
     def _start_blinking(self) -> None:
         self.images[0].visible = False
@@ -79,8 +79,8 @@ class Pair(Scene):
         second.name_overlay.position = "top_right"
         outline = second.bounding_box
         outline.visible, outline.points, outline.line_color = True, False, "yellow"
-        self._listen(self.viewer.dims.events.order, self._turned)
-        self._turned()
+        self._listen(self.viewer.dims.events.order, self._plane_changed)
+        self._plane_changed()
 
-    def _turned(self) -> None:
+    def _plane_changed(self) -> None:
         self.swipe(self.split)

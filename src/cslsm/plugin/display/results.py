@@ -11,36 +11,38 @@ from cslsm.plugin.display.layers import (
     RUN,
     VIEW,
     WIDTHS,
-    Slot,
+    ReusableLayer,
     arrange_projections,
     is_opaque,
     look_at,
-    place,
     projection_keywords,
     remove,
+    set_transform,
 )
 from cslsm.plugin.display.stacks import stored_layers
 from cslsm.plugin.workspace.state.jobs import Job
-from cslsm.plugin.workspace.state.runs import Run, Runs
+from cslsm.plugin.workspace.state.runs import Run, RunState
 from cslsm.plugin.workspace.tasks.reconstruction import RECONSTRUCT, TUNE
 from cslsm.plugin.workspace.workspace import Workspace
 
-Later = Callable[[Callable[[], None]], object]
+Defer = Callable[[Callable[[], None]], object]
 """Defers a call until napari has handled the current event, in which no layer may be removed."""
 
 
-class Results:
-    """Follows `Runs.current`. Deleting its layer discards the run."""
+class ResultLayers:
+    """Follows `RunState.current`. Deleting its layer discards the run."""
 
-    def __init__(self, viewer: ViewerModel, workspace: Workspace, later: Later) -> None:
-        self._viewer, self._workspace, self._later = viewer, workspace, later
-        self._volume, self._mip, self._around = Slot(viewer), Slot(viewer), Slot(viewer)
+    def __init__(self, viewer: ViewerModel, workspace: Workspace, defer: Defer) -> None:
+        self._viewer, self._workspace, self._defer = viewer, workspace, defer
+        self._volume = ReusableLayer(viewer)
+        self._mip = ReusableLayer(viewer)
+        self._overview = ReusableLayer(viewer)
         self.recording: list[Image] = []
         self._shown: tuple[Run | None, Run | None] = None, None
         self._first_frame = False
         workspace.runs.changed.connect(self._update)
         workspace.jobs.started.connect(self._started)
-        workspace.recorder.filled.connect(self._filled)
+        workspace.recording.filled.connect(self._filled)
         viewer.layers.events.removed.connect(self._removed)
 
     @property
@@ -52,41 +54,41 @@ class Results:
         return self._mip.layer
 
     @property
-    def surroundings(self) -> Image | None:
-        return self._around.layer
+    def overview(self) -> Image | None:
+        return self._overview.layer
 
     def _started(self, job: Job) -> None:
         self._first_frame = job.kind in (RECONSTRUCT, TUNE)
 
     def _update(self) -> None:
         runs = self._workspace.runs
-        (before, around), self._shown = self._shown, (runs.current, runs.surroundings)
+        (before, overview), self._shown = self._shown, (runs.current, runs.overview)
         if (run := runs.current) is None:
-            self._later(self._tidy)
+            self._defer(self._tidy)
         elif run.is_recording and run is not before:
             self._tidy()
             self._show_recording(run)
-        elif run is not before or (run.place.is_crop and runs.surroundings is not around):
+        elif run is not before or (run.extent.is_crop and runs.overview is not overview):
             self._show_volume(run, before)
 
     def _tidy(self) -> None:
         if (run := self._workspace.runs.current) is None or run.is_recording:
-            for slot in (self._volume, self._mip, self._around):
+            for slot in (self._volume, self._mip, self._overview):
                 slot.clear()
 
     def _show_volume(self, run: Run, before: Run | None) -> None:
-        viewer, geometry, (mip, limits) = self._viewer, run.place.geometry, run.projection
+        viewer, geometry, (mip, limits) = self._viewer, run.extent.geometry, run.projection
         layers, is_new = viewer.layers, self.volume is None
         active, count = layers.selection.active, len(layers)
         mode = active.mode if isinstance(active, Shapes) else None
-        beside = projection_keywords(run.place, 2)
-        self._mip.show(mip, f"{run.label} MIP", limits, geometry.keywords((1, 2)), **beside)
+        mip_keywords = projection_keywords(run.extent, 2)
+        self._mip.show(mip, f"{run.label} MIP", limits, geometry.keywords((1, 2)), **mip_keywords)
         volume = self._volume.show(
             run.volume, run.label, limits, geometry.keywords(), metadata={RUN: run}
         )
         # It stays in view while the time slider moves on, so it must say when it is from.
-        volume.name_overlay.visible = run.place.time is not None
-        self._surround(run, volume)
+        volume.name_overlay.visible = run.extent.time is not None
+        self._show_overview(run, volume)
         if len(layers) > count:
             layers.selection.active = volume
             if isinstance(active, Shapes):  # the user is drawing on it, so it stays active
@@ -94,24 +96,24 @@ class Results:
                 layers.selection.active, active.mode = active, mode
         if self._first_frame or is_new:
             self._first_frame = False
-            self._uncover([volume, self.mip, self.surroundings], everything=is_new)
+            self._uncover([volume, self.mip, self.overview], everything=is_new)
         arrange_projections(viewer)
-        extent = run.place.whole, run.place.whole_shape
-        if is_new or before is None or extent != (before.place.whole, before.place.whole_shape):
+        whole = run.extent.whole, run.extent.whole_shape
+        if is_new or before is None or whole != (before.extent.whole, before.extent.whole_shape):
             self._frame(run)
-        elif run.place != before.place:
+        elif run.extent != before.extent:
             self._slide_to(run, only_if_outside=True)
 
-    def _surround(self, run: Run, volume: Image) -> None:
+    def _show_overview(self, run: Run, volume: Image) -> None:
         """Put the rest of the specimen under a preview, dimmed to tell the two apart."""
         runs, layers = self._workspace.runs, self._viewer.layers
-        if not (run.place.is_crop and runs.surroundings and runs.surrounds(run.place)):
-            self._around.clear()
+        if not (run.extent.is_crop and runs.overview and runs.has_overview(run.extent)):
+            self._overview.clear()
             return
-        around, (low, high) = runs.surroundings, volume.contrast_limits
-        name, limits = f"Around the preview: {around.name}", (low, 2 * high - low)
-        placed = around.place.geometry.keywords()
-        layer = self._around.show(around.volume, name, limits, placed, metadata={VIEW: True})
+        overview, (low, high) = runs.overview, volume.contrast_limits
+        name, limits = f"Around the preview: {overview.name}", (low, 2 * high - low)
+        transform = overview.extent.geometry.keywords()
+        layer = self._overview.show(overview.volume, name, limits, transform, metadata={VIEW: True})
         if layers.index(layer) > layers.index(volume):
             layers.move(layers.index(layer), layers.index(volume))
 
@@ -126,9 +128,13 @@ class Results:
         self._uncover(self.recording, everything=True)
         arrange_projections(self._viewer)
         self._frame(run)
-        clock, dims = run.place.geometry.clock, self._viewer.dims
-        if not -0.5 < (dims.point[-4] - clock.translate) / clock.scale < len(run.volume) - 0.5:
-            dims.set_point(-4, clock.translate)
+        time_axis, dims = run.extent.geometry.time_axis, self._viewer.dims
+        if (
+            not -0.5
+            < (dims.point[-4] - time_axis.translate) / time_axis.scale
+            < len(run.volume) - 0.5
+        ):
+            dims.set_point(-4, time_axis.translate)
 
     def _uncover(self, ours: list[Any], everything: bool) -> None:
         """Show `ours`, and hide the opaque images above them, or all."""
@@ -139,16 +145,16 @@ class Results:
                 layer.visible = layer in ours
 
     def _frame(self, run: Run) -> None:
-        low, high = run.place.whole.bounds(run.place.whole_shape)
+        low, high = run.extent.whole.bounds(run.extent.whole_shape)
         if self._viewer.dims.order[-3] == self._viewer.dims.ndim - 3:  # XY, with the MIP beside it
             high[2] = low[2] + WIDTHS * (high[2] - low[2])
         look_at(self._viewer, low, high)
         self._slide_to(run, only_if_outside=False)
 
     def _slide_to(self, run: Run, only_if_outside: bool) -> None:
-        geometry, dims = run.place.geometry, self._viewer.dims
-        middle = geometry.shifted(np.array(run.place.shape) // 2).translate
-        ends = np.sort(geometry.bounds(run.place.shape), axis=0)
+        geometry, dims = run.extent.geometry, self._viewer.dims
+        middle = geometry.shifted(np.array(run.extent.shape) // 2).translate
+        ends = np.sort(geometry.bounds(run.extent.shape), axis=0)
         for axis in range(-3, 0):
             if not (only_if_outside and ends[0, axis] < dims.point[axis] < ends[1, axis]):
                 dims.set_point(axis, middle[axis])
@@ -162,13 +168,13 @@ class Results:
         current = self._workspace.runs.current
         is_recording = current is not None and current.is_recording
         if event.value in self.recording[-1:] if is_recording else self._volume.held(event.value):
-            self._workspace.explorer.discard()
+            self._workspace.reconstruction.discard()
 
 
-class Kept:
+class KeptLayers:
     """A run is kept for as long as its layer is there."""
 
-    def __init__(self, viewer: ViewerModel, runs: Runs) -> None:
+    def __init__(self, viewer: ViewerModel, runs: RunState) -> None:
         self._viewer, self._runs = viewer, runs
         self._layers: dict[int, Image] = {}
         """By the `id` of the run's volume, which stays when the run's extent changes."""
@@ -180,14 +186,14 @@ class Kept:
 
     def _update(self) -> None:
         for run in self._runs.kept:
-            placed = run.place.geometry.keywords()
+            transform = run.extent.geometry.keywords()
             if (layer := self._layers.get(id(run.volume))) is None:
-                self._add(run, placed)
+                self._add(run, transform)
             elif layer.metadata[RUN] is not run:
                 layer.metadata[RUN] = run
-                place(layer, placed, "scale", "translate", "units")
+                set_transform(layer, transform, "scale", "translate", "units")
 
-    def _add(self, run: Run, placed: dict[str, Any]) -> None:
+    def _add(self, run: Run, transform: dict[str, Any]) -> None:
         name, layers = f"{run.label}, {run.parameters}", self._viewer.layers
         layer = self._layers[id(run.volume)] = Image(
             run.volume,
@@ -196,9 +202,9 @@ class Kept:
             visible=False,
             contrast_limits=run.projection[1],
             metadata={RUN: run},
-            **placed,
+            **transform,
         )
-        layer.name_overlay.visible = run.place.time is not None
+        layer.name_overlay.visible = run.extent.time is not None
         active = layers.selection.active
         layers.append(layer)
         layers.selection.active = active

@@ -9,7 +9,7 @@ from napari.layers import Image, Layer
 from psygnal import Signal
 
 from cslsm.plugin.display.layers import VIEW, arrange_projections, remove, show_plane
-from cslsm.plugin.workspace.state.runs import Place
+from cslsm.plugin.workspace.state.runs import Extent
 
 
 class Scene:
@@ -19,8 +19,8 @@ class Scene:
     """The images or the drawings have changed."""
     _LINKED: tuple[str, ...] = ("contrast_limits", "gamma")
 
-    def __init__(self, viewer: ViewerModel, place: Place) -> None:
-        self.viewer, self.place = viewer, place
+    def __init__(self, viewer: ViewerModel, extent: Extent) -> None:
+        self.viewer, self.extent = viewer, extent
         self.images: list[Image] = []
         self.layers: list[Layer] = []
         self._copying = False
@@ -43,14 +43,14 @@ class Scene:
 
     def _image(self, data: Any, name: str, limits: tuple[float, float], **more: Any) -> Image:
         """Make an image that shows its name, and follows the contrast of the others."""
-        placed = self.place.geometry.keywords()
+        transform = self.extent.geometry.keywords()
         image = Image(
             data,
             name=name,
             rgb=False,
             contrast_limits=limits,
             metadata={VIEW: True},
-            **placed,
+            **transform,
             **more,
         )
         image.name_overlay.visible, image.name_overlay.font_size = True, 7
@@ -72,7 +72,7 @@ class Scene:
         self._restore.callback(event.disconnect, slot)
 
     @contextlib.contextmanager
-    def _without_echoes(self) -> Iterator[None]:
+    def _ignoring_events(self) -> Iterator[None]:
         """While one layer's change is copied to the others, their own events are ignored."""
         before, self._copying = self._copying, True
         try:
@@ -82,7 +82,7 @@ class Scene:
 
     def _link(self, event: Any) -> None:
         if not self._copying:
-            with self._without_echoes():
+            with self._ignoring_events():
                 for image in self.images:
                     setattr(image, event.type, getattr(event.source, event.type))
             self.changed.emit()

@@ -6,10 +6,10 @@ from napari.components import ViewerModel
 from psygnal import Signal
 
 from cslsm._errors import InputError
-from cslsm.plugin.display.grid import SLICE, Grid
+from cslsm.plugin.display.grid import SLICE, GridScene
 from cslsm.plugin.display.layers import plane_of
-from cslsm.plugin.display.pair import Pair
-from cslsm.plugin.display.results import Later
+from cslsm.plugin.display.pair import PairScene
+from cslsm.plugin.display.results import Defer
 from cslsm.plugin.display.scene import Scene
 from cslsm.plugin.workspace.state.jobs import Job
 from cslsm.plugin.workspace.state.runs import Run
@@ -22,13 +22,13 @@ from cslsm.plugin.workspace.workspace import Workspace
 _NEED_THE_VIEWER = (RECONSTRUCT, TUNE, RECORD, SIMULATE)
 
 
-class Stage:
+class SceneManager:
     """A scene is only a view of runs. Leaving it loses nothing, and it can be shown again."""
 
     changed = Signal()
 
-    def __init__(self, viewer: ViewerModel, workspace: Workspace, later: Later) -> None:
-        self._viewer, self._workspace, self._later = viewer, workspace, later
+    def __init__(self, viewer: ViewerModel, workspace: Workspace, defer: Defer) -> None:
+        self._viewer, self._workspace, self._defer = viewer, workspace, defer
         self.scene: Scene | None = None
         self._view = SLICE
         self._origin: object = None
@@ -39,12 +39,12 @@ class Stage:
         viewer.layers.events.removed.connect(self._removed)
 
     @property
-    def grid(self) -> Grid | None:
-        return self.scene if isinstance(self.scene, Grid) else None
+    def grid(self) -> GridScene | None:
+        return self.scene if isinstance(self.scene, GridScene) else None
 
     @property
-    def pair(self) -> Pair | None:
-        return self.scene if isinstance(self.scene, Pair) else None
+    def pair(self) -> PairScene | None:
+        return self.scene if isinstance(self.scene, PairScene) else None
 
     @property
     def view(self) -> str:
@@ -59,9 +59,9 @@ class Stage:
 
     def show_grid(self) -> None:
         """Show the workspace's comparison."""
-        if (place := self._workspace.comparison.place) is not None:
+        if (extent := self._workspace.comparison.extent) is not None:
             self.leave()
-            self._enter(grid := Grid(self._viewer, place))
+            self._enter(grid := GridScene(self._viewer, extent))
             grid.set_view(self._view)
             self._add_tiles()
 
@@ -70,7 +70,7 @@ class Stage:
         plane, point = plane_of(self._viewer) or (1, 2), self._viewer.dims.point[-3:]
         self.leave()
         try:
-            self._enter(Pair(self._viewer, (first, second), mode, plane, point))
+            self._enter(PairScene(self._viewer, (first, second), mode, plane, point))
         except InputError as error:
             self._workspace.jobs.fail(error)
 
@@ -79,13 +79,13 @@ class Stage:
         if (scene := self.scene) is not None:
             self.scene = None
             scene.close()
-            self._workspace.explorer.unwatched.discard(self)
+            self._workspace.reconstruction.hidden_by.discard(self)
             self.changed.emit()
 
     def _enter(self, scene: Scene) -> None:
         shots = self._workspace.inputs.picked["shots"]
         self.scene, self._origin = scene, shots and shots.origin
-        self._workspace.explorer.unwatched.add(self)
+        self._workspace.reconstruction.hidden_by.add(self)
         scene.changed.connect(self._scene_changed)
         self.changed.emit()
 
@@ -95,7 +95,7 @@ class Stage:
     def _add_tiles(self) -> None:
         comparison = self._workspace.comparison
         if (grid := self.grid) is not None:
-            when = "" if grid.place.time is None else f", t = {grid.place.time}"
+            when = "" if grid.extent.time is None else f", t = {grid.extent.time}"
             tiles = [(entry.run.name, entry.run.volume) for entry in comparison.entries]
             if comparison.truth is not None:
                 tiles.insert(0, (TRUTH, comparison.truth))
@@ -119,4 +119,4 @@ class Stage:
         if (scene := self.scene) is not None:
             if self._workspace.jobs.doing(COMPARE):
                 self._workspace.jobs.abandon()
-            self._later(lambda: self.leave() if self.scene is scene else None)
+            self._defer(lambda: self.leave() if self.scene is scene else None)

@@ -19,7 +19,7 @@ from cslsm.plugin.display.layers import (
     projection_keywords,
 )
 from cslsm.plugin.workspace.state.geometry import Geometry
-from cslsm.plugin.workspace.state.runs import Place, Run
+from cslsm.plugin.workspace.state.runs import Extent, Run
 from cslsm.solver.settings import Settings, with_spacing
 
 if TYPE_CHECKING:
@@ -67,15 +67,15 @@ def read_run(path: Path, record: dict[str, Any]) -> Run:
         raise InputError(f"The offset or the time point in {path} is damaged.") from None
     geometry = replace(Geometry().with_sizes(settings), translate=(z, y, x))
     shape = tuple(volume.shape[-3:])
-    place = Place(None, time, (0, 0, 0), shape, shape, geometry)
-    return Run(path.name, volume, settings, place, path=path.absolute())
+    extent = Extent(None, time, (0, 0, 0), shape, shape, geometry)
+    return Run(path.name, volume, settings, extent, path=path.absolute())
 
 
 def stored_layers(run: Run) -> list[LayerData]:
     """Return a run that lies in a file: its volumes, after their MIP if the file has that."""
     from cslsm.io.store import Store
 
-    keywords = {"rgb": False, **run.place.geometry.keywords(time=run.is_recording)}
+    keywords = {"rgb": False, **run.extent.geometry.keywords(time=run.is_recording)}
     named = {"name": run.label, "metadata": {RUN: run}}
     if run.path is None or not run.path.is_dir():
         return [
@@ -85,8 +85,8 @@ def stored_layers(run: Run) -> list[LayerData]:
     keywords |= {"cache": False, "contrast_limits": (0, 1.5 * (run.settings.scale or 1))}
     # napari aligns axes from the last, so the MIP needs a depth to share the time slider.
     mip = np.broadcast_to(Store(run.path).view(mip=True)[..., None, :, :], run.volume.shape)
-    beside = {"name": f"{run.label} MIP", **projection_keywords(run.place, mip.ndim)}
-    return [(mip, keywords | beside, "image"), (run.volume, keywords | named, "image")]
+    mip_keywords = {"name": f"{run.label} MIP", **projection_keywords(run.extent, mip.ndim)}
+    return [(mip, keywords | mip_keywords, "image"), (run.volume, keywords | named, "image")]
 
 
 def acquisition_layers(
@@ -95,14 +95,14 @@ def acquisition_layers(
     """Return (shots, masks, truth) as layers that are picked together, with the shots on top."""
     (shots, masks, truth), together = arrays, uuid.uuid4().hex
 
-    def layer(role: str, data: np.ndarray, placed: Geometry, **metadata: Any) -> LayerData:
+    def layer(role: str, data: np.ndarray, transform: Geometry, **metadata: Any) -> LayerData:
         keywords = {
             "name": f"{name} {role}",
             "rgb": False,
             "visible": role == "shots",
             "metadata": {ROLE: role, SET: together, **metadata},
         }
-        return data, keywords | placed.keywords(time=data.ndim == 4), "image"
+        return data, keywords | transform.keywords(time=data.ndim == 4), "image"
 
     return [
         layer("truth", truth, geometry),

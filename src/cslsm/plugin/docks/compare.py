@@ -10,7 +10,7 @@ from cslsm.analysis.comparison.candidates import forecast
 from cslsm.analysis.plotting.views import PLANES
 from cslsm.plugin.controls import dialogs
 from cslsm.plugin.controls.basic import (
-    Note,
+    MessageLabel,
     button,
     column,
     combo,
@@ -21,14 +21,14 @@ from cslsm.plugin.controls.basic import (
     show_items,
     tip,
 )
-from cslsm.plugin.controls.comparison import ChoicePanel, Details, ScoreTable
+from cslsm.plugin.controls.comparison import ChoicePanel, ComparisonPlots, ScoreTable
 from cslsm.plugin.controls.inputs import InputsPanel, MicroscopePanel, PreviewPanel
 from cslsm.plugin.display.display import Display
 from cslsm.plugin.display.grid import VIEWS
 from cslsm.plugin.display.layers import plane_of, show_plane
 from cslsm.plugin.display.pair import BLINK, KEY, OVERLAY, SWIPE
 from cslsm.plugin.docks.dock import Dock
-from cslsm.plugin.docks.inspector import PICTURE, ZOOM, inspect
+from cslsm.plugin.docks.inspector import FIGURE, ZOOM, inspect
 from cslsm.plugin.workspace.tasks.comparison import COMPARE
 
 _MODES = {
@@ -39,20 +39,20 @@ _MODES = {
 
 
 class CompareWidget(Dock):
-    """The controls of the workspace's `Comparison`, and of the display's `Stage`."""
+    """The controls of the workspace's `ComparisonTask`, and of the display's `SceneManager`."""
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
-        display, comparison, stage = self.display, self.workspace.comparison, self.display.stage
+        display, comparison, scenes = self.display, self.workspace.comparison, self.display.scenes
         self.inputs = self.add(InputsPanel(display))
         self.choices = self.add(ChoicePanel(comparison.choices, self.refresh))
         self.preview = self.add(PreviewPanel(display))
-        self.microscope = self.add(MicroscopePanel(display, partial(inspect, self.viewer, PICTURE)))
-        self.pair, self.details = self.add(PairPanel(display)), self.add(Details(display))
-        self.table, self.notes = ScoreTable(), Note()
+        self.microscope = self.add(MicroscopePanel(display, partial(inspect, self.viewer, FIGURE)))
+        self.pair, self.plots = self.add(PairPanel(display)), self.add(ComparisonPlots(display))
+        self.table, self.notes = ScoreTable(), MessageLabel()
 
         self.run_button = button("Compare", comparison.start)
-        self.tiles_button = button("Tiles", stage.show_grid, "Show the last comparison again.")
+        self.tiles_button = button("Tiles", scenes.show_grid, "Show the last comparison again.")
         self.leave_button = button("Leave", self._leave, "Restore the viewer. The results stay.")
         self.view = combo(list(VIEWS), "What every tile shows. Errors are against the first tile.")
         self.plane = combo(list(PLANES), "XZ and YZ show the depth that was reconstructed.")
@@ -66,7 +66,7 @@ class CompareWidget(Dock):
         self.export_button = button(
             "Export…", self._ask_to_export, "The figure as PNG, PDF or SVG, or the table as CSV."
         )
-        self.view.changed.connect(lambda view: setattr(stage, "view", view))
+        self.view.changed.connect(lambda view: setattr(scenes, "view", view))
         self.plane.changed.connect(lambda name: show_plane(self.viewer, PLANES[name]))
 
         setup = scrolling(self.inputs, self.choices, self.notes, self.preview, self.microscope)
@@ -77,29 +77,29 @@ class CompareWidget(Dock):
             even_row(self.tiles_button, *self.pair.modes.values(), self.leave_button),
             self.pair,
         )
-        self.lay_out({setup: 7, tools: 0, self.table: 4, self.details.native: 5})
+        self.lay_out({setup: 7, tools: 0, self.table: 4, self.plots.native: 5})
 
     def refresh(self) -> None:
         super().refresh()
-        comparison, stage = self.workspace.comparison, self.display.stage
+        comparison, scenes = self.workspace.comparison, self.display.scenes
         self.run_button.enabled = self._forecast() and not self.busy
         self.table.fill(comparison.entries)
         has_results = bool(comparison.entries) and not self.busy
         self.keep_button.enabled = self.export_button.enabled = has_results
-        self.tiles_button.enabled = has_results and stage.grid is None
-        self.leave_button.enabled = self.plane.enabled = stage.scene is not None
-        has_tiles = stage.grid is not None and bool(stage.grid.images)
+        self.tiles_button.enabled = has_results and scenes.grid is None
+        self.leave_button.enabled = self.plane.enabled = scenes.scene is not None
+        has_tiles = scenes.grid is not None and bool(scenes.grid.images)
         self.view.enabled = self.line_button.enabled = self.box_button.enabled = has_tiles
-        show(self.view, value=stage.view)
+        show(self.view, value=scenes.view)
         shown = tuple(sorted(plane_of(self.viewer) or ()))
         for name in (name for name, plane in PLANES.items() if plane == shown):
             show(self.plane, value=name)
 
     def dismiss(self) -> None:
         super().dismiss()
-        if self.workspace.jobs.doing(COMPARE) and self.display.stage.grid is None:
+        if self.workspace.jobs.doing(COMPARE) and self.display.scenes.grid is None:
             self.workspace.jobs.abandon()  # or its tiles would open with no Leave to press
-        self.display.stage.leave()
+        self.display.scenes.leave()
 
     def _forecast(self) -> bool:
         """Show the expected run time and the last failures. Return whether a comparison can run."""
@@ -109,28 +109,28 @@ class CompareWidget(Dock):
         except InputError as error:
             self.notes.fail(error)
             return False
-        slow = forecast(tried, selection.place.shape) if selection else None
+        slow = forecast(tried, selection.extent.shape) if selection else None
         self.notes.warn([slow, *comparison.failures])
         return bool(tried or kept)
 
     def _leave(self) -> None:
         if self.workspace.jobs.doing(COMPARE):
             self.workspace.jobs.stop()
-        self.display.stage.leave()
+        self.display.scenes.leave()
 
     def _draw_line(self) -> None:
-        if (grid := self.display.stage.grid) is not None:
+        if (grid := self.display.scenes.grid) is not None:
             grid.draw("line")
-            self.details.native.setCurrentWidget(self.details.profile)
+            self.plots.native.setCurrentWidget(self.plots.profile)
 
     def _draw_box(self) -> None:
-        if (grid := self.display.stage.grid) is not None:
+        if (grid := self.display.scenes.grid) is not None:
             inspect(self.viewer, ZOOM)
             grid.draw("rectangle")
 
     def _ask_to_export(self) -> None:
         if answer := dialogs.ask_to_save(self, "Export", "comparison", dialogs.EXPORTS):
-            grid = self.display.stage.grid
+            grid = self.display.scenes.grid
             self.workspace.comparison.export(*answer, grid.focus() if grid else None)
 
 
@@ -138,7 +138,7 @@ class PairPanel:
     """Any two of the truth, the current run, those that were kept, and those compared."""
 
     def __init__(self, display: Display) -> None:
-        self._stage, self._workspace = display.stage, display.workspace
+        self._scenes, self._workspace = display.scenes, display.workspace
         self._combos = combo([], "A"), combo([], "B")
         self.first, self.second = (each.native for each in self._combos)
         self.modes = {
@@ -154,7 +154,7 @@ class PairPanel:
         self.split.changed.connect(self._swiped)
 
     def refresh(self) -> None:
-        labels, pair = list(self._workspace.comparison.comparable()), self._stage.pair
+        labels, pair = list(self._workspace.comparison.comparable()), self._scenes.pair
         chosen = [run.label for run in pair.runs] if pair else self._chosen
         if not chosen or not set(chosen) <= set(labels):
             chosen = labels[:1] + labels[-1:]
@@ -167,11 +167,11 @@ class PairPanel:
 
     def _picked(self) -> None:
         self._chosen = [self.first.currentText(), self.second.currentText()]
-        if (pair := self._stage.pair) is not None:
+        if (pair := self._scenes.pair) is not None:
             self._open(pair.mode)
 
     def _show(self, mode: str) -> None:
-        if (pair := self._stage.pair) is not None and pair.mode == mode:
+        if (pair := self._scenes.pair) is not None and pair.mode == mode:
             pair.flip()
         else:
             self._open(mode)
@@ -179,8 +179,8 @@ class PairPanel:
     def _open(self, mode: str) -> None:
         runs = self._workspace.comparison.comparable()
         self._chosen = [self.first.currentText(), self.second.currentText()]
-        self._stage.show_pair(runs[self._chosen[0]], runs[self._chosen[1]], mode)
+        self._scenes.show_pair(runs[self._chosen[0]], runs[self._chosen[1]], mode)
 
     def _swiped(self, step: int) -> None:
-        if (pair := self._stage.pair) is not None:
+        if (pair := self._scenes.pair) is not None:
             pair.swipe(step / self.split.max)

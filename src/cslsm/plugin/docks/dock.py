@@ -10,9 +10,9 @@ from psygnal import SignalInstance
 from qtpy.QtCore import QCoreApplication, QEvent, QSize, QTimer
 from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
-from cslsm.plugin.controls.basic import Note, Section, WheelGuard, button, column, scrolling
+from cslsm.plugin.controls.basic import MessageLabel, Section, WheelGuard, button, column, scrolling
 from cslsm.plugin.display.display import Display
-from cslsm.plugin.workspace.state.jobs import POLL_SECONDS, Jobs, stop_all
+from cslsm.plugin.workspace.state.jobs import POLL_SECONDS, JobRunner, stop_all
 
 _SESSIONS: "weakref.WeakValueDictionary[int, Session]" = weakref.WeakValueDictionary()
 
@@ -29,7 +29,7 @@ class Session:
         self.display = Display(viewer, partial(QTimer.singleShot, 0))
         self._jobs = self.display.workspace.jobs
         self._timer = QTimer(interval=round(1000 * POLL_SECONDS), timeout=self._jobs.deliver)
-        self._jobs.changed.connect(self._keep_time)
+        self._jobs.changed.connect(self._update_timer)
         QCoreApplication.instance().aboutToQuit.connect(stop_all)
         # napari holds bound methods weakly and functions strongly: so the viewer alone owns this.
         viewer.events.title.connect(lambda _: self)
@@ -44,11 +44,11 @@ class Session:
 
     def end(self) -> None:
         """The window is gone, so nothing more can be shown."""
-        with self._jobs.said.blocked():
+        with self._jobs.status_changed.blocked():
             self._jobs.abandon()
         self._timer.stop()
 
-    def _keep_time(self) -> None:
+    def _update_timer(self) -> None:
         if self._jobs.busy:
             self._timer.start()
         else:
@@ -58,9 +58,9 @@ class Session:
 class StatusPanel:
     """The progress bar and status line, at a fixed height so that no button moves."""
 
-    def __init__(self, jobs: Jobs) -> None:
+    def __init__(self, jobs: JobRunner) -> None:
         self._jobs = jobs
-        self.progress, self.line = QProgressBar(), Note()
+        self.progress, self.line = QProgressBar(), MessageLabel()
         self.progress.setTextVisible(False)
         self.progress.setFixedHeight(6)
         policy = self.progress.sizePolicy()
@@ -72,7 +72,7 @@ class StatusPanel:
 
     def refresh(self) -> None:
         status = self._jobs.status
-        (self.line.fail if status.failed else self.line.say)(status.text)
+        (self.line.fail if status.failed else self.line.show_message)(status.text)
         # Left to itself, the bar would have the whole window redrawn here and now.
         self.progress.setUpdatesEnabled(False)
         self.progress.setRange(0, status.total or 1)  # one with no end is redrawn all the time
@@ -81,7 +81,7 @@ class StatusPanel:
         self.progress.setVisible(self._jobs.busy)
 
 
-class View(QWidget):
+class WorkspaceView(QWidget):
     """A widget that follows the workspace while it is open, and holds nothing of its own."""
 
     def __init__(self, viewer: Viewer) -> None:
@@ -129,13 +129,13 @@ class View(QWidget):
         return super().event(event)
 
 
-class Dock(View):
+class Dock(WorkspaceView):
     """One of the plugin's widgets: sections, with the job's Stop button and status line."""
 
     def __init__(self, viewer: Viewer) -> None:
         super().__init__(viewer)
         self.sections: list[Section] = []
-        self.stop_button = button("Stop", self.workspace.explorer.stop)
+        self.stop_button = button("Stop", self.workspace.reconstruction.stop)
         self.status = self.add(StatusPanel(self.workspace.jobs))
         self._window_size = self.viewer.window.geometry()[2:]
 
@@ -162,7 +162,7 @@ class Dock(View):
         return self.workspace.jobs.busy
 
     def links(self) -> list[Link]:
-        return [*super().links(), (self.workspace.jobs.said, self.status.refresh)]
+        return [*super().links(), (self.workspace.jobs.status_changed, self.status.refresh)]
 
     def refresh(self) -> None:
         for section in self.sections:

@@ -10,14 +10,14 @@ from qtpy.QtWidgets import QSizePolicy, QTabWidget, QVBoxLayout
 
 from cslsm._errors import InputError
 from cslsm.analysis.plotting.views import PLANES, across, section
-from cslsm.plugin.controls.basic import Note, combo, row
-from cslsm.plugin.controls.images import Gallery, PlateView
+from cslsm.plugin.controls.basic import MessageLabel, combo, row
+from cslsm.plugin.controls.images import FigureView, Gallery
 from cslsm.plugin.controls.plots import COLOURS
 from cslsm.plugin.display.orthogonal import Picture
-from cslsm.plugin.docks.dock import Link, View
+from cslsm.plugin.docks.dock import Link, WorkspaceView
 from cslsm.plugin.workspace.state.method import parameters_of
 
-VIEWS, STRIP, ZOOM, PICTURE = "XY, XZ, YZ", "Strip", "Zoom", "Figure"
+VIEWS, STRIP, ZOOM, FIGURE = "XY, XZ, YZ", "Strip", "Zoom", "Figure"
 _NAME, _HEIGHT = "Inspect", 280
 
 
@@ -35,14 +35,17 @@ def inspect(viewer: Viewer, page: str) -> "Inspector":
     return inspector
 
 
-class Inspector(View):
+class Inspector(WorkspaceView):
     """Only the page in front is drawn, and at most once for each turn of the event loop."""
 
     def __init__(self, viewer: Viewer) -> None:
         super().__init__(viewer)
         self.pages: dict[str, Any] = {page: Gallery() for page in (VIEWS, STRIP, ZOOM)}
-        self.pages[PICTURE] = self.plate = PlateView("Calibrate and Fine-tune show figures here.")
-        self.plane, self.title = combo(list(PLANES), "The plane that the strip shows."), Note()
+        self.pages[FIGURE] = self.figure_view = FigureView(
+            "Calibrate and Fine-tune show figures here."
+        )
+        self.plane = combo(list(PLANES), "The plane that the strip shows.")
+        self.title = MessageLabel()
         self.plane.min_width, self.plane.max_height = 60, 20
         self.title.setWordWrap(False)
         self.tabs = QTabWidget()
@@ -86,18 +89,20 @@ class Inspector(View):
     def draw(self) -> None:
         page = self.tabs.tabText(self.tabs.currentIndex())
         self.plane.visible = page == STRIP
-        sources = {VIEWS: self._views, STRIP: self._strip, ZOOM: self._crops}
-        if page == PICTURE:
-            title, png = self.workspace.picture or ("", b"")
-            self.plate.show_png(png)
+        contents = {VIEWS: self._views, STRIP: self._strip, ZOOM: self._crops}
+        if page == FIGURE:
+            title, png = self.workspace.figure or ("", b"")
+            self.figure_view.show_png(png)
         else:
             try:
-                pictures, limits, title = sources[page]()
+                pictures, limits, title = contents[page]()
                 self.pages[page].show_pictures(pictures, limits)
             except InputError as reason:
                 self.pages[page].show_pictures([], message=str(reason))
                 title = ""
-        self.title.say(self.fontMetrics().elidedText(title, Qt.TextElideMode.ElideMiddle, 320))
+        self.title.show_message(
+            self.fontMetrics().elidedText(title, Qt.TextElideMode.ElideMiddle, 320)
+        )
         self.tabs.cornerWidget().adjustSize()
 
     def _views(self) -> tuple[list[Picture], Any, str]:
@@ -110,24 +115,24 @@ class Inspector(View):
         if not (runs := [tile.run for tile in tiles if tile.run is not None]):
             raise InputError("Press ⋯ beside ρ, λ or γ, to see five values on the preview region.")
         run, plane = runs[0], PLANES[self.plane.value]
-        place, axis = run.place, across(plane)
+        extent, axis = run.extent, across(plane)
         # The slider chooses the slice while it is within the region.
-        low, high = np.sort(place.geometry.bounds(place.shape), axis=0)[:, axis]
-        point, at = self.viewer.dims.point, place.shape[axis] // 2
+        low, high = np.sort(extent.geometry.bounds(extent.shape), axis=0)[:, axis]
+        point, at = self.viewer.dims.point, extent.shape[axis] // 2
         if len(point) >= 3 and low < point[axis - 3] < high:
-            at = place.geometry.index(point, place.shape)[axis]
+            at = extent.geometry.index(point, extent.shape)[axis]
         pictures = []
         for settings, each, caption in tiles:
             in_force = (parameters_of(settings) | {"denoiser": settings.denoiser}).items()
             pixels = None if each is None else section(each.volume, plane, at)
             outline = COLOURS[0] if in_force <= fields.items() else ""
-            spacing = tuple(np.abs(place.whole.scale).take(plane))
+            spacing = tuple(np.abs(extent.whole.scale).take(plane))
             pictures.append(Picture(caption, pixels, spacing, outline=outline))
-        title = f"{run.label}, {'zyx'[axis]} = {place.corner[axis] + at}"
+        title = f"{run.label}, {'zyx'[axis]} = {extent.corner[axis] + at}"
         return pictures, run.projection[1], title
 
     def _crops(self) -> tuple[list[Picture], Any, str]:
-        grid = self.display.stage.grid
+        grid = self.display.scenes.grid
         if grid is None or not (crops := grid.crops()):
             raise InputError("In a comparison, press Box and draw in any tile.")
         colours = [*COLOURS] * len(crops)

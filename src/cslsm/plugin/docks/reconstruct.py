@@ -7,14 +7,14 @@ from magicgui import widgets
 from napari import Viewer
 
 from cslsm.plugin.controls import dialogs
-from cslsm.plugin.controls.basic import Note, button, column, even_row, scrolling, show, tip
+from cslsm.plugin.controls.basic import MessageLabel, button, column, even_row, scrolling, show, tip
 from cslsm.plugin.controls.inputs import InputsPanel, MicroscopePanel, PreviewPanel
 from cslsm.plugin.controls.parameters import AdvancedPanel, ParameterPanel
 from cslsm.plugin.controls.plots import Plot
 from cslsm.plugin.display.display import Display
 from cslsm.plugin.docks.dock import Dock
-from cslsm.plugin.docks.fine_tuning import AdaptPanel
-from cslsm.plugin.docks.inspector import PICTURE, STRIP, VIEWS, inspect
+from cslsm.plugin.docks.fine_tuning import FineTuningPanel
+from cslsm.plugin.docks.inspector import FIGURE, STRIP, VIEWS, inspect
 from cslsm.plugin.docks.recording import RecordingPanel
 from cslsm.plugin.docks.saving import SavePanel, SettingsFilePanel
 from cslsm.plugin.workspace.tasks.reconstruction import TUNE
@@ -22,31 +22,34 @@ from cslsm.plugin.workspace.workspace import Workspace
 
 
 class ReconstructWidget(Dock):
-    """The controls of the workspace's `Explorer` and `Recorder`."""
+    """The controls of the workspace's `ReconstructionTask` and `RecordingTask`."""
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
-        display, workspace, explorer = self.display, self.workspace, self.workspace.explorer
+        display = self.display
+        workspace = self.workspace
+        reconstruction = self.workspace.reconstruction
         self.inputs = self.add(InputsPanel(display))
         self.parameters = self.add(ParameterPanel(workspace, self._start_strip))
         self.preview = self.add(PreviewPanel(display))
-        self.microscope = self.add(MicroscopePanel(display, partial(inspect, self.viewer, PICTURE)))
-        self.trust, self.adapt = self.add(TrustPanel(display)), self.add(AdaptPanel(display))
+        self.microscope = self.add(MicroscopePanel(display, partial(inspect, self.viewer, FIGURE)))
+        self.assessment = self.add(AssessmentPanel(display))
+        self.fine_tuning = self.add(FineTuningPanel(display))
         self.advanced = self.add(AdvancedPanel(workspace))
         self.settings_file = self.add(SettingsFilePanel(display))
         self.recording = self.add(RecordingPanel(display))
         self.saving = self.add(SavePanel(display))
         self.history = self.add(HistoryPanel(self.viewer, workspace))
 
-        self.run_button = button("Run", explorer.run)
+        self.run_button = button("Run", reconstruction.run)
         self.pause_button = button("Pause", workspace.jobs.toggle_pause)
         self.tune_button = button(
             "Auto-tune",
-            explorer.tune,
+            reconstruction.tune,
             "Search for ρ, λ and γ. A ground truth is optional, and used if given.",
         )
         self.keep_button = button(
-            "Keep", explorer.keep, "Keep this result as a layer, for comparison."
+            "Keep", reconstruction.keep, "Keep this result as a layer, for comparison."
         )
         self.views_button = button(
             "Views", lambda: inspect(self.viewer, VIEWS), "XY, XZ and YZ, linked by a crosshair."
@@ -54,16 +57,16 @@ class ReconstructWidget(Dock):
         self.live = widgets.CheckBox(
             text="Live", tooltip=tip("After a run, start again whenever a control changes.")
         )
-        self.live.changed.connect(lambda live: setattr(explorer, "live", live))
+        self.live.changed.connect(lambda live: setattr(reconstruction, "live", live))
 
         controls = scrolling(
             self.inputs,
             self.parameters,
-            self.trust,
+            self.assessment,
             self.recording,
             self.preview,
             self.microscope,
-            self.adapt,
+            self.fine_tuning,
             self.advanced,
             self.settings_file,
         )
@@ -82,11 +85,11 @@ class ReconstructWidget(Dock):
         self.pause_button.enabled = job is not None
         self.pause_button.text = "Resume" if job and job.paused else "Pause"
         self.keep_button.enabled = job is None and workspace.runs.can_keep(workspace.runs.current)
-        show(self.live, value=workspace.explorer.live)
+        show(self.live, value=workspace.reconstruction.live)
 
     def open(self) -> None:
         super().open()
-        self._set_watched(True)
+        self._set_run_visible(True)
 
     def docked(self) -> None:
         super().docked()
@@ -96,20 +99,20 @@ class ReconstructWidget(Dock):
 
     def dismiss(self) -> None:
         super().dismiss()
-        self._set_watched(False)
+        self._set_run_visible(False)
 
     def _frame_shown(self, visible: bool) -> None:
         if self.parent() is not None:  # a closed dock must not affect the next one
-            self._set_watched(visible)
+            self._set_run_visible(visible)
 
-    def _set_watched(self, watched: bool) -> None:
+    def _set_run_visible(self, visible: bool) -> None:
         """Live follows the inputs only while this dock is in sight."""
-        unwatched = self.workspace.explorer.unwatched
-        (unwatched.discard if watched else unwatched.add)(ReconstructWidget)
+        hidden_by = self.workspace.reconstruction.hidden_by
+        (hidden_by.discard if visible else hidden_by.add)(ReconstructWidget)
 
-    def _start_strip(self, knob: str) -> None:
+    def _start_strip(self, parameter: str) -> None:
         inspect(self.viewer, STRIP)
-        self.workspace.strip.start(knob)
+        self.workspace.strip.start(parameter)
 
 
 class HistoryPanel:
@@ -121,7 +124,7 @@ class HistoryPanel:
         self._drawn: object = self
 
     def refresh(self) -> None:
-        run, tuning = self._workspace.runs.current, self._workspace.explorer.tuning
+        run, tuning = self._workspace.runs.current, self._workspace.reconstruction.tuning
         if tuning is not None and self._workspace.jobs.doing(TUNE):
             scores = np.array([trial.score for trial in tuning.trials])
             scores[~np.isfinite(scores)] = np.nan
@@ -134,22 +137,20 @@ class HistoryPanel:
         elif (history := run.history if run else ()) is not self._drawn:
             scored = bool(history) and history[-1].psnr is not None
             values = np.array([line.psnr if scored else line.change or np.nan for line in history])
-            curve, title = (
-                (np.arange(1, len(values) + 1), values),
-                "PSNR (dB)" if scored else "Change",
-            )
+            curve = (np.arange(1, len(values) + 1), values)
+            title = "PSNR (dB)" if scored else "Change"
             self.native.draw({"history": curve}, "Iteration", title, log=not scored)
             self._drawn = history
 
 
-class TrustPanel:
+class AssessmentPanel:
     """Assess, Test here, and their summary, which is cleared when the data or settings change."""
 
     def __init__(self, display: Display) -> None:
-        self._display, trust, probes = display, display.workspace.trust, display.probes
+        self._display, assessment, probes = display, display.workspace.assessment, display.probes
         self.assess = button(
             "Assess",
-            trust.assess,
+            assessment.assess,
             "Inject test objects into the shots, and measure their recovery.",
         )
         self.here = button(
@@ -158,19 +159,19 @@ class TrustPanel:
             "Then click in the volume, to test whether a typical object there would be detected.",
         )
         self.report = button("Report…", self._ask_to_save, "The assessment as one HTML page.")
-        self.verdict = Note()
-        self.native = column(even_row(self.assess, self.here, self.report), self.verdict)
+        self.summary = MessageLabel()
+        self.native = column(even_row(self.assess, self.here, self.report), self.summary)
 
     def refresh(self) -> None:
-        workspace, trust = self._display.workspace, self._display.workspace.trust
+        workspace, assessment = self._display.workspace, self._display.workspace.assessment
         is_ready = workspace.inputs.selection is not None and not workspace.jobs.busy
         self.assess.enabled = self.here.enabled = is_ready
-        self.report.enabled = is_ready and trust.assessed is not None
+        self.report.enabled = is_ready and assessment.assessed is not None
         self.here.text = "Click a point…" if self._display.probes.armed else "Test here"
-        self.verdict.say(trust.finding.text if trust.finding else None)
+        self.summary.show_message(assessment.result.text if assessment.result else None)
 
     def _ask_to_save(self) -> None:
-        kinds, layers = {".html": "Web page"}, self._display.sources.layers
+        kinds, layers = {".html": "Web page"}, self._display.input_layers.layers
         if answer := dialogs.ask_to_save(self.native, "Save the report", "report.html", kinds):
             names = {role.title(): getattr(layers[role], "name", "") for role in ("shots", "masks")}
-            self._display.workspace.trust.save_report(*answer, names)
+            self._display.workspace.assessment.save_report(*answer, names)

@@ -16,7 +16,7 @@ class RecordingPanel:
     """Its rows appear when the shots hold several volumes, and when a recording is shown."""
 
     def __init__(self, display: Display) -> None:
-        self._display, self._recorder = display, display.workspace.recorder
+        self._display, self._task = display, display.workspace.recording
         self.first, self.last = (
             widgets.SpinBox(min=0, tooltip=tip(f"The {end} time point to reconstruct."))
             for end in ("first", "last")
@@ -46,30 +46,31 @@ class RecordingPanel:
             }
         )
         self.temporal.changed.connect(lambda n: display.workspace.method.edit(temporal=n or None))
-        self._film = row(self.movie, self.picture)
-        self.native = column(self._all, self._film)
+        self._movie_row = row(self.movie, self.picture)
+        self.native = column(self._all, self._movie_row)
         for control in (self.first, self.last, self.workers):
             control.changed.connect(self._edited)
 
     def refresh(self) -> None:
-        recorder, run = self._recorder, run_of(self._display.shown)
-        for control, value in zip((self.first, self.last), recorder.span, strict=True):
-            show(control, max=recorder.count - 1, value=value)
+        recording, run = self._task, run_of(self._display.shown)
+        for control, value in zip((self.first, self.last), recording.span, strict=True):
+            show(control, max=recording.count - 1, value=value)
         show(self.temporal, value=self._display.workspace.method.fields.get("temporal", 0))
-        show(self.workers, value=recorder.workers)
+        show(self.workers, value=recording.workers)
         is_idle, has_movie = not self._display.workspace.jobs.busy, bool(run and run.is_recording)
-        self.run.enabled, self.movie.enabled = is_idle and recorder.count > 1, is_idle and has_movie
-        self._all.setVisible(recorder.count > 1)
-        self._film.setVisible(recorder.count > 1 or has_movie)
-        self.native.setVisible(recorder.count > 1 or has_movie)
+        self.run.enabled = is_idle and recording.count > 1
+        self.movie.enabled = is_idle and has_movie
+        self._all.setVisible(recording.count > 1)
+        self._movie_row.setVisible(recording.count > 1 or has_movie)
+        self.native.setVisible(recording.count > 1 or has_movie)
 
     def _edited(self) -> None:
-        self._recorder.span = self.first.value, self.last.value
-        self._recorder.workers = self.workers.value
+        self._task.span = self.first.value, self.last.value
+        self._task.workers = self.workers.value
 
     def _ask_for_store(self) -> None:
         if path := dialogs.ask_for_store(self.native):
-            self._recorder.start(path)
+            self._task.start(path)
 
     def _ask_for_movie(self) -> None:
         display, layer = self._display, self._display.shown
@@ -78,6 +79,6 @@ class RecordingPanel:
         kinds = {".mp4": "MP4", ".gif": "GIF"}
         if answer := dialogs.ask_to_save(self.native, f"Movie of {run.label}", "movie.mp4", kinds):
             geometry, (low, high) = geometry_of(layer), layer.contrast_limits
-            here = geometry.index(display.viewer.dims.point, run.place.shape)[0]
+            here = geometry.index(display.viewer.dims.point, run.extent.shape)[0]
             depth = here if self.picture.value == _SLICE else None
             save_movie(display.workspace.jobs, run.path, geometry, depth, (low, high), *answer)

@@ -2,7 +2,7 @@
 
 from cslsm._errors import InputError
 from cslsm.plugin.controls import dialogs
-from cslsm.plugin.controls.basic import Note, button, even_row, folded
+from cslsm.plugin.controls.basic import MessageLabel, button, even_row, folded
 from cslsm.plugin.display.display import Display
 from cslsm.plugin.display.layers import geometry_of, run_of
 from cslsm.plugin.workspace.tasks.reconstruction import TUNE
@@ -15,7 +15,7 @@ class SavePanel:
     """Names the result that is shown, and saves that one."""
 
     def __init__(self, display: Display) -> None:
-        self._display, self.caption = display, Note()
+        self._display, self.caption = display, MessageLabel()
         self.native = self.caption
         self.save = button(
             "Save…", self._ask, "Save the result that is shown, with its position and settings."
@@ -25,19 +25,21 @@ class SavePanel:
         workspace, run = self._display.workspace, run_of(self._display.shown)
         self.save.enabled = run is not None and not workspace.jobs.busy
         if run is None:
-            self.caption.say(None)
-        elif run is workspace.runs.current and not workspace.jobs.busy and workspace.outdates(run):
+            self.caption.show_message(None)
+        elif (
+            run is workspace.runs.current and not workspace.jobs.busy and workspace.is_outdated(run)
+        ):
             self.caption.warn([f"Shown: {run.describe()}. The controls have changed since."])
         else:
-            self.caption.say(f"Shown: {run.describe()}.")
+            self.caption.show_message(f"Shown: {run.describe()}.")
 
     def _ask(self) -> None:
         layer = self._display.shown
         if layer is None or (run := run_of(layer)) is None:
             return
-        name = "recording" if run.is_recording else "crop" if run.place.is_crop else "volume"
-        if run.place.time is not None and not run.is_recording:
-            name += f"_t{run.place.time}"
+        name = "recording" if run.is_recording else "crop" if run.extent.is_crop else "volume"
+        if run.extent.time is not None and not run.is_recording:
+            name += f"_t{run.extent.time}"
         title = f"Save {run.describe()}"
         if answer := dialogs.ask_to_save(self.native, title, f"{name}.ome.tif", _KINDS):
             save_run(self._display.workspace.jobs, run, geometry_of(layer), *answer)

@@ -9,7 +9,7 @@ from cslsm._errors import InputError
 from cslsm.analysis.comparison.candidates import MODELS, curve_label, forecast, study_curves
 from cslsm.plugin.controls import dialogs
 from cslsm.plugin.controls.basic import (
-    Note,
+    MessageLabel,
     button,
     column,
     even_row,
@@ -27,13 +27,13 @@ from cslsm.plugin.docks.dock import Dock
 
 
 class SimulateWidget(Dock):
-    """The controls of the workspace's `Simulation`."""
+    """The controls of the workspace's `SimulationTask`."""
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         simulation = self.workspace.simulation
         self.volume = self.add(LayerPicker(self.display, "volume", "Any 3D image, or a 4D movie."))
-        self.study, self.summary = self.add(StudyPanel(self.display)), Note()
+        self.study, self.summary = self.add(StudyPanel(self.display)), MessageLabel()
         fields: dict[str, Any] = {
             "ratio": widgets.SpinBox(min=1, max=200, tooltip=tip("Slices coded into each shot.")),
             "open_fraction": widgets.FloatSpinBox(min=0.05, max=1, step=0.05),
@@ -76,7 +76,7 @@ class SimulateWidget(Dock):
         self.fields["read_noise"].enabled = bool(simulation.experiment.photons)
         can_start = simulation.volume is not None and not self.busy
         try:
-            self.summary.say(simulation.describe())
+            self.summary.show_message(simulation.describe())
         except InputError as error:
             self.summary.fail(error)
             can_start = self.study.run_button.enabled = False
@@ -97,7 +97,7 @@ class StudyPanel:
     def __init__(self, display: Display) -> None:
         self._jobs, self._simulation = display.workspace.jobs, display.workspace.simulation
         simulation, viewer = self._simulation, display.viewer
-        self.ratios, self.notes = widgets.LineEdit(), Note()
+        self.ratios, self.notes = widgets.LineEdit(), MessageLabel()
         self.choices = ChoicePanel(simulation.choices, simulation.edit)
         self.plots = {"psnr": Plot(viewer, 120), "ssim": Plot(viewer, 120, legend=True)}
         self.run_button = button("Study", simulation.study, "Plot the quality against R.")

@@ -2,18 +2,18 @@
 
 from psygnal import Signal
 
-from cslsm.plugin.workspace.state.shared import Desk
-from cslsm.plugin.workspace.tasks.assessment import Trust
-from cslsm.plugin.workspace.tasks.calibration import Rigging
-from cslsm.plugin.workspace.tasks.comparison import Comparison
-from cslsm.plugin.workspace.tasks.fine_tuning import Teacher
-from cslsm.plugin.workspace.tasks.reconstruction import Explorer
-from cslsm.plugin.workspace.tasks.recording import Recorder
-from cslsm.plugin.workspace.tasks.simulation import Simulation
-from cslsm.plugin.workspace.tasks.strip import Strip
+from cslsm.plugin.workspace.state.shared import WorkspaceState
+from cslsm.plugin.workspace.tasks.assessment import AssessmentTask
+from cslsm.plugin.workspace.tasks.calibration import CalibrationTask
+from cslsm.plugin.workspace.tasks.comparison import ComparisonTask
+from cslsm.plugin.workspace.tasks.fine_tuning import FineTuningTask
+from cslsm.plugin.workspace.tasks.reconstruction import ReconstructionTask
+from cslsm.plugin.workspace.tasks.recording import RecordingTask
+from cslsm.plugin.workspace.tasks.simulation import SimulationTask
+from cslsm.plugin.workspace.tasks.strip import StripTask
 
 
-class Workspace(Desk):
+class Workspace(WorkspaceState):
     """One for each viewer. It holds all that a dock shows, so a dock can close at any moment."""
 
     changed = Signal()
@@ -21,21 +21,26 @@ class Workspace(Desk):
 
     def __init__(self) -> None:
         super().__init__()
-        self.explorer, self.strip, self.recorder = Explorer(self), Strip(self), Recorder(self)
-        self.comparison, self.simulation = Comparison(self), Simulation(self.jobs)
-        self.trust, self.rigging, self.teacher = Trust(self), Rigging(self), Teacher(self)
+        self.reconstruction = ReconstructionTask(self)
+        self.strip = StripTask(self)
+        self.recording = RecordingTask(self)
+        self.comparison = ComparisonTask(self)
+        self.simulation = SimulationTask(self.jobs)
+        self.assessment = AssessmentTask(self)
+        self.calibration = CalibrationTask(self)
+        self.fine_tuning = FineTuningTask(self)
         for signal in (
-            self.inputs.described,
+            self.inputs.updated,
             self.method.changed,
             self.jobs.changed,
             self.runs.changed,
-            self.explorer.changed,
+            self.reconstruction.changed,
             self.strip.changed,
             self.comparison.changed,
             self.simulation.changed,
-            self.trust.changed,
-            self.rigging.changed,
-            self.teacher.changed,
+            self.assessment.changed,
+            self.calibration.changed,
+            self.fine_tuning.changed,
         ):
             signal.connect(self._announce)
 

@@ -13,7 +13,7 @@ from cslsm.acquisition.microscope import Microscope
 _PIXELS, _MICROMETRES = ("pixel",) * 3, ("micrometer",) * 3
 
 
-class Clock(NamedTuple):
+class TimeAxis(NamedTuple):
     """The time axis, as the keywords of a layer."""
 
     scale: float = 1
@@ -29,7 +29,7 @@ class Geometry:
     scale: tuple[float, ...] = (1, 1, 1)
     translate: tuple[float, ...] = (0, 0, 0)
     units: tuple[str, ...] = _PIXELS
-    clock: Clock = Clock()  # noqa: RUF009 - a tuple
+    time_axis: TimeAxis = TimeAxis()  # noqa: RUF009 - a tuple
     axis_labels: ClassVar = ("z", "y", "x")
 
     @classmethod
@@ -37,8 +37,10 @@ class Geometry:
         """Read the keywords of a layer. A lone image is taken for a stack of one."""
         scale, translate = (tuple(map(float, layer[key])) for key in ("scale", "translate"))
         units = tuple(map(str, layer["units"]))
-        clock = Clock(scale[0], translate[0], units[0]) if len(scale) > 3 else Clock()
-        return cls((scale[-1], *scale)[-3:], (0, *translate)[-3:], (units[-1], *units)[-3:], clock)
+        time_axis = TimeAxis(scale[0], translate[0], units[0]) if len(scale) > 3 else TimeAxis()
+        return cls(
+            (scale[-1], *scale)[-3:], (0, *translate)[-3:], (units[-1], *units)[-3:], time_axis
+        )
 
     @property
     def has_units(self) -> bool:
@@ -59,8 +61,8 @@ class Geometry:
     @property
     def rate(self) -> float | None:
         """Volumes per second, if the time axis is in units of time."""
-        seconds = _convert(self.clock.units, "second")
-        return seconds and 1 / abs(self.clock.scale * seconds)
+        seconds = _convert(self.time_axis.units, "second")
+        return seconds and 1 / abs(self.time_axis.scale * seconds)
 
     @property
     def sizes(self) -> dict[str, Any]:
@@ -75,7 +77,7 @@ class Geometry:
             scale = np.divide(size, [_convert(unit, "micrometer") or 1 for unit in units])
             sized = replace(sized, scale=tuple(scale.tolist()), units=units)
         if rate := settings.volume_rate:
-            sized = replace(sized, clock=Clock(1 / rate, units="second"))
+            sized = replace(sized, time_axis=TimeAxis(1 / rate, units="second"))
         return sized
 
     def stretched(self, factor: float) -> "Geometry":
@@ -86,8 +88,10 @@ class Geometry:
     def shifted(self, corner: Sequence[int], time: int = 0) -> "Geometry":
         """Return the geometry of the part that begins at this voxel and time point."""
         translate = np.multiply(corner, self.scale) + self.translate
-        clock = self.clock._replace(translate=self.clock.translate + time * self.clock.scale)
-        return replace(self, translate=tuple(translate.tolist()), clock=clock)
+        time_axis = self.time_axis._replace(
+            translate=self.time_axis.translate + time * self.time_axis.scale
+        )
+        return replace(self, translate=tuple(translate.tolist()), time_axis=time_axis)
 
     def index(self, point: Sequence[float], shape: Sequence[int]) -> tuple[int, ...]:
         """Return the voxel of a volume of `shape` that is nearest to a point of the world."""
@@ -102,7 +106,7 @@ class Geometry:
     def keywords(self, axes: Sequence[int] = (0, 1, 2), time: bool = False) -> dict[str, Any]:
         """Return the keywords of a layer that shows `axes`, after an axis of `time` if asked."""
         keywords = {}
-        for key, temporal in self.clock._asdict().items():
+        for key, temporal in self.time_axis._asdict().items():
             spatial = tuple(getattr(self, key)[axis] for axis in axes)
             keywords[key] = (temporal, *spatial) if time else spatial
         return keywords

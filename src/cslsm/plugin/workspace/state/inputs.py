@@ -12,7 +12,7 @@ from cslsm.acquisition.masks import reject_swapped
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.timing import Region, timeline_for
 from cslsm.plugin.workspace.state.geometry import pixel_box
-from cslsm.plugin.workspace.state.selection import Input, Remarks, Selection
+from cslsm.plugin.workspace.state.selection import InputDiagnostics, InputStack, Selection
 
 _SIDE, _SHOTS = 128, 4  # small enough to follow a slider interactively
 _LEAST_SIDE = 8
@@ -22,7 +22,7 @@ _SIZES = ("voxel_size", "volume_rate")
 
 
 @dataclass(frozen=True)
-class Crop:
+class PreviewRegion:
     """A rectangle and a range of shots. Unset fields default to the middle of the volume."""
 
     enabled: bool = False
@@ -54,32 +54,32 @@ class Crop:
         return Region(slice(first * ratio, (last + 1) * ratio), y, x)
 
 
-class Inputs:
+class InputState:
     """After any change, either `selection` is ready, or `problem` holds the error."""
 
     changed = Signal()
     """The selection has changed."""
-    described = Signal()
+    updated = Signal()
     """Anything has changed, including the diagnostics."""
 
     def __init__(self) -> None:
-        self.picked: dict[str, Input | None] = dict.fromkeys(ROLES)
+        self.picked: dict[str, InputStack | None] = dict.fromkeys(ROLES)
         self.microscope: dict[str, Any] = {}
         """The fields of `Microscope` that are set for these shots, as they were typed."""
-        self.time, self.crop = 0, Crop()
+        self.time, self.preview = 0, PreviewRegion()
         self.selection: Selection | None = None
         self.problem: InputError | None = None
-        self.remarks: Remarks | None = None
+        self.diagnostics: InputDiagnostics | None = None
         self._microscopes: dict[object, dict[str, Any]] = {}
-        self._own_rig: dict[str, Any] = {}
-        self._memo: tuple[object, dict[str, Any]] = None, {}
+        self._user_microscope: dict[str, Any] = {}
+        self._cache: tuple[object, dict[str, Any]] = None, {}
 
-    def pick(self, **picked: Input | None) -> None:
+    def pick(self, **picked: InputStack | None) -> None:
         """Set the shots, masks or truth."""
         old, new = self.picked["shots"], picked.get("shots", self.picked["shots"])
         self.picked |= picked
         if (new and new.key) != (old and old.key):
-            self._take_up(new)
+            self._switch_shots(new)
         self._update()
 
     def edit_microscope(self, **changes: Any) -> None:
@@ -91,7 +91,7 @@ class Inputs:
         if shots is not None:
             self._microscopes[shots.key] = self.microscope
         if shots is None or shots.microscope is None:
-            self._own_rig = self.microscope
+            self._user_microscope = self.microscope
         self._update()
 
     def load_microscope(self, microscope: Microscope) -> None:
@@ -106,25 +106,25 @@ class Inputs:
             self.time = time
             self._update()
 
-    def edit_crop(self, **changes: Any) -> None:
-        if (crop := replace(self.crop, **changes)) != self.crop:
-            self.crop = crop
+    def edit_preview(self, **changes: Any) -> None:
+        if (preview := replace(self.preview, **changes)) != self.preview:
+            self.preview = preview
             self._update()
 
-    def afresh(self) -> Selection | None:
+    def fresh_selection(self) -> Selection | None:
         """Return the selection, to be calibrated anew: pixels may have been edited in place."""
-        self._memo[1].clear()
+        self._cache[1].clear()
         return self.selection
 
     def receiver(self, receive: Callable[[Any], object]) -> Callable[[Any], None]:
-        """Return a receiver for a job, which takes the `Remarks` and leaves `receive` the rest."""
+        """Wrap a job's receiver, so that any `InputDiagnostics` is stored here instead."""
 
         def receive_any(value: object) -> None:
-            if not isinstance(value, Remarks):
+            if not isinstance(value, InputDiagnostics):
                 receive(value)
-            elif self.selection is not None and value.selection.memo is self.selection.memo:
-                self.remarks = value
-                self.described.emit()
+            elif self.selection is not None and value.selection.cache is self.selection.cache:
+                self.diagnostics = value
+                self.updated.emit()
 
         return receive_any
 
@@ -132,24 +132,26 @@ class Inputs:
         """Return a summary of the data and of its calibration."""
         if (selection := self.selection) is None:
             return "Pick or open the shots and masks, or try File ▸ Open Sample ▸ CS-LSM."
-        place = selection.place
+        extent = selection.extent
         text = selection.timeline.describe()
-        if place.is_crop:
-            text += f"; preview {by(place.shape)}"
-        findings = self.remarks.calibration.findings if self.remarks else ()
+        if extent.is_crop:
+            text += f"; preview {by(extent.shape)}"
+        findings = self.diagnostics.calibration.findings if self.diagnostics else ()
         return " ".join([f"{text}.", *findings]) if findings else text
 
-    def _take_up(self, shots: Input | None) -> None:
+    def _switch_shots(self, shots: InputStack | None) -> None:
         """Switch to these shots' microscope settings. Only the user's own carry over."""
-        self.time, self.crop = 0, replace(self.crop, shots=None)
+        self.time, self.preview = 0, replace(self.preview, shots=None)
         if shots is None:
-            self.microscope = self._own_rig
+            self.microscope = self._user_microscope
         elif shots.microscope is not None:
             self.microscope = self._microscopes.setdefault(shots.key, dict(shots.microscope))
         else:
-            if any(fields is self._own_rig for fields in self._microscopes.values()):
-                self._own_rig = {k: v for k, v in self._own_rig.items() if k not in _SIZES}
-            self.microscope = self._microscopes.setdefault(shots.key, self._own_rig)
+            if any(fields is self._user_microscope for fields in self._microscopes.values()):
+                self._user_microscope = {
+                    k: v for k, v in self._user_microscope.items() if k not in _SIZES
+                }
+            self.microscope = self._microscopes.setdefault(shots.key, self._user_microscope)
 
     def _update(self) -> None:
         before, self.selection, self.problem = self.selection, None, None
@@ -159,13 +161,13 @@ class Inputs:
                 self.selection = self._select(shots, masks, truth)
         except InputError as error:
             self.problem = error
-        if self.selection is None or before is None or self.selection.memo is not before.memo:
-            self.remarks = None
+        if self.selection is None or before is None or self.selection.cache is not before.cache:
+            self.diagnostics = None
         if self.selection != before:
             self.changed.emit()
-        self.described.emit()
+        self.updated.emit()
 
-    def _select(self, shots: Input, masks: Input, truth: Input | None) -> Selection:
+    def _select(self, shots: InputStack, masks: InputStack, truth: InputStack | None) -> Selection:
         if shots.key == masks.key:
             raise InputError("The shots and the masks are the same layer.")
         microscope = Microscope(**self.microscope)
@@ -174,14 +176,14 @@ class Inputs:
         if truth is not None:
             _check_truth(tuple(truth.data.shape), shape, timeline.count)
         key = microscope, [each and each.origin for each in (shots, masks, truth)]
-        if key != self._memo[0]:
+        if key != self._cache[0]:
             if isinstance(shots.data, np.ndarray) and isinstance(masks.data, np.ndarray):
                 reject_swapped(shots.data, masks.data)
-            self._memo = key, {}
+            self._cache = key, {}
         self.time = min(self.time, timeline.count - 1)
         whole = shots.geometry.stretched(1 / timeline.ratio).with_sizes(microscope)
-        region = self.crop.region(shape, timeline.ratio) if self.crop.enabled else Region()
-        return Selection(shots, masks, truth, timeline, self.time, region, whole, self._memo[1])
+        region = self.preview.region(shape, timeline.ratio) if self.preview.enabled else Region()
+        return Selection(shots, masks, truth, timeline, self.time, region, whole, self._cache[1])
 
 
 def _check_truth(found: tuple[int, ...], shape: tuple[int, ...], count: int) -> None:

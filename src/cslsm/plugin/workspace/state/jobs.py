@@ -11,7 +11,7 @@ from psygnal import EmitLoopError, Signal
 from cslsm._errors import explain
 
 POLL_SECONDS = 0.025
-"""How often `Jobs.deliver` should be called."""
+"""How often `JobRunner.deliver` should be called."""
 
 
 class Cancelled(BaseException):
@@ -27,7 +27,7 @@ class Status(NamedTuple):
     failed: bool = False
 
 
-class _Turn(NamedTuple):
+class _DrawBarrier(NamedTuple):
     reached: threading.Event
     waited: bool = False
 
@@ -39,10 +39,10 @@ class Job:
         self.kind, self.needs = kind, needs
         self.cancelled = self.abandoned = self.paused = False
         self.error: BaseException | None = None
-        self.last_words: str | None = None
+        self.final_message: str | None = None
         self._changed = threading.Condition()
         self._reports: list[object] = []
-        self._steering: Any = None
+        self._queued_settings: Any = None
 
     def checkpoint(self) -> None:
         """In the worker: wait while paused, and raise `Cancelled` if stopped."""
@@ -64,8 +64,8 @@ class Job:
 
     def wait_until_shown(self) -> None:
         """In the worker: wait until what was reported so far has been received and drawn."""
-        self.report(turn := _Turn(threading.Event()))
-        while not turn.reached.wait(POLL_SECONDS):
+        self.report(barrier := _DrawBarrier(threading.Event()))
+        while not barrier.reached.wait(POLL_SECONDS):
             self.checkpoint()
 
     def take_reports(self) -> list[object]:
@@ -73,10 +73,10 @@ class Job:
             reports, self._reports = self._reports, []
         return reports
 
-    def exchange(self, steering: Any = None) -> Any:
+    def exchange_settings(self, settings: Any = None) -> Any:
         """Queue new settings for the worker, and return those that were queued before."""
         with self._changed:
-            old, self._steering = self._steering, steering
+            old, self._queued_settings = self._queued_settings, settings
         return old
 
     def pause(self, paused: bool) -> None:
@@ -89,7 +89,7 @@ class Job:
         self.pause(False)
 
 
-Task = Callable[[Job], str | None]
+JobFunction = Callable[[Job], str | None]
 """Runs in the worker thread, and may return a message for the status line."""
 _THREADS: "weakref.WeakKeyDictionary[threading.Thread, Job]" = weakref.WeakKeyDictionary()
 
@@ -102,14 +102,14 @@ def stop_all() -> None:
         thread.join()
 
 
-class Jobs:
+class JobRunner:
     """Runs one job at a time. Its reports arrive in whichever thread calls `deliver`."""
 
     started = Signal(Job)
     ended = Signal(Job)
     changed = Signal()
     """A job has started, paused, resumed or ended."""
-    said = Signal()
+    status_changed = Signal()
     """`status` has changed."""
 
     def __init__(self) -> None:
@@ -129,7 +129,7 @@ class Jobs:
     def start(
         self,
         kind: str,
-        task: Task,
+        work: JobFunction,
         receive: Callable[[Any], object] | None = None,
         needs: Collection[object] = (),
         message: str = "Starting…",
@@ -142,10 +142,10 @@ class Jobs:
             return
         job = self.job = Job(kind, needs)
         self._receive = receive
-        self._thread = threading.Thread(target=_work, args=(task, job), daemon=True)
+        self._thread = threading.Thread(target=_run_worker, args=(work, job), daemon=True)
         _THREADS[self._thread] = job
         self._thread.start()
-        self.say(message)
+        self.show_message(message)
         self.started.emit(job)
         self.changed.emit()
 
@@ -159,7 +159,7 @@ class Jobs:
         if self.job is not None:
             self.job.abandoned = True
             self.job.cancel()
-        self.say("")
+        self.show_message("")
 
     def forget(self, key: object) -> None:
         """Abandon the job that needs a deleted input, and clear the status line."""
@@ -171,7 +171,7 @@ class Jobs:
             self.job.pause(not self.job.paused)
             self.changed.emit()
 
-    def say(self, text: str) -> None:
+    def show_message(self, text: str) -> None:
         self._show(Status(text))
 
     def fail(self, error: BaseException) -> None:
@@ -193,7 +193,7 @@ class Jobs:
             if job.error is not None and not job.abandoned:
                 self.fail(job.error)
             elif not job.abandoned:
-                self.say(job.last_words or ("Stopped." if job.cancelled else ""))
+                self.show_message(job.final_message or ("Stopped." if job.cancelled else ""))
             self.ended.emit(job)
             self.changed.emit()
 
@@ -208,9 +208,9 @@ class Jobs:
             return
         if isinstance(value, Status):
             self._show(value)
-        elif isinstance(value, _Turn) and value.waited:
+        elif isinstance(value, _DrawBarrier) and value.waited:
             value.reached.set()
-        elif isinstance(value, _Turn):  # the window draws between two deliveries
+        elif isinstance(value, _DrawBarrier):  # the window draws between two deliveries
             job.report(value._replace(waited=True))
         elif self._receive is not None:
             self._receive(value)
@@ -218,12 +218,12 @@ class Jobs:
     def _show(self, status: Status) -> None:
         if status != self.status:
             self.status = status
-            self.said.emit()
+            self.status_changed.emit()
 
 
-def _work(task: Task, job: Job) -> None:
+def _run_worker(work: JobFunction, job: Job) -> None:
     try:
-        job.last_words = task(job)
+        job.final_message = work(job)
     except Cancelled:
         pass
     except BaseException as error:  # a user's denoiser may raise anything, even SystemExit

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from cslsm.acquisition.conditions import Conditions
 
 
-class Method:
+class MethodState:
     """Every field of `Settings` but the microscope's, whether or not it has a control."""
 
     changed = Signal()
@@ -25,11 +25,11 @@ class Method:
     def __init__(self) -> None:
         self.fields: dict[str, Any] = {}
         """Those that are set, as they were typed. The denoiser, ρ, λ and γ always are."""
-        self.untouched: set[str] = set()
+        self.at_default: set[str] = set()
         """Those of ρ, λ and γ that show their default, which depends on the noise."""
         self.axial = True
         """The model. It is not read off γ, so that typing 0 does not lock γ's control."""
-        self.adapted: list[str] = []
+        self.fine_tuned: list[str] = []
         """The files of fine-tuned weights that have been made or used."""
         self._conditions: Conditions | None = None
         self._edition: Literal[1] | None = None
@@ -38,7 +38,7 @@ class Method:
     @property
     def chosen(self) -> dict[str, Any]:
         """The fields that a run is given. It fills in the others from its own data."""
-        return {key: value for key, value in self.fields.items() if key not in self.untouched}
+        return {key: value for key, value in self.fields.items() if key not in self.at_default}
 
     def settings(self) -> Settings:
         """Return the settings, or raise an `InputError` that names the wrong field."""
@@ -51,16 +51,16 @@ class Method:
         old, chosen = self.fields, self.chosen
         self.fields = {k: v for k, v in (old | changes).items() if v is not None}
         if any(self.fields.get(key) != old.get(key) for key in ("denoiser", "preset")):
-            self._let_go()
-        self.untouched -= {key for key, value in changes.items() if value is not None}
-        self._fill()
+            self._mark_as_default()
+        self.at_default -= {key for key, value in changes.items() if value is not None}
+        self._fill_defaults()
         if (self.fields, self.chosen) != (old, chosen):
             self.changed.emit()
 
-    def choose(self, denoiser: str, adapted: str | None = None) -> None:
-        """Change to a denoiser, or to a file of fine-tuned weights, which suits only `volumetric`."""
-        keeps_weights = not adapted and self.fields.get("weights") not in self.adapted
-        self.edit(denoiser=denoiser, **{} if keeps_weights else {"weights": adapted})
+    def choose(self, denoiser: str, fine_tuned: str | None = None) -> None:
+        """Change to a denoiser, or to a file of fine-tuned weights for `volumetric`."""
+        keeps_weights = not fine_tuned and self.fields.get("weights") not in self.fine_tuned
+        self.edit(denoiser=denoiser, **{} if keeps_weights else {"weights": fine_tuned})
 
     def set_axial(self, axial: bool) -> None:
         if axial != self.axial:
@@ -69,8 +69,8 @@ class Method:
 
     def reset(self) -> None:
         """Go back to the denoiser's own ρ, λ and γ."""
-        self._let_go()
-        self._fill()
+        self._mark_as_default()
+        self._fill_defaults()
         self.changed.emit()
 
     def update_defaults(self, conditions: "Conditions | None", edition: Literal[1] | None) -> None:
@@ -80,7 +80,7 @@ class Method:
         differ for settings that were loaded from a format-1 file.
         """
         self._conditions, self._edition = conditions, edition
-        self._fill()
+        self._fill_defaults()
 
     def load(self, settings: Settings) -> None:
         """Take every field from `settings`."""
@@ -96,24 +96,24 @@ class Method:
         }
         fields.pop("checksum", None)
         self.fields = fields | {"denoiser": name} | parameters_of(settings)
-        self.untouched = {key for key in SYMBOLS if getattr(settings, key) is None}
+        self.at_default = {key for key in SYMBOLS if getattr(settings, key) is None}
         self.axial = settings.gamma != 0
-        self._fill()
+        self._fill_defaults()
         self.changed.emit()
 
-    def _let_go(self) -> None:
-        self.untouched = set(SYMBOLS) if self.axial else {"rho", "lam"}
+    def _mark_as_default(self) -> None:
+        self.at_default = set(SYMBOLS) if self.axial else {"rho", "lam"}
         self.fields = self.fields | ({} if self.axial else {"gamma": 0.0})
 
-    def _fill(self) -> None:
+    def _fill_defaults(self) -> None:
         with suppress(InputError):  # `settings` reports it
             weights = self.fields.get("weights")
-            if weights and weights not in self.adapted and is_adapted(weights):
-                self.adapted.append(weights)
+            if weights and weights not in self.fine_tuned and is_adapted(weights):
+                self.fine_tuned.append(weights)
             settings = Settings(**self.chosen, edition=self._edition)
             if self._conditions:
                 settings = with_defaults(self._conditions, settings)
-            self.fields = self.fields | {k: parameters_of(settings)[k] for k in self.untouched}
+            self.fields = self.fields | {k: parameters_of(settings)[k] for k in self.at_default}
 
 
 def parameters_of(settings: Settings) -> dict[str, float]:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Place:
+class Extent:
     """Which voxels of which data a volume holds."""
 
     origin: object
@@ -41,13 +41,13 @@ class Place:
     def is_crop(self) -> bool:
         return self.shape != self.whole_shape
 
-    def same_volume(self, other: "Place") -> bool:
+    def same_volume(self, other: "Extent") -> bool:
         """Return whether both are parts of one volume."""
         return all(
             getattr(self, key) == getattr(other, key) for key in ("origin", "time", "whole_shape")
         )
 
-    def overlap(self, other: "Place") -> "Place | None":
+    def overlap(self, other: "Extent") -> "Extent | None":
         """Return the voxels that both hold, if there are any."""
         low = np.maximum(self.corner, other.corner)
         size = np.minimum(np.add(self.corner, self.shape), np.add(other.corner, other.shape)) - low
@@ -64,7 +64,7 @@ class Run:
     volume: Any = field(repr=False)
     """(Z, Y, X) and read-only. From a file it is lazy, and of a recording (T, Z, Y, X)."""
     settings: Settings
-    place: Place
+    extent: Extent
     history: tuple["Iteration", ...] = field(default=(), repr=False)
     truth: Floats | None = field(default=None, repr=False)
     """Of the same voxels, in the same units."""
@@ -72,17 +72,17 @@ class Run:
     """Why its settings would not reproduce this volume, if they would not."""
     path: Path | None = None
     """The file that holds it."""
-    asked: Settings | None = field(default=None, repr=False)
+    requested: Settings | None = field(default=None, repr=False)
     """The controls' settings, before the run filled in the rest."""
-    alone: "Run | None" = field(default=None, repr=False)
+    uncoupled: "Run | None" = field(default=None, repr=False)
     """With temporal coupling, the same run without it."""
 
     @classmethod
-    def of(cls, result: "Result", place: Place, truth: Floats | None, caveat: str = "") -> "Run":
+    def of(cls, result: "Result", extent: Extent, truth: Floats | None, caveat: str = "") -> "Run":
         result.volume.flags.writeable = False
         settings = result.settings
         return cls(
-            title_of(settings), result.volume, settings, place, result.history, truth, caveat
+            title_of(settings), result.volume, settings, extent, result.history, truth, caveat
         )
 
     @cached_property
@@ -103,9 +103,9 @@ class Run:
     @property
     def label(self) -> str:
         """Its name, marked if it is a preview or a single time point."""
-        label = f"{self.name} preview" if self.place.is_crop else self.name
-        if self.place.time is not None and not self.is_recording:
-            label += f", t = {self.place.time}"
+        label = f"{self.name} preview" if self.extent.is_crop else self.name
+        if self.extent.time is not None and not self.is_recording:
+            label += f", t = {self.extent.time}"
         return label
 
     @property
@@ -114,46 +114,48 @@ class Run:
 
     def describe(self) -> str:
         """Return its name, parameters, extent and any caveat."""
-        place, parts = self.place, [self.name, self.parameters]
+        extent, parts = self.extent, [self.name, self.parameters]
         if self.is_recording:
             parts.append(f"{len(self.volume)} time points")
-        elif place.time is not None:
-            parts.append(f"time point {place.time}")
-        if place.is_crop:
-            parts.append(f"a crop of {by(place.shape)} from {by(place.whole_shape)}")
+        elif extent.time is not None:
+            parts.append(f"time point {extent.time}")
+        if extent.is_crop:
+            parts.append(f"a crop of {by(extent.shape)} from {by(extent.whole_shape)}")
         return ", ".join(filter(None, [*parts, self.caveat]))
 
-    def beside(self, other: Place) -> "Run":
+    def located_in(self, other: Extent) -> "Run":
         """Return it as a part of `other`'s volume, if it came from a file and could be one."""
-        place = self.place
-        if place.origin is not None or self.is_recording or place.time not in (None, other.time):
+        extent = self.extent
+        if extent.origin is not None or self.is_recording or extent.time not in (None, other.time):
             return self
         corner = np.zeros(3, int)
-        if place.shape != other.whole_shape:
-            own, whole = place.geometry, other.whole
+        if extent.shape != other.whole_shape:
+            own, whole = extent.geometry, other.whole
             sizes = [np.array(each.voxel_size or (1, 1, 1)) for each in (own, whole)]
             corner = np.rint(np.subtract(own.offset, whole.offset) / sizes[1]).astype(int)
-            inside = corner.min() >= 0 and (corner + place.shape <= other.whole_shape).all()
+            inside = corner.min() >= 0 and (corner + extent.shape <= other.whole_shape).all()
             if not (inside and np.allclose(sizes[0], sizes[1])):
                 return self
-        return replace(self, place=replace(other, corner=tuple(corner.tolist()), shape=place.shape))
+        return replace(
+            self, extent=replace(other, corner=tuple(corner.tolist()), shape=extent.shape)
+        )
 
-    def cut(self, part: Place) -> "Run":
+    def cropped(self, part: Extent) -> "Run":
         """Return the run cropped to a part of its extent."""
-        starts = np.subtract(part.corner, self.place.corner).tolist()
+        starts = np.subtract(part.corner, self.extent.corner).tolist()
         block = tuple(slice(at, at + size) for at, size in zip(starts, part.shape, strict=True))
         truth = None if self.truth is None else self.truth[block]
-        return replace(self, volume=self.volume[block], truth=truth, place=part)
+        return replace(self, volume=self.volume[block], truth=truth, extent=part)
 
 
-class Runs:
+class RunState:
     """The current run, and those that were kept."""
 
     changed = Signal()
 
     def __init__(self) -> None:
         self.current: Run | None = None
-        self.surroundings: Run | None = None
+        self.overview: Run | None = None
         """The last whole volume, to show around a preview."""
         self.kept: list[Run] = []
         self._kept_so_far = 0
@@ -162,18 +164,18 @@ class Runs:
         """Make a run the current one."""
         self.current = run
         if run is None or run.is_recording:
-            self.surroundings = None
-        elif not run.place.is_crop:
-            self.surroundings = replace(run, name=f"earlier {run.name}")
-        elif not self.surrounds(run.place):
-            self.surroundings = None
+            self.overview = None
+        elif not run.extent.is_crop:
+            self.overview = replace(run, name=f"earlier {run.name}")
+        elif not self.has_overview(run.extent):
+            self.overview = None
         self.changed.emit()
 
-    def surrounds(self, place: Place) -> bool:
-        return self.surroundings is not None and self.surroundings.place.same_volume(place)
+    def has_overview(self, extent: Extent) -> bool:
+        return self.overview is not None and self.overview.extent.same_volume(extent)
 
-    def surround(self, run: Run) -> None:
-        self.surroundings = run
+    def set_overview(self, run: Run) -> None:
+        self.overview = run
         self.changed.emit()
 
     def can_keep(self, run: Run | None) -> bool:
@@ -195,23 +197,23 @@ class Runs:
             self.kept.remove(run)
             self.changed.emit()
 
-    def relocate(self, place: Place) -> None:
+    def relocate(self, extent: Extent) -> None:
         """Update the runs of these shots after a change of voxel size or offset."""
 
         def moved(run: Run) -> Run:
-            old = run.place
-            if old.origin != place.origin or old.whole == place.whole or run.path:
+            old = run.extent
+            if old.origin != extent.origin or old.whole == extent.whole or run.path:
                 return run
-            if old.whole_shape != place.whole_shape:
+            if old.whole_shape != extent.whole_shape:
                 return run
-            settings = run.settings.replace(**place.whole.sizes)
-            asked = run.asked and run.asked.replace(**place.whole.sizes)
+            settings = run.settings.replace(**extent.whole.sizes)
+            requested = run.requested and run.requested.replace(**extent.whole.sizes)
             return replace(
-                run, settings=settings, asked=asked, place=replace(old, whole=place.whole)
+                run, settings=settings, requested=requested, extent=replace(old, whole=extent.whole)
             )
 
-        before = self.current, self.surroundings, self.kept
-        self.current, self.surroundings = (run and moved(run) for run in before[:2])
+        before = self.current, self.overview, self.kept
+        self.current, self.overview = (run and moved(run) for run in before[:2])
         self.kept = list(map(moved, self.kept))
-        if before != (self.current, self.surroundings, self.kept):
+        if before != (self.current, self.overview, self.kept):
             self.changed.emit()

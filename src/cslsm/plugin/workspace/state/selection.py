@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from cslsm.acquisition.timing import Region, Timeline
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.plugin.workspace.state.jobs import Job, Status
-from cslsm.plugin.workspace.state.runs import Place
+from cslsm.plugin.workspace.state.runs import Extent
 from cslsm.solver.resolve import weights_warnings
 from cslsm.solver.settings import Settings
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Input:
+class InputStack:
     """A stack that the user has picked."""
 
     key: object
@@ -36,7 +36,7 @@ class Input:
         return self.key, self.revision
 
 
-class Remarks(NamedTuple):
+class InputDiagnostics(NamedTuple):
     """The calibration of the inputs, and the warnings about them."""
 
     selection: "Selection"
@@ -48,15 +48,15 @@ class Remarks(NamedTuple):
 class Selection:
     """Shots, masks and truth, with the time point and region to work on."""
 
-    shots: Input
-    masks: Input
-    truth: Input | None
+    shots: InputStack
+    masks: InputStack
+    truth: InputStack | None
     timeline: Timeline
     time: int
     region: Region
     whole: Geometry
     """Of the whole volume."""
-    memo: dict[str, Any] = field(compare=False, repr=False)
+    cache: dict[str, Any] = field(compare=False, repr=False)
     """Keeps the calibration for the next selection of the same data, so that a restart is quick."""
 
     @property
@@ -64,10 +64,10 @@ class Selection:
         return self.shots.key, self.masks.key
 
     @property
-    def place(self) -> Place:
-        return self.place_of(self.region)
+    def extent(self) -> Extent:
+        return self.extent_of(self.region)
 
-    def place_of(self, *regions: Region) -> Place:
+    def extent_of(self, *regions: Region) -> Extent:
         """Return the extent of a region of the whole volume, or of a region within that."""
         whole = self.timeline.depth, *self.shots.data.shape[-2:]
         spans = [range(size) for size in whole]
@@ -75,7 +75,7 @@ class Selection:
             spans = [span[part] for span, part in zip(spans, region, strict=True)]
         time = self.time if self.timeline.count > 1 else None
         corner, shape = tuple(span.start for span in spans), tuple(map(len, spans))
-        return Place(self.shots.origin, time, corner, shape, whole, self.whole, self.masks.origin)
+        return Extent(self.shots.origin, time, corner, shape, whole, self.whole, self.masks.origin)
 
     def settings(self, **method: Any) -> Settings:
         """Return settings with this data's microscope, voxel size and rate."""
@@ -86,11 +86,11 @@ class Selection:
         from cslsm.calibration.acquisition import Acquisition
         from cslsm.io.settings_files import with_dark_frame
 
-        if "acquisition" not in self.memo:
+        if "acquisition" not in self.cache:
             microscope = with_dark_frame(self.settings())
-            self.memo["acquisition"] = Acquisition.of(self.shots.data, self.masks.data, microscope)
-        self._remark(job, settings)
-        acquisition: Acquisition = self.memo["acquisition"]
+            self.cache["acquisition"] = Acquisition.of(self.shots.data, self.masks.data, microscope)
+        self._report_diagnostics(job, settings)
+        acquisition: Acquisition = self.cache["acquisition"]
         return acquisition
 
     def measure(
@@ -100,7 +100,7 @@ class Selection:
         from cslsm.solver.truth import Truth
 
         acquisition = self.calibrate(job, settings)
-        if self.memo.get("time") != self.time:
+        if self.cache.get("time") != self.time:
             measurement, truth = acquisition.measurement(self.time), None
             if self.truth is not None:
                 data = self.truth.data
@@ -108,22 +108,22 @@ class Selection:
                 truth = Truth.fitted(volume, measurement)
                 if len(data.shape) < 4 and self.timeline.count > 1:
                     truth.notes.append("The ground truth is one volume, used for all time points.")
-            self.memo.update(time=self.time, measured=(measurement, truth))
-        measurement, truth = self.memo["measured"]
-        self._remark(job, settings, *(truth.notes if truth else ()))
+            self.cache.update(time=self.time, measured=(measurement, truth))
+        measurement, truth = self.cache["measured"]
+        self._report_diagnostics(job, settings, *(truth.notes if truth else ()))
         if settings and settings.temporal:
             measurement = acquisition.measurement(self.time, settings.temporal)
         if self.region == Region():
             return measurement, truth
         return measurement.crop(self.region), truth and truth.crop(self.region)
 
-    def _remark(self, job: Job, settings: Settings | None, *more: str) -> None:
-        found = self.memo["acquisition"].calibration
+    def _report_diagnostics(self, job: Job, settings: Settings | None, *more: str) -> None:
+        found = self.cache["acquisition"].calibration
         warnings = [*found.warnings, *more]
         if settings is not None:
             warnings.append(found.scale_warning(settings.scale))
             warnings += weights_warnings(settings, self.timeline.ratio)
-        job.report_latest(Remarks(self, found, tuple(filter(None, warnings))))
+        job.report_latest(InputDiagnostics(self, found, tuple(filter(None, warnings))))
 
 
 def fetch_weights(job: Job, settings: Settings) -> None:

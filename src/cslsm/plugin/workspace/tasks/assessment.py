@@ -12,9 +12,9 @@ from cslsm._errors import InputError
 from cslsm._types import Floats
 from cslsm.acquisition.timing import Region
 from cslsm.plugin.workspace.state.jobs import Job, Status
-from cslsm.plugin.workspace.state.runs import Place
+from cslsm.plugin.workspace.state.runs import Extent
 from cslsm.plugin.workspace.state.selection import Selection, fetch_weights
-from cslsm.plugin.workspace.state.shared import Desk
+from cslsm.plugin.workspace.state.shared import WorkspaceState
 from cslsm.solver.settings import Settings
 
 if TYPE_CHECKING:
@@ -25,63 +25,63 @@ ASSESS = "assess"
 _SIDE = 64  # pixels round a single probe
 
 
-class Finding(NamedTuple):
+class ProbeResult(NamedTuple):
     """A summary, with the injected and recovered probes, and the inputs that it applies to."""
 
     text: str
     injected: Floats
     recovered: Floats
-    place: Place
+    extent: Extent
     selection: Selection
     settings: Settings
     assessment: "Assessment | None" = None
 
 
-class Trust:
+class AssessmentTask:
     """Runs assessments, and holds the last result until the data or the settings change."""
 
     changed = Signal()
 
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
-        self.finding: Finding | None = None
-        self.assessed: Finding | None = None
+    def __init__(self, state: WorkspaceState) -> None:
+        self._state = state
+        self.result: ProbeResult | None = None
+        self.assessed: ProbeResult | None = None
         """The last whole assessment, which a single probe does not displace."""
-        desk.inputs.changed.connect(self._clear)
-        desk.method.changed.connect(self._clear)
+        state.inputs.changed.connect(self._clear)
+        state.method.changed.connect(self._clear)
 
     def assess(self) -> None:
-        if ready := self._desk.ready(afresh=True):
-            self._desk.start(ASSESS, ready[0], partial(_assess, *ready), self._receive)
+        if ready := self._state.ready(recalibrate=True):
+            self._state.start(ASSESS, ready[0], partial(_assess, *ready), self._receive)
 
     def test_at(self, point: tuple[float, ...]) -> None:
         """Inject one probe at a point in world coordinates."""
-        if not (ready := self._desk.ready()):
+        if not (ready := self._state.ready()):
             return
         whole = replace(ready[0], region=Region())
-        low, high = np.sort(whole.place.geometry.bounds(whole.place.shape), axis=0)
+        low, high = np.sort(whole.extent.geometry.bounds(whole.extent.shape), axis=0)
         if len(point) < 3 or not np.all((low[1:] <= point[-2:]) & (point[-2:] <= high[1:])):
-            self._desk.jobs.fail(InputError("Click inside the volume to test a point."))
+            self._state.jobs.fail(InputError("Click inside the volume to test a point."))
             return
-        voxel = whole.place.geometry.index(point, whole.place.shape)
+        voxel = whole.extent.geometry.index(point, whole.extent.shape)
         found = self.assessed and self.assessed.assessment
-        task = partial(_test, whole, ready[1], voxel, found.typical if found else None)
-        self._desk.start(ASSESS, whole, task, self._receive, "Injecting a probe…")
+        work = partial(_test, whole, ready[1], voxel, found.typical if found else None)
+        self._state.start(ASSESS, whole, work, self._receive, "Injecting a probe…")
 
     def save_report(self, path: Path, overwrite: bool, names: dict[str, str]) -> None:
         if self.assessed is not None:
-            task = partial(_report, self.assessed, names, path, overwrite)
-            self._desk.start("report", self.assessed.selection, task, self._receive, "Drawing…")
+            work = partial(_report, self.assessed, names, path, overwrite)
+            self._state.start("report", self.assessed.selection, work, self._receive, "Drawing…")
 
-    def _receive(self, finding: Finding) -> None:
-        self.finding, self.assessed = finding, finding if finding.assessment else self.assessed
+    def _receive(self, result: ProbeResult) -> None:
+        self.result, self.assessed = result, result if result.assessment else self.assessed
         self.changed.emit()
 
     def _clear(self) -> None:
-        if self._desk.jobs.doing(ASSESS):
-            self._desk.jobs.abandon()
-        if self.finding is not None:
-            self.finding = self.assessed = None
+        if self._state.jobs.doing(ASSESS):
+            self._state.jobs.abandon()
+        if self.result is not None:
+            self.result = self.assessed = None
             self.changed.emit()
 
 
@@ -99,7 +99,7 @@ def _assess(selection: Selection, settings: Settings, job: Job) -> str:
         injected[crop.region] = crop.injections[None].injected
         recovered[crop.region] = crop.injections[None].response
     text = f"{found.summary()} Held-out score: {found.score:.2f} dB."
-    job.report(Finding(text, injected, recovered, selection.place, selection, settings, found))
+    job.report(ProbeResult(text, injected, recovered, selection.extent, selection, settings, found))
     return "Assessed. Injected probes are magenta, recovered ones green, and their overlap white."
 
 
@@ -114,8 +114,8 @@ def _test(
     like = like or typical_of(measurement, settings, job.checkpoint)
     region = region_around(measurement, voxel, _SIDE)
     z, y, x = (at - part.start for at, part in zip(voxel, region, strict=True))
-    bed = SignalInjector(measurement.crop(region), settings, job.checkpoint)
-    injection = bed.inject([like._replace(centre=(z, y, x))])
+    injector = SignalInjector(measurement.crop(region), settings, job.checkpoint)
+    injection = injector.inject([like._replace(centre=(z, y, x))])
     (recovery,) = injection.recoveries
     text = (
         f"A typical object (peak {like.peak:.3g}) at z, y, x = {voxel} would "
@@ -123,20 +123,22 @@ def _test(
         f"Peak recovery: {recovery.peak_recovery:.0%}. "
         f"Axial crosstalk: {recovery.axial_crosstalk:.0%}."
     )
-    place = whole.place_of(region)
-    job.report(Finding(text, injection.injected, injection.response, place, whole, settings))
+    extent = whole.extent_of(region)
+    job.report(ProbeResult(text, injection.injected, injection.response, extent, whole, settings))
     return text
 
 
-def _report(finding: Finding, names: dict[str, str], path: Path, overwrite: bool, job: Job) -> str:
+def _report(
+    result: ProbeResult, names: dict[str, str], path: Path, overwrite: bool, job: Job
+) -> str:
     from cslsm.analysis.assessment.report import report_page
     from cslsm.io.exports import write_text
 
-    selection, found = finding.selection, finding.assessment
+    selection, found = result.selection, result.assessment
     assert found is not None
-    if (place := selection.place).is_crop:
-        names = names | {"Preview": f"{place.shape} voxels from {place.corner}"}
-    acquisition = selection.calibrate(job, finding.settings)
+    if (extent := selection.extent).is_crop:
+        names = names | {"Preview": f"{extent.shape} voxels from {extent.corner}"}
+    acquisition = selection.calibrate(job, result.settings)
     page = report_page(found, acquisition, selection.masks.data, names, selection.time)
     write_text(path, page, overwrite=overwrite)
     return f"Saved {path.name}."

@@ -15,9 +15,9 @@ from cslsm._types import Floats
 from cslsm.analysis.comparison.candidates import MODELS, candidates
 from cslsm.analysis.plotting.views import Focus
 from cslsm.plugin.workspace.state.jobs import Job, Status
-from cslsm.plugin.workspace.state.runs import Place, Run
+from cslsm.plugin.workspace.state.runs import Extent, Run
 from cslsm.plugin.workspace.state.selection import Selection, fetch_weights
-from cslsm.plugin.workspace.state.shared import Desk
+from cslsm.plugin.workspace.state.shared import WorkspaceState
 from cslsm.plugin.workspace.tasks.saving import export_report
 from cslsm.solver.settings import Settings
 
@@ -34,7 +34,7 @@ COMPARE, TRUTH = "compare", "Ground truth"
 
 
 @dataclass
-class Choices:
+class CandidateChoices:
     denoisers: list[str]
     models: list[str] = field(default_factory=lambda: list(MODELS))
     parameters: str = "our defaults"
@@ -44,72 +44,74 @@ class Choices:
         return candidates(base.replace(**PARAMETERS[self.parameters]), self.denoisers, self.models)
 
 
-class Entry(NamedTuple):
+class ComparedRun(NamedTuple):
     """A run of the comparison, and its metrics."""
 
     run: Run
     outcome: "Outcome"
 
 
-class _Opened(NamedTuple):
+class _ComparisonStarted(NamedTuple):
     truth: Floats | None
-    place: Place
+    extent: Extent
 
 
-class Comparison:
+class ComparisonTask:
     """Runs a comparison, and holds its results even after the tiles and the dock are closed."""
 
     opened = Signal()
     """A new one has begun, with no entries yet."""
     changed = Signal()
 
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
-        self.choices = Choices(["tv", "volumetric"])
-        self.place: Place | None = None
+    def __init__(self, state: WorkspaceState) -> None:
+        self._state = state
+        self.choices = CandidateChoices(["tv", "volumetric"])
+        self.extent: Extent | None = None
         self.truth: Floats | None = None
-        self.entries: list[Entry] = []
+        self.entries: list[ComparedRun] = []
         self.failures: list[str] = []
 
     def plan(self) -> tuple[list[Settings], list[Run]]:
         """Return what would be run, and the kept runs that would join it."""
-        if (selection := self._desk.inputs.selection) is None:
+        if (selection := self._state.inputs.selection) is None:
             return [], []
-        place = selection.place
-        runs = (run.beside(place) for run in self._desk.runs.kept)
-        kept = [run.cut(place) for run in runs if place.overlap(run.place) == place]
+        extent = selection.extent
+        runs = (run.located_in(extent) for run in self._state.runs.kept)
+        kept = [run.cropped(extent) for run in runs if extent.overlap(run.extent) == extent]
         if kept and not self.choices.denoisers:
             return [], kept
-        method = self._desk.method
+        method = self._state.method
         weights = method.fields.get("weights")
         base = selection.settings(
-            weights=weights if weights in method.adapted else None,
+            weights=weights if weights in method.fine_tuned else None,
             temporal=method.fields.get("temporal", 0) if selection.timeline.count > 1 else 0,
         )
         return self.choices.candidates(base), kept
 
     def start(self) -> None:
-        if self._desk.jobs.busy or (selection := self._desk.inputs.afresh()) is None:
+        if self._state.jobs.busy or (selection := self._state.inputs.fresh_selection()) is None:
             return
         try:
-            task = partial(_compare, selection, *self.plan())
+            work = partial(_compare, selection, *self.plan())
         except InputError as error:
-            self._desk.jobs.fail(error)
+            self._state.jobs.fail(error)
         else:
-            self._desk.start(COMPARE, selection, task, self._receive)
+            self._state.start(COMPARE, selection, work, self._receive)
 
     def comparable(self) -> dict[str, Run]:
         """Return, by label, the truth and every run of the volume that is being worked on."""
-        runs, selection = self._desk.runs, self._desk.inputs.selection
+        runs, selection = self._state.runs, self._state.inputs.selection
         if selection is None:
             return {}
-        place, found = selection.place, [*runs.kept, *(entry.run for entry in self.entries)]
+        extent, found = selection.extent, [*runs.kept, *(entry.run for entry in self.entries)]
         if runs.current is not None and not runs.current.is_recording:
             found.insert(0, replace(runs.current, name=f"Current: {runs.current.name}"))
-            if alone := runs.current.alone:
-                found.insert(1, replace(alone, name=f"Without neighbours: {alone.name}"))
+            if uncoupled := runs.current.uncoupled:
+                found.insert(1, replace(uncoupled, name=f"Without neighbours: {uncoupled.name}"))
         found = [
-            run for run in (run.beside(place) for run in found) if run.place.same_volume(place)
+            run
+            for run in (run.located_in(extent) for run in found)
+            if run.extent.same_volume(extent)
         ]
         if scored := [run for run in found if run.truth is not None]:
             widest = max(scored, key=lambda run: run.volume.size)
@@ -117,28 +119,30 @@ class Comparison:
         return {run.label: run for run in found}
 
     def keep(self, numbers: Sequence[int]) -> None:
-        runs = self._desk.runs
+        runs = self._state.runs
         chosen = [self.entries[number].run for number in numbers]
         if kept := [runs.keep(run) for run in chosen if runs.can_keep(run)]:
-            self._desk.jobs.say(f"Kept {len(kept)} as hidden layers, to join the next comparison.")
+            self._state.jobs.show_message(
+                f"Kept {len(kept)} as hidden layers, to join the next comparison."
+            )
         else:
-            self._desk.jobs.say("Select rows that are not kept yet.")
+            self._state.jobs.show_message("Select rows that are not kept yet.")
 
     def export(self, path: Path, overwrite: bool, focus: Focus | None = None) -> None:
         """Write the table if `path` ends in .csv, and otherwise the figure."""
-        if self.place is None or not (outcomes := [entry.outcome for entry in self.entries]):
+        if self.extent is None or not (outcomes := [entry.outcome for entry in self.entries]):
             return
         from cslsm.analysis.comparison.run import ranked
 
         rows = [outcome.row() for outcome in ranked(outcomes)]
-        figure = partial(_figure, outcomes, self.truth, self.place.whole.voxel_size, focus)
-        export_report(self._desk.jobs, path, overwrite, rows, figure)
+        figure = partial(_figure, outcomes, self.truth, self.extent.whole.voxel_size, focus)
+        export_report(self._state.jobs, path, overwrite, rows, figure)
 
     def _receive(self, value: object) -> None:
-        if isinstance(value, _Opened):
-            (self.truth, self.place), self.entries, self.failures = value, [], []
+        if isinstance(value, _ComparisonStarted):
+            (self.truth, self.extent), self.entries, self.failures = value, [], []
             self.opened.emit()
-        elif isinstance(value, Entry):
+        elif isinstance(value, ComparedRun):
             self.entries = [*self.entries, value]
         else:
             self.failures.append(str(value))
@@ -149,11 +153,11 @@ def _compare(selection: Selection, tried: list[Settings], kept: list[Run], job: 
     from cslsm.analysis.comparison.run import NO_TRUTH, Failure, Outcome, compare
     from cslsm.solver.result import Result
 
-    asked = [*tried, *(run.settings for run in kept if not run.path)]
-    widest = max(asked, key=lambda each: (each.temporal, bool(each.weights)), default=None)
+    requested = [*tried, *(run.settings for run in kept if not run.path)]
+    widest = max(requested, key=lambda each: (each.temporal, bool(each.weights)), default=None)
     measurement, truth = selection.measure(job, widest)
-    place, true = selection.place, truth.volume if truth else None
-    job.report(_Opened(true, place))
+    extent, true = selection.extent, truth.volume if truth else None
+    job.report(_ComparisonStarted(true, extent))
     for run in kept:
         volume = (
             run.volume if isinstance(run.volume, np.ndarray) else as_stack(run.volume, run.name)
@@ -162,11 +166,11 @@ def _compare(selection: Selection, tried: list[Settings], kept: list[Run], job: 
         seconds = run.history[-1].seconds if run.history else 0
         outcome = Outcome.of(run.name, result, seconds, truth)
         # The held-out score rates settings, so it applies only to a volume that they reproduce.
-        if truth is None and not (run.caveat or run.path) and run.place.masks == place.masks:
-            same_rig = run.settings.replace(calibration=None).microscope
-            if same_rig == selection.settings(calibration=None).microscope:
+        if truth is None and not (run.caveat or run.path) and run.extent.masks == extent.masks:
+            microscope = run.settings.replace(calibration=None).microscope
+            if microscope == selection.settings(calibration=None).microscope:
                 outcome = outcome.scored(measurement, job.checkpoint)
-        job.report(Entry(replace(run, volume=volume, truth=true), outcome))
+        job.report(ComparedRun(replace(run, volume=volume, truth=true), outcome))
     outcomes = compare(measurement, tried, truth, job.checkpoint, partial(fetch_weights, job))
     for done in range(len(tried)):
         job.report_latest(Status("Comparing…", done, len(tried)))
@@ -174,8 +178,8 @@ def _compare(selection: Selection, tried: list[Settings], kept: list[Run], job: 
         if isinstance(found := next(outcomes), Failure):
             job.report(found)
         else:
-            run = Run.of(found.result, place, true)
-            job.report(Entry(replace(run, name=_short_name(found)), found))
+            run = Run.of(found.result, extent, true)
+            job.report(ComparedRun(replace(run, name=_short_name(found)), found))
     return None if truth else NO_TRUTH
 
 

@@ -10,29 +10,29 @@ from psygnal import Signal
 
 from cslsm._errors import InputError
 from cslsm.plugin.workspace.state.jobs import Cancelled, Job, Status
-from cslsm.plugin.workspace.state.selection import Input
-from cslsm.plugin.workspace.state.shared import Desk, Plate
+from cslsm.plugin.workspace.state.selection import InputStack
+from cslsm.plugin.workspace.state.shared import RenderedFigure, WorkspaceState
 from cslsm.solver.settings import Settings
 
 
-class Teacher:
+class FineTuningTask:
     """Holds the options of fine-tuning, and runs it."""
 
     changed = Signal()
 
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
+    def __init__(self, state: WorkspaceState) -> None:
+        self._state = state
         self.minutes, self.photons, self.read_noise = 4.0, 0.0, 2.0
         """With no photons, the noise is that of the picked shots."""
 
-    def start(self, stacks: Sequence[Input], output: Path, overwrite: bool) -> None:
-        desk = self._desk
-        shots, masks = desk.inputs.picked["shots"], desk.inputs.picked["masks"]
-        if desk.jobs.busy or (settings := desk.checked_settings()) is None:
+    def start(self, stacks: Sequence[InputStack], output: Path, overwrite: bool) -> None:
+        state = self._state
+        shots, masks = state.inputs.picked["shots"], state.inputs.picked["masks"]
+        if state.jobs.busy or (settings := state.checked_settings()) is None:
             return
         if not stacks or masks is None or not (self.photons or shots):
             needs = "select the layers of conventional z-stacks, and pick the masks"
-            desk.jobs.fail(InputError(f"To fine-tune, {needs}, and the shots or the photons."))
+            state.jobs.fail(InputError(f"To fine-tune, {needs}, and the shots or the photons."))
             return
         noise = (self.photons, self.read_noise) if self.photons else (None, None)
         examples = shots.data if shots and not self.photons else None
@@ -45,17 +45,19 @@ class Teacher:
             examples,
         )
         settings = settings.replace(voxel_size=stacks[0].geometry.voxel_size)
-        desk.jobs.start("fine-tune", partial(_teach, values, settings, overwrite), self._receive)
+        state.jobs.start(
+            "fine-tune", partial(_fine_tune, values, settings, overwrite), self._receive
+        )
 
-    def _receive(self, value: Plate | Path) -> None:
-        if isinstance(value, Plate):
-            self._desk.picture = value
-        elif str(value) not in self._desk.method.adapted:
-            self._desk.method.adapted.append(str(value))
+    def _receive(self, value: RenderedFigure | Path) -> None:
+        if isinstance(value, RenderedFigure):
+            self._state.figure = value
+        elif str(value) not in self._state.method.fine_tuned:
+            self._state.method.fine_tuned.append(str(value))
         self.changed.emit()
 
 
-def _teach(values: tuple[Any, ...], settings: Settings, overwrite: bool, job: Job) -> str:
+def _fine_tune(values: tuple[Any, ...], settings: Settings, overwrite: bool, job: Job) -> str:
     from cslsm.analysis.plotting.diagnostics import as_png, gain_figure
     from cslsm.io.settings_files import with_dark_frame
     from cslsm.training.finetune import FineTuning
@@ -77,7 +79,9 @@ def _teach(values: tuple[Any, ...], settings: Settings, overwrite: bool, job: Jo
     with suppress(Cancelled):
         for best in fine_tuning.run():
             figure = gain_figure(best.volumes(), settings.voxel_size)
-            job.report(Plate(f"{best.gain:+.2f} dB after {best.steps} steps", as_png(figure)))
+            job.report(
+                RenderedFigure(f"{best.gain:+.2f} dB after {best.steps} steps", as_png(figure))
+            )
             if best.gain:
                 job.report(best.path)
     if best and best.gain:

@@ -11,27 +11,27 @@ from psygnal import Signal
 from cslsm.plugin.workspace.state.jobs import Job, Status
 from cslsm.plugin.workspace.state.runs import Run
 from cslsm.plugin.workspace.state.selection import Selection, fetch_weights
-from cslsm.plugin.workspace.state.shared import Desk
+from cslsm.plugin.workspace.state.shared import WorkspaceState
 from cslsm.solver.settings import Settings
 
 RECORD = "record"
 
 
-class Recorder:
+class RecordingTask:
     """Reconstructs a recording (time-lapse) into a store, which is shown while it is written."""
 
     filled = Signal()
     """Another volume is in the store."""
 
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
+    def __init__(self, state: WorkspaceState) -> None:
+        self._state = state
         self.workers = 1
         self._chosen: tuple[int, tuple[int, int]] | None = None
 
     @property
     def count(self) -> int:
         """The time points that the shots hold."""
-        selection = self._desk.inputs.selection
+        selection = self._state.inputs.selection
         return selection.timeline.count if selection else 1
 
     @property
@@ -46,14 +46,14 @@ class Recorder:
 
     def start(self, output: Path) -> None:
         """Fill `output`, or resume it."""
-        if ready := self._desk.ready():
+        if ready := self._state.ready():
             first, last = sorted(self.span)
-            task = partial(_record, *ready, output, range(first, last + 1), self.workers)
-            self._desk.start(RECORD, ready[0], task, self._receive)
+            work = partial(_record, *ready, output, range(first, last + 1), self.workers)
+            self._state.start(RECORD, ready[0], work, self._receive)
 
     def _receive(self, value: object) -> None:
         if isinstance(value, Run):
-            self._desk.runs.show(value)
+            self._state.runs.show(value)
         else:
             self.filled.emit()
 
@@ -77,9 +77,9 @@ def _record(
         checkpoint=job.checkpoint,
     )
     with contextlib.closing(recording):
-        path, place = recording.output, replace(selection.place_of(), time=times.start)
-        Store(path, "r+").move(place.whole.offset)
-        job.report(Run(path.name, Store(path).view(), recording.settings, place, path=path))
+        path, extent = recording.output, replace(selection.extent_of(), time=times.start)
+        Store(path, "r+").move(extent.whole.offset)
+        job.report(Run(path.name, Store(path).view(), recording.settings, extent, path=path))
         began, before = time.monotonic(), recording.finished
         for index in recording.run():
             done, total = recording.finished, len(times)

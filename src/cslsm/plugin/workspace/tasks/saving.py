@@ -6,9 +6,9 @@ from typing import Any
 
 from cslsm._errors import InputError
 from cslsm.plugin.workspace.state.geometry import Geometry
-from cslsm.plugin.workspace.state.jobs import Job, Jobs, Status
+from cslsm.plugin.workspace.state.jobs import Job, JobRunner, Status
 from cslsm.plugin.workspace.state.runs import Run
-from cslsm.plugin.workspace.state.shared import Desk
+from cslsm.plugin.workspace.state.shared import WorkspaceState
 from cslsm.solver.settings import Settings
 
 _FPS = 10
@@ -29,20 +29,20 @@ def write_run(run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None
         run.settings.replace(**sizes),
         overwrite=overwrite,
         offset=geometry.offset,
-        time=run.place.time,
+        time=run.extent.time,
     )
 
 
-def save_run(jobs: Jobs, run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None:
-    def task(job: Job) -> str:
+def save_run(jobs: JobRunner, run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None:
+    def work(job: Job) -> str:
         write_run(run, geometry, path, overwrite)
         return f"Saved {path.name}: {run.describe()}."
 
-    jobs.start("save", task, message="Saving…")
+    jobs.start("save", work, message="Saving…")
 
 
 def save_movie(
-    jobs: Jobs,
+    jobs: JobRunner,
     source: Path,
     geometry: Geometry,
     depth: int | None,
@@ -52,7 +52,7 @@ def save_movie(
 ) -> None:
     """Write the MIP of a saved recording, or its slice `depth`, as MP4 or GIF."""
 
-    def task(job: Job) -> str:
+    def work(job: Job) -> str:
         from cslsm.analysis.plotting.movie import movie_frames
         from cslsm.io.movies import open_series, write_movie
 
@@ -67,15 +67,19 @@ def save_movie(
         shown = "the MIP" if depth is None else f"slice {depth}"
         return f"Saved {path.name}: {series.length} frames of {shown} of {source.name}."
 
-    jobs.start("movie", task, message="Drawing…")
+    jobs.start("movie", work, message="Drawing…")
 
 
 def export_report(
-    jobs: Jobs, path: Path, overwrite: bool, rows: list[dict[str, Any]], figure: Callable[[], Any]
+    jobs: JobRunner,
+    path: Path,
+    overwrite: bool,
+    rows: list[dict[str, Any]],
+    figure: Callable[[], Any],
 ) -> None:
     """Write `rows` if `path` ends in .csv, and otherwise what `figure` draws."""
 
-    def task(job: Job) -> str:
+    def work(job: Job) -> str:
         from cslsm.io.exports import write_figure, write_table
 
         if path.suffix.lower() == ".csv":
@@ -84,36 +88,36 @@ def export_report(
             write_figure(path, figure(), overwrite=overwrite)
         return f"Saved {path.name}."
 
-    jobs.start("export", task, message="Exporting…")
+    jobs.start("export", work, message="Exporting…")
 
 
-def save_settings(desk: Desk, path: Path, overwrite: bool) -> None:
+def save_settings(state: WorkspaceState, path: Path, overwrite: bool) -> None:
     from cslsm.io import settings_files
 
     try:
         # The voxel size of these layers is left to the next data's own file.
-        settings = Settings(**desk.inputs.microscope, **desk.method.chosen)
+        settings = Settings(**state.inputs.microscope, **state.method.chosen)
         settings_files.save_settings(settings, path, overwrite=overwrite)
-        desk.jobs.say(f"Saved {path.name}.")
+        state.jobs.show_message(f"Saved {path.name}.")
     except (InputError, OSError) as error:
-        desk.jobs.fail(error)
+        state.jobs.fail(error)
 
 
-def load_settings(desk: Desk, source: Path | Run) -> None:
+def load_settings(state: WorkspaceState, source: Path | Run) -> None:
     """Take the settings of a file or a run. A file cannot load a denoiser of its own choice."""
     from cslsm.io.settings_files import check_trusted, read_settings
 
     try:
         settings = source.settings if isinstance(source, Run) else read_settings(source)
         from_a_file = not isinstance(source, Run) or source.path is not None
-        if from_a_file and settings.denoiser != desk.method.fields["denoiser"]:
+        if from_a_file and settings.denoiser != state.method.fields["denoiser"]:
             check_trusted(settings, source.name)
         settings.resolved()
     except (InputError, OSError) as error:
-        desk.jobs.fail(error)
+        state.jobs.fail(error)
         return
-    with desk.method.changed.paused():  # so that no run starts with half of them
-        desk.method.load(settings)
-        desk.inputs.load_microscope(settings.microscope)
-    if not desk.jobs.busy:
-        desk.jobs.say(f"Loaded the settings of {source.name}.")
+    with state.method.changed.paused():  # so that no run starts with half of them
+        state.method.load(settings)
+        state.inputs.load_microscope(settings.microscope)
+    if not state.jobs.busy:
+        state.jobs.show_message(f"Loaded the settings of {source.name}.")

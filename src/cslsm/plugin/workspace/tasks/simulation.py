@@ -11,29 +11,31 @@ from cslsm._errors import InputError
 from cslsm.acquisition.experiment import Experiment, Simulated
 from cslsm.analysis.comparison.candidates import parse_ratios
 from cslsm.plugin.workspace.state.geometry import Geometry
-from cslsm.plugin.workspace.state.jobs import Job, Jobs, Status
-from cslsm.plugin.workspace.state.selection import Input, fetch_weights
-from cslsm.plugin.workspace.tasks.comparison import Choices
+from cslsm.plugin.workspace.state.jobs import Job, JobRunner, Status
+from cslsm.plugin.workspace.state.selection import InputStack, fetch_weights
+from cslsm.plugin.workspace.tasks.comparison import CandidateChoices
 from cslsm.plugin.workspace.tasks.saving import export_report
 from cslsm.solver.settings import Settings
 
 SIMULATE, STUDY = "simulate", "study"
 
 
-class Simulation:
+class SimulationTask:
     """Simulates an `Experiment` on a volume, exports its masks, and studies the ratio."""
 
     changed = Signal()
     simulated = Signal(Simulated, Geometry)
 
-    def __init__(self, jobs: Jobs) -> None:
+    def __init__(self, jobs: JobRunner) -> None:
         self._jobs = jobs
-        self.volume: Input | None = None
-        self.experiment, self.ratios, self.choices = Experiment(), "2, 5, 10, 15", Choices(["tv"])
+        self.volume: InputStack | None = None
+        self.experiment = Experiment()
+        self.ratios = "2, 5, 10, 15"
+        self.choices = CandidateChoices(["tv"])
         self.rows: list[dict[str, Any]] = []
         self.failures: list[str] = []
 
-    def pick(self, volume: Input | None) -> None:
+    def pick(self, volume: InputStack | None) -> None:
         self.volume = volume
         self.changed.emit()
 
@@ -57,20 +59,20 @@ class Simulation:
 
     def simulate(self) -> None:
         if (volume := self.volume) is not None:
-            task = partial(_simulate, volume.data, self._in_effect)
+            work = partial(_simulate, volume.data, self._in_effect)
             receive = partial(self._announce, volume.geometry)
-            self._jobs.start(SIMULATE, task, receive, [volume.key], "Simulating…")
+            self._jobs.start(SIMULATE, work, receive, [volume.key], "Simulating…")
 
     def study(self) -> None:
         if (volume := self.volume) is not None and not self._jobs.busy:
-            task = partial(_study, volume.data, self._in_effect, *self.plan())
+            work = partial(_study, volume.data, self._in_effect, *self.plan())
             self.rows, self.failures = [], []
-            self._jobs.start(STUDY, task, self._found, [volume.key], "Studying…")
+            self._jobs.start(STUDY, work, self._found, [volume.key], "Studying…")
 
     def export_masks(self, folder: Path) -> None:
         if self.volume is not None:
-            task = partial(_write_masks, folder, self.experiment, self.volume.data.shape[-2:])
-            self._jobs.start("export", task, message="Exporting…")
+            work = partial(_write_masks, folder, self.experiment, self.volume.data.shape[-2:])
+            self._jobs.start("export", work, message="Exporting…")
 
     def export_study(self, path: Path, overwrite: bool) -> None:
         """Write the study's table if `path` ends in .csv, and otherwise its figure."""
