@@ -62,7 +62,9 @@ def test_fine_tuned_weights_join_the_list_of_denoisers(
     scores = iter(range(10**6))
     marks = validation.Validation.marks
     monkeypatch.setattr(
-        validation.Validation, "marks", lambda *a: marks(*a)._replace(psnr=next(scores), kept=1)
+        validation.Validation,
+        "marks",
+        lambda *a: marks(*a)._replace(psnr=next(scores), peak_recovery=1),
     )
     monkeypatch.setattr(finetune, "_LONGEST_WAIT", 0.1)
     viewer.add_image(cslsm.heart_phantom((10, 40, 96)), name="stack", units=("um",) * 3)
