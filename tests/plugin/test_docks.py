@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from qtpy.QtCore import QPoint, QPointF, Qt
 from qtpy.QtGui import QWheelEvent
-from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QSlider
+from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QScrollArea, QSlider
 
 import cslsm
 from cslsm.denoisers.labels import labels_of
@@ -261,6 +261,10 @@ def test_the_docks_are_tabs_that_fit_a_laptop_with_a_stable_layout(
     def places():
         qtbot.wait(10)
         return [(button.mapTo(dock, QPoint()), button.size()) for button in buttons]
+
+    area = dock.findChild(QScrollArea)
+    room = area.width() - area.verticalScrollBar().sizeHint().width()
+    assert area.widget().minimumSizeHint().width() <= room  # nothing is clipped at the right
 
     before = places()
     dock.run_button.native.click()

@@ -58,6 +58,7 @@ class ParameterPanel:
             [(model.partition("-")[0], model) for model in MODELS[::-1]],
             "The model. Axial couples each slice to its neighbours in Z.",
         )
+        self.model.min_width = 76  # or the row is wider than the dock beside the longest label
         self.sliders = {name: LogSlider(*ends) for name, ends in _RANGES.items()}
         self.strips = {
             name: button("⋯", partial(start_strip, name), f"Five values of {symbol}, side by side.")

@@ -151,7 +151,7 @@ class Dock(WorkspaceView):
         layout.setSpacing(3)
         for item, stretch in stretches.items():
             layout.addWidget(item, stretch)
-        self.setMinimumWidth(330)
+        self.setMinimumWidth(350)  # fits the longest labels beside a scroll bar
         self.open()
 
     def sizeHint(self) -> QSize:
