@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from qtpy.QtCore import QPoint, QPointF, Qt
 from qtpy.QtGui import QWheelEvent
-from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QSlider
+from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QScrollArea, QSlider
 
 import cslsm
 from cslsm.denoisers.labels import labels_of
-from cslsm.plugin.controls import inputs, parameters, pickers
+from cslsm.plugin.controls import inputs, parameters
 from cslsm.plugin.docks.inspector import STRIP, VIEWS, ZOOM
-from cslsm.plugin.workspace import jobs
+from cslsm.plugin.workspace.state import jobs
 
 
 @pytest.fixture
@@ -51,9 +51,9 @@ def test_the_controls_edit_the_settings_and_outlast_their_dock(dock, viewer, ope
     assert "positive" in dock.status.line.text()
 
     for name in ("volumetric", "tv"):
-        panel.denoiser.value, knob = name, labels_of(name).rho
-        assert panel.label("rho").text() == f"ρ {knob.word}"
-        assert knob.effect in panel.sliders["rho"].native.toolTip()
+        panel.denoiser.value, parameter = name, labels_of(name).rho
+        assert panel.label("rho").text() == f"ρ {parameter.word}"
+        assert parameter.effect in panel.sliders["rho"].native.toolTip()
 
 
 def test_settings_without_a_control_survive_loading_and_running(
@@ -74,7 +74,9 @@ def test_settings_without_a_control_survive_loading_and_running(
 
     dock.viewer.layers["masks"].data = masks[:, ::-1]
     finish(dock)
-    assert "(Microscope ▸ Masks)" in dock.inputs.warnings.text()  # the control, and not the flag
+    assert (
+        "(Microscope ▸ Register masks)" in dock.inputs.warnings.text()
+    )  # the control, and not the flag
 
 
 def test_a_closed_dock_loses_no_run_and_starts_none(dock, viewer, gate, qtbot, finish, shots):
@@ -111,7 +113,7 @@ def test_open_asks_which_stack_and_reports_a_bad_file(
     dock, tmp_path, monkeypatch, answer, shots, masks
 ):
     np.savez(answer(tmp_path / "both.npz"), a=masks, b=shots[:3])
-    monkeypatch.setattr(pickers.QInputDialog, "getItem", lambda *arguments: (arguments[3][1], True))
+    monkeypatch.setattr(inputs.QInputDialog, "getItem", lambda *arguments: (arguments[3][1], True))
     dock.inputs.shots.open.native.click()
     assert "The truth is 20×48×56" in dock.inputs.summary.text()
     assert not dock.run_button.enabled
@@ -135,12 +137,12 @@ def test_shots_from_real_hardware_reconstruct(dock, viewer, data, finish, qtbot,
     assert np.corrcoef(coded.ravel(), shots.ravel())[0, 1] > 0.99
 
 
-def test_save_after_reconstruct_all_writes_the_recording_and_movie_films_it(
+def test_save_after_reconstruct_all_writes_the_recording_and_movie_exports_it(
     dock, viewer, finish, answer, tmp_path, movie
 ):
     dock.inputs.truth.choice.setCurrentText("none")
-    placed = {"scale": (0.005, 7, 0.5, 0.5), "units": ("s", "um", "um", "um")}
-    viewer.add_image(movie, name="movie shots", translate=(0, 10, 20, 30), **placed)
+    transform = {"scale": (0.005, 7, 0.5, 0.5), "units": ("s", "um", "um", "um")}
+    viewer.add_image(movie, name="movie shots", translate=(0, 10, 20, 30), **transform)
     dock.inputs.time.value = 1
     finish(dock, dock.run_button)
     explored = dock.display.results.volume.data
@@ -165,7 +167,7 @@ def test_save_after_reconstruct_all_writes_the_recording_and_movie_films_it(
     assert len(iio.imread(series)) == 2
 
 
-def test_a_saved_crop_says_so_and_opens_again_in_place_with_its_settings(
+def test_a_saved_crop_is_labelled_and_opens_again_in_place_with_its_settings(
     dock, viewer, finish, answer, tmp_path, qtbot
 ):
     type_into(qtbot, dock.parameters.sliders["lam"].field, "0.00123")
@@ -215,9 +217,9 @@ def test_the_table_sorts_keeps_and_shows_no_residual(open_dock, finish, truth):
     dock.keep_button.native.click()
     assert dock.workspace.runs.kept[0].volume is comparison.entries[np.argmax(scores)].run.volume
 
-    dock.display.stage.grid.draw("line").add_lines([[[0, 20, 4], [0, 20, 44]]])
-    curves = [curve.getData()[1] for curve in dock.details.profile.listDataItems()]
-    np.testing.assert_array_equal(curves, dock.display.stage.grid.profiles()[1])
+    dock.display.scenes.grid.draw("line").add_lines([[[0, 20, 4], [0, 20, 44]]])
+    curves = [curve.getData()[1] for curve in dock.plots.profile.listDataItems()]
+    np.testing.assert_array_equal(curves, dock.display.scenes.grid.profiles()[1])
     dock.inputs.truth.choice.setCurrentText("none")
     finish(dock, dock.run_button)
     assert not any(
@@ -248,7 +250,7 @@ def test_simulate_exports_its_masks_and_studies_the_ratio(open_dock, finish, ans
     assert figure.read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_docks_are_tabs_that_fit_a_laptop_and_hold_still(
+def test_the_docks_are_tabs_that_fit_a_laptop_with_a_stable_layout(
     dock, viewer, open_dock, finish, qtbot
 ):
     viewer.show()
@@ -259,6 +261,10 @@ def test_the_docks_are_tabs_that_fit_a_laptop_and_hold_still(
     def places():
         qtbot.wait(10)
         return [(button.mapTo(dock, QPoint()), button.size()) for button in buttons]
+
+    area = dock.findChild(QScrollArea)
+    room = area.width() - area.verticalScrollBar().sizeHint().width()
+    assert area.widget().minimumSizeHint().width() <= room  # nothing is clipped at the right
 
     before = places()
     dock.run_button.native.click()
@@ -271,7 +277,7 @@ def test_the_docks_are_tabs_that_fit_a_laptop_and_hold_still(
     others = [open_dock(name) for name in ("Simulate", "Compare")]
     frames = {other.parent() for other in others}
     qtbot.waitUntil(lambda: set(dock.window().tabifiedDockWidgets(dock.parent())) == frames)
-    qtbot.waitUntil(lambda: bool(dock.workspace.explorer.unwatched))
+    qtbot.waitUntil(lambda: bool(dock.workspace.reconstruction.hidden_by))
     others[1].inputs.truth.choice.setCurrentText("none")
     assert not dock.busy  # the dock with Live is behind another
     settings, experiment = dock.workspace.settings(), dock.workspace.simulation.experiment
@@ -289,7 +295,7 @@ def test_the_docks_are_tabs_that_fit_a_laptop_and_hold_still(
     )
 
 
-def test_the_inspector_answers_the_mouse(dock, viewer, open_dock, finish, qtbot):
+def test_the_inspector_responds_to_the_mouse(dock, viewer, open_dock, finish, qtbot):
     viewer.show()
     viewer.window.resize(1366, 768)
     finish(dock, dock.run_button)

@@ -1,60 +1,124 @@
-"""The controls of the data: its layers, time point and microscope."""
+"""The controls of the data: its layers, time point, microscope and preview region."""
 
 from collections.abc import Callable
 from typing import Any
 
 from magicgui import widgets
+from qtpy.QtWidgets import QInputDialog
 
-from cslsm.plugin.controls.basic import Note, button, column, folded, labelled, show, tip
+from cslsm._errors import InputError
+from cslsm.plugin.controls import dialogs
+from cslsm.plugin.controls.basic import (
+    MessageLabel,
+    button,
+    column,
+    combo,
+    folded,
+    labelled,
+    row,
+    show,
+    show_items,
+    tip,
+)
 from cslsm.plugin.controls.forms import Form
-from cslsm.plugin.controls.pickers import LayerPicker
 from cslsm.plugin.display.display import Display
 
 _MICROSCOPE = {
     "dark": ("Dark level", "counts, auto, or a file"),
-    "align": ("Masks", "align to the shots"),
-    "mirror_size": ("Pixels a mirror", "masks as on the camera"),
+    "align": ("Registration", "Register masks"),
+    "mirror_size": ("Pixels per mirror", "masks as on the camera"),
     "mask_order": ("Mask order", "as given, or 2 3 4 0 1"),
     "reverse_masks": ("", "reversed in odd shots"),
-    "saturation": ("Saturation", "recognised"),
+    "saturation": ("Saturation", "detected"),
     "rolling_shutter": ("Rolling shutter", "none"),
     "readout": ("Readout time", "1 frame"),
     "scan": ("Scan", ""),
     "bidirectional": ("Direction", "back and forth"),
-    "shots_per_volume": ("Shots a volume", "all"),
+    "shots_per_volume": ("Shots per volume", "all"),
     "skip_slices": ("Skip slices", "0"),
     "period": ("Period, slices", "no drift"),
     "voxel_size": ("Voxel, µm", "z y x, from the layer"),
-    "volume_rate": ("Volumes a second", "from the layer"),
+    "volume_rate": ("Volumes per second", "from the layer"),
 }
 
 
+class LayerPicker:
+    """Picks the layer of one role of `InputLayers`."""
+
+    def __init__(self, display: Display, role: str, tooltip: str) -> None:
+        self._display, self._role = display, role
+        self._combo = combo([], tooltip)
+        self.choice = self._combo.native
+        self.open = button("Open", self._browse, "Open a file.")
+        self.folder = button("▤", self._browse_folder, "Open a folder of images, or a Zarr store.")
+        self.open.max_width, self.folder.max_width = 52, 26
+        self.native = row(self.choice, self.open, self.folder)
+        self.choice.currentIndexChanged.connect(self._picked)
+
+    def refresh(self) -> None:
+        input_layers = self._display.input_layers
+        layers, picked = input_layers.choices, input_layers.layers[self._role]
+        current = layers.index(picked) + 1 if picked in layers else 0
+        show_items(self.choice, ["none", *(layer.name for layer in layers)], current)
+
+    def open_path(self, path: str) -> None:
+        """Open a stack, and pick it. If the file holds several, ask which."""
+        from cslsm.io.formats.source import AmbiguousError
+
+        try:
+            self._display.input_layers.open(self._role, path)
+        except InputError as error:
+            if not (isinstance(error, AmbiguousError) and error.choices):
+                self._display.workspace.jobs.fail(error)
+                return
+            choice, chosen = QInputDialog.getItem(
+                self.native, "Open", f"Which is the {self._role}?", error.choices, 0, False
+            )
+            if chosen:
+                self.open_path(f"{path}:{choice}")
+
+    def _browse(self) -> None:
+        from cslsm.io.stacks import SUFFIXES
+
+        patterns = f"Stacks ({' '.join(f'*{suffix}' for suffix in SUFFIXES)})"
+        if path := dialogs.ask_to_open(self.native, f"Open the {self._role}", patterns):
+            self.open_path(str(path))
+
+    def _browse_folder(self) -> None:
+        if path := dialogs.ask_to_open(self.native, f"Open the {self._role}", None):
+            self.open_path(str(path))
+
+    def _picked(self, number: int) -> None:
+        input_layers = self._display.input_layers
+        input_layers.pick(self._role, [None, *input_layers.choices][number])
+
+
 class InputsPanel:
-    """The layers, and what was understood of them or is wrong."""
+    """The input layers, with their summary, warnings and errors."""
 
     def __init__(self, display: Display) -> None:
         self._inputs = display.workspace.inputs
         self.shots = LayerPicker(display, "shots", "The camera's coded images.")
         self.masks = LayerPicker(display, "masks", "The R masks of the DMD.")
-        self.truth = LayerPicker(display, "truth", "The true volume, if it is known.")
+        self.truth = LayerPicker(display, "truth", "The ground truth, if there is one.")
         self.time = widgets.SpinBox(
-            min=0, tooltip=tip("The volume to explore. It follows the time slider.")
+            min=0, tooltip=tip("The time point to reconstruct. It follows the time slider.")
         )
-        self.summary, self.warnings = Note(), Note()
+        self.summary, self.warnings = MessageLabel(), MessageLabel()
         self._time_row = labelled({"Time point": self.time})
         self._pickers = {"Shots": self.shots, "Masks": self.masks, "Truth": self.truth}
         self.native = column(labelled(self._pickers), self.summary, self.warnings, self._time_row)
-        self.time.changed.connect(display.sources.set_time)
+        self.time.changed.connect(display.input_layers.set_time)
 
     def refresh(self) -> None:
         inputs = self._inputs
         for picker in self._pickers.values():
             picker.refresh()
         if inputs.problem is None:
-            self.summary.say(inputs.describe())
+            self.summary.show_message(inputs.describe())
         else:
             self.summary.fail(inputs.problem)
-        self.warnings.warn(inputs.remarks.warnings if inputs.remarks else ())
+        self.warnings.warn(inputs.diagnostics.warnings if inputs.diagnostics else ())
         count = inputs.selection.timeline.count if inputs.selection else 1
         show(self.time, max=count - 1, value=min(inputs.time, count - 1))
         self._time_row.setVisible(count > 1)
@@ -65,11 +129,11 @@ class MicroscopePanel:
 
     def __init__(self, display: Display, show_figure: Callable[[], object]) -> None:
         self._workspace, self._inputs = display.workspace, display.workspace.inputs
-        self.form, self.others, self._show_figure = Form(_MICROSCOPE), Note(), show_figure
+        self.form, self.others, self._show_figure = Form(_MICROSCOPE), MessageLabel(), show_figure
         self.calibrate = button(
             "Calibrate",
             self._calibrate,
-            "Align the masks to the shots, show how they lie, and keep that with the settings.",
+            "Register the masks to the shots, show an overlay, and keep the registration.",
         )
         self.native = folded("Microscope", self.calibrate, self.form, self.others)
         self.form.edited.connect(self._edited)
@@ -79,13 +143,46 @@ class MicroscopePanel:
         self.form.show(fields)
         has_data = self._inputs.picked["shots"] and self._inputs.picked["masks"]
         self.calibrate.enabled = bool(has_data) and not self._workspace.jobs.busy
-        self.others.say(self.form.describe_others(fields))
-        self.native.setText("Microscope" + f": {len(fields)} set" * bool(fields))
+        self.others.show_message(self.form.describe_others(fields))
+        self.native.setText(f"Microscope: {len(fields)} set" if fields else "Microscope")
 
     def _calibrate(self) -> None:
         self._show_figure()
-        self._workspace.rigging.start()
+        self._workspace.calibration.start()
 
     def _edited(self, changes: dict[str, Any]) -> None:
         dropped = {"calibration": None} if changes.get("align") is False else {}
         self._inputs.edit_microscope(**changes, **dropped)
+
+
+class PreviewPanel:
+    """A switch, the rectangle, and a range of shots."""
+
+    def __init__(self, display: Display) -> None:
+        self._inputs = display.workspace.inputs
+        self.enabled = widgets.CheckBox(
+            text="Only this region",
+            tooltip=tip("Work on a rectangle and a few shots, for a fast preview."),
+        )
+        self.draw = button(
+            "Rectangle", display.rectangle.draw, "Add a rectangle to move and resize."
+        )
+        self.first, self.last = widgets.SpinBox(min=0), widgets.SpinBox(min=0)
+        self.native = folded(
+            "Preview", row(self.enabled, self.draw), labelled({"Shots": row(self.first, self.last)})
+        )
+        self.enabled.changed.connect(display.rectangle.enable)
+        for control in (self.first, self.last):
+            control.changed.connect(self._edited)
+
+    def refresh(self) -> None:
+        preview, selection = self._inputs.preview, self._inputs.selection
+        show(self.enabled, value=preview.enabled)
+        self.native.setText("Preview: on" if preview.enabled else "Preview")
+        if selection is not None:
+            count = -(-selection.timeline.depth // selection.timeline.ratio)
+            for control, value in zip((self.first, self.last), preview.span(count), strict=True):
+                show(control, max=count - 1, value=value)
+
+    def _edited(self) -> None:
+        self._inputs.edit_preview(shots=(self.first.value, self.last.value))

@@ -14,7 +14,7 @@ from cslsm.denoisers.labels import SYMBOLS, labels_of
 from cslsm.denoisers.registry import canonical_name, denoiser_names, info_of, why_unavailable
 from cslsm.plugin.controls.basic import (
     LogSlider,
-    Note,
+    MessageLabel,
     button,
     column,
     combo,
@@ -25,7 +25,7 @@ from cslsm.plugin.controls.basic import (
     tip,
 )
 from cslsm.plugin.controls.forms import Form
-from cslsm.plugin.workspace.explorer import TUNE
+from cslsm.plugin.workspace.tasks.reconstruction import TUNE
 from cslsm.plugin.workspace.workspace import Workspace
 
 _RANGES = {"rho": (1e-4, 10), "lam": (1e-7, 1), "gamma": (1e-5, 10)}
@@ -44,26 +44,27 @@ _ADVANCED = {
 
 
 class ParameterPanel:
-    """The denoiser, and its three knobs under the names that suit it."""
+    """The denoiser, and ρ, λ and γ with that denoiser's labels."""
 
     def __init__(self, workspace: Workspace, start_strip: Callable[[str], None]) -> None:
         self._workspace, method = workspace, workspace.method
         self.denoiser = combo(
             [(info_of(name).label, name) for name in denoiser_names()],
-            "What a clean image looks like. Volumetric is the best for most specimens, and TV the "
-            "quickest. Choosing one loads its defaults.",
+            "The image prior. Volumetric is the best for most specimens, and TV the "
+            "fastest. Choosing one loads its defaults.",
         )
         self._grey_out_missing()
         self.model = combo(
             [(model.partition("-")[0], model) for model in MODELS[::-1]],
-            "The model. Axial also pulls each slice towards its neighbours.",
+            "The model. Axial couples each slice to its neighbours in Z.",
         )
+        self.model.min_width = 76  # or the row is wider than the dock beside the longest label
         self.sliders = {name: LogSlider(*ends) for name, ends in _RANGES.items()}
         self.strips = {
             name: button("⋯", partial(start_strip, name), f"Five values of {symbol}, side by side.")
             for name, symbol in SYMBOLS.items()
         }
-        self.sigma, self.verdict = Note(), Note()
+        self.sigma, self.summary = MessageLabel(), MessageLabel()
         self.sigma.setToolTip(tip("σ = √(λ / (ρ + 2γ)): the noise level given to the denoiser."))
         self.defaults = button("Defaults", method.reset, "Back to this denoiser's ρ, λ and γ.")
         self.defaults.max_width = 72
@@ -75,7 +76,7 @@ class ParameterPanel:
                 "σ": row(self.sigma, self.defaults),
             }
         )
-        self.native = column(self._form, self.verdict)
+        self.native = column(self._form, self.summary)
         self.denoiser.changed.connect(self._choose)
         self.model.changed.connect(lambda model: method.set_axial(model == MODELS[1]))
         for name, slider in self.sliders.items():
@@ -87,39 +88,42 @@ class ParameterPanel:
         if (name := method.fields["denoiser"]) not in self.denoiser.choices:
             with self.denoiser.changed.blocked():
                 self.denoiser.set_choice(name, name)
-        for path in method.adapted:
+        for path in method.fine_tuned:
             if path not in self.denoiser.choices:
                 with self.denoiser.changed.blocked():
-                    self.denoiser.set_choice(f"Volumetric: {_label_of(path, method.adapted)}", path)
+                    self.denoiser.set_choice(
+                        f"Volumetric: {_label_of(path, method.fine_tuned)}", path
+                    )
         weights = method.fields.get("weights")
-        is_adapted = name == "volumetric" and weights in method.adapted
-        show(self.denoiser, value=weights if is_adapted else name)
-        show(self.model, value=MODELS[method.axial])
+        is_fine_tuned = name == "volumetric" and weights in method.fine_tuned
+        show(self.denoiser, value=weights if is_fine_tuned else name)
+        show(self.model, value=MODELS[1] if method.axial else MODELS[0])
         can_start = workspace.inputs.selection is not None and not workspace.jobs.busy
-        for key, knob in labels_of(name)._asdict().items():
+        for key, parameter in labels_of(name)._asdict().items():
             self.sliders[key].show(method.fields[key])
             label = self.label(key)
-            label.setText(f"{SYMBOLS[key]} {knob.word}")
+            label.setText(f"{SYMBOLS[key]} {parameter.word}")
             for widget in (label, self.sliders[key].native):
-                widget.setToolTip(tip(knob.effect))
+                widget.setToolTip(tip(parameter.effect))
             self.strips[key].enabled = can_start
         self._rows["gamma"].setEnabled(method.axial)
         self._form.setEnabled(not workspace.jobs.doing(TUNE))
-        tuning = None if workspace.jobs.doing(TUNE) else workspace.explorer.tuning
-        self.verdict.say(tuning.summary() if tuning else None)
+        tuning = None if workspace.jobs.doing(TUNE) else workspace.reconstruction.tuning
+        self.summary.show_message(tuning.summary() if tuning else None)
         try:
             settings = method.settings().resolved()
             weights = settings.weights and Path(settings.weights).name
-            self.sigma.say(f"{settings.sigma:.3g}" + f", {weights} weights" * bool(weights))
+            sigma = f"{settings.sigma:.3g}"
+            self.sigma.show_message(f"{sigma}, {weights} weights" if weights else sigma)
         except InputError:
-            self.sigma.say("–")
+            self.sigma.show_message("–")
 
     def label(self, key: str) -> Any:
         return self._form.layout().labelForField(self._rows[key])
 
     def _choose(self, name: str) -> None:
         method = self._workspace.method
-        method.choose(*(("volumetric", name) if name in method.adapted else (name,)))
+        method.choose(*(("volumetric", name) if name in method.fine_tuned else (name,)))
 
     def _grey_out_missing(self) -> None:
         for index, name in enumerate(denoiser_names()):
@@ -133,7 +137,7 @@ class AdvancedPanel:
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace
-        self.form, self.others = Form(_ADVANCED), Note()
+        self.form, self.others = Form(_ADVANCED), MessageLabel()
         self.own = widgets.LineEdit(
             tooltip=tip("Your function f(slice, sigma). Press Enter to use it.")
         )
@@ -143,15 +147,17 @@ class AdvancedPanel:
         self.native = folded("Advanced", self.form, more, self.others)
         self.form.edited.connect(self._edited)
         self.own.native.returnPressed.connect(self._use_own)
-        self.trials.changed.connect(lambda count: setattr(workspace.explorer, "trials", count))
+        self.trials.changed.connect(
+            lambda count: setattr(workspace.reconstruction, "trials", count)
+        )
 
     def refresh(self) -> None:
         fields = self._workspace.method.fields
         names = [name for name in fields if name not in ("denoiser", "temporal", *SYMBOLS)]
         self.form.show(fields)
-        self.others.say(self.form.describe_others(names))
-        show(self.trials, value=self._workspace.explorer.trials)
-        self.native.setText("Advanced" + f": {len(names)} set" * bool(names))
+        self.others.show_message(self.form.describe_others(names))
+        show(self.trials, value=self._workspace.reconstruction.trials)
+        self.native.setText(f"Advanced: {len(names)} set" if names else "Advanced")
         self.native.setEnabled(not self._workspace.jobs.doing(TUNE))
 
     def _edited(self, changes: dict[str, Any]) -> None:

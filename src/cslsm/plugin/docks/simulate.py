@@ -6,27 +6,40 @@ from magicgui import widgets
 from napari import Viewer
 
 from cslsm._errors import InputError
+from cslsm.analysis.comparison.candidates import MODELS, curve_label, forecast, study_curves
 from cslsm.plugin.controls import dialogs
-from cslsm.plugin.controls.basic import Note, button, even_row, labelled, row, scrolling, show, tip
-from cslsm.plugin.controls.pickers import LayerPicker
+from cslsm.plugin.controls.basic import (
+    MessageLabel,
+    button,
+    column,
+    even_row,
+    labelled,
+    row,
+    scrolling,
+    show,
+    tip,
+)
+from cslsm.plugin.controls.comparison import ChoicePanel
+from cslsm.plugin.controls.inputs import LayerPicker
+from cslsm.plugin.controls.plots import Plot
+from cslsm.plugin.display.display import Display
 from cslsm.plugin.docks.dock import Dock
-from cslsm.plugin.docks.study import StudyPanel
 
 
 class SimulateWidget(Dock):
-    """The controls of the workspace's `Simulation`."""
+    """The controls of the workspace's `SimulationTask`."""
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         simulation = self.workspace.simulation
         self.volume = self.add(LayerPicker(self.display, "volume", "Any 3D image, or a 4D movie."))
-        self.study, self.summary = self.add(StudyPanel(self.display)), Note()
+        self.study, self.summary = self.add(StudyPanel(self.display)), MessageLabel()
         fields: dict[str, Any] = {
             "ratio": widgets.SpinBox(min=1, max=200, tooltip=tip("Slices coded into each shot.")),
             "open_fraction": widgets.FloatSpinBox(min=0.05, max=1, step=0.05),
             "cell": widgets.SpinBox(min=1, max=64, tooltip=tip("The side of a mask's cells.")),
             "photons": widgets.SpinBox(
-                max=10**6, step=100, tooltip=tip("From the brightest voxel. 0 gives no noise.")
+                max=10**6, step=100, tooltip=tip("At the brightest voxel. 0 gives no noise.")
             ),
             "read_noise": widgets.FloatSpinBox(max=100, step=0.5, tooltip=tip("In photons.")),
             "seed": widgets.SpinBox(max=10**6),
@@ -53,7 +66,7 @@ class SimulateWidget(Dock):
         controls = scrolling(labelled(form), buttons, self.summary, self.study)
         actions = even_row(self.study.run_button, self.stop_button, self.study.export_button)
         plots = dict.fromkeys(self.study.plots.values(), 1)
-        self.timeline_for({controls: 4, actions: 0, self.status.native: 0, **plots})
+        self.lay_out({controls: 4, actions: 0, self.status.native: 0, **plots})
 
     def refresh(self) -> None:
         super().refresh()
@@ -63,7 +76,7 @@ class SimulateWidget(Dock):
         self.fields["read_noise"].enabled = bool(simulation.experiment.photons)
         can_start = simulation.volume is not None and not self.busy
         try:
-            self.summary.say(simulation.describe())
+            self.summary.show_message(simulation.describe())
         except InputError as error:
             self.summary.fail(error)
             can_start = self.study.run_button.enabled = False
@@ -76,3 +89,58 @@ class SimulateWidget(Dock):
     def _ask_for_masks(self) -> None:
         if folder := dialogs.ask_to_open(self, "Write the masks to", None):
             self.workspace.simulation.export_masks(folder)
+
+
+class StudyPanel:
+    """The ratios and denoisers to try, and plots of their quality."""
+
+    def __init__(self, display: Display) -> None:
+        self._jobs, self._simulation = display.workspace.jobs, display.workspace.simulation
+        simulation, viewer = self._simulation, display.viewer
+        self.ratios, self.notes = widgets.LineEdit(), MessageLabel()
+        self.choices = ChoicePanel(simulation.choices, simulation.edit)
+        self.plots = {"psnr": Plot(viewer, 120), "ssim": Plot(viewer, 120, legend=True)}
+        self.run_button = button("Study", simulation.study, "Plot the quality against R.")
+        self.export_button = button("Export…", self._ask_to_export)
+        self.native = column(labelled({"Study of R at": self.ratios}), self.choices, self.notes)
+        self._drawn: object = None
+        self.ratios.changed.connect(self._ratios_edited)
+
+    def refresh(self) -> None:
+        simulation, volume = self._simulation, self._simulation.volume
+        show(self.ratios, value=simulation.ratios)
+        self.choices.refresh()
+        if simulation.rows is not self._drawn:
+            self._draw(simulation.rows)
+        self.export_button.enabled = bool(simulation.rows) and not self._jobs.busy
+        try:
+            ratios, tried = simulation.plan()
+        except InputError as error:
+            self.notes.fail(error)
+            self.run_button.enabled = False
+        else:
+            slow = forecast(len(ratios) * tried, volume.data.shape) if volume else None
+            self.notes.warn([slow, *simulation.failures])
+            self.run_button.enabled = volume is not None and not self._jobs.busy
+
+    def _ratios_edited(self, text: str) -> None:
+        self._simulation.ratios = text
+        self._simulation.changed.emit()
+
+    def _draw(self, rows: list[dict[str, Any]]) -> None:
+        self._drawn, curves = rows, study_curves(rows)
+        denoisers = list(dict.fromkeys(denoiser for denoiser, _ in curves))
+        styles = {
+            curve_label(curve[0]): (denoisers.index(denoiser), "--" if model == MODELS[0] else "-")
+            for (denoiser, model), curve in curves.items()
+        }
+        for key, title in (("psnr", "PSNR (dB)"), ("ssim", "SSIM")):
+            lines = {
+                curve_label(c[0]): ([r["ratio"] for r in c], [r[key] for r in c])
+                for c in curves.values()
+            }
+            self.plots[key].draw(lines, "Compression ratio R", title, styles=styles)
+
+    def _ask_to_export(self) -> None:
+        if answer := dialogs.ask_to_save(self.native, "Export the study", "study", dialogs.EXPORTS):
+            self._simulation.export_study(*answer)

@@ -1,0 +1,193 @@
+"""The picked data, its microscope settings, and the preview region."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from psygnal import Signal
+
+from cslsm._errors import InputError, by
+from cslsm.acquisition.masks import reject_swapped
+from cslsm.acquisition.microscope import Microscope
+from cslsm.acquisition.timing import Region, timeline_for
+from cslsm.plugin.workspace.state.geometry import pixel_box
+from cslsm.plugin.workspace.state.selection import InputDiagnostics, InputStack, Selection
+
+_SIDE, _SHOTS = 128, 4  # small enough to follow a slider interactively
+_LEAST_SIDE = 8
+
+ROLES = ("shots", "masks", "truth")
+_SIZES = ("voxel_size", "volume_rate")
+
+
+@dataclass(frozen=True)
+class PreviewRegion:
+    """A rectangle and a range of shots. Unset fields default to the middle of the volume."""
+
+    enabled: bool = False
+    shots: tuple[int, int] | None = None
+    """The first and the last."""
+    points: tuple[tuple[float, ...], ...] | None = None
+    """(y, x) in the pixels of the shots. The rectangle is their bounding box."""
+
+    def span(self, count: int) -> tuple[int, int]:
+        """Return the first and the last, of `count` shots."""
+        middle = max(0, (count - _SHOTS) // 2)
+        first, last = self.shots or (middle, middle + _SHOTS - 1)
+        return min(first, count - 1), min(last, count - 1)
+
+    def corners(self, frame: tuple[int, ...]) -> np.ndarray:
+        """Return the points, or two corners in the middle of a `frame`."""
+        if self.points is not None:
+            return np.array(self.points)
+        side = np.clip(np.array(frame) * 2 // 3, _LEAST_SIDE, _SIDE)
+        corner = (frame - side) // 2 - 0.5
+        return np.array([corner, corner + side])
+
+    def region(self, shape: tuple[int, ...], ratio: int) -> Region:
+        """Return the region within a volume of `shape`, whether or not it is enabled."""
+        first, last = sorted(self.span(-(-shape[0] // ratio)))
+        y, x = pixel_box(self.corners(shape[1:]), shape[1:])
+        if min(y.stop - y.start, x.stop - x.start) < _LEAST_SIDE:
+            raise InputError("The preview rectangle must cover at least 8×8 pixels of the shots.")
+        return Region(slice(first * ratio, (last + 1) * ratio), y, x)
+
+
+class InputState:
+    """After any change, either `selection` is ready, or `problem` holds the error."""
+
+    changed = Signal()
+    """The selection has changed."""
+    updated = Signal()
+    """Anything has changed, including the diagnostics."""
+
+    def __init__(self) -> None:
+        self.picked: dict[str, InputStack | None] = dict.fromkeys(ROLES)
+        self.microscope: dict[str, Any] = {}
+        """The fields of `Microscope` that are set for these shots, as they were typed."""
+        self.time, self.preview = 0, PreviewRegion()
+        self.selection: Selection | None = None
+        self.problem: InputError | None = None
+        self.diagnostics: InputDiagnostics | None = None
+        self._microscopes: dict[object, dict[str, Any]] = {}
+        self._user_microscope: dict[str, Any] = {}
+        self._cache: tuple[object, dict[str, Any]] = None, {}
+
+    def pick(self, **picked: InputStack | None) -> None:
+        """Set the shots, masks or truth."""
+        old, new = self.picked["shots"], picked.get("shots", self.picked["shots"])
+        self.picked |= picked
+        if (new and new.key) != (old and old.key):
+            self._switch_shots(new)
+        self._update()
+
+    def edit_microscope(self, **changes: Any) -> None:
+        """Change some fields. None unsets one."""
+        fields = (self.microscope | changes).items()
+        defaults = Microscope.model_fields
+        self.microscope = {k: v for k, v in fields if v is not None and v != defaults[k].default}
+        shots = self.picked["shots"]
+        if shots is not None:
+            self._microscopes[shots.key] = self.microscope
+        if shots is None or shots.microscope is None:
+            self._user_microscope = self.microscope
+        self._update()
+
+    def load_microscope(self, microscope: Microscope) -> None:
+        """Take every field from a file, except sizes that the data's metadata gives."""
+        fields, shots = dict(microscope), self.picked["shots"]
+        if shots is None or shots.geometry.voxel_size:
+            fields |= dict.fromkeys(_SIZES)
+        self.edit_microscope(**fields)
+
+    def set_time(self, time: int) -> None:
+        if time != self.time:
+            self.time = time
+            self._update()
+
+    def edit_preview(self, **changes: Any) -> None:
+        if (preview := replace(self.preview, **changes)) != self.preview:
+            self.preview = preview
+            self._update()
+
+    def fresh_selection(self) -> Selection | None:
+        """Return the selection, to be calibrated anew: pixels may have been edited in place."""
+        self._cache[1].clear()
+        return self.selection
+
+    def receiver(self, receive: Callable[[Any], object]) -> Callable[[Any], None]:
+        """Wrap a job's receiver, so that any `InputDiagnostics` is stored here instead."""
+
+        def receive_any(value: object) -> None:
+            if not isinstance(value, InputDiagnostics):
+                receive(value)
+            elif self.selection is not None and value.selection.cache is self.selection.cache:
+                self.diagnostics = value
+                self.updated.emit()
+
+        return receive_any
+
+    def describe(self) -> str:
+        """Return a summary of the data and of its calibration."""
+        if (selection := self.selection) is None:
+            return "Pick or open the shots and masks, or try File ▸ Open Sample ▸ CS-LSM."
+        extent = selection.extent
+        text = selection.timeline.describe()
+        if extent.is_crop:
+            text += f"; preview {by(extent.shape)}"
+        findings = self.diagnostics.calibration.findings if self.diagnostics else ()
+        return " ".join([f"{text}.", *findings]) if findings else text
+
+    def _switch_shots(self, shots: InputStack | None) -> None:
+        """Switch to these shots' microscope settings. Only the user's own carry over."""
+        self.time, self.preview = 0, replace(self.preview, shots=None)
+        if shots is None:
+            self.microscope = self._user_microscope
+        elif shots.microscope is not None:
+            self.microscope = self._microscopes.setdefault(shots.key, dict(shots.microscope))
+        else:
+            if any(fields is self._user_microscope for fields in self._microscopes.values()):
+                self._user_microscope = {
+                    k: v for k, v in self._user_microscope.items() if k not in _SIZES
+                }
+            self.microscope = self._microscopes.setdefault(shots.key, self._user_microscope)
+
+    def _update(self) -> None:
+        before, self.selection, self.problem = self.selection, None, None
+        shots, masks, truth = self.picked.values()
+        try:
+            if shots is not None and masks is not None:
+                self.selection = self._select(shots, masks, truth)
+        except InputError as error:
+            self.problem = error
+        if self.selection is None or before is None or self.selection.cache is not before.cache:
+            self.diagnostics = None
+        if self.selection != before:
+            self.changed.emit()
+        self.updated.emit()
+
+    def _select(self, shots: InputStack, masks: InputStack, truth: InputStack | None) -> Selection:
+        if shots.key == masks.key:
+            raise InputError("The shots and the masks are the same layer.")
+        microscope = Microscope(**self.microscope)
+        timeline = timeline_for(shots.data.shape, masks.data.shape, microscope)
+        shape = timeline.depth, *shots.data.shape[-2:]
+        if truth is not None:
+            _check_truth(tuple(truth.data.shape), shape, timeline.count)
+        key = microscope, [each and each.origin for each in (shots, masks, truth)]
+        if key != self._cache[0]:
+            if isinstance(shots.data, np.ndarray) and isinstance(masks.data, np.ndarray):
+                reject_swapped(shots.data, masks.data)
+            self._cache = key, {}
+        self.time = min(self.time, timeline.count - 1)
+        whole = shots.geometry.stretched(1 / timeline.ratio).with_sizes(microscope)
+        region = self.preview.region(shape, timeline.ratio) if self.preview.enabled else Region()
+        return Selection(shots, masks, truth, timeline, self.time, region, whole, self._cache[1])
+
+
+def _check_truth(found: tuple[int, ...], shape: tuple[int, ...], count: int) -> None:
+    if found[-3:] != shape or len(found) > 4:
+        raise InputError(f"The truth is {by(found)}, but the volume will be {by(shape)}.")
+    if len(found) == 4 and found[0] < count:
+        raise InputError(f"The truth has {found[0]} time points, but the shots have {count}.")

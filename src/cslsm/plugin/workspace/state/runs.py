@@ -1,0 +1,219 @@
+"""Results as immutable records. Layers, Save, Keep and Compare all read these."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from psygnal import Signal
+
+from cslsm._errors import by
+from cslsm._types import Floats
+from cslsm.analysis.plotting.views import contrast_limits
+from cslsm.plugin.workspace.state.geometry import Geometry
+from cslsm.solver.settings import Settings, title_of
+
+if TYPE_CHECKING:
+    from cslsm.solver.result import Iteration, Result
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Which voxels of which data a volume holds."""
+
+    origin: object
+    """Identifies the shots. A result from a file has none."""
+    time: int | None
+    """The time point, or the first of several, if the shots are a recording."""
+    corner: tuple[int, ...]
+    shape: tuple[int, ...]
+    whole_shape: tuple[int, ...]
+    whole: Geometry
+    masks: object = None
+    """As `origin`, for the masks."""
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.whole.shifted(self.corner, self.time or 0)
+
+    @property
+    def is_crop(self) -> bool:
+        return self.shape != self.whole_shape
+
+    def same_volume(self, other: "Extent") -> bool:
+        """Return whether both are parts of one volume."""
+        return all(
+            getattr(self, key) == getattr(other, key) for key in ("origin", "time", "whole_shape")
+        )
+
+    def overlap(self, other: "Extent") -> "Extent | None":
+        """Return the voxels that both hold, if there are any."""
+        low = np.maximum(self.corner, other.corner)
+        size = np.minimum(np.add(self.corner, self.shape), np.add(other.corner, other.shape)) - low
+        if not self.same_volume(other) or size.min() < 1:
+            return None
+        return replace(self, corner=tuple(low.tolist()), shape=tuple(size.tolist()))
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A reconstructed volume, with its settings, extent and history."""
+
+    name: str
+    volume: Any = field(repr=False)
+    """(Z, Y, X) and read-only. From a file it is lazy, and of a recording (T, Z, Y, X)."""
+    settings: Settings
+    extent: Extent
+    history: tuple["Iteration", ...] = field(default=(), repr=False)
+    truth: Floats | None = field(default=None, repr=False)
+    """Of the same voxels, in the same units."""
+    caveat: str = ""
+    """Why its settings would not reproduce this volume, if they would not."""
+    path: Path | None = None
+    """The file that holds it."""
+    requested: Settings | None = field(default=None, repr=False)
+    """The controls' settings, before the run filled in the rest."""
+    uncoupled: "Run | None" = field(default=None, repr=False)
+    """With temporal coupling, the same run without it."""
+
+    @classmethod
+    def of(cls, result: "Result", extent: Extent, truth: Floats | None, caveat: str = "") -> "Run":
+        result.volume.flags.writeable = False
+        settings = result.settings
+        return cls(
+            title_of(settings), result.volume, settings, extent, result.history, truth, caveat
+        )
+
+    @cached_property
+    def projection(self) -> tuple[Floats, tuple[float, float]]:
+        """The MIP along z, and contrast limits that suit both it and the volume."""
+        mip = self.volume.max(axis=0)
+        return mip, contrast_limits(self.volume, mip)
+
+    def prepared(self) -> "Run":
+        """Compute the projection now, in the worker, to spare the main thread."""
+        _ = self.projection
+        return self
+
+    @property
+    def is_recording(self) -> bool:
+        return bool(self.volume.ndim == 4)
+
+    @property
+    def label(self) -> str:
+        """Its name, marked if it is a preview or a single time point."""
+        label = f"{self.name} preview" if self.extent.is_crop else self.name
+        if self.extent.time is not None and not self.is_recording:
+            label += f", t = {self.extent.time}"
+        return label
+
+    @property
+    def parameters(self) -> str:
+        return "ρ={:.3g} λ={:.3g} γ={:.3g}".format(*self.settings.parameters)
+
+    def describe(self) -> str:
+        """Return its name, parameters, extent and any caveat."""
+        extent, parts = self.extent, [self.name, self.parameters]
+        if self.is_recording:
+            parts.append(f"{len(self.volume)} time points")
+        elif extent.time is not None:
+            parts.append(f"time point {extent.time}")
+        if extent.is_crop:
+            parts.append(f"a crop of {by(extent.shape)} from {by(extent.whole_shape)}")
+        return ", ".join(filter(None, [*parts, self.caveat]))
+
+    def located_in(self, other: Extent) -> "Run":
+        """Return it as a part of `other`'s volume, if it came from a file and could be one."""
+        extent = self.extent
+        if extent.origin is not None or self.is_recording or extent.time not in (None, other.time):
+            return self
+        corner = np.zeros(3, int)
+        if extent.shape != other.whole_shape:
+            own, whole = extent.geometry, other.whole
+            sizes = [np.array(each.voxel_size or (1, 1, 1)) for each in (own, whole)]
+            corner = np.rint(np.subtract(own.offset, whole.offset) / sizes[1]).astype(int)
+            inside = corner.min() >= 0 and (corner + extent.shape <= other.whole_shape).all()
+            if not (inside and np.allclose(sizes[0], sizes[1])):
+                return self
+        return replace(
+            self, extent=replace(other, corner=tuple(corner.tolist()), shape=extent.shape)
+        )
+
+    def cropped(self, part: Extent) -> "Run":
+        """Return the run cropped to a part of its extent."""
+        starts = np.subtract(part.corner, self.extent.corner).tolist()
+        block = tuple(slice(at, at + size) for at, size in zip(starts, part.shape, strict=True))
+        truth = None if self.truth is None else self.truth[block]
+        return replace(self, volume=self.volume[block], truth=truth, extent=part)
+
+
+class RunState:
+    """The current run, and those that were kept."""
+
+    changed = Signal()
+
+    def __init__(self) -> None:
+        self.current: Run | None = None
+        self.overview: Run | None = None
+        """The last whole volume, to show around a preview."""
+        self.kept: list[Run] = []
+        self._kept_so_far = 0
+
+    def show(self, run: Run | None) -> None:
+        """Make a run the current one."""
+        self.current = run
+        if run is None or run.is_recording:
+            self.overview = None
+        elif not run.extent.is_crop:
+            self.overview = replace(run, name=f"earlier {run.name}")
+        elif not self.has_overview(run.extent):
+            self.overview = None
+        self.changed.emit()
+
+    def has_overview(self, extent: Extent) -> bool:
+        return self.overview is not None and self.overview.extent.same_volume(extent)
+
+    def set_overview(self, run: Run) -> None:
+        self.overview = run
+        self.changed.emit()
+
+    def can_keep(self, run: Run | None) -> bool:
+        is_new = run is not None and all(run.volume is not kept.volume for kept in self.kept)
+        return is_new and run is not None and run.path is None
+
+    def keep(self, run: Run) -> Run:
+        """Keep a run under a unique name, for later comparisons."""
+        self._kept_so_far += 1
+        self.add(kept := replace(run, name=f"Kept {self._kept_so_far}: {title_of(run.settings)}"))
+        return kept
+
+    def add(self, run: Run) -> None:
+        self.kept.append(run)
+        self.changed.emit()
+
+    def discard(self, run: Run) -> None:
+        if run in self.kept:
+            self.kept.remove(run)
+            self.changed.emit()
+
+    def relocate(self, extent: Extent) -> None:
+        """Update the runs of these shots after a change of voxel size or offset."""
+
+        def moved(run: Run) -> Run:
+            old = run.extent
+            if old.origin != extent.origin or old.whole == extent.whole or run.path:
+                return run
+            if old.whole_shape != extent.whole_shape:
+                return run
+            settings = run.settings.replace(**extent.whole.sizes)
+            requested = run.requested and run.requested.replace(**extent.whole.sizes)
+            return replace(
+                run, settings=settings, requested=requested, extent=replace(old, whole=extent.whole)
+            )
+
+        before = self.current, self.overview, self.kept
+        self.current, self.overview = (run and moved(run) for run in before[:2])
+        self.kept = list(map(moved, self.kept))
+        if before != (self.current, self.overview, self.kept):
+            self.changed.emit()

@@ -1,0 +1,123 @@
+"""Files from the workspace: volumes, movies, reports and settings."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from cslsm._errors import InputError
+from cslsm.plugin.workspace.state.geometry import Geometry
+from cslsm.plugin.workspace.state.jobs import Job, JobRunner, Status
+from cslsm.plugin.workspace.state.runs import Run
+from cslsm.plugin.workspace.state.shared import WorkspaceState
+from cslsm.solver.settings import Settings
+
+_FPS = 10
+
+
+def write_run(run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None:
+    """Write a run with the voxel size and offset of `geometry`, which its layer now has."""
+    from cslsm.io.movies import require_finished
+    from cslsm.io.results import write_volume
+    from cslsm.io.store import Store
+
+    if run.path is not None and run.path.is_dir():
+        require_finished(Store(run.path))
+    sizes = geometry.sizes if run.is_recording else {"voxel_size": geometry.voxel_size}
+    write_volume(
+        path,
+        run.volume,
+        run.settings.replace(**sizes),
+        overwrite=overwrite,
+        offset=geometry.offset,
+        time=run.extent.time,
+    )
+
+
+def save_run(jobs: JobRunner, run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None:
+    def work(job: Job) -> str:
+        write_run(run, geometry, path, overwrite)
+        return f"Saved {path.name}: {run.describe()}."
+
+    jobs.start("save", work, message="Saving…")
+
+
+def save_movie(
+    jobs: JobRunner,
+    source: Path,
+    geometry: Geometry,
+    depth: int | None,
+    limits: tuple[float, float],
+    path: Path,
+    overwrite: bool,
+) -> None:
+    """Write the MIP of a saved recording, or its slice `depth`, as MP4 or GIF."""
+
+    def work(job: Job) -> str:
+        from cslsm.analysis.plotting.movie import movie_frames
+        from cslsm.io.movies import open_series, write_movie
+
+        def progress(done: int, total: int) -> None:
+            job.checkpoint()
+            job.report_latest(Status("Drawing…", done, total))
+
+        size, rate = geometry.voxel_size, geometry.rate
+        series = open_series(source, depth)
+        series = series._replace(pixel_size=size and size[1:], interval=rate and 1 / rate)
+        write_movie(path, movie_frames(series, limits, progress), _FPS, overwrite=overwrite)
+        shown = "the MIP" if depth is None else f"slice {depth}"
+        return f"Saved {path.name}: {series.length} frames of {shown} of {source.name}."
+
+    jobs.start("movie", work, message="Drawing…")
+
+
+def export_report(
+    jobs: JobRunner,
+    path: Path,
+    overwrite: bool,
+    rows: list[dict[str, Any]],
+    figure: Callable[[], Any],
+) -> None:
+    """Write `rows` if `path` ends in .csv, and otherwise what `figure` draws."""
+
+    def work(job: Job) -> str:
+        from cslsm.io.exports import write_figure, write_table
+
+        if path.suffix.lower() == ".csv":
+            write_table(path, rows, overwrite=overwrite)
+        else:
+            write_figure(path, figure(), overwrite=overwrite)
+        return f"Saved {path.name}."
+
+    jobs.start("export", work, message="Exporting…")
+
+
+def save_settings(state: WorkspaceState, path: Path, overwrite: bool) -> None:
+    from cslsm.io import settings_files
+
+    try:
+        # The voxel size of these layers is left to the next data's own file.
+        settings = Settings(**state.inputs.microscope, **state.method.chosen)
+        settings_files.save_settings(settings, path, overwrite=overwrite)
+        state.jobs.show_message(f"Saved {path.name}.")
+    except (InputError, OSError) as error:
+        state.jobs.fail(error)
+
+
+def load_settings(state: WorkspaceState, source: Path | Run) -> None:
+    """Take the settings of a file or a run. A file cannot load a denoiser of its own choice."""
+    from cslsm.io.settings_files import check_trusted, read_settings
+
+    try:
+        settings = source.settings if isinstance(source, Run) else read_settings(source)
+        from_a_file = not isinstance(source, Run) or source.path is not None
+        if from_a_file and settings.denoiser != state.method.fields["denoiser"]:
+            check_trusted(settings, source.name)
+        settings.resolved()
+    except (InputError, OSError) as error:
+        state.jobs.fail(error)
+        return
+    with state.method.changed.paused():  # so that no run starts with half of them
+        state.method.load(settings)
+        state.inputs.load_microscope(settings.microscope)
+    if not state.jobs.busy:
+        state.jobs.show_message(f"Loaded the settings of {source.name}.")

@@ -1,0 +1,96 @@
+"""Assessment, calibration, fine-tuning and temporal coupling, from the window."""
+
+import numpy as np
+import pytest
+from napari.utils._test_utils import read_only_mouse_event
+from napari.utils.interactions import mouse_press_callbacks
+
+import cslsm
+from cslsm.plugin.display.layers import run_of
+from cslsm.training import datasets, finetune, validation
+
+
+@pytest.fixture
+def dock(open_dock):
+    dock = open_dock("Reconstruct")
+    dock.workspace.method.edit(denoiser="tv", max_iter=10)
+    return dock
+
+
+def test_an_assessment_shows_its_probes_and_is_cleared_when_settings_change(
+    dock, viewer, finish, answer, tmp_path, shots, masks
+):
+    finish(dock, dock.assessment.assess)
+    expected = cslsm.assess(shots, masks, dock.workspace.settings(), voxel_size=(1.4, 0.5, 0.5))
+    assert expected.summary() in dock.assessment.summary.text()
+    recovered = viewer.layers["Probes, recovered"]
+    np.testing.assert_array_equal(recovered.data, expected.crops[0].injections[None].response)
+    np.testing.assert_allclose(recovered.extent.world, viewer.layers["truth"].extent.world)
+
+    dock.assessment.here.native.click()
+    click = read_only_mouse_event(
+        type="mouse_press", position=viewer.layers["truth"].data_to_world((9, 20, 31))
+    )
+    mouse_press_callbacks(viewer, click)
+    finish(dock)
+    assert "(9, 20, 31)" in dock.assessment.summary.text()
+    injected = viewer.layers["Probes, injected"]
+    peak = injected.data_to_world(np.unravel_index(injected.data.argmax(), injected.data.shape))
+    np.testing.assert_allclose(peak, click.position)
+
+    path = answer(tmp_path / "report.html")
+    finish(dock, dock.assessment.report)
+    assert f"{expected.kept:.0%}" in path.read_text("utf-8")
+    dock.workspace.method.edit(lam=0.01)
+    assert not dock.assessment.summary.text()
+    assert "Probes, injected" not in viewer.layers
+
+
+def test_calibrate_draws_an_overlay_and_stores_the_registration(dock, viewer, finish, truth, masks):
+    viewer.layers["shots"].data = cslsm.simulate(truth, np.roll(masks, (3, -2), (1, 2)))
+    finish(dock)
+    finish(dock, dock.microscope.calibrate)
+    assert "+3.00" in dock.workspace.settings().calibration.describe()
+    assert dock.workspace.figure.png.startswith(b"\x89PNG")
+
+
+def test_fine_tuned_weights_join_the_list_of_denoisers(
+    dock, viewer, finish, answer, tmp_path, monkeypatch, qtbot
+):
+    monkeypatch.setattr(datasets, "_TESTS", 1)
+    monkeypatch.setattr(finetune, "_CLEAR_GAIN", 0)
+    scores = iter(range(10**6))
+    marks = validation.Validation.marks
+    monkeypatch.setattr(
+        validation.Validation,
+        "marks",
+        lambda *a: marks(*a)._replace(psnr=next(scores), peak_recovery=1),
+    )
+    monkeypatch.setattr(finetune, "_LONGEST_WAIT", 0.1)
+    viewer.add_image(cslsm.heart_phantom((10, 40, 96)), name="stack", units=("um",) * 3)
+    path = answer(tmp_path / "mine.safetensors")
+    finish(dock)
+    dock.fine_tuning.start.native.click()
+    qtbot.waitUntil(
+        lambda: bool(dock.workspace.method.fine_tuned) or not dock.busy, timeout=120_000
+    )
+    finish(dock, dock.stop_button)
+    chooser = dock.parameters.denoiser.native
+    chooser.setCurrentIndex(next(n for n in range(99) if "mine" in chooser.itemText(n)))
+    finish(dock, dock.run_button)
+    assert dock.workspace.runs.current.settings.weights == str(path)
+
+
+def test_a_time_point_is_previewed_with_its_neighbours_as_it_will_be_stored(
+    display, truth, masks, tmp_path
+):
+    movie = cslsm.simulate(np.array([truth] * 3), masks, photons=50, read_noise=2)
+    display.viewer.layers.remove("truth")
+    display.viewer.layers.remove("shots")
+    display.viewer.add_image(movie, name="shots")
+    display.input_layers.set_time(1)
+    display.workspace.method.edit(temporal=1)
+    run = run_of(display.run())
+    stored = cslsm.reconstruct_recording(movie, masks, tmp_path / "a.zarr", run.settings)
+    np.testing.assert_array_equal(run.volume, stored[1])
+    assert cslsm.psnr(truth, run.volume) > cslsm.psnr(truth, run.uncoupled.volume) + 0.3
