@@ -1,4 +1,4 @@
-"""The errors and warnings of the package, and how they are put to a user."""
+"""The package's errors and warnings, and helpers that format messages."""
 
 import difflib
 from collections.abc import Iterable
@@ -9,11 +9,17 @@ class InputError(ValueError):
 
 
 class DivergenceError(InputError):
-    """The iteration blew up with these settings."""
+    """The iteration diverged with these settings."""
 
 
 class AcquisitionWarning(UserWarning):
     """The data can be reconstructed, but something about it will harm the result."""
+
+
+def check_seed(seed: int) -> None:
+    """Raise an `InputError` unless `seed` fits in 32 unsigned bits, as Optuna requires."""
+    if not 0 <= seed < 2**32:
+        raise InputError(f"The seed must be from 0 to 2³² − 1, not {seed}.")
 
 
 def explain(error: BaseException) -> str:
@@ -28,6 +34,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f" Did you mean {matches[0]!r}?" if matches else ""
 
 
+def plural(count: int, noun: str) -> str:
+    """Return "1 frame" or "2 frames"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def by(shape: Iterable[object]) -> str:
-    """Spell a shape as 120×200×200."""
+    """Format a shape as 120×200×200."""
     return "×".join(map(str, shape)) or "a single number"

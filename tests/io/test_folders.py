@@ -112,7 +112,7 @@ def test_ome_files_with_channels_of_their_own_are_all_read(reads_as, refused, fr
         ("a0 a1 a2 a3 a04 a4", "same number", 6),
     ],
 )
-def test_doubtful_numbering_gets_a_warning(reads_as, frames, names, message, kept):
+def test_irregular_numbering_gets_a_warning(reads_as, frames, names, message, kept):
     fill(names.split(), frames)
     with pytest.warns(cslsm.AcquisitionWarning, match=message):
         reads_as("run", frames[:kept])

@@ -15,15 +15,15 @@ from cslsm._arrays import load
 from cslsm._errors import InputError, by
 from cslsm.io.formats.problems import (
     AmbiguousError,
-    caution,
     reading,
     require_few_frames,
-    require_room,
+    require_memory_for,
+    warn_about_file,
 )
 from cslsm.io.formats.source import Index, Source
 from cslsm.io.names import PICKS
 
-_BYTES_KEPT = 2**28
+_CACHE_BYTES = 2**28
 """The most that is read at once, or kept for the next read, of a file whose chunks span frames."""
 _BIT_PLANES = " If it is masks for a DMD, packed as bit planes, save each as an image of its own."
 
@@ -55,7 +55,9 @@ def arrange(file: Path, source: Source, picks: Mapping[str, str]) -> da.Array:
         source = replace(source, axes="YX".rjust(len(source.shape), "Q"))
     sizes = list(zip(source.axes, source.shape, strict=True))
     require_few_frames(file, tuple(size for axis, size in sizes if axis not in "YX"))
-    require_room(file, tuple(size for axis, size in sizes if axis in "YXS"), source.dtype.itemsize)
+    require_memory_for(
+        file, tuple(size for axis, size in sizes if axis in "YXS"), source.dtype.itemsize
+    )
     source.check()
 
     frames = _frames(file, source, "channel" in picks)
@@ -77,7 +79,7 @@ def _lazily(file: Path, source: Source) -> da.Array:
         while (
             axis not in "YXS"
             and block[number] > 1
-            and math.prod(block) * dtype.itemsize > _BYTES_KEPT
+            and math.prod(block) * dtype.itemsize > _CACHE_BYTES
         ):
             block[number] = -(-block[number] // 2)
 
@@ -93,7 +95,7 @@ def _lazily(file: Path, source: Source) -> da.Array:
     spans_frames = any(
         n > 1 for axis, n in zip(source.axes, block, strict=True) if axis not in "YXS"
     )
-    kept = max(1, _BYTES_KEPT // (math.prod(block) * dtype.itemsize)) if spans_frames else 0
+    kept = max(1, _CACHE_BYTES // (math.prod(block) * dtype.itemsize)) if spans_frames else 0
     cached = functools.lru_cache(kept)(read)
     return da.map_blocks(
         lambda block_id: cached(block_id),
@@ -177,7 +179,7 @@ def _whole_part(file: Path, frames: _Frames) -> Any:
             f"lacks that at {np.argwhere(~box)[0].tolist()}."
         )
     data = frames.data[(slice(0, kept), *map(slice, box.shape[1:]))]
-    caution(
+    warn_about_file(
         f"{file} holds {count} of {stored.size} frames, as if the acquisition stopped early. "
         f"What is complete is read: {by(data.shape)}."
     )

@@ -93,7 +93,7 @@ def claiming(path: StrPath) -> Iterator[None]:
 
 @contextlib.contextmanager
 def writing(target: Path) -> Iterator[None]:
-    """Name a lack of room as the cause of a failed write, and the target that it hit."""
+    """Name a full disk as the cause of a failed write, and the target that it hit."""
     try:
         yield
     except OSError as error:

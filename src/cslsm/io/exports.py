@@ -1,23 +1,17 @@
-"""Tables for spreadsheets, figures for papers, masks for a DMD, and plain OME images."""
+"""Exporting CSV tables, HTML pages, figures, DMD masks, and images that are not results."""
 
 import csv
-import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
-import zarr
 from PIL import Image
 
-from cslsm._arrays import load
 from cslsm._errors import InputError, by
 from cslsm._types import StrPath
+from cslsm.io import ome
 from cslsm.io.atomic import check_writable, replacing
-
-_OME_TYPES = {"bool": "u1", "float16": "f4"}
-_OME_AXES = {"T": ("time", "second"), "C": ("channel", "")}
 
 
 def write_table(path: StrPath, rows: Sequence[Mapping[str, object]], *, overwrite: bool) -> None:
@@ -25,7 +19,9 @@ def write_table(path: StrPath, rows: Sequence[Mapping[str, object]], *, overwrit
     with replacing(path, overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, list(rows[0]))
         writer.writeheader()
-        writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
+        writer.writerows(
+            {key: _escape_formula(value) for key, value in row.items()} for row in rows
+        )
 
 
 def write_text(path: StrPath, text: str, *, overwrite: bool) -> None:
@@ -67,7 +63,7 @@ def write_image(
     path: StrPath,
     data: Any,
     axes: str,
-    steps: Mapping[str, float | None],
+    steps: ome.Steps,
     origin: Mapping[str, float],
     *,
     overwrite: bool,
@@ -80,67 +76,13 @@ def write_image(
     if len(axes) != len(data.shape) or data.dtype.kind not in "buif":
         raise InputError(f"OME cannot hold an image of {by(data.shape)} and {data.dtype}.")
     with replacing(path, overwrite) as draft:
-        write = _write_zarr if draft.suffix.lower() == ".zarr" else _write_tiff
-        write(draft, data, axes, steps, origin)
+        if draft.suffix.lower() == ".zarr":
+            ome.write_array_as_zarr(draft, data, axes, steps, origin)
+        else:
+            ome.write_array_as_tiff(draft, data, axes, steps)
 
 
-def _write_tiff(
-    path: Path, data: Any, axes: str, steps: Mapping[str, float | None], origin: Mapping[str, float]
-) -> None:
-    dtype = np.dtype(_OME_TYPES.get(data.dtype.name, data.dtype.name))
-    if data.dtype.kind in "iu" and data.dtype.itemsize == 8:
-        largest = max(-int(load(data.min())), int(load(data.max())))
-        if largest > 2**53:
-            raise InputError("OME-TIFF has no 64-bit integers. Save this layer as .ome.zarr.")
-        dtype = np.dtype("i4" if largest < 2**31 else "f8")
-    leading = data.shape[: axes.index("Y")]
-    metadata = {f"PhysicalSize{axis}": steps.get(axis) for axis in "ZYX" if axis in axes}
-    metadata["TimeIncrement"] = steps.get("T") if "T" in axes else None
-    large = math.prod(data.shape) * dtype.itemsize > 4e9
-    with tifffile.TiffWriter(path, ome=True, bigtiff=large) as tiff:
-        tiff.write(
-            (load(data[index]).astype(dtype) for index in np.ndindex(leading)),
-            shape=data.shape,
-            dtype=dtype,
-            photometric="rgb" if "S" in axes else "minisblack",
-            metadata={"axes": axes} | {key: value for key, value in metadata.items() if value},
-        )
-
-
-def _write_zarr(
-    path: Path, data: Any, axes: str, steps: Mapping[str, float | None], origin: Mapping[str, float]
-) -> None:
-    if "S" in axes:
-        if "C" in axes:
-            raise InputError("OME-Zarr cannot hold both channels and colours. Use .ome.tif.")
-        place = int("T" in axes)
-        data, axes = np.moveaxis(data, -1, place), f"{axes[:place]}C{axes[place:-1]}"
-    group = zarr.create_group(path, zarr_format=2)
-    array = group.create_array(
-        "0",
-        shape=data.shape,
-        chunks=(1,) * (len(axes) - 2) + tuple(data.shape[-2:]),
-        dtype=data.dtype,
-        chunk_key_encoding={"name": "v2", "separator": "/"},
-        config={"write_empty_chunks": True},  # so that a missing one is known for a loss
-    )
-    for index in np.ndindex(data.shape[:-2]):
-        array[index or ...] = load(data[index])
-    named: list[Any] = []
-    for axis in axes:
-        kind, unit = _OME_AXES.get(axis, ("space", "micrometer"))
-        named.append(
-            {"name": axis.lower(), "type": kind} | ({"unit": unit} if steps.get(axis) else {})
-        )
-    placed = [
-        {"type": "scale", "scale": [steps.get(axis) or 1.0 for axis in axes]},
-        {"type": "translation", "translation": [origin.get(axis, 0.0) for axis in axes]},
-    ]
-    level: Any = {"path": "0", "coordinateTransformations": placed}
-    group.attrs["multiscales"] = [{"version": "0.4", "axes": named, "datasets": [level]}]
-
-
-def _inert(value: object) -> object:
+def _escape_formula(value: object) -> object:
     """Keep a spreadsheet from running a user's text as a formula."""
     risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if risky else value

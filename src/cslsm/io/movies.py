@@ -16,6 +16,8 @@ from cslsm.io.provenance import read_record
 from cslsm.io.stacks import read_stack
 from cslsm.io.store import Store
 
+_MAX_FPS = {".mp4": 240, ".gif": 50}  # browsers play a faster GIF slowly
+
 
 class ImageSeries(NamedTuple):
     """A picture for each time point, read when it is asked for."""
@@ -28,9 +30,6 @@ class ImageSeries(NamedTuple):
     """(y, x) in µm."""
     interval: float | None
     """In seconds."""
-
-
-_MOST_FPS = {".mp4": 240, ".gif": 50}  # browsers play a faster GIF slowly
 
 
 def open_series(path: StrPath, depth: int | None = None) -> ImageSeries:
@@ -58,19 +57,19 @@ def open_series(path: StrPath, depth: int | None = None) -> ImageSeries:
 
 def require_finished(store: Store) -> None:
     """Refuse a recording that still lacks time points."""
-    if not (marks := store.marks()).all():
+    if not (markers := store.marks()).all():
         raise InputError(
-            f"{store.path} is unfinished: it has {np.count_nonzero(marks)} of {len(marks)} "
+            f"{store.path} is unfinished: it has {np.count_nonzero(markers)} of {len(markers)} "
             "volumes. Resume the reconstruction first."
         )
 
 
 def check_movie(path: StrPath, fps: float, overwrite: bool) -> Path:
     """Refuse what `write_movie` would refuse, before the work is done."""
-    if (most := _MOST_FPS.get(Path(path).suffix.lower())) is None:
+    if (max_fps := _MAX_FPS.get(Path(path).suffix.lower())) is None:
         raise InputError(f"A movie's name must end in .mp4 or .gif, unlike {path}.")
-    if not 0.1 <= fps <= most:
-        raise InputError(f"{path} can play at 0.1 to {most} frames a second, not at {fps:g}.")
+    if not 0.1 <= fps <= max_fps:
+        raise InputError(f"{path} can play at 0.1 to {max_fps} frames per second, not at {fps:g}.")
     return check_writable(path, overwrite)
 
 

@@ -12,9 +12,10 @@ import tifffile
 from cslsm._arrays import load
 from cslsm._errors import InputError
 from cslsm._types import StrPath, VoxelSize
+from cslsm.io import ome
 from cslsm.io.atomic import check_writable, claiming, replacing
 from cslsm.io.provenance import record_of
-from cslsm.io.store import Store
+from cslsm.io.store import Store, steps_of
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings
 
@@ -22,9 +23,30 @@ SUFFIXES = (".ome.tif", ".ome.tiff", ".tif", ".tiff", ".ome.zarr", ".zarr", ".np
 
 
 def save_result(result: Result, path: StrPath, *, overwrite: bool = False) -> None:
-    """Write a result as OME-TIFF (.ome.tif), ImageJ TIFF (.tif), OME-Zarr (.ome.zarr) or .npy.
+    """Write a reconstructed volume to a file.
 
-    All but .npy keep the settings, among them `voxel_size`, and the versions of the software.
+    Every format but .npy also records the settings, including the voxel size, and the software
+    versions. `load_settings` reads the settings back.
+
+    Parameters
+    ----------
+    result
+        The `Result` of `reconstruct`.
+    path
+        Its ending selects the format: OME-TIFF (.ome.tif), ImageJ TIFF (.tif), OME-Zarr (.ome.zarr)
+        or NumPy (.npy).
+    overwrite
+        Replace `path` if it exists.
+
+    Examples
+    --------
+    >>> import cslsm
+    >>> masks = cslsm.random_masks(5, (32, 32))
+    >>> shots = cslsm.simulate(cslsm.heart_phantom((10, 32, 32)), masks)
+    >>> result = cslsm.reconstruct(shots, masks, denoiser="tv")
+    >>> cslsm.save_result(result, "volume.ome.tif")
+    >>> cslsm.load_settings("volume.ome.tif").denoiser
+    'tv'
     """
     write_volume(path, result.volume, result.settings, overwrite=overwrite)
 
@@ -80,42 +102,55 @@ def write_claimed(
                     file.write(np.ascontiguousarray(volume).data)
         else:
             notes = json.dumps({"cslsm": record}) if is_result else None
-            _write_tiff(draft, data, settings, notes, offset, ome=".ome." in name)
+            write = _write_ome_tiff if ".ome." in name else _write_imagej_tiff
+            write(draft, data, steps_of(settings), notes, offset)
 
 
 def _volumes(data: Any) -> Iterator[np.ndarray]:
     return map(load, data if data.ndim == 4 else [data])
 
 
-def _write_tiff(
-    path: Path, data: Any, settings: Settings, notes: str | None, offset: VoxelSize, ome: bool
+def _planes(data: Any) -> Iterator[np.ndarray]:
+    return (plane for volume in _volumes(data) for plane in volume)
+
+
+def _write_ome_tiff(
+    path: Path, data: Any, steps: ome.Steps, notes: str | None, offset: VoxelSize
 ) -> None:
-    z, y, x = settings.voxel_size or (None, None, None)
-    interval = 1 / settings.volume_rate if settings.volume_rate and data.ndim == 4 else None
-    metadata: dict[str, Any] = {"axes": "TZYX"[-data.ndim :]}
-    if ome:
-        metadata |= {"PhysicalSizeZ": z, "PhysicalSizeY": y, "PhysicalSizeX": x}
-        metadata |= {"TimeIncrement": interval, "Description": notes}
-        if z and any(offset):
-            depths = offset[0] + z * np.arange(data.shape[-3])
-            planes = np.resize(depths, math.prod(data.shape[:-2])).tolist()
-            metadata["Plane"] = [
-                {"PositionZ": at, "PositionY": offset[1], "PositionX": offset[2]}
-                | {f"Position{axis}Unit": "µm" for axis in "ZYX"}
-                for at in planes
-            ]
-    else:
-        metadata |= {"spacing": z, "unit": z and "um", "finterval": interval, "Info": notes}
-        # ImageJ gives the pixel at which the world's origin lies.
-        origins = zip("zyx", offset, settings.voxel_size or (1, 1, 1), strict=True)
-        metadata |= {f"{axis}origin": -at / size for axis, at, size in origins if at}
-    large = math.prod(data.shape) * data.dtype.itemsize > 4e9
-    with tifffile.TiffWriter(path, ome=ome, imagej=not ome, bigtiff=ome and large) as tiff:
+    positions = None
+    if (z := steps["Z"]) and any(offset):
+        depths = offset[0] + z * np.arange(data.shape[-3])
+        positions = [
+            {"PositionZ": depth, "PositionY": offset[1], "PositionX": offset[2]}
+            | {f"Position{axis}Unit": "µm" for axis in "ZYX"}
+            for depth in np.resize(depths, math.prod(data.shape[:-2])).tolist()
+        ]
+    axes = "TZYX"[-data.ndim :]
+    ome.write_tiff(
+        path, _planes(data), data.shape, data.dtype, axes, steps, Description=notes, Plane=positions
+    )
+
+
+def _write_imagej_tiff(
+    path: Path, data: Any, steps: ome.Steps, notes: str | None, offset: VoxelSize
+) -> None:
+    z, y, x = (steps[axis] for axis in "ZYX")
+    metadata: dict[str, Any] = {
+        "axes": "TZYX"[-data.ndim :],
+        "spacing": z,
+        "unit": "um" if z else None,
+        "finterval": steps["T"] if data.ndim == 4 else None,
+        "Info": notes,
+    }
+    # ImageJ gives the pixel at which the world's origin lies.
+    origins = zip("zyx", offset, (z, y, x), strict=True)
+    metadata |= {f"{axis}origin": -at / (size or 1) for axis, at, size in origins if at}
+    with tifffile.TiffWriter(path, ome=False, imagej=True) as tiff:
         tiff.write(
-            (image for volume in _volumes(data) for image in volume),
+            _planes(data),
             shape=data.shape,
             dtype=data.dtype,
             photometric="minisblack",
-            resolution=(1 / x, 1 / y) if x and y and not ome else None,
+            resolution=(1 / x, 1 / y) if x and y else None,
             metadata={key: value for key, value in metadata.items() if value is not None},
         )

@@ -3,7 +3,7 @@
 import codecs
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import tomli_w
 
@@ -14,10 +14,10 @@ from cslsm.acquisition.microscope import DarkFrame
 from cslsm.denoisers.registry import BUILT_IN, check_name
 from cslsm.io.atomic import check_writable, replacing
 from cslsm.io.provenance import FORMAT_VERSION, migrated, read_record
-from cslsm.solver.settings import Settings, without_method
+from cslsm.solver.settings import Options, Settings, without_method
 
 MAX_BYTES = 100_000
-_SWITCHES = ("align", "reverse_masks", "bidirectional", "noisy")
+_BOOLEAN_FIELDS = ("align", "reverse_masks", "bidirectional", "noisy")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -27,7 +27,24 @@ _BYTE_ORDER_MARKS = {
 
 
 def save_settings(settings: Settings, path: StrPath, *, overwrite: bool = False) -> None:
-    """Write the settings that are set to a TOML file."""
+    """Write settings to a TOML file. Fields that are unset are left out.
+
+    Parameters
+    ----------
+    settings
+        A `Settings`, such as that of a `Result` or of `tune`.
+    path
+        The file to write, usually ending in .toml.
+    overwrite
+        Replace `path` if it exists.
+
+    Examples
+    --------
+    >>> import cslsm
+    >>> cslsm.save_settings(cslsm.Settings(denoiser="tv", lam=0.002), "tuned.toml")
+    >>> cslsm.load_settings("tuned.toml").lam
+    0.002
+    """
     fields = settings.model_dump(mode="json", exclude_defaults=True, exclude_none=True)
     table = {
         "format_version": FORMAT_VERSION,
@@ -45,11 +62,32 @@ def check_output(path: StrPath, overwrite: bool) -> Path:
     return check_writable(path, overwrite)
 
 
-def load_settings(path: StrPath, **overrides: Any) -> Settings:
-    """Read the settings of a TOML file, or of a saved TIFF or OME-Zarr result.
+def load_settings(path: StrPath, **overrides: Unpack[Options]) -> Settings:
+    """Read settings from a TOML file, or from a saved TIFF or OME-Zarr result.
 
-    Keywords override the file's fields. A file cannot make this import a denoiser that is not
-    built in: name that with `denoiser=` as well.
+    A file alone cannot select a denoiser that is not built in, since importing one runs code. To
+    allow it, pass its name as `denoiser` too.
+
+    Parameters
+    ----------
+    path
+        A file written by `save_settings`, `save_result` or the command, or TOML written by hand.
+    **overrides
+        Fields of `Settings` that replace the file's. If they change a saved result's denoiser or
+        preset, its parameters are reset to the new defaults.
+
+    Returns
+    -------
+    Settings
+        To pass to `reconstruct`.
+
+    Examples
+    --------
+    >>> import cslsm
+    >>> cslsm.save_settings(cslsm.Settings(denoiser="tv", lam=0.002), "settings.toml")
+    >>> settings = cslsm.load_settings("settings.toml", max_iter=20)
+    >>> settings.denoiser, settings.lam, settings.max_iter
+    ('tv', 0.002, 20)
     """
     settings = read_settings(path)
     if "denoiser" not in overrides:
@@ -134,7 +172,7 @@ def _read_toml(file: Path) -> dict[str, Any]:
         ) from None
     fields = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
     for key, value in fields.items():
-        if isinstance(value, bool) and key in Settings.model_fields and key not in _SWITCHES:
+        if isinstance(value, bool) and key in Settings.model_fields and key not in _BOOLEAN_FIELDS:
             raise InputError(f"In {file}, {key} is not a switch, and cannot be true or false.")
     if not fields:
         raise InputError(f"{file} holds no settings.")

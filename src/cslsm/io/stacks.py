@@ -1,4 +1,4 @@
-"""The one reader of shots, masks and volumes."""
+"""Reading shots, masks and volumes. The file formats are registered in `formats/kinds.py`."""
 
 import os
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from cslsm._errors import InputError
 from cslsm._types import StrPath
 from cslsm.io.arrangement import arrange
 from cslsm.io.formats.kinds import OPENERS, opener_of
-from cslsm.io.formats.problems import reading, require_room
+from cslsm.io.formats.problems import reading, require_memory_for
 from cslsm.io.names import parse_name
 
 SUFFIXES = tuple(OPENERS)
@@ -50,7 +50,7 @@ class Stack:
 
     def __getitem__(self, index: Any) -> np.ndarray:
         block = self.data[index]
-        require_room(Path(self.source), block.shape, self.dtype.itemsize)
+        require_memory_for(Path(self.source), block.shape, self.dtype.itemsize)
         return np.require(load(block), requirements="W")
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -58,11 +58,32 @@ class Stack:
 
 
 def read_stack(path: StrPath) -> Stack:
-    """Open a TIFF, PNG, BMP, .npy, .npz, MATLAB, HDF5, Imaris or Zarr file, or a folder of images.
+    """Open a stack of images lazily.
 
-    With the `vendors` extra, it also opens .czi, .dcimg, .lif and .nd2. Name a stack inside a
-    container as "file.mat:meas", and a channel, position or view as "file.tif:channel=1".
-    No pixels need be read until the result is indexed or passed to `numpy.asarray`.
+    The formats are TIFF, PNG, BMP, .npy, .npz, MATLAB, HDF5, Imaris, Zarr, and a folder of images.
+    The `vendors` extra adds .czi, .dcimg, .lif and .nd2.
+
+    Parameters
+    ----------
+    path
+        A file or folder. Select an array inside a container as "file.mat:meas", and a channel,
+        position or view as "file.tif:channel=1".
+
+    Returns
+    -------
+    Stack
+        An array-like, (N, Y, X) or (T, N, Y, X), that reads its pixels when it is indexed or passed
+        to `numpy.asarray`. It has `pixel_size` and `z_step` in µm and `interval` in seconds, each
+        None if the file does not give it.
+
+    Examples
+    --------
+    >>> import cslsm
+    >>> import numpy as np
+    >>> np.savez("data.npz", shots=np.ones((6, 32, 32)), masks=np.ones((5, 32, 32)))
+    >>> shots = cslsm.read_stack("data.npz:shots")
+    >>> shots.shape, shots[0].shape
+    ((6, 32, 32), (32, 32))
     """
     name = parse_name(os.fspath(path))
     if name is None:

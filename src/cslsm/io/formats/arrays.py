@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 
 from cslsm._errors import InputError
-from cslsm.io.formats.problems import choose, require_room
+from cslsm.io.formats.problems import choose, require_memory_for
 from cslsm.io.formats.source import Source
 
 
@@ -34,7 +34,7 @@ def open_npz(path: Path, name: str | None) -> Source:
             if key == name or not shapes:
                 _refuse_objects(f"{path}:{key}", dtype)
         name = choose(path, shapes, name)
-        require_room(path, headers[name][0], headers[name][1].itemsize)
+        require_memory_for(path, headers[name][0], headers[name][1].itemsize)
         with archive.open(f"{name}.npy") as file:
             return Source.of(np.lib.format.read_array(file, allow_pickle=False))
 

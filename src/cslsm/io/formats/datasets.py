@@ -10,7 +10,7 @@ import hdf5plugin  # importing it registers Blosc, Zstandard, LZ4 and other filt
 import numpy as np
 
 from cslsm._errors import InputError, by
-from cslsm.io.formats.problems import caution, check_chunks
+from cslsm.io.formats.problems import check_chunks, warn_about_file
 
 # A filter reads its options without counting them, and crashes the process if they are not there.
 _OPTIONS_NEEDED = {"blosc": 4, "bzip2": 0, "lz4": 0, "zstd": 0}
@@ -90,7 +90,7 @@ def _check_sources(where: str, dataset: h5py.Dataset, depth: int) -> None:
                 checked.add((file, key))
                 check_dataset(source, depth=depth + 1)
     if covered < dataset.size:
-        caution(
+        warn_about_file(
             f"{where} is a virtual data set whose sources fill only {covered / dataset.size:.0%} "
             "of it. The rest is missing, and reads as blank."
         )

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image, ImageSequence
 
 from cslsm._errors import InputError
-from cslsm.io.formats.problems import caution, require_room
+from cslsm.io.formats.problems import require_memory_for, warn_about_file
 from cslsm.io.formats.source import Source
 
 _PNG_BIT_DEPTH = 24  # its place in the file
@@ -21,7 +21,7 @@ def open_image(path: Path, name: str | None) -> Source:
         raise InputError(f"{path} is too large for a PNG or BMP: {error}") from None
     with image:
         count = getattr(image, "n_frames", 1)
-        require_room(path, (count, *image.size), 8)
+        require_memory_for(path, (count, *image.size), 8)
         content = path.read_bytes()
         if image.format == "PNG" and content[_PNG_BIT_DEPTH] == 16 and image.mode[0] != "I":
             decode = imagecodecs.apng_decode if count > 1 else imagecodecs.png_decode
@@ -31,7 +31,9 @@ def open_image(path: Path, name: str | None) -> Source:
             pixels = np.stack([_pixels(path, frame) for frame in ImageSequence.Iterator(image)])
     if pixels.shape[-1] in (2, 4):
         if np.ptp(pixels[..., -1]):
-            caution(f"{path} is partly transparent. Only its grey levels or colours are read.")
+            warn_about_file(
+                f"{path} is partly transparent. Only its grey levels or colours are read."
+            )
         pixels = pixels[..., :-1]
     axes = "QYXC"
     if not np.ptp(pixels, axis=-1).any():
@@ -48,7 +50,7 @@ def open_lone_image(path: Path, name: str | None) -> Source:
         shares = np.array([np.mean(pixels >> bit & 1) for bit in range(bits)])
         is_for_a_dmd = 2 <= bits < 8 or (bits == 8 and path.suffix.lower() == ".bmp")
         if is_for_a_dmd and (np.abs(shares - 0.5) < 0.1).all():
-            caution(
+            warn_about_file(
                 f"{path} is read as one grey image, but looks like {bits} masks packed as bit "
                 "planes. If it is, save each mask as an image of its own."
             )
@@ -80,7 +82,7 @@ def through_palette(path: Path, indices: np.ndarray, table: np.ndarray) -> np.nd
     if level[-1] and (np.diff(level) >= 0).all():
         return indices
     if len(used) > 2 and np.array_equal(level, _RAMP[::-1]):
-        caution(
+        warn_about_file(
             f"{path} has an inverted display table. Its stored values are used, not those shown."
         )
         return indices

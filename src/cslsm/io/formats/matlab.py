@@ -15,7 +15,7 @@ import scipy.sparse
 from cslsm._errors import InputError
 from cslsm.io.formats.datasets import check_dataset
 from cslsm.io.formats.metadata import text_of
-from cslsm.io.formats.problems import choose, require_room
+from cslsm.io.formats.problems import choose, require_memory_for
 from cslsm.io.formats.source import Source
 
 _NUMBERS = ("double", "single", "logical", "int", "uint", "sparse")
@@ -56,7 +56,7 @@ def _version_5(path: Path, wanted: str | None) -> Iterator[_Variable]:
         return scipy.io.loadmat(path, variable_names=[key], spmatrix=False)[key]
 
     def opened(key: str, shape: tuple[int, ...]) -> Source:
-        require_room(path, shape, 8)
+        require_memory_for(path, shape, 8)
         return _in_memory(path, load(key))
 
     listed = scipy.io.whosmat(path)
@@ -65,7 +65,9 @@ def _version_5(path: Path, wanted: str | None) -> Iterator[_Variable]:
         if kind.startswith(_NUMBERS):
             yield _Variable(key, shape, functools.partial(opened, key, shape))
         elif kind in ("struct", "cell") and wanted in (key, None):
-            require_room(path, (path.stat().st_size,), 1)  # only loading it shows what it holds
+            require_memory_for(
+                path, (path.stat().st_size,), 1
+            )  # only loading it shows what it holds
             yield from _within_5(path, key, load(key))
         else:
             yield _Variable(key, shape, None, kind)
@@ -128,7 +130,7 @@ def _sparse_73(path: Path, group: h5py.Group, shape: tuple[int, int]) -> Source:
 
 def _in_memory(path: Path, array: Any) -> Source:
     if scipy.sparse.issparse(array):
-        require_room(path, array.shape, 8)
+        require_memory_for(path, array.shape, 8)
         array = array.tocsc()
         array.check_format()  # indices out of range would be followed blindly
         array = array.toarray()

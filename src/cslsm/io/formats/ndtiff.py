@@ -11,7 +11,7 @@ import tifffile
 
 from cslsm._errors import InputError
 from cslsm.io.formats.metadata import micrometres
-from cslsm.io.formats.problems import caution, damaged, require_few_frames
+from cslsm.io.formats.problems import damaged, require_few_frames, warn_about_file
 from cslsm.io.formats.source import Index, Source, Spacing, letter_of
 
 INDEX = "NDTiff.index"
@@ -81,7 +81,9 @@ def _values_of_axes(frames: list[dict[str, Any]]) -> dict[str, dict[Any, int]]:
             steps = np.diff(found)
             if letter_of(key) in "TZQ" and len(set(steps)) > 1:
                 after = found[int((steps > steps.min()).argmax())]
-                caution(f"Frames are missing after {key} {after}, which shifts all later ones.")
+                warn_about_file(
+                    f"Frames are missing after {key} {after}, which shifts all later ones."
+                )
         values[key] = {value: number for number, value in enumerate(found)}
     return values
 

@@ -46,7 +46,7 @@ def fields_of(stems: Sequence[str]) -> list[Field] | None:
         names = [
             _DATE.sub(f" date{rank} ", name, 1) for name, rank in zip(names, dates, strict=True)
         ]
-    # In run1.1 … run1.10 the point is no decimal point, which shows in a counter or in twins.
+    # In run1.1 … run1.10 the point is no decimal point, which shows in a counter or in repeats.
     found = [fields for number in (_DECIMAL, r"\d+") if (fields := _split(names, number))]
     return max(found, key=_plausibility, default=None)
 

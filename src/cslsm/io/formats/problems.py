@@ -43,7 +43,7 @@ def choose(path: Path, shapes: Mapping[str, tuple[int, ...]], name: str | None) 
     )
 
 
-def require_room(path: Path, shape: tuple[int, ...], itemsize: int) -> None:
+def require_memory_for(path: Path, shape: tuple[int, ...], itemsize: int) -> None:
     """Refuse to read a block that the file says is larger than the free memory."""
     require_memory(2 * math.prod(shape) * itemsize, f"Reading {by(shape)} from {path}")
 
@@ -68,14 +68,14 @@ def check_chunks(
         raise InputError(f"{where} holds no data: none of its chunks was written, or copied here.")
     if absent.any():
         first = (np.array(np.unravel_index(absent.argmax(), grid)) * chunks).tolist()
-        caution(
+        warn_about_file(
             f"{where} is missing {absent.sum():,} of its {absent.size:,} chunks, the first at "
             f"{first}, and they read as blank. That is right if its writer left out blank chunks, "
             "and wrong if the acquisition or a copy was cut short."
         )
 
 
-def caution(message: str) -> None:
+def warn_about_file(message: str) -> None:
     """Warn that a file can be read, but perhaps not as its owner expects."""
     warnings.warn(message, AcquisitionWarning, stacklevel=2)
 

@@ -11,7 +11,7 @@ import numpy as np
 from natsort import natsorted, ns
 
 from cslsm.io.formats.numbering import Field, fields_of, keys_of, plain
-from cslsm.io.formats.problems import AmbiguousError, caution
+from cslsm.io.formats.problems import AmbiguousError, warn_about_file
 
 KINDS = {".tif": "tif", ".tiff": "tif", ".btf": "tif", ".tf8": "tif", ".png": "png", ".bmp": "bmp"}
 
@@ -122,7 +122,7 @@ def _in_order(folder: Path, files: list[Path], lone: list[Path]) -> Series:
     fields = fields_of([file.stem for file in files])
     if not fields:
         if len(files) > 1:
-            caution(
+            warn_about_file(
                 f"The names in {folder} are not numbered alike, so check their order: "
                 f"{', '.join(file.name for file in files[:12])}"
             )
@@ -141,7 +141,7 @@ def _in_order(folder: Path, files: list[Path], lone: list[Path]) -> Series:
         return Series(first + files)
     if (counts[:-1] != counts[0]).any() or counts[-1] > counts[0]:
         short = files[int(np.cumsum(counts)[counts.argmin()]) - 1].name
-        caution(f"In {folder}, files are missing near {short}. {_SHIFTS}")
+        warn_about_file(f"In {folder}, files are missing near {short}. {_SHIFTS}")
         return Series(files)
     return Series(files, int(counts[0]))
 
@@ -177,16 +177,21 @@ def _with_lone_files(
         ):
             numbered.append(file)
             continue
-        caution(f"In {folder}, {file.name} is left out: it is not numbered like {like.name}.")
+        warn_about_file(
+            f"In {folder}, {file.name} is left out: it is not numbered like {like.name}."
+        )
     return first, natural_order(numbered)
 
 
 def _check_numbers(folder: Path, files: list[Path], numbers: np.ndarray) -> None:
     steps = np.diff(numbers, axis=0).round(9)
     if not steps.any(axis=1).all():
-        twin = int(steps.any(axis=1).argmin())
-        caution(f"In {folder}, {files[twin].name} and {files[twin + 1].name} have the same number.")
-    # Of time and depth, each is checked where it counts. Other numbers only ride along.
+        duplicate = int(steps.any(axis=1).argmin())
+        warn_about_file(
+            f"In {folder}, {files[duplicate].name} and {files[duplicate + 1].name} "
+            "have the same number."
+        )
+    # Time and depth are each checked where they advance. Other numbers are ignored.
     is_grid = len(set(numbers[:, 0])) < len(files)
     for column in (steps[:, 0], *(steps[:, 1:].T * (steps[:, 0] == 0) if is_grid else ())):
         counted = collections.Counter(column[column > 0].tolist())
@@ -194,5 +199,5 @@ def _check_numbers(folder: Path, files: list[Path], numbers: np.ndarray) -> None
         jumps = column > 1.9 * usual
         if jumps.any() and (usual == 1 or 2 * counted[usual] > counted.total()):
             after = files[int(jumps.argmax())].name
-            caution(f"In {folder}, the numbering jumps after {after}. {_SHIFTS}")
+            warn_about_file(f"In {folder}, the numbering jumps after {after}. {_SHIFTS}")
             return

@@ -15,7 +15,7 @@ import tifffile
 
 from cslsm._errors import InputError
 from cslsm.io.formats.ndtiff import INDEX, is_ndtiff, open_ndtiff
-from cslsm.io.formats.problems import caution, choose, damaged, require_few_frames
+from cslsm.io.formats.problems import choose, damaged, require_few_frames, warn_about_file
 from cslsm.io.formats.source import Index, Source
 from cslsm.io.formats.tiff_metadata import letters, ome_images, planned, spacing_of
 from cslsm.io.formats.tiff_pages import as_counts, check_page, has_own_palette, read_page, strictly
@@ -42,7 +42,7 @@ def open_tiff(path: Path, name: str | None, alone: bool = False) -> Source:
     if is_ndtiff(path):
         if (path.parent / INDEX).is_file():
             return open_ndtiff(path.parent, name)
-        caution(
+        warn_about_file(
             f"{path} is NDTiff, and its {INDEX} is missing. Its frames are read as they were "
             "taken, with any channels and positions mixed."
         )
@@ -51,11 +51,11 @@ def open_tiff(path: Path, name: str | None, alone: bool = False) -> Source:
         tiff = on_failure.enter_context(tifffile.TiffFile(path, **flags))
         tiff.filehandle.set_lock(True)
         images = ome_images(tiff)
-        layout = _against_the_plan(path, tiff, images) or _series(path, tiff, images, name)
+        layout = _reconcile_with_header(path, tiff, images) or _series(path, tiff, images, name)
         if lost := re.search(r"failed to read (['\"].+?['\"])", "\n".join(logged)):
             raise InputError(f"{path} is one of a set of files, of which {lost[1]} is missing.")
         if subset := re.search(r"MMStack series is missing files. (.*)", "\n".join(logged)):
-            caution(
+            warn_about_file(
                 f"{path} was stopped early, or other files of its set are missing. {subset[1]}."
             )
         image = images[layout.image] if layout.image < len(images) else {}
@@ -77,7 +77,7 @@ def files_of_set(path: Path) -> set[str]:
         return {path.name, *(page.parent.filename for series in linked for page in series if page)}
 
 
-def _against_the_plan(
+def _reconcile_with_header(
     path: Path, tiff: tifffile.TiffFile, images: list[dict[str, Any]]
 ) -> _Layout | None:
     """Lay out a lone file that holds more or fewer pages than its description planned."""
@@ -101,7 +101,9 @@ def _against_the_plan(
         return None
     if len(pages) > size:
         if size > 1:
-            caution(f"{path} has {len(pages)} pages, and its header plans {size}. All are read.")
+            warn_about_file(
+                f"{path} has {len(pages)} pages, and its header plans {size}. All are read."
+            )
         # It grew along its first axis. Channels are not added to, unless they are really frames.
         inner = [(n, axis) for n, axis in zip(shape, axes, strict=True) if n > 1]
         is_real = len(inner) > 1 or "C" in letters(tiff, images[0] if images else {}, axes)
@@ -160,7 +162,9 @@ def _source(path: Path, tiff: tifffile.TiffFile, layout: _Layout) -> Source:
         grey = tuple(1 if axis == "S" else n for axis, n in zip(source.axes, shape, strict=True))
         return replace(source, shape=grey, chunks=tuple(map(min, source.chunks, grey)))
     if source.axes.endswith("S") and key.photometric == tifffile.PHOTOMETRIC.YCBCR:
-        caution(f"{path} is a colour picture (YCbCr), so it does not hold the camera's counts.")
+        warn_about_file(
+            f"{path} is a colour picture (YCbCr), so it does not hold the camera's counts."
+        )
     return source
 
 

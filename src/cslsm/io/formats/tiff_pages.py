@@ -15,7 +15,7 @@ from tifffile import PHOTOMETRIC
 
 from cslsm._errors import InputError
 from cslsm.io.formats.images import through_palette
-from cslsm.io.formats.problems import caution, damaged
+from cslsm.io.formats.problems import damaged, warn_about_file
 from cslsm.io.formats.source import Source
 
 # tifffile only logs these, and then returns what is left of a file as if it were all.
@@ -86,19 +86,21 @@ def as_counts(path: Path, tiff: tifffile.TiffFile, page: Any, source: Source) ->
     """Return `source` with the polarity and calibration that the file states."""
     imagej = tiff.imagej_metadata or {}
     if page.photometric == PHOTOMETRIC.MINISWHITE:
-        source = _right_way_round(path, tiff, page, source)
+        source = _correct_polarity(path, tiff, page, source)
     if "cf" not in imagej:
         return source
     offset, gain = imagej.get("c0", 0), imagej.get("c1", 1)
     if imagej["cf"] != _STRAIGHT_LINE:
-        caution(f"{path} has a curved ImageJ calibration. Its stored values are used without it.")
+        warn_about_file(
+            f"{path} has a curved ImageJ calibration. Its stored values are used without it."
+        )
         return source
     if (offset, gain) == (-32768, 1) and source.dtype == np.uint16:  # ImageJ's signed 16 bits
         return source.converted("i2", lambda x: (x.astype("i4") - 32768).astype("i2"))
     return source if (offset, gain) == (0, 1) else source.calibrated(offset, gain)
 
 
-def _right_way_round(path: Path, tiff: tifffile.TiffFile, page: Any, source: Source) -> Source:
+def _correct_polarity(path: Path, tiff: tifffile.TiffFile, page: Any, source: Source) -> Source:
     """Masks tagged min-is-white are open where they show white. Counts stay counts."""
     if page.bitspersample == 1:
         # tifffile tags every boolean array so, without inverting it.
@@ -110,7 +112,7 @@ def _right_way_round(path: Path, tiff: tifffile.TiffFile, page: Any, source: Sou
         first = read_page(page)
         if first.any() and np.isin(first, (0, black)).all():
             return source.converted(source.dtype, lambda x: black - x)
-    caution(
+    warn_about_file(
         f"{path} is tagged min-is-white, so viewers show it inverted. Its stored values are used. "
         "If 0 means bright or open in it, invert it and save it again."
     )

@@ -1,0 +1,126 @@
+"""Writing OME-TIFF and OME-Zarr 0.4, for results and for any other image.
+
+Axes are letters of "TCZYX" in that order, followed by "S" for colour samples.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+import zarr
+
+from cslsm._arrays import load
+from cslsm._errors import InputError
+
+Steps = Mapping[str, float | None]
+"""The spacing of each axis, in µm or seconds. An axis without one is counted in pixels."""
+
+_BIGTIFF_BYTES = 4e9  # a classic TIFF ends at 4 GiB
+_TIFF_TYPES = {"bool": "u1", "float16": "f4"}  # replacements for types that OME-TIFF lacks
+_TIFF_STEPS = {
+    "Z": "PhysicalSizeZ",
+    "Y": "PhysicalSizeY",
+    "X": "PhysicalSizeX",
+    "T": "TimeIncrement",
+}
+_ZARR_AXES = {"T": ("time", "second"), "C": ("channel", "")}  # the others are space
+
+
+def write_tiff(
+    path: Path,
+    planes: Iterable[np.ndarray],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    axes: str,
+    steps: Steps,
+    **metadata: Any,
+) -> None:
+    """Write an OME-TIFF one plane at a time. `metadata` holds further OME fields, or None."""
+    spacing = {
+        key: steps[axis] for axis, key in _TIFF_STEPS.items() if axis in axes and axis in steps
+    }
+    fields = {"axes": axes} | spacing | metadata
+    is_large = math.prod(shape) * dtype.itemsize > _BIGTIFF_BYTES
+    with tifffile.TiffWriter(path, ome=True, bigtiff=is_large) as tiff:
+        tiff.write(
+            iter(planes),
+            shape=shape,
+            dtype=dtype,
+            photometric="rgb" if "S" in axes else "minisblack",
+            metadata={key: value for key, value in fields.items() if value},
+        )
+
+
+def create_zarr_image(
+    group: Any,
+    shape: tuple[int, ...],
+    axes: str,
+    steps: Steps,
+    *,
+    name: str | None = None,
+    **array_options: Any,
+) -> Any:
+    """Make a Zarr `group` an OME-Zarr image with one resolution, and return its empty array."""
+    array = group.create_array(
+        "0", shape=shape, chunk_key_encoding={"name": "v2", "separator": "/"}, **array_options
+    )
+    described = []
+    for axis in axes:
+        kind, unit = _ZARR_AXES.get(axis, ("space", "micrometer"))
+        described.append(
+            {"name": axis.lower(), "type": kind} | ({"unit": unit} if steps.get(axis) else {})
+        )
+    scale = {"type": "scale", "scale": [steps.get(axis) or 1.0 for axis in axes]}
+    level = {"path": "0", "coordinateTransformations": [scale]}
+    header = {"version": "0.4", "name": name} if name else {"version": "0.4"}
+    group.attrs["multiscales"] = [{**header, "axes": described, "datasets": [level]}]
+    return array
+
+
+def set_zarr_origin(group: Any, origin: Mapping[str, float]) -> None:
+    """Set the position of an OME-Zarr image's first voxel, in the units of its steps."""
+    (image,) = group.attrs["multiscales"]
+    offsets = [origin.get(axis["name"].upper(), 0.0) for axis in image["axes"]]
+    translation = {"type": "translation", "translation": offsets}
+    image["datasets"][0]["coordinateTransformations"][1:] = [translation]
+    group.attrs["multiscales"] = [image]
+
+
+def write_array_as_tiff(path: Path, data: Any, axes: str, steps: Steps) -> None:
+    """Write an array, which may be lazy, as an OME-TIFF of a type that holds it exactly."""
+    dtype = np.dtype(_TIFF_TYPES.get(data.dtype.name, data.dtype.name))
+    if data.dtype.kind in "iu" and data.dtype.itemsize == 8:
+        largest = max(-int(load(data.min())), int(load(data.max())))
+        if largest > 2**53:
+            raise InputError("OME-TIFF has no 64-bit integers. Save this layer as .ome.zarr.")
+        dtype = np.dtype("i4" if largest < 2**31 else "f8")
+    indices = np.ndindex(data.shape[: axes.index("Y")])
+    planes = (load(data[index]).astype(dtype) for index in indices)
+    write_tiff(path, planes, data.shape, dtype, axes, steps)
+
+
+def write_array_as_zarr(
+    path: Path, data: Any, axes: str, steps: Steps, origin: Mapping[str, float]
+) -> None:
+    """Write an array, which may be lazy, as OME-Zarr. Colour samples become channels."""
+    if "S" in axes:
+        if "C" in axes:
+            raise InputError("OME-Zarr cannot hold both channels and colours. Use .ome.tif.")
+        position = int("T" in axes)
+        data, axes = np.moveaxis(data, -1, position), f"{axes[:position]}C{axes[position:-1]}"
+    group = zarr.create_group(path, zarr_format=2)
+    array = create_zarr_image(
+        group,
+        data.shape,
+        axes,
+        steps,
+        chunks=(1,) * (len(axes) - 2) + tuple(data.shape[-2:]),
+        dtype=data.dtype,
+        config={"write_empty_chunks": True},  # so that a missing chunk always means data loss
+    )
+    set_zarr_origin(group, origin)
+    for index in np.ndindex(data.shape[:-2]):
+        array[index or ...] = load(data[index])
