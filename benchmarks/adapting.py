@@ -2,7 +2,7 @@
 
     python benchmarks/adapting.py [organoid] [neurons] [platelets] [axons]
 
-Each learns from a stack without the columns of its test cube, and is tested on that cube.
+Each is fine-tuned on a stack without the columns of its test cube, and is tested on that cube.
 """
 
 import tempfile
@@ -31,12 +31,12 @@ def false_nuclei(truth, volume):
     return len(stray), int((blobs.response(truth)[*stray.T] < blobs.THRESHOLD / 2).sum())
 
 
-def figures(cube, weights):
+def metrics(cube, weights):
     data = acquire(cube, 15, 500)
     volume = cslsm.reconstruct(*data, weights=weights).volume
     probes = cslsm.assess(*data, weights=weights).probes
-    kept = f"{np.mean([probe.kept for probe in probes]):.2f}"
-    return cslsm.psnr(cube, volume), kept, *false_nuclei(cube, volume)
+    peak_recovery = f"{np.mean([probe.kept for probe in probes]):.2f}"
+    return cslsm.psnr(cube, volume), peak_recovery, *false_nuclei(cube, volume)
 
 
 def part(name):
@@ -46,18 +46,27 @@ def part(name):
         rest = np.delete(stack, np.arange(stack.shape[2])[columns], axis=2)
         with tempfile.TemporaryDirectory() as folder:
             path, masks = Path(folder) / "mine.safetensors", cslsm.random_masks(15, (96, 96))
-            taught = cslsm.adapt(rest, masks, path, photons=500, read_noise=2, minutes=MINUTES)
-            before, after = (figures(cubes()[name], weights) for weights in ("bundled", path))
+            adaptation = cslsm.adapt(rest, masks, path, photons=500, read_noise=2, minutes=MINUTES)
+            before, after = (metrics(cubes()[name], weights) for weights in ("bundled", path))
             other = cubes()["cortex"]
             foreign = [
                 cslsm.psnr(other, cslsm.reconstruct(*acquire(other, 15, 500), weights=w).volume)
                 for w in ("bundled", path)
             ]
-        titles = "steps", "held back", "bundled", "gain", "probes kept", "stray", "false", "cortex"
+        titles = (
+            "steps",
+            "validation",
+            "bundled",
+            "gain",
+            "peak recovery",
+            "stray",
+            "false",
+            "cortex",
+        )
         header("stack", *titles)
         changes = [f"{old} → {new}" for old, new in zip(before[1:], after[1:], strict=True)]
-        gains = taught.gain, before[0], after[0] - before[0]
-        row(name, taught.steps, *gains, *changes, foreign[1] - foreign[0])
+        gains = adaptation.gain, before[0], after[0] - before[0]
+        row(name, adaptation.steps, *gains, *changes, foreign[1] - foreign[0])
 
     run.__name__, run.__doc__ = name, f"The {name}. PSNR and gains are in dB."
     return run

@@ -15,7 +15,7 @@ import cslsm
 from cslsm.calibration.acquisition import Acquisition
 
 INSIDE = np.s_[:, 8:-8, 8:-8]  # turned and shrunk masks leave a border without light
-OLDER = {"dark": 0.3, "hot_pixels": 10, "dead_pixels": 10, "rolling_shutter": "center-out"}
+CAMERA_FAULTS = {"dark": 0.3, "hot_pixels": 10, "dead_pixels": 10, "rolling_shutter": "center-out"}
 TOGETHER = "order, geometry, window, capture"
 
 
@@ -34,8 +34,10 @@ def losses(cube, ratio, denoiser):
         found[name] = psnr(shots, given, align=True, **settings) - ideals[key]
     (true, given, _), shutter = faults[TOGETHER], {"rolling_shutter": "center-out"}
     ideal = psnr(cslsm.simulate(cube, true, **shutter), true, **shutter)
-    mended = psnr(cslsm.simulate(cube, true, **OLDER), given, align=True, dark="auto", **shutter)
-    return found | {"those, dark level, bad pixels, shutter": mended - ideal}
+    corrected = psnr(
+        cslsm.simulate(cube, true, **CAMERA_FAULTS), given, align=True, dark="auto", **shutter
+    )
+    return found | {"those, dark level, bad pixels, shutter": corrected - ideal}
 
 
 def table(denoiser):
@@ -63,9 +65,9 @@ def warnings():
         shots, masks = acquire(cube, ratio, photons)
         assert np.array_equal(masks, binary(ratio, cube.shape[1:]))
         orders = masks, masks[::-1], *(np.roll(masks, late, 0) for late in (1, 3, ratio // 2, -2))
-        said = [Acquisition.of(shots, m, cslsm.Settings()).calibration.warnings for m in orders]
-        good.append(bool(said[0]))
-        wrong += ["order" in " ".join(each) for each in said[1:]]
+        messages = [Acquisition.of(shots, m, cslsm.Settings()).calibration.warnings for m in orders]
+        good.append(bool(messages[0]))
+        wrong += ["order" in " ".join(each) for each in messages[1:]]
     header("good data", "with a warning", "wrong orders", "reported")
     row(len(good), sum(good), len(wrong), sum(wrong))
 

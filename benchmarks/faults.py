@@ -41,13 +41,13 @@ def faults(peak):
     return found | {"rolling shutter, one-way scan": (one_way, one_way)}
 
 
-def score(cube, denoiser, fault, remedy, known_shift=(0, 0)):
+def score(cube, denoiser, fault, correction, known_shift=(0, 0)):
     """PSNR of the middle one of three sweeps over a still specimen, known to be free of noise."""
     masks = cslsm.random_masks(RATIO, cube.shape[1:]).astype(np.float32)
     masks = ndimage.shift(masks, (0, *known_shift), order=1, mode="grid-constant")
     shots = cslsm.simulate(np.array([cube] * 3), masks, **fault).reshape(-1, *cube.shape[1:])
     settings = cslsm.Settings(
-        denoiser=denoiser, shots_per_volume=len(cube) // RATIO, noisy=False, **remedy
+        denoiser=denoiser, shots_per_volume=len(cube) // RATIO, noisy=False, **correction
     )
     measurement = Acquisition.of(shots, masks, settings).measurement(1)
     error = (IterativeSolver(measurement, settings).run().volume - cube)[INSIDE]
@@ -66,21 +66,21 @@ def table(denoiser):
     def changes(name, fault_name):
         cube = volumes[name]
         peak = cslsm.simulate(cube, cslsm.random_masks(RATIO, cube.shape[1:])).max()
-        fault, remedy = faults(peak)[fault_name]
-        turned = {
+        fault, correction = faults(peak)[fault_name]
+        uncorrected = {
             "bidirectional": fault.get("bidirectional", False) and fault_name != "backward volume"
         }
-        scores = [score(cube, denoiser, fault, settings) for settings in (turned, remedy)]
+        scores = [score(cube, denoiser, fault, settings) for settings in (uncorrected, correction)]
         return np.subtract(scores, ideal(name, fault.get("mask_shift", (0, 0))))
 
     header("fault", "ignored, mean", "corrected, mean", "worst")
     for fault_name in faults(1):
-        ignored, mended = np.transpose([changes(name, fault_name) for name in volumes])
+        ignored, corrected = np.transpose([changes(name, fault_name) for name in volumes])
         row(
             fault_name,
             "–" if fault_name == "bad pixels" else ignored.mean(),
-            mended.mean(),
-            mended.min(),
+            corrected.mean(),
+            corrected.min(),
         )
 
 

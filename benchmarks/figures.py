@@ -21,14 +21,14 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
 def calibration():
-    """The cell walls, under masks that are turned, magnified, shifted and flipped."""
+    """The cell walls, under masks that are rotated, magnified, shifted and flipped."""
     cube = cubes()["walls"]
     true, given, _ = rigs(10, cube.shape[1:])["3°, −5 %, shift and flip"]
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         np.save("shots.npy", cslsm.simulate(cube, true, photons=500, read_noise=2))
         np.save("masks.npy", given)
-        command(["calibrate", "shots.npy", "masks.npy", "-o", "rig.toml"])
-        shutil.copy("rig.png", DOCS / "images/calibration.png")
+        command(["calibrate", "shots.npy", "masks.npy", "-o", "calibration.toml"])
+        shutil.copy("calibration.png", DOCS / "images/calibration.png")
 
 
 def real():

@@ -9,7 +9,7 @@ import cslsm
 
 
 def drifting(cube, speed, count=7, seed=0):
-    """A cube under a drift and a smooth deformation, of `speed` voxels a time point on average."""
+    """A cube that drifts and deforms smoothly, by `speed` voxels per time point on average."""
     rng, grid = np.random.default_rng(seed), np.indices(cube.shape, np.float32)
 
     def smooth_field():

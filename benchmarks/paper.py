@@ -27,6 +27,10 @@ IMAGES = Path(__file__).resolve().parents[1] / "docs/images"
 WHOLE = ("tikhonov", "tv", "dncnn", "ffdnet", "drunet", "volumetric")
 
 
+def label(outcome, cropped):
+    return f"{outcome.name}, crop" if cropped else outcome.name
+
+
 def table(volume, crop, names=WHOLE):
     """BM3D runs on `crop` only, with TV on the same crop beside it."""
     shots, masks, volume, _ = Experiment().run(volume)
@@ -41,7 +45,7 @@ def table(volume, crop, names=WHOLE):
         outcomes = list(compare(measurement.crop(region), runs, truth.crop(region)))
         cells = [(f"{o.psnr:.2f}", f"{o.ssim:.4f}") for o in outcomes]
         cells = [("", "")] * (2 - len(cells)) + cells
-        row(outcomes[0].name + ", crop" * (region is crop), *np.transpose(cells).ravel())
+        row(label(outcomes[0], region is crop), *np.transpose(cells).ravel())
         found += outcomes
     return found
 
@@ -62,8 +66,8 @@ def heart():
     row("Ground truth", *blobs.count(truth, centres))
     for outcome in (o for o in outcomes if o.model == MODELS[1]):
         cropped = outcome.volume.shape != truth.shape
-        corner = np.array([part.start for part in crop]) * cropped
-        row(outcome.name + ", crop" * cropped, *blobs.count(outcome.volume, centres - corner))
+        corner = np.array([part.start if cropped else 0 for part in crop])
+        row(label(outcome, cropped), *blobs.count(outcome.volume, centres - corner))
     shots, masks, *_ = Experiment(ratio=15).run(truth)
     for name in ("tv", "volumetric"):
         volume = cslsm.reconstruct(shots, masks, denoiser=name).volume

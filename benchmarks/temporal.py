@@ -28,13 +28,13 @@ def solve(shots, masks, temporal, times=None):
 def gain(movie):
     """Of the middle volume."""
     data, middle = acquire(movie, 15, 200), len(movie) // 2
-    alone, joint = (solve(*data, k, range(middle, middle + 1))[0] for k in (0, 3))
-    return cslsm.psnr(movie[middle], joint) - cslsm.psnr(movie[middle], alone)
+    alone, coupled = (solve(*data, k, range(middle, middle + 1))[0] for k in (0, 3))
+    return cslsm.psnr(movie[middle], coupled) - cslsm.psnr(movie[middle], alone)
 
 
 def gains():
     """The gain in PSNR, in dB. The cubes are cut to 30×96×96."""
-    header("voxels a time point", *cubes(), "mean")
+    header("voxels per time point", *cubes(), "mean")
     for speed in (1.3, 4):
         found = [gain(movies.drifting(cube[:30, :96, :96], speed)) for cube in cubes().values()]
         row(f"{speed:g}", *found, np.mean(found))
@@ -50,16 +50,22 @@ def gains():
 
 
 def flashes():
-    """Nine flashes of σ = 2 voxels in the drifting cortex, as shares of their height alone."""
-    plain = movies.drifting(cubes()["cortex"][:30], 1.3)
-    before = [solve(*acquire(plain, 15, 200), k, range(2, 5)) for k in (0, 3)]
-    header("height", "kept, mean", "least", "in a neighbour, mean", "most")
+    """Nine flashes of σ = 2 voxels in the drifting cortex, relative to their uncoupled peaks."""
+    baseline = movies.drifting(cubes()["cortex"][:30], 1.3)
+    before = [solve(*acquire(baseline, 15, 200), k, range(2, 5)) for k in (0, 3)]
+    header("height", "peak recovery, mean", "least", "in a neighbour, mean", "most")
     for height in (0.5, 0.25, 0.1):
-        movie, at = movies.with_flashes(plain, height=height)
+        movie, at = movies.with_flashes(baseline, height=height)
         after = [solve(*acquire(movie, 15, 200), k, range(2, 5)) for k in (0, 3)]
-        alone, joint = ((a - b)[:, *at] for a, b in zip(after, before, strict=True))
-        shares = joint / alone[1]
-        row(height, shares[1].mean(), shares[1].min(), shares[::2].mean(), shares[::2].max())
+        alone, coupled = ((a - b)[:, *at] for a, b in zip(after, before, strict=True))
+        fractions = coupled / alone[1]
+        row(
+            height,
+            fractions[1].mean(),
+            fractions[1].min(),
+            fractions[::2].mean(),
+            fractions[::2].max(),
+        )
 
 
 def cost():
@@ -71,8 +77,8 @@ def cost():
         run = partial(cslsm.reconstruct_recording, *data, f"{folder}/out.zarr", overwrite=True)
         for threads in (1, None):
             works = (partial(run, temporal=k, threads=threads) for k in (0, 3))
-            alone, joint = race(*works, repeats=1)
-            row(threads or "all", alone, joint, joint / alone)
+            alone, coupled = race(*works, repeats=1)
+            row(threads or "all", alone, coupled, coupled / alone)
 
 
 def movie():

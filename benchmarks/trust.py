@@ -1,6 +1,6 @@
-"""Whether `assess` tells the truth, on the nine cubes.
+"""How well `assess` agrees with the ground truth, on the nine cubes.
 
-python benchmarks/trust.py [score] [kept] [embryo] [real] [cost]
+python benchmarks/trust.py [score] [peak_recovery] [embryo] [real] [cost]
 """
 
 import itertools
@@ -21,7 +21,7 @@ from cslsm.calibration.acquisition import measure_volume
 from cslsm.solver.iterative import IterativeSolver
 
 CONDITIONS = list(itertools.product((5, 15), (None, 200)))
-RIVALS = [
+METHODS = [
     {"denoiser": "tikhonov"},
     {"denoiser": "tv"},
     {"denoiser": "tv", "gamma": 0},
@@ -32,7 +32,7 @@ RIVALS = [
 
 
 def score():
-    """Pairs of results over 0.5 dB apart that the score orders as the truth does."""
+    """Pairs of results over 0.5 dB apart that the held-out score orders as the PSNR does."""
     header("R", "photons", "pairs", "in order", "%")
     total = np.zeros(2, int)
     for ratio, photons in CONDITIONS:
@@ -40,18 +40,18 @@ def score():
         for cube in cubes().values():
             data = acquire(cube, ratio, photons)
             parts, found = [measure_volume(*data, cslsm.Settings())], []
-            for settings in (cslsm.Settings(**rival) for rival in RIVALS):
+            for settings in (cslsm.Settings(**method) for method in METHODS):
                 psnr = cslsm.psnr(cube, cslsm.reconstruct(*data, settings).volume)
                 found.append(np.array([psnr, held_out_score(parts, settings, 0, lambda: None)[0]]))
             gaps = [a - b for a, b in itertools.combinations(found, 2)]
-            agree += [true * blind > 0 for true, blind in gaps if abs(true) > 0.5]
+            agree += [true * estimated > 0 for true, estimated in gaps if abs(true) > 0.5]
         row(ratio, photons or "no noise", len(agree), sum(agree), 100 * np.mean(agree))
         total += len(agree), sum(agree)
     row("all", "", *total, 100 * total[1] / total[0])
 
 
-def really_kept(truth, volume, size=1.2):
-    """The median share of its height above the background that a bright peak of the truth keeps.
+def true_recovery(truth, volume, size=1.2):
+    """The median recovery of the ground truth's bright peaks, above the background.
 
     Peaks are sought under a blur of this `size`.
     """
@@ -62,52 +62,52 @@ def really_kept(truth, volume, size=1.2):
     return np.median((result[peaks] - floor) / (smooth[peaks] - floor))
 
 
-def said_kept(cube, ratio, photons, denoiser):
-    """Return `kept` and the result, by that part of `assess` alone, at a quarter of its cost."""
+def estimated_recovery(cube, ratio, photons, denoiser):
+    """Return the peak recovery and the result, by that part of `assess` alone, which is faster."""
     settings = cslsm.Settings(denoiser=denoiser)
-    bed = SignalInjector(
+    injector = SignalInjector(
         measure_volume(*acquire(cube, ratio, photons), settings), settings, lambda: 0
     )
-    return inject_typical([bed], settings, np.random.default_rng([0, 1]))[1], bed.plain
+    return inject_typical([injector], settings, np.random.default_rng([0, 1]))[1], injector.baseline
 
 
-def kept():
-    """`kept`, and after the stroke what the truth's own peaks keep."""
+def peak_recovery():
+    """Peak recovery: as estimated / as measured on the ground truth's own peaks."""
     header("denoiser", "R", "photons", *cubes())
     for (ratio, photons), name in itertools.product(CONDITIONS, ("volumetric", "tv")):
         cells = []
         for cube in cubes().values():
-            said, volume = said_kept(cube, ratio, photons, name)
-            cells.append(f"{said:.2f} / {really_kept(cube, volume):.2f}")
+            estimate, volume = estimated_recovery(cube, ratio, photons, name)
+            cells.append(f"{estimate:.2f} / {true_recovery(cube, volume):.2f}")
         row(name, ratio, photons or "no noise", *cells)
 
 
 def embryo():
     """Its nuclei are large, so its peaks are specks in them. A wider blur finds the nuclei."""
-    header("denoiser", "R", "photons", "kept", "specks", "nuclei")
+    header("denoiser", "R", "photons", "estimated", "specks", "nuclei")
     cube = cubes()["embryo"]
     for (ratio, photons), name in itertools.product(CONDITIONS[2:], ("volumetric", "tv")):
-        said, volume = said_kept(cube, ratio, photons, name)
-        shares = (really_kept(cube, volume, size) for size in (1.2, 2))
-        row(name, ratio, photons or "no noise", said, *shares)
+        estimate, volume = estimated_recovery(cube, ratio, photons, name)
+        recoveries = (true_recovery(cube, volume, size) for size in (1.2, 2))
+        row(name, ratio, photons or "no noise", estimate, *recoveries)
 
 
 def real():
-    """The real hardware's shots: RMS error on 8 % of hidden pixels, over their mean."""
+    """The real hardware's shots: RMS error on 8 % of held-out pixels, over their mean."""
     header("file", "volumetric", "its first weights", "tv", "ffdnet")
     for path in sorted((data_folder() / "real").glob("*.mat")):
         shots, masks = (cslsm.read_stack(f"{path}:{key}") for key in ("meas", "mask"))
         whole = measure_volume(shots, masks, cslsm.Settings())
         valid = whole.model.valid
-        hidden = valid & (np.random.default_rng(0).random(valid.shape) < 0.08)
-        model = replace(whole.model, valid=valid & ~hidden)
-        seen, errors = replace(whole, shots=whole.shots * ~hidden, model=model), []
+        held_out = valid & (np.random.default_rng(0).random(valid.shape) < 0.08)
+        model = replace(whole.model, valid=valid & ~held_out)
+        remaining, errors = replace(whole, shots=whole.shots * ~held_out, model=model), []
         for each in ({}, {"weights": "first"}, {"denoiser": "tv"}, {"denoiser": "ffdnet"}):
             error = (
-                whole.model.forward(IterativeSolver(seen, cslsm.Settings(**each)).run().volume)
+                whole.model.forward(IterativeSolver(remaining, cslsm.Settings(**each)).run().volume)
                 - whole.shots
             )
-            errors.append(np.sqrt(np.mean(error[hidden] ** 2)) / whole.shots[hidden].mean())
+            errors.append(np.sqrt(np.mean(error[held_out] ** 2)) / whole.shots[held_out].mean())
         row(path.name, *(f"{error:.4f}" for error in errors))
 
 
@@ -122,4 +122,4 @@ def cost():
 
 
 if __name__ == "__main__":
-    main(score, kept, embryo, real, cost)
+    main(score, peak_recovery, embryo, real, cost)

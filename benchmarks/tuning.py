@@ -33,11 +33,18 @@ def table(denoiser):
         "worst against defaults",
     )
     for ratio, noise in zip((5, 15), NOISE, strict=True):
-        default, seeing, blind = np.transpose(
+        default, with_truth, without_truth = np.transpose(
             [scores(c, ratio, NOISE[noise], denoiser) for c in cubes().values()]
         )
-        means = default.mean(), seeing.mean(), blind.mean()
-        row(denoiser, ratio, noise, *means, (seeing - blind).mean(), (blind - default).min())
+        means = default.mean(), with_truth.mean(), without_truth.mean()
+        row(
+            denoiser,
+            ratio,
+            noise,
+            *means,
+            (with_truth - without_truth).mean(),
+            (without_truth - default).min(),
+        )
 
 
 def tv():

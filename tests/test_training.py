@@ -13,7 +13,7 @@ from cslsm.denoisers.networks import background
 from cslsm.denoisers.networks.volumetric import VolumetricNet
 from cslsm.denoisers.weights import find_weights
 from cslsm.training import losses, pretrain
-from cslsm.training.datasets import Pool
+from cslsm.training.datasets import SyntheticDataset
 from cslsm.training.simulation import Example, Problem
 
 
@@ -23,11 +23,11 @@ def folder(tmp_path_factory):
 
 
 def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(folder, tmp_path, monkeypatch):
-    pool, replace = Pool.kept_in(folder, 2), Path.replace
+    dataset, replace = SyntheticDataset.cached(folder, 2), Path.replace
     monkeypatch.setattr(pretrain, "CHECKPOINT_STEPS", 2)
     for name in ("whole", "broken"):
         (tmp_path / name).mkdir()
-    pretrain.train("ffdnet", 4, pool, tmp_path / "whole", tmp_path / "whole")
+    pretrain.train("ffdnet", 4, dataset, tmp_path / "whole", tmp_path / "whole")
 
     def stop_after_saving(path, target):
         replace(path, target)
@@ -35,8 +35,8 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(folder, tmp_path
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
         patch.setattr(Path, "replace", stop_after_saving)
-        pretrain.train("ffdnet", 4, pool, tmp_path / "broken", tmp_path / "broken")
-    pretrain.train("ffdnet", 4, pool, tmp_path / "broken", tmp_path / "broken")
+        pretrain.train("ffdnet", 4, dataset, tmp_path / "broken", tmp_path / "broken")
+    pretrain.train("ffdnet", 4, dataset, tmp_path / "broken", tmp_path / "broken")
     torch.testing.assert_close(
         *(load_file(tmp_path / n / "ffdnet.safetensors") for n in ("whole", "broken")),
         rtol=0,
@@ -60,11 +60,11 @@ def test_training_unrolls_the_very_iteration_that_the_solver_runs(truth, masks, 
     masks /= masks.max()
     slabs = truth.reshape(-1, *masks.shape)
     shots = (slabs * masks).sum(axis=1, keepdims=True)
-    seen = np.random.default_rng(0).random(shots.shape) > 0.08 * soft
-    clipped = np.where(seen, shots, 99)[:, 0]
+    measured = np.random.default_rng(0).random(shots.shape) > 0.08 * soft
+    clipped = np.where(measured, shots, 99)[:, 0]
     with warnings.catch_warnings(action="ignore", category=cslsm.AcquisitionWarning):
         solved = cslsm.reconstruct(clipped, masks, scale=1, noisy=False, saturation=99).volume
-    example = Example(slabs, masks[None], seen.repeat(len(masks), 1), shots * seen, Noise())
+    example = Example(slabs, masks[None], measured.repeat(len(masks), 1), shots * measured, Noise())
     net = VolumetricNet()
     net.load_state_dict(load_file(find_weights("volumetric", "bundled")))
     with torch.no_grad():

@@ -1,3 +1,4 @@
+import dataclasses
 import html.parser
 import math
 
@@ -31,50 +32,52 @@ def found(truth, masks):
 @pytest.mark.parametrize(
     "instrument", [{}, {"dark": 0.2, "rolling_shutter": "top-down"}, {"reverse_masks": True}]
 )
-def test_a_probe_keeps_what_a_blob_in_the_specimen_itself_keeps(truth, masks, instrument):
+def test_a_probe_is_recovered_like_a_blob_in_the_specimen_itself(truth, masks, instrument):
     settings = cslsm.Settings(scale=1, tol=0, **QUICK, **instrument)
     shots = cslsm.simulate(truth, masks, **instrument)
-    bed = SignalInjector(measure_volume(shots, masks, settings), settings, lambda: None)
-    plain = cslsm.reconstruct(shots, masks, settings).volume
+    injector = SignalInjector(measure_volume(shots, masks, settings), settings, lambda: None)
+    baseline = cslsm.reconstruct(shots, masks, settings).volume
     for centre, sigma, peak in (((7, 12, 14), 1, 0.5), ((11, 30, 40), 2.5, 0.1)):
-        richer = truth + peak * gaussian(truth.shape, centre, sigma)
-        back = cslsm.reconstruct(cslsm.simulate(richer, masks, **instrument), masks, settings)
-        (recovery,) = bed.inject([Blob(centre, (sigma,) * 3, peak)]).recoveries
+        with_blob = truth + peak * gaussian(truth.shape, centre, sigma)
+        result = cslsm.reconstruct(cslsm.simulate(with_blob, masks, **instrument), masks, settings)
+        (recovery,) = injector.inject([Blob(centre, (sigma,) * 3, peak)]).recoveries
         assert recovery.peak_recovery == pytest.approx(
-            (back.volume - plain)[centre] / peak, abs=0.02
+            (result.volume - baseline)[centre] / peak, abs=0.02
         )
 
 
 @pytest.mark.parametrize("ratio", [5, 15])
-def test_kept_is_what_the_specimens_own_nuclei_keep(ratio):
+def test_peak_recovery_matches_that_of_the_specimens_own_nuclei(ratio):
     rng, shape = np.random.default_rng(0), (30, 64, 64)
     centres = [(rng.integers(6, 24), y, x) for y in range(8, 64, 16) for x in range(8, 64, 16)]
     truth = sum(gaussian(shape, centre, 1.8) for centre in centres)
     masks = cslsm.random_masks(ratio, shape[1:])
     shots = cslsm.simulate(truth, masks, **NOISE)
     peaks = cslsm.reconstruct(shots, masks, **QUICK).volume[*np.transpose(centres)]
-    assert cslsm.assess(shots, masks, **QUICK).kept == pytest.approx(np.median(peaks), abs=0.1)
+    assert cslsm.assess(shots, masks, **QUICK).peak_recovery == pytest.approx(
+        np.median(peaks), abs=0.1
+    )
 
 
 def test_all_settings_get_the_same_probes(shots, masks, monkeypatch):
     monkeypatch.setattr(assessment, "SIGMAS", (2.0,))
-    monkeypatch.setattr(assessment, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(assessment, "_MAX_ROUNDS", 1)
     data = shots[:1, :32, :32], masks[:, :32, :32]
     first, second = (cslsm.assess(*data, denoiser=name).crops[0] for name in ("volumetric", "tv"))
     np.testing.assert_array_equal(first.injections[2.0].injected, second.injections[2.0].injected)
 
 
-def test_kept_falls_with_settings_that_flatten_the_nuclei(truth, masks):
+def test_peak_recovery_falls_with_strong_regularisation(truth, masks):
     shots = cslsm.simulate(truth, masks, **NOISE)
-    kept = []
+    peak_recovery = []
     for lam in (0.002, 0.5):
         settings = cslsm.Settings(**QUICK, lam=lam)
-        bed = SignalInjector(measure_volume(shots, masks, settings), settings, lambda: None)
-        kept.append(inject_typical([bed], settings, np.random.default_rng(0))[1])
-    assert 0 <= kept[1] < kept[0] - 0.2
+        injector = SignalInjector(measure_volume(shots, masks, settings), settings, lambda: None)
+        peak_recovery.append(inject_typical([injector], settings, np.random.default_rng(0))[1])
+    assert 0 <= peak_recovery[1] < peak_recovery[0] - 0.2
 
 
-def test_the_score_ranks_settings_as_the_truth_does(truth, masks):
+def test_the_held_out_score_ranks_settings_as_the_psnr_does(truth, masks):
     shots = cslsm.simulate(truth, masks, **NOISE)
     parts, psnrs, scores = [measure_volume(shots, masks, cslsm.Settings())], [], []
     for changes in ({"denoiser": "tikhonov"}, {"denoiser": "tv", "lam": 0.1}, QUICK, {}):
@@ -84,26 +87,51 @@ def test_the_score_ranks_settings_as_the_truth_does(truth, masks):
     np.testing.assert_array_equal(np.argsort(scores), np.argsort(psnrs))
 
 
-def test_larger_probes_fare_better(found):
-    kept = np.reshape([probe.kept for probe in found.probes], (3, 4))
-    assert np.all(np.diff(kept[:, -1]) > 0)
-    assert kept[2].mean() > kept[0].mean() + 0.2
+def test_larger_probes_have_a_higher_peak_recovery(found):
+    peak_recovery = np.reshape([probe.peak_recovery for probe in found.probes], (3, 4))
+    assert np.all(np.diff(peak_recovery[:, -1]) > 0)
+    assert peak_recovery[2].mean() > peak_recovery[0].mean() + 0.2
     assert 0 < found.axial_crosstalk < 0.6
     assert found.axial_blur >= 2 > found.lateral_blur >= 0.5
     assert found.detection_limit in [probe.brightness for probe in found.probes]
-    assert f"{found.kept:.0%}" in found.summary()
+    assert f"{found.peak_recovery:.0%}" in found.summary()
     assert "µm" in found.summary()
+
+
+@pytest.mark.parametrize(
+    ("alias", "name"),
+    [
+        ("kept", "peak_recovery"),
+        ("resolution_across", "lateral_blur"),
+        ("resolution_along", "axial_blur"),
+        ("misplaced", "axial_crosstalk"),
+        ("faintest", "detection_limit"),
+    ],
+)
+def test_the_released_names_of_an_assessment_still_work(found, alias, name):
+    assert getattr(dataclasses.replace(found, **{name: -7.0}), alias) == -7.0
+
+
+def test_the_released_name_of_a_probes_peak_recovery_still_works(found):
+    assert [probe.kept for probe in found.probes] == [probe.peak_recovery for probe in found.probes]
+
+
+def test_the_summary_and_the_fields_use_the_same_terms(found):
+    terms = [sentence.split(":")[0] for sentence in found.sentences()]
+    assert terms == ["Peak recovery", "Added blur", "Axial crosstalk", "Detection limit"]
 
 
 def test_a_seed_repeats_it_and_a_time_point_is_assessed_as_a_volume(found, truth, masks):
     movie = np.array([cslsm.simulate(truth, masks, **NOISE)] * 2)
     again = cslsm.assess(movie, masks, found.settings, time=1)
-    assert (again.score, again.kept) == pytest.approx((found.score, found.kept), abs=0.05)
+    assert (again.score, again.peak_recovery) == pytest.approx(
+        (found.score, found.peak_recovery), abs=0.05
+    )
     with pytest.raises(cslsm.InputError, match="from 0 to 1"):
         cslsm.assess(movie, masks, time=2, **QUICK)
 
 
-def test_it_says_that_still_neighbours_help(truth, masks):
+def test_the_summary_says_that_static_neighbours_help(truth, masks):
     movie = cslsm.simulate(np.array([truth] * 3), masks, photons=30, read_noise=2)
     assert "volumes help" in cslsm.assess(movie, masks, time=1, temporal=1, **QUICK).summary()
 

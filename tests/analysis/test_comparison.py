@@ -43,11 +43,11 @@ def test_a_truths_gain_is_found_whatever_the_faults_and_none_is_made_up(truth, m
     assert len(fitted.notes) == (unit != 1)
 
 
-def test_the_truth_of_other_shots_is_doubted_or_refused(shots, masks, truth):
+def test_the_truth_of_other_shots_gets_a_warning_or_an_error(shots, masks, truth):
     measurement = measure_volume(shots, masks, cslsm.Settings())
-    with pytest.warns(cslsm.AcquisitionWarning) as said:
+    with pytest.warns(cslsm.AcquisitionWarning) as caught:
         Truth.of(np.random.default_rng(0).random(truth.shape) ** 20, measurement)
-    assert "hardly resembles" in str(said[-1].message)
+    assert "hardly resembles" in str(caught[-1].message)
     with pytest.raises(cslsm.InputError, match="at any gain"):
         Truth.of(-truth, measurement)
 

@@ -13,15 +13,15 @@ def quality(truth, shots, masks, settings):
 
 
 def test_tuning_gains_with_a_truth_and_ranks_trials_well_without(shots, masks, truth):
-    seeing = cslsm.tune(shots, masks, denoiser="tv", truth=truth, trials=20)
-    blind = cslsm.tune(shots, masks, denoiser="tv", trials=20)
+    with_truth = cslsm.tune(shots, masks, denoiser="tv", truth=truth, trials=20)
+    without_truth = cslsm.tune(shots, masks, denoiser="tv", trials=20)
     default = cslsm.Settings(denoiser="tv").resolved()
-    assert seeing.trials[0].settings == blind.trials[0].settings == default
-    assert seeing.score == pytest.approx(quality(truth, shots, masks, seeing.settings))
-    assert seeing.score > quality(truth, shots, masks, default) + 0.5
-    true = [quality(truth, shots, masks, trial.settings) for trial in blind.trials]
-    assert true[np.argmax([trial.score for trial in blind.trials])] > max(true) - 0.3
-    assert quality(truth, shots, masks, blind.settings) >= true[0]
+    assert with_truth.trials[0].settings == without_truth.trials[0].settings == default
+    assert with_truth.score == pytest.approx(quality(truth, shots, masks, with_truth.settings))
+    assert with_truth.score > quality(truth, shots, masks, default) + 0.5
+    true = [quality(truth, shots, masks, trial.settings) for trial in without_truth.trials]
+    assert true[np.argmax([trial.score for trial in without_truth.trials])] > max(true) - 0.3
+    assert quality(truth, shots, masks, without_truth.settings) >= true[0]
 
 
 def test_a_seed_repeats_a_search_and_the_slice_model_stays(shots, masks):
@@ -32,7 +32,7 @@ def test_a_seed_repeats_a_search_and_the_slice_model_stays(shots, masks):
     assert {trial.settings.gamma for trial in first.trials} == {0}
 
 
-def test_without_clear_evidence_the_defaults_stay(shots, masks):
+def test_without_a_significant_gain_the_defaults_stay(shots, masks):
     tuning = cslsm.tune(shots, masks, denoiser=lambda image, sigma: image, gamma=0, trials=4)
     assert tuning.settings == tuning.trials[0].settings
 
@@ -51,9 +51,9 @@ def test_a_trial_that_diverges_is_only_a_bad_trial(shots, masks, truth):
 
 
 def test_a_trial_does_not_see_the_pixels_that_score_it(shots, masks):
-    seen = HeldOutPixels(measure_volume(shots, masks, cslsm.Settings()), seed=0).seen
-    assert (~seen.model.valid).mean() == pytest.approx(0.08, abs=0.01)
-    assert not seen.shots[~seen.model.valid].any()
+    remaining = HeldOutPixels(measure_volume(shots, masks, cslsm.Settings()), seed=0).remaining
+    assert (~remaining.model.valid).mean() == pytest.approx(0.08, abs=0.01)
+    assert not remaining.shots[~remaining.model.valid].any()
 
 
 def test_the_crop_finds_the_specimen(truth):

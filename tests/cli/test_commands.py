@@ -66,7 +66,7 @@ def test_a_results_settings_adapt_to_another_denoiser_and_warn_on_other_data(run
     assert cslsm.load_settings("b.tif").parameters == cslsm.Settings(denoiser="tikhonov").parameters
 
 
-def test_the_microscope_flags_mend_simulated_faults(run):
+def test_the_microscope_flags_correct_simulated_faults(run):
     run("simulate volume.tif -o faulty --dark 0.2 --mask-shift 1 -2 --rolling-shutter top-down")
     np.save("dark.npy", np.full((48, 56), 0.2))
     assert "Warning: The masks do not explain" in run(
@@ -202,14 +202,17 @@ def test_weights_lists_what_is_here(run):
     assert "ffdnet_gray.pth is not here" not in printed
 
 
-def test_a_rig_is_calibrated_once_and_serves_another_recording(run, truth):
+def test_a_microscope_is_calibrated_once_and_serves_another_recording(run, truth):
     masks = np.asarray(cslsm.read_stack("masks.tif"))
     moved = np.roll(masks, (2, 3, -2), (0, 1, 2))
     np.save("first.npy", cslsm.simulate(truth, moved))
     np.save("later.npy", later := cslsm.simulate(truth[::-1, ::-1], moved))
-    assert "order" in run("calibrate first.npy masks.tif -o rig.toml")
-    assert Path("rig.png").read_bytes().startswith(b"\x89PNG")
-    run("reconstruct later.npy masks.tif --settings rig.toml --denoiser tv -o a.tif")
-    assert cslsm.load_settings("a.tif").calibration == cslsm.load_settings("rig.toml").calibration
+    assert "order" in run("calibrate first.npy masks.tif -o calibration.toml")
+    assert Path("calibration.png").read_bytes().startswith(b"\x89PNG")
+    run("reconstruct later.npy masks.tif --settings calibration.toml --denoiser tv -o a.tif")
+    assert (
+        cslsm.load_settings("a.tif").calibration
+        == cslsm.load_settings("calibration.toml").calibration
+    )
     ideal, inside = cslsm.reconstruct(later, moved, denoiser="tv").volume, np.s_[:, 8:-8, 8:-8]
     assert cslsm.psnr(ideal[inside], tifffile.imread("a.tif")[inside]) > 40

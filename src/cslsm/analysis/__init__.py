@@ -1,1 +1,1 @@
-"""Metrics, profiles, tuning, comparisons and figures."""
+"""Metrics, assessment, tuning, comparisons and figures."""

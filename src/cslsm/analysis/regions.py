@@ -1,4 +1,4 @@
-"""Choosing the parts of a large volume that stand for all of it."""
+"""Choosing representative crops of a large volume."""
 
 import math
 

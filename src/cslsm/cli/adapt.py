@@ -27,23 +27,23 @@ def adapt(
     Parameters
     ----------
     stacks
-        Ordinary stacks of the kind of specimen that will be filmed.
+        Conventional (uncompressed) stacks of the kind of specimen that will be imaged.
     masks
-        The rig's masks, of any size.
+        The microscope's masks, of any size.
     output
-        Ends in .safetensors. A picture of before and after goes beside it, as .png.
+        Ends in .safetensors. A before-and-after figure is written beside it, as .png.
     photons
-        The photons that the brightest voxel would send in a shot. Unset, there is no noise.
+        The signal of the brightest voxel in one shot, in photons. Unset, no noise is simulated.
     read_noise
-        The camera's, in photons.
+        The camera's read noise, in photons.
     shots
-        Example shots, to take the noise from in place of those two.
+        Example shots, to estimate the noise from, in place of --photons and --read-noise.
     settings
         A TOML file with what the example shots need, such as their dark level, or the device.
     voxel_size
-        That of the stacks, z y x in µm, in place of the one in the first file.
+        The voxel size of the stacks, z y x in µm, in place of the one in the first file.
     minutes
-        The time to take. Ctrl-C keeps the best so far.
+        The time budget. Ctrl-C keeps the best weights so far.
     """
     from cslsm.analysis.plotting.diagnostics import gain_figure
     from cslsm.io.atomic import check_apart, check_writable
@@ -55,8 +55,8 @@ def adapt(
 
     picture = check_writable(output.with_suffix(".png"), overwrite)
     check_apart(picture, *stacks, masks, shots)
-    rig = load_settings(settings) if settings else Settings()
-    rig = rig.replace(voxel_size=voxel_size or rig.voxel_size)
+    microscope = load_settings(settings) if settings else Settings()
+    microscope = microscope.replace(voxel_size=voxel_size or microscope.voxel_size)
     examples = read_stack(shots) if shots else None
     fine_tuning = FineTuning(
         stacks,
@@ -66,7 +66,7 @@ def adapt(
         read_noise,
         minutes,
         examples,
-        rig,
+        microscope,
         seed,
         overwrite,
     )
@@ -76,7 +76,7 @@ def adapt(
             flush=True,
         )
         if best.steps:
-            figure = gain_figure(best.volumes(), rig.voxel_size)
+            figure = gain_figure(best.volumes(), microscope.voxel_size)
             write_figure(picture, figure, overwrite=overwrite)
             overwrite = True  # from now on the picture is this run's own
     print(fine_tuning.best.summary(), f"Use it with --weights {output}", sep="\n")

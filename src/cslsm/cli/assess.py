@@ -23,7 +23,7 @@ def assess(
     output
         The page to write, which ends in .html.
     seed
-        Chooses the hidden pixels and the places of the probes.
+        Selects the held-out pixels and the positions of the probes.
     """
     from cslsm.analysis.assessment.measure import assess_measurement
     from cslsm.analysis.assessment.report import report_page
@@ -38,11 +38,16 @@ def assess(
     measurement = acquisition.measurement(time, settings.temporal)
     fetch_weights(settings)
     with progress_bar("Assessing") as report:
-        found = assess_measurement(measurement, settings, seed, progress=report)
+        assessment = assess_measurement(measurement, settings, seed, progress=report)
     names = {"Shots": shots, "Masks": masks}
-    page = report_page(found, acquisition, given, names, time)
+    page = report_page(assessment, acquisition, given, names, time)
     write_text(output, page, overwrite=overwrite)
-    print(*found.sentences(), f"The score is {found.score:.2f} dB.", f"Wrote {output}", sep="\n")
+    print(
+        *assessment.sentences(),
+        f"Held-out score: {assessment.score:.2f} dB.",
+        f"Wrote {output}",
+        sep="\n",
+    )
 
 
 def tune(
@@ -58,14 +63,13 @@ def tune(
     overwrite: Overwrite = False,
     flags: Flags = NO_FLAGS,
 ) -> None:
-    """Search for ρ, λ and γ, and write a settings file for `reconstruct --settings`.
-
+    """
     Parameters
     ----------
     output
         The TOML file to write.
     truth
-        The true volume. Without it, trials are scored on pixels of the shots that they did not see.
+        The ground truth. Without it, trials are scored on held-out pixels of the shots.
     trials
         How many settings to try.
     seed

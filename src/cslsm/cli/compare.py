@@ -45,7 +45,7 @@ def compare(
     output
         The folder for the volumes, comparison.png and metrics.csv.
     truth
-        The true volume, for PSNR and SSIM. Without it, results are ranked on hidden pixels.
+        The ground truth, for PSNR and SSIM. Without it, results are ranked by held-out score.
     denoisers
         Names, separated by commas. By default, tikhonov, tv, ffdnet and volumetric.
     """
@@ -93,7 +93,7 @@ def compare(
 
 
 def print_scores(rows: Sequence[Mapping[str, object]]) -> None:
-    """Print what the runs are judged by. The residual is left to the file: it would mislead."""
+    """Print the metrics. The data residual, which does not measure quality, is left out."""
     shown = [
         key
         for key in rows[0]
@@ -104,7 +104,10 @@ def print_scores(rows: Sequence[Mapping[str, object]]) -> None:
 
 def _file_name(settings: Settings) -> str:
     name = re.sub(r"\W", "_", str(settings.denoiser))
-    name += "_adapted" * is_adapted(settings.weights) + "_temporal" * bool(settings.temporal)
+    if is_adapted(settings.weights):
+        name += "_adapted"
+    if settings.temporal:
+        name += "_temporal"
     return f"{name}_{'slice' if settings.gamma == 0 else 'axial'}.ome.tif"
 
 
@@ -136,7 +139,6 @@ def study(
         As for reconstruct.
     """
     from cslsm.analysis.comparison import run as comparison
-    from cslsm.analysis.comparison.run import study as run_study
     from cslsm.analysis.plotting import comparison as figures
     from cslsm.io.atomic import check_writable
     from cslsm.io.exports import write_figure, write_table
@@ -154,7 +156,7 @@ def study(
 
     rows, total = [], len(values) * len(runs)
     with progress_bar("Studying") as report:
-        found = run_study(stack, values, runs, experiment, fetch=fetch_weights)
+        found = comparison.study(stack, values, runs, experiment, fetch=fetch_weights)
         for done, row in enumerate(found, 1):
             if isinstance(row, comparison.Failure):
                 warn([str(row)])

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from cslsm._errors import InputError
+from cslsm._errors import InputError, plural
 from cslsm.cli.options import Output, Overwrite
 from cslsm.cli.terminal import progress_bar
 
@@ -29,7 +29,7 @@ def movie(
     depth
         Show this slice, counted from 0, in place of the maximum intensity projection.
     fps
-        Time points shown each second.
+        Frames (time points) per second.
     limits
         The intensities of black and white. By default, from up to 100 time points.
     """
@@ -42,4 +42,4 @@ def movie(
     series = open_series(result, depth)
     with progress_bar("Drawing") as report:
         write_movie(output, movie_frames(series, limits, report), fps, overwrite=overwrite)
-    print(f"Wrote {series.length} frame{'s' * (series.length > 1)} to {output}")
+    print(f"Wrote {plural(series.length, 'frame')} to {output}")

@@ -28,8 +28,7 @@ def reconstruct(
     overwrite: Overwrite = False,
     flags: Flags = NO_FLAGS,
 ) -> None:
-    """Reconstruct a volume, or every volume of a recording.
-
+    """
     Parameters
     ----------
     shots
@@ -39,7 +38,7 @@ def reconstruct(
     output
         Ends in .ome.tif, .tif, .ome.zarr or .npy. An unfinished recording is resumed.
     truth
-        The true volume, to report the PSNR of a single volume.
+        The ground truth, to report the PSNR of a single volume.
     times
         The time points of a recording, as FIRST:END with END left out, such as 0:50.
     workers

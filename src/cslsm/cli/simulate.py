@@ -19,7 +19,7 @@ _FILES = "shots.tif", "masks.tif", "truth.tif"
 @dataclass(kw_only=True)
 class Faults:
     dark: float = 0
-    """The level that the camera adds, in the volume's units."""
+    """The dark level (camera offset), in the volume's units."""
     saturation: float | None = None
     """The level at which the camera clips."""
     hot_pixels: int = 0
@@ -27,19 +27,19 @@ class Faults:
     dead_pixels: int = 0
     """How many pixels are stuck at zero."""
     mask_shift: tuple[float, float] = (0, 0)
-    """How far the true pattern lies from the saved masks, y x in pixels."""
+    """The shift of the true pattern from the saved masks, y x in pixels."""
     mask_rotation: float = 0
-    """How it is turned, anticlockwise in degrees."""
+    """Its rotation, anticlockwise in degrees."""
     mask_magnification: float = 1
-    """How it is enlarged. Well above 1, the saved masks are those of the DMD."""
+    """Its magnification. Well above 1, the saved masks are those of the DMD."""
     mask_margin: int = 0
     """By how many pixels the saved masks exceed the camera's window, on each side."""
     mask_order: str | None = None
     """The order in which the masks are shown, such as 2,3,4,0,1."""
     mask_noise: float = 0
-    """Save the masks as a camera captures them, with this share of noise."""
+    """Save the masks as a camera captures them, with this relative noise."""
     uneven_light: float = 0
-    """Likewise, under a lamp that falls by this share across the frame."""
+    """Likewise, with illumination (flat-field) that falls by this fraction across the frame."""
     blur: float = 0
     """The width of a blur between the masks and the camera, in pixels."""
     rolling_shutter: Shutter | None = None
@@ -99,6 +99,6 @@ def write_acquisition(
         (masks.astype("u1") if masks.dtype == bool else masks, Settings()),
         (truth, spacing),
     )
-    for name, (data, placed) in zip(_FILES, contents, strict=True):
-        write_volume(folder / name, data, placed, overwrite=overwrite, is_result=False)
+    for name, (data, settings) in zip(_FILES, contents, strict=True):
+        write_volume(folder / name, data, settings, overwrite=overwrite, is_result=False)
     return [str(folder / name) for name in _FILES]

@@ -1,1 +1,1 @@
-"""Generated volumes: the heart, and the variety that training needs."""
+"""Synthetic volumes: the heart phantom, and random specimens for training."""

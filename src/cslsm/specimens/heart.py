@@ -14,7 +14,7 @@ SHAPE = (120, 200, 200)
 VOXEL_SIZE = (1.4, 1.0, 1.0)
 """In µm, for `SHAPE`."""
 
-# Centre and semi-axes as shares of the field (z, y, x), tilt in the image plane, and nuclei.
+# Centre and semi-axes as fractions of the field (z, y, x), tilt in the image plane, and nuclei.
 _VENTRICLE = ((0.46, 0.39, 0.37), (0.32, 0.3, 0.23), 0.5, 180)
 _ATRIUM = ((0.56, 0.68, 0.68), (0.29, 0.22, 0.2), -0.4, 120)
 _RADIUS = 2.6  # of a nucleus, in pixels
@@ -34,13 +34,31 @@ class _Chamber:
 
 
 def heart_phantom(shape: Shape = SHAPE, seed: int = 0, *, phase: float = 0.0) -> Floats:
-    """Return a two-chambered heart, (Z, Y, X) in [0, 1], with blur, haze and background.
+    """Generate a synthetic zebrafish heart with labelled nuclei, to use as a ground truth.
 
-    The default shape holds about 300 nuclei, in voxels of 1.4×1×1 µm. A smaller shape holds a
-    smaller heart with fewer nuclei of the same size. `phase` runs from 0 to 1 over one beat.
+    It has two chambers, with optical blur, haze and background.
 
-    >>> heart_phantom((20, 48, 48)).shape
-    (20, 48, 48)
+    Parameters
+    ----------
+    shape
+        (Z, Y, X). The default holds about 300 nuclei, in voxels of 1.4×1×1 µm. A smaller shape
+        holds a smaller heart, with fewer nuclei of the same size.
+    seed
+        Selects the positions, shapes and brightness of the nuclei, and the noise.
+    phase
+        The phase of the heartbeat, from 0 to 1 over one beat.
+
+    Returns
+    -------
+    numpy.ndarray
+        A float32 volume of `shape`, in [0, 1].
+
+    Examples
+    --------
+    >>> import cslsm
+    >>> heart = cslsm.heart_phantom((20, 48, 48))
+    >>> heart.shape, float(heart.max())
+    ((20, 48, 48), 1.0)
     """
     if len(shape) != 3 or min(shape) < 1:
         raise InputError(f"The shape must be three positive sizes (Z, Y, X), not {by(shape)}.")
@@ -48,7 +66,7 @@ def heart_phantom(shape: Shape = SHAPE, seed: int = 0, *, phase: float = 0.0) ->
     rng = np.random.default_rng([seed, 1])
     volume = np.zeros(shape, np.float32)
     for centre in nucleus_centres(shape, seed, phase):
-        _paint_nucleus(volume, centre, _RADIUS * _zoom(shape), rng)
+        _render_nucleus(volume, centre, _RADIUS * _zoom(shape), rng)
     volume *= np.exp(0.7 * ndimage.gaussian_filter(rng.standard_normal(shape, np.float32), 0.9))
 
     # The faint glow of the muscle and the scattered light are smooth, so half the grid will do.
@@ -96,18 +114,18 @@ def _zoom(shape: Shape) -> float:
 def _chambers(phase: float) -> list[_Chamber]:
     chambers = []
     for lag, (centre, semi_axes, tilt, _) in zip((0.35, 0), (_VENTRICLE, _ATRIUM), strict=True):
-        squeeze = 1 - 0.2 * math.sin(math.pi * (phase - lag)) ** 4  # the atrium beats first
+        contraction = 1 - 0.2 * math.sin(math.pi * (phase - lag)) ** 4  # the atrium beats first
         cos, sin = math.cos(tilt), math.sin(tilt)
-        turn = np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
-        chambers.append(_Chamber(np.array(centre), turn * semi_axes * squeeze))
+        rotation = np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
+        chambers.append(_Chamber(np.array(centre), rotation * semi_axes * contraction))
     return chambers
 
 
-def _paint_nucleus(
+def _render_nucleus(
     volume: Floats, centre: np.ndarray, radius: float, rng: np.random.Generator
 ) -> None:
     axes = radius * np.exp(rng.normal([0.2, 0, -0.15], 0.1))
-    turn = np.linalg.qr(rng.standard_normal((3, 3)))[0]
+    rotation = np.linalg.qr(rng.standard_normal((3, 3)))[0]
     brightness = np.clip(rng.lognormal(-0.5, 0.35), 0.2, 1.1)
     low = np.maximum(centre - 2.5 * radius, 0).astype(int)
     high = np.minimum(centre + 2.5 * radius + 1, volume.shape).astype(int)
@@ -117,5 +135,5 @@ def _paint_nucleus(
         1,
         1,
     )
-    distance = np.linalg.norm(offsets @ turn / axes, axis=-1)
+    distance = np.linalg.norm(offsets @ rotation / axes, axis=-1)
     volume[block] = np.maximum(volume[block], brightness * np.exp(-(distance**6)))

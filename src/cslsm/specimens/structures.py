@@ -88,11 +88,11 @@ def fibres(shape: Shape, step: float, rng: Generator) -> Floats:
 
 
 def texture(shape: Shape, step: float, rng: Generator) -> Floats:
-    """Relief at every scale."""
+    """A multiscale random texture."""
     slope = rng.uniform(0, 1)
     field = np.sum([s**slope * smooth_noise(shape, s, step, rng) for s in (1, 2, 4, 8)], axis=0)
-    relief = np.maximum(field / field.std() + rng.uniform(-1, 2), 0)
-    return np.asarray(relief ** rng.uniform(0.5, 2), np.float32)
+    intensity = np.maximum(field / field.std() + rng.uniform(-1, 2), 0)
+    return np.asarray(intensity ** rng.uniform(0.5, 2), np.float32)
 
 
 def spots(shape: Shape, step: float, rng: Generator) -> Floats:
@@ -131,8 +131,8 @@ def patches(shape: Shape, step: float, rng: Generator) -> Floats:
     for _ in range(rng.integers(2, 5)):
         field = smooth_noise(frame, log_uniform(rng, 3, 14), 1, rng)[0]
         inside = np.clip((field - rng.uniform(0, 1)) * 20, 0, 1)
-        grain = rng.uniform(0, 0.3) * smooth_noise(frame, log_uniform(rng, 1, 8), 1, rng)[0]
-        layers = np.array([inside, log_uniform(rng, 0.05, 1) * np.exp(grain)])
+        variation = rng.uniform(0, 0.3) * smooth_noise(frame, log_uniform(rng, 1, 8), 1, rng)[0]
+        layers = np.array([inside, log_uniform(rng, 0.05, 1) * np.exp(variation)])
         speed = rng.uniform(-1.9, 1.9, 2) * rng.choice([0, 0.3, 1])
         for n, image in enumerate(volume):
             moved = ndimage.shift(layers, (0, *(speed * (n - depth / 2))), order=1)

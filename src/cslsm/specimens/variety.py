@@ -42,7 +42,7 @@ def random_specimen(shape: Shape, rng: Generator) -> Floats:
     if rng.random() < 0.4:  # the tissue ends inside the field of view
         edge = smooth_noise(shape, rng.uniform(10, 25), step, rng) + rng.uniform(-0.5, 1)
         volume *= np.clip(edge * rng.uniform(2, 20), 0, 1)
-    volume = _image(volume, step, rng)
+    volume = _apply_optics(volume, step, rng)
     return volume / volume.max() if volume.max() > 1e-3 else random_specimen(shape, rng)
 
 
@@ -93,19 +93,21 @@ def as_recorded(specimen: Floats, rng: Generator) -> Floats:
     return np.maximum(volume, 0).astype(np.float32)
 
 
-def _draw(shares: dict[Structure, float], rng: Generator) -> Structure:
-    return list(shares)[rng.choice(len(shares), p=list(shares.values()))]
+def _draw(probabilities: dict[Structure, float], rng: Generator) -> Structure:
+    return list(probabilities)[rng.choice(len(probabilities), p=list(probabilities.values()))]
 
 
-def _image(volume: Floats, step: float, rng: Generator) -> Floats:
-    """Blur, haze, uneven light and background."""
+def _apply_optics(volume: Floats, step: float, rng: Generator) -> Floats:
+    """Blur, haze, non-uniform illumination and background."""
     shape = (volume.shape[0], volume.shape[1], volume.shape[2])
     width = log_uniform(rng, 0.3, 1.8)
     depth = min(width * rng.uniform(1, 4) / step, 3.5)
     volume = ndimage.gaussian_filter(volume, (depth, width, width))
     if rng.random() < 0.7:
-        spread = rng.uniform(2, 10)
-        haze = ndimage.gaussian_filter(volume, (2 * spread / step, spread, spread), truncate=3)
+        haze_width = rng.uniform(2, 10)
+        haze = ndimage.gaussian_filter(
+            volume, (2 * haze_width / step, haze_width, haze_width), truncate=3
+        )
         volume += log_uniform(rng, 0.05, 1.5) * haze
     if rng.random() < 0.6:
         volume += log_uniform(rng, 0.005, 0.4) * volume.max()

@@ -1,1 +1,1 @@
-"""Training the bundled weights, and adapting the prior to a user's own stacks."""
+"""Pretraining the bundled weights, and fine-tuning them on a user's own stacks."""

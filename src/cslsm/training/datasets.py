@@ -1,4 +1,4 @@
-"""Training data: generated specimens for pretraining, and a user's stacks for fine-tuning."""
+"""Training data: synthetic specimens for pretraining, and a user's stacks for fine-tuning."""
 
 import itertools
 import math
@@ -13,29 +13,41 @@ from numpy.random import Generator
 from cslsm._arrays import as_array, as_stack
 from cslsm._errors import InputError, by
 from cslsm._types import Checkpoint, Floats, VoxelSize
-from cslsm.analysis.assessment.blobs import objects_in
+from cslsm.analysis.assessment.blobs import detect_objects
 from cslsm.io.stacks import read_stack
 from cslsm.solver.settings import Settings, with_spacing
 from cslsm.specimens.variety import filmed_scene, random_specimen, restored_specimen
 
+# Pretraining.
 _SHAPE = (36, 64, 64)
+# The seed and generator of each family, and the divisor of its count.
 _FAMILIES = (0, random_specimen, 1), (3, restored_specimen, 2), (4, filmed_scene, 6)
+
+# Fine-tuning.
+_PATCH_SIDE, _VALIDATION_SIDE = 32, 64  # pixels
+_BLOCK = (64, 192, 192)  # stacks are read in blocks of about this shape
+_MAX_VOXELS = 24_000_000  # of all the stacks together; hours of training would not use more
+_VALIDATION_FRACTION = 0.2
+_TESTS = 4  # the number of validation patches
+_OVERLAY_PROBABILITY = 0.2  # that a training patch is the sum of two
+_CANDIDATES = 48  # random patches, from which one is drawn by its variance
+_MIN_CORRELATION = 0.25  # of neighbouring pixels; below it, a stack is mostly noise
 
 
 @dataclass(frozen=True)
-class Pool:
-    """Three families of specimens, each (count, Z, Y, X)."""
+class SyntheticDataset:
+    """Three families of synthetic specimens, each (count, Z, Y, X)."""
 
     raw: np.ndarray
     restored: np.ndarray
     filmed: np.ndarray
 
     @classmethod
-    def kept_in(cls, folder: Path, count: int) -> Self:
-        """Generate `count` raw specimens and fewer of the other kinds, unless that was done."""
+    def cached(cls, folder: Path, count: int) -> Self:
+        """Load `count` raw specimens and fewer of the others, generating any not in `folder`."""
         families = []
-        for seed, make, share in _FAMILIES:
-            size = -(-count // share)
+        for seed, make, divisor in _FAMILIES:
+            size = -(-count // divisor)
             path = folder / f"{make.__name__}s-{size}.npy"
             if not path.exists():
                 made = [make(_SHAPE, np.random.default_rng([seed, n])) for n in range(size)]
@@ -45,88 +57,88 @@ class Pool:
         return cls(*families)
 
 
-def crop(family: np.ndarray, depth: int, size: int, rng: Generator) -> Floats:
-    """Cut a piece from a random specimen, turned at random, with something in it."""
+def random_crop(family: np.ndarray, depth: int, size: int, rng: Generator) -> Floats:
+    """Return a non-empty patch of a random specimen, with random flips and gamma."""
     while True:
         specimen = family[rng.integers(len(family))]
         stride = 2 if 2 * depth <= len(specimen) and rng.random() < 0.15 else 1
         z, y, x = rng.integers(np.subtract(_SHAPE, (depth * stride, size, size)) + 1)
-        piece = specimen[z : z + depth * stride : stride, y : y + size, x : x + size]
-        if piece.max() > 0.1:
-            return np.ascontiguousarray(turned(piece, rng) ** rng.uniform(0.8, 1.4))
+        patch = specimen[z : z + depth * stride : stride, y : y + size, x : x + size]
+        if patch.max() > 0.1:
+            return np.ascontiguousarray(random_flip(patch, rng) ** rng.uniform(0.8, 1.4))
 
 
-def turned(piece: np.ndarray, rng: Generator) -> Floats:
-    """Flip a piece along any of its axes, and perhaps exchange y and x."""
-    piece = np.flip(piece.astype(np.float32), tuple(np.flatnonzero(rng.random(3) < 0.5)))
-    return piece.transpose(0, 2, 1) if rng.random() < 0.5 else piece
-
-
-SIDE = 32
-"""Of a training crop, in pixels."""
-_BLOCK = (64, 192, 192)
-_MOST_VOXELS = 24_000_000  # of all the stacks together; more would not be met in hours
-_HELD_BACK, _TESTS, _TEST_SIDE = 0.2, 4, 64
-_CROWDED, _CANDIDATES = 0.2, 48
-_LEAST_LIKENESS = 0.25  # the correlation of neighbouring pixels, below which all is noise
+def random_flip(patch: np.ndarray, rng: Generator) -> Floats:
+    """Flip a patch along random axes, and transpose y and x with probability ½."""
+    patch = np.flip(patch.astype(np.float32), tuple(np.flatnonzero(rng.random(3) < 0.5)))
+    return patch.transpose(0, 2, 1) if rng.random() < 0.5 else patch
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """Each stack is scaled to run from 0 to 1. No voxel is both taught and tested on."""
+    """A user's stacks, each scaled to [0, 1], as disjoint training and validation sets."""
 
-    blocks: list[Floats]
-    tests: list[Floats]
+    training: list[Floats]
+    validation: list[Floats]
     voxel_size: VoxelSize | None
 
     @classmethod
     def of(cls, stacks: Any, ratio: int, rng: Generator, checkpoint: Checkpoint) -> Self:
         """Read a bounded sample of `stacks`: one or several arrays, layers or files."""
-        opened = list(map(_opened, stacks if isinstance(stacks, list | tuple) else [stacks]))
+        opened = list(map(_open, stacks if isinstance(stacks, list | tuple) else [stacks]))
         if not opened:
-            raise InputError("There is no stack to learn from. Give at least one.")
-        blocks, held = list[Floats](), list[Floats]()
+            raise InputError("There is no stack to train on. Give at least one.")
+        blocks, held_out = list[Floats](), list[Floats]()
         for number, stack in enumerate(opened, 1):
             name = f"stack {number}" if len(opened) > 1 else "stack"
             parts = _split(stack.shape, ratio, name)
             total = sum(math.prod(map(len, part)) for part in parts) * len(opened)
-            back, *rest = (
-                _sample(
+            for_validation, *rest = (
+                _read_blocks(
                     stack,
                     part,
-                    _MOST_VOXELS * math.prod(map(len, part)) / total,
+                    _MAX_VOXELS * math.prod(map(len, part)) / total,
                     name,
                     rng,
                     checkpoint,
                 )
                 for part in parts
             )
-            taught = list(itertools.chain(*rest))
-            _scale([*taught, *back], name)
-            blocks, held = blocks + taught, held + back
+            for_training = list(itertools.chain(*rest))
+            _normalise([*for_training, *for_validation], name)
+            blocks, held_out = blocks + for_training, held_out + for_validation
         depth = ratio * max(1, 30 // ratio)
-        tests = [_busy_piece(held, depth, ratio, _TEST_SIDE, rng) for _ in range(_TESTS)]
-        return cls(blocks, tests, with_spacing(Settings(), opened[0], 1).voxel_size)
+        validation = [
+            _sample_patch(held_out, depth, ratio, _VALIDATION_SIDE, rng) for _ in range(_TESTS)
+        ]
+        return cls(blocks, validation, with_spacing(Settings(), opened[0], 1).voxel_size)
 
-    def crops(self, count: int, ratio: int, slices: int, rng: Generator) -> list[Floats]:
-        """Return pieces of whole shots and about `slices`, turned at random, and mostly busy.
+    def patches(self, count: int, ratio: int, slices: int, rng: Generator) -> list[Floats]:
+        """Return augmented training patches, a whole number of shots and about `slices` deep.
 
         Some are the sum of two, since other parts of a specimen may be more crowded.
         """
-        depth = ratio * min(max(1, round(slices / ratio)), *(len(b) // ratio for b in self.blocks))
+        depth = ratio * min(
+            max(1, round(slices / ratio)), *(len(b) // ratio for b in self.training)
+        )
 
-        def piece() -> Floats:
-            return turned(_busy_piece(self.blocks, depth, ratio, SIDE, rng), rng)
+        def patch() -> Floats:
+            return random_flip(_sample_patch(self.training, depth, ratio, _PATCH_SIDE, rng), rng)
 
-        return [piece() + piece() if rng.random() < _CROWDED else piece() for _ in range(count)]
+        return [
+            patch() + patch() if rng.random() < _OVERLAY_PROBABILITY else patch()
+            for _ in range(count)
+        ]
 
     @property
-    def typical(self) -> float:
+    def typical_peak(self) -> float:
         """The peak of a typical object."""
-        return float(np.median([o.peak for test in self.tests for o in objects_in(test)] or [0.3]))
+        return float(
+            np.median([o.peak for patch in self.validation for o in detect_objects(patch)] or [0.3])
+        )
 
 
-def _opened(stack: Any) -> Any:
+def _open(stack: Any) -> Any:
     if isinstance(stack, str | os.PathLike):
         return read_stack(stack)
     if hasattr(stack, "multiscale"):  # a napari layer
@@ -135,28 +147,28 @@ def _opened(stack: Any) -> Any:
 
 
 def _split(shape: tuple[int, ...], ratio: int, name: str) -> list[tuple[range, ...]]:
-    """Return the strip to hold back, and then those to learn from, side by side in y or x.
+    """Split a stack in y or x, and return the validation strip and then the training strips.
 
-    It lies off the edge if there is room, since the edge of a stack is often empty.
+    The validation strip is away from the edge if possible, since the edge is often empty.
     """
     if len(shape) not in (3, 4):
         raise InputError(f"The {name} must be (Z, Y, X) or (T, Z, Y, X), not {by(shape)}.")
     depth, *frame = shape[-3:]
-    if depth < ratio or min(frame) < SIDE or max(frame) < 2 * SIDE:
+    if depth < ratio or min(frame) < _PATCH_SIDE or max(frame) < 2 * _PATCH_SIDE:
         raise InputError(
-            f"The {name} is too small to learn from: it is {by(shape[-3:])}, and needs at least "
-            f"{ratio} slices, one for each mask, of {SIDE}×{2 * SIDE} pixels."
+            f"The {name} is too small to train on: it is {by(shape[-3:])}, and needs at least "
+            f"{ratio} slices, one for each mask, of {_PATCH_SIDE}×{2 * _PATCH_SIDE} pixels."
         )
     length = max(frame)
-    width = max(SIDE, round(_HELD_BACK * length))
-    start = length // 4 if length >= 4 * SIDE else 0
+    width = max(_PATCH_SIDE, round(_VALIDATION_FRACTION * length))
+    start = length // 4 if length >= 4 * _PATCH_SIDE else 0
     strips = range(start, start + width), range(start), range(start + width, length)
     if frame[0] > frame[1]:
         return [(range(depth), strip, range(frame[1])) for strip in strips if strip]
     return [(range(depth), range(frame[0]), strip) for strip in strips if strip]
 
 
-def _sample(
+def _read_blocks(
     stack: Any,
     part: tuple[range, ...],
     voxels: float,
@@ -180,32 +192,35 @@ def _sample(
     return blocks
 
 
-def _scale(blocks: list[Floats], name: str) -> None:
+def _normalise(blocks: list[Floats], name: str) -> None:
+    """Scale the blocks together to [0, 1] in place, and refuse constant or very noisy data."""
     low, high = min(block.min() for block in blocks), max(block.max() for block in blocks)
     if low == high:
-        raise InputError(f"The {name} is {low:g} everywhere, so there is nothing to learn from.")
+        raise InputError(f"The {name} is {low:g} everywhere, so there is nothing to train on.")
     for block in blocks:
         block -= low
         block /= high - low
     variance = np.mean([block[::4].var() for block in blocks])
-    jumps = np.mean([np.mean(np.diff(block[::4]) ** 2) for block in blocks])
-    if (likeness := 1 - jumps / (2 * variance + 1e-30)) < _LEAST_LIKENESS:
+    mean_square_step = np.mean([np.mean(np.diff(block[::4]) ** 2) for block in blocks])
+    if (correlation := 1 - mean_square_step / (2 * variance + 1e-30)) < _MIN_CORRELATION:
         raise InputError(
-            f"The {name} is too noisy to learn from: {min(1 - likeness, 1):.0%} of its variation "
-            "is noise from pixel to pixel. Take it again with more light, or average several."
+            f"The {name} is too noisy to train on: {min(1 - correlation, 1):.0%} of its variance "
+            "is pixel noise. Acquire it again with more light, or average several."
         )
 
 
-def _busy_piece(blocks: list[Floats], depth: int, ratio: int, side: int, rng: Generator) -> Floats:
-    """Draw a piece, with a chance in proportion to its variance. Many stacks are mostly empty."""
+def _sample_patch(
+    blocks: list[Floats], depth: int, ratio: int, side: int, rng: Generator
+) -> Floats:
+    """Draw a patch with probability proportional to its variance: many stacks are sparse."""
     sizes = np.array([block.size for block in blocks])
 
-    def any_piece() -> Floats:
+    def uniform_patch() -> Floats:
         block = blocks[rng.choice(len(blocks), p=sizes / sizes.sum())]
         size = np.minimum((depth, side, side), (len(block) // ratio * ratio, *block.shape[1:]))
         corner = rng.integers(block.shape - size + 1)
         return block[*itertools.starmap(slice, zip(corner, corner + size, strict=True))]
 
-    pieces = [any_piece() for _ in range(_CANDIDATES)]
-    chances = np.array([piece[:, ::2].var() for piece in pieces], float) + 1e-30
-    return pieces[rng.choice(len(pieces), p=chances / chances.sum())]
+    patches = [uniform_patch() for _ in range(_CANDIDATES)]
+    weights = np.array([patch[:, ::2].var() for patch in patches], float) + 1e-30
+    return patches[rng.choice(len(patches), p=weights / weights.sum())]

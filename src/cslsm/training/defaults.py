@@ -59,16 +59,16 @@ _NOISE_PLANS = {
     "tikhonov": (24, (30, 64, 64)),
     "ffdnet": (24, (20, 40, 40)),
 }
-# What Bayes' rule expects of the powers of (variance, across, along) in ρ, λ and γ.
+# What Bayes' rule expects of the powers of (variance, lateral, axial) in ρ, λ and γ.
 _EXPECTED_POWERS = np.array([[1, -1, 0], [1, -1, 0], [1, 0, -2]])
-# Corrections to the fitted factors, and to the powers of `along`, chosen on the real cubes.
-_FFDNET_FACTORS, _FFDNET_ALONG = (3.41, 1.8, 0.368), (0.6, 0, -0.5)
+# Corrections to the fitted factors, and to the axial powers, chosen on the real cubes.
+_FFDNET_FACTORS, _FFDNET_AXIAL = (3.41, 1.8, 0.368), (0.6, 0, -0.5)
 
 
 def _for_clean_shots(name: str) -> dict[str, list[float]]:
     """The search of `cslsm.tune`, scored by the mean PSNR over many problems."""
     plan, row = _PLANS[name], {}
-    problems = [_usual_problem(number, plan.shape) for number in range(plan.problems)]
+    problems = [_typical_problem(number, plan.shape) for number in range(plan.problems)]
     for model, gamma in (("axial", 0.003), ("slice", 0.0)):
         lam = plan.sigma**2 * (0.01 + 2 * gamma)
         sampler = Sampler(Settings(denoiser=name, threads=1, rho=0.01, lam=lam, gamma=gamma), 0)
@@ -100,21 +100,21 @@ def _for_noise(name: str) -> dict[str, list[float]]:
         )
         options = {"maxfev": 22, "initial_simplex": guess + 1.3 * np.eye(4, 3) - 0.4}
         added.append(optimize.minimize(loss, guess, method="Nelder-Mead", options=options).x)
-    # Few problems leave the powers unsure, so they are drawn towards the expected ones.
-    middle = np.mean(features, axis=0)
-    spread, rest = features - middle, added - features @ _EXPECTED_POWERS.T
-    change = np.linalg.solve(spread.T @ spread + 3 * np.eye(3), spread.T @ rest).T
-    factors = np.exp(rest.mean(axis=0) - change @ middle)
+    # Ridge regression towards the expected powers, since there are few problems.
+    mean = np.mean(features, axis=0)
+    centred, residuals = features - mean, added - features @ _EXPECTED_POWERS.T
+    change = np.linalg.solve(centred.T @ centred + 3 * np.eye(3), centred.T @ residuals).T
+    factors = np.exp(residuals.mean(axis=0) - change @ mean)
     if name == "ffdnet":
         factors *= _FFDNET_FACTORS
-        change[:, 2] += _FFDNET_ALONG
+        change[:, 2] += _FFDNET_AXIAL
     rows = np.column_stack([factors, _EXPECTED_POWERS + change])
     return {
         key: [float(f"{x:.3g}") for x in row] for key, row in zip(PARAMETERS, rows, strict=True)
     }
 
 
-def _usual_problem(number: int, shape: Shape) -> tuple[Measurement, Floats]:
+def _typical_problem(number: int, shape: Shape) -> tuple[Measurement, Floats]:
     """Most are at R = 5 without noise, as in the paper; some have R = 10, and some sensor noise."""
     rng = np.random.default_rng([2, number])
     # TV's trials are cheap enough to add hearts, which are what this microscope is for.

@@ -1,4 +1,4 @@
-"""Teaching the volumetric prior a lab's own specimens."""
+"""Fine-tuning the volumetric network on a user's own stacks."""
 
 import copy
 import math
@@ -32,16 +32,18 @@ from cslsm.training.optimiser import Optimiser, weights_of
 from cslsm.training.simulation import Example, Problem, Simulator
 from cslsm.training.validation import Validation
 
-_RATE, _WARM_UP = 1e-3, 10
-_TESTS, _LONGEST_WAIT = 5, 120  # in a run, and the most seconds between them
-_CLEAR_GAIN = 0.1  # dB; less is within what the held-back pieces may differ from the rest by
-# Weights part of the way from the bundled to the learned ones gain nearly as much on what was held
-# back, and more on regions unlike it. The first share is the rule, and the last test tries all.
-_SHARES = 0.7, 1.0, 0.4
-_PROBES_LOST = 0.02  # of their peaks, at most, which is about the error of that figure
-# The probes' weight in the loss at first, and by what it rises. It never falls, because probes
-# elsewhere in a specimen weaken before those in the held-back pieces do.
-_CARE, _DOSE = 0.3, 1.6
+_LEARNING_RATE, _WARM_UP = 1e-3, 10  # the warm-up is in steps
+_VALIDATIONS, _LONGEST_WAIT = 5, 120  # per run, and the most seconds between two
+_CLEAR_GAIN = 0.1  # dB; a smaller gain is within the sampling error of the validation set
+# Weights interpolated between the bundled (0) and the fine-tuned ones (1) gain nearly as much on
+# the validation set, and more on regions unlike it. Each validation uses the first of these
+# factors, and the last validation tries all.
+_BLENDS = 0.7, 1.0, 0.4
+# Weights that lower the probes' peak recovery by this much, about its error, are rejected.
+_MAX_RECOVERY_DROP = 0.02
+# The initial loss weight of the probes, and its growth when their peak recovery drops. It never
+# falls, because probes elsewhere in a specimen weaken before those in the validation set do.
+_PROBE_WEIGHT, _PROBE_WEIGHT_GROWTH = 0.3, 1.6
 
 
 @dataclass(frozen=True)
@@ -50,26 +52,26 @@ class Adaptation:
 
     path: Path
     gain: float
-    """In dB of PSNR over the bundled weights, on the data that was held back."""
+    """In dB of PSNR over the bundled weights, on the validation set."""
     steps: int
-    """Of learning so far."""
+    """The number of training steps so far."""
     truth: Floats = field(repr=False)
-    """A piece that was held back."""
+    """A validation patch. `before` and `after` are its reconstructions."""
     before: Floats = field(repr=False)
     after: Floats = field(repr=False)
 
     def volumes(self) -> dict[str, Floats]:
-        """Return the three by the names under which they are shown."""
-        return {"Held back": self.truth, "Bundled": self.before, "Adapted": self.after}
+        """Return the three volumes by their labels."""
+        return {"Ground truth": self.truth, "Bundled": self.before, "Adapted": self.after}
 
     def summary(self) -> str:
-        """Say in a sentence what was gained."""
+        """Return the gain as one sentence."""
         if not self.gain:
             return (
-                f"Nothing was gained in {self.steps} steps on the data that was held back, or "
-                f"only by weakening faint objects, so {self.path.name} holds the bundled weights."
+                f"Nothing was gained on the validation set in {self.steps} steps, or only at the "
+                f"cost of peak recovery, so {self.path.name} holds the bundled weights."
             )
-        return f"{self.path.name} gains {self.gain:.2f} dB on the data that was held back."
+        return f"{self.path.name} gains {self.gain:.2f} dB on the validation set."
 
 
 def adapt(
@@ -86,30 +88,55 @@ def adapt(
     overwrite: bool = False,
     progress: Callable[[Adaptation], None] | None = None,
 ) -> Adaptation:
-    """Fine-tune the bundled prior on ordinary stacks, and write weights for `weights=output`.
+    """Fine-tune the volumetric network on conventional stacks of your own specimens.
 
-    A fifth of each stack is held back. The file is rewritten whenever the result there improves
-    and faint probes come back no weaker, so an interrupted run keeps its best.
+    Shots are simulated from the stacks, with your masks and noise. A fifth of each stack is the
+    validation set. The output is rewritten whenever the PSNR there improves and the peak recovery
+    of injected probes does not drop, so an interrupted run leaves its best weights. If nothing is
+    gained, the output holds the bundled weights.
 
     Parameters
     ----------
     stacks
-        One or several ordinary stacks, (Z, Y, X), as arrays, napari layers or paths.
+        One or several conventional (uncompressed) stacks, (Z, Y, X) or (T, Z, Y, X), as arrays,
+        napari layers or paths. Each needs at least R slices of 32×64 pixels.
     masks
-        The rig's, (R, Y, X), of any size.
+        The microscope's masks, (R, Y, X), of any size.
     output
-        A path that ends in ".safetensors".
+        The weights file to write, ending in ".safetensors". Pass it to `reconstruct` as `weights`.
     photons, read_noise
-        The rig's noise, as in `simulate`. With neither, and no `shots`, there is none.
+        The camera noise, as in `simulate`. With neither, and no `shots`, no noise is simulated.
     minutes
-        The time to take, all included.
+        The time budget, including reading and validation.
     shots
-        Example shots under these masks, to take the noise from.
+        Example shots taken with these masks, to estimate the noise from.
     settings
-        Those that the shots need, such as `dark` and `align`. `voxel_size`, `device` and `threads`
-        count too.
+        The `Settings` that `shots` need, such as `dark` and `align`. Its `voxel_size`, `device` and
+        `threads` are used too.
+    seed
+        Seeds the patches and the noise. The number of steps depends on the machine's speed.
+    overwrite
+        Replace `output` if it exists.
     progress
-        Called after each test on the data that was held back.
+        Called with the best `Adaptation` so far, after each validation.
+
+    Returns
+    -------
+    Adaptation
+        The `path` of the weights, their `gain` in dB on the validation set, the number of training
+        `steps`, and a `summary()`.
+
+    Examples
+    --------
+    A useful run takes minutes. This one only shows the call.
+
+    >>> import cslsm
+    >>> stack = cslsm.heart_phantom((10, 32, 64))
+    >>> masks = cslsm.random_masks(5, (32, 32))
+    >>> adaptation = cslsm.adapt(stack, masks, "mine.safetensors", photons=500, minutes=0.03)
+    >>> shots = cslsm.simulate(stack[..., :32], masks, photons=500)
+    >>> cslsm.reconstruct(shots, masks, weights=adaptation.path).volume.shape
+    (10, 32, 32)
     """
     fine_tuning = FineTuning(
         stacks, masks, output, photons, read_noise, minutes, shots, settings, seed, overwrite
@@ -121,7 +148,7 @@ def adapt(
 
 
 class FineTuning:
-    """An adaptation that can be watched and stopped. The arguments are those of `adapt`."""
+    """The training loop of `adapt`, with the same arguments. It can be shown and stopped."""
 
     def __init__(
         self,
@@ -149,28 +176,30 @@ class FineTuning:
         self._rng, self._checkpoint = np.random.default_rng(seed), checkpoint
         self._device, masks = choose_device(settings.device), as_stack(masks, "masks")
         noise = _given_noise(photons, read_noise, shots is not None)
-        self._lessons = Dataset.of(stacks, len(masks), self._rng, checkpoint)
-        self._room = (
-            Simulator(clean_masks(masks).masks, noise, self._lessons.typical)
+        self._dataset = Dataset.of(stacks, len(masks), self._rng, checkpoint)
+        self._simulator = (
+            Simulator(clean_masks(masks).masks, noise, self._dataset.typical_peak)
             if shots is None
-            else _like(Acquisition.of(shots, masks, settings), settings, self._lessons)
+            else _simulator_for(Acquisition.of(shots, masks, settings), settings, self._dataset)
         )
-        self._exam = Validation(self._lessons.tests, self._room, self._device, self._rng)
+        self._validation = Validation(
+            self._dataset.validation, self._simulator, self._device, self._rng
+        )
         self._base, self._net = find_weights("volumetric", "bundled"), VolumetricNet()
         self._net.load_state_dict(load_file(self._base))
         self._net.to(self._device)
-        self._bundled, self._steps, self._care = copy.deepcopy(self._net), 0, _CARE
+        self._bundled, self._steps, self._probe_weight = copy.deepcopy(self._net), 0, _PROBE_WEIGHT
         self._threads = (
             min(settings.threads or core_count(), 8) if self._device.type == "cpu" else 1
         )
 
     @property
     def elapsed(self) -> float:
-        """The share of the time that has passed."""
+        """The fraction of the time budget that is used."""
         return min((time.monotonic() - self._began) / self._seconds, 1)
 
     def run(self) -> Iterator[Adaptation]:
-        """Learn until the time is up, and yield the best so far after each test."""
+        """Train until the time is up, and yield the best so far after each validation."""
         try:
             yield from self._run()
         except KeyboardInterrupt as error:
@@ -180,82 +209,94 @@ class FineTuning:
 
     def _run(self) -> Iterator[Adaptation]:
         began = time.monotonic()
-        self._start = start = self._exam.marks(self._net, self._threads, self._checkpoint)
-        self.best = Adaptation(self._path, 0, 0, self._exam.truth, start.result, start.result)
+        self._baseline = baseline = self._validation.marks(
+            self._net, self._threads, self._checkpoint
+        )
+        self.best = Adaptation(
+            self._path, 0, 0, self._validation.truth, baseline.result, baseline.result
+        )
         yield self.best
         now = time.monotonic()
-        test, optimiser = now - began, Optimiser(self._net)
-        end = self._began + self._seconds - len(_SHARES) * test
-        wait, length = min(max((end - now) / _TESTS, 6 * test), _LONGEST_WAIT), end - now
+        validation_seconds, optimiser = now - began, Optimiser(self._net)
+        end = self._began + self._seconds - len(_BLENDS) * validation_seconds
+        wait, length = (
+            min(max((end - now) / _VALIDATIONS, 6 * validation_seconds), _LONGEST_WAIT),
+            end - now,
+        )
         while now < end:
             until = now + wait if end - now > 1.5 * wait else end
             while (now := time.monotonic()) < until:
                 self._checkpoint()
-                self._learn(optimiser, (end - now) / length)
-            for share in _SHARES if until == end else _SHARES[:1]:
-                self._consider(share)
+                self._train_step(optimiser, (end - now) / length)
+            for blend in _BLENDS if until == end else _BLENDS[:1]:
+                self._validate(blend)
             yield self.best
             now = time.monotonic()
         if not self.best.gain:
             self._write(weights_of(self._bundled), 0)
 
-    def _learn(self, optimiser: Optimiser, time_left: float) -> None:
-        rng, room, device = self._rng, self._room, self._device
+    def _train_step(self, optimiser: Optimiser, time_left: float) -> None:
+        rng, simulator, device = self._rng, self._simulator, self._device
         count = 2 if device.type == "cpu" else 8  # one is slower than two
-        ratio, slices = len(room.masks), 16 if self._steps % 4 else 28
+        ratio, slices = len(simulator.masks), 16 if self._steps % 4 else 28
 
-        def lessons(count: int) -> list[Example]:
-            return [room.lesson(p, rng) for p in self._lessons.crops(count, ratio, slices, rng)]
+        def examples(count: int) -> list[Example]:
+            return [
+                simulator.training_example(p, rng)
+                for p in self._dataset.patches(count, ratio, slices, rng)
+            ]
 
-        def study(work: Problem | PairedSamples) -> None:
-            if isinstance(work, PairedSamples):
-                loss, results = unrolled_loss(self._net, work.problem)
-                loss = (
-                    loss
-                    + self._care * (1 - work.peak_recovery(results)).abs().clamp(max=1.5).mean()
-                )
+        def accumulate_gradient(batch: Problem | PairedSamples) -> None:
+            if isinstance(batch, PairedSamples):
+                loss, results = unrolled_loss(self._net, batch.problem)
+                recovery_error = (1 - batch.peak_recovery(results)).abs().clamp(max=1.5).mean()
+                loss = loss + self._probe_weight * recovery_error
             else:
-                loss, _ = unrolled_loss(self._net, work)
+                loss, _ = unrolled_loss(self._net, batch)
             torch.autograd.backward(loss)
 
-        # Squared errors hardly feel a faint object, so twins ask outright that it come back.
-        works: list[Problem | PairedSamples] = [
-            PairedSamples.of(lessons(1)[0], room.strangers(rng), device, rng)
+        # Faint objects barely affect the squared error, so paired samples add a loss on their
+        # peak recovery.
+        batches: list[Problem | PairedSamples] = [
+            PairedSamples.of(examples(1)[0], simulator.random_blobs(rng), device, rng)
         ]
         for _ in range(max(min(self._threads, MAX_PARALLEL) - 1, 1)):
-            works.append(Problem.of(lessons(count)).to(device))
-        run_in_parallel(study, works, self._threads)
+            batches.append(Problem.of(examples(count)).to(device))
+        run_in_parallel(accumulate_gradient, batches, self._threads)
         self._steps += 1
-        optimiser.step(_RATE * min(self._steps / _WARM_UP, time_left))
+        optimiser.step(_LEARNING_RATE * min(self._steps / _WARM_UP, time_left))
 
-    def _consider(self, share: float) -> None:
-        """Test the weights at this `share` of the way, and keep them if they are the best yet."""
+    def _validate(self, blend: float) -> None:
+        """Validate the weights interpolated by `blend`, and save them if they are the best yet."""
         net = copy.deepcopy(self._bundled)
-        for blend, learned in zip(net.parameters(), self._net.parameters(), strict=True):
-            blend.data.lerp_(learned.data, share)
-        marks = self._exam.marks(net, self._threads, self._checkpoint)
-        gain, lost = marks.psnr - self._start.psnr, self._start.peak_recovery - marks.peak_recovery
-        if lost > 0:
-            self._care = min(self._care * _DOSE, 4 * _CARE)
+        for blended, trained in zip(net.parameters(), self._net.parameters(), strict=True):
+            blended.data.lerp_(trained.data, blend)
+        metrics = self._validation.marks(net, self._threads, self._checkpoint)
+        gain, recovery_drop = (
+            metrics.psnr - self._baseline.psnr,
+            self._baseline.peak_recovery - metrics.peak_recovery,
+        )
+        if recovery_drop > 0:
+            self._probe_weight = min(self._probe_weight * _PROBE_WEIGHT_GROWTH, 4 * _PROBE_WEIGHT)
         self.best = replace(self.best, steps=self._steps)
-        needed = self.best.gain + _CLEAR_GAIN * (share > _SHARES[0])
-        if gain > max(needed, _CLEAR_GAIN) and lost < _PROBES_LOST:
+        needed = self.best.gain + (_CLEAR_GAIN if blend > _BLENDS[0] else 0)
+        if gain > max(needed, _CLEAR_GAIN) and recovery_drop < _MAX_RECOVERY_DROP:
             self._write(weights_of(net), gain)
-            self.best = replace(self.best, gain=gain, after=marks.result)
+            self.best = replace(self.best, gain=gain, after=metrics.result)
 
     def _write(self, weights: dict[str, torch.Tensor], gain: float) -> None:
-        noise = self._room.noise
-        taught = WeightsMetadata(
+        noise = self._simulator.noise
+        metadata = WeightsMetadata(
             base=checksum_of(self._base),
-            ratio=len(self._room.masks),
+            ratio=len(self._simulator.masks),
             photons=1 / noise.gain if noise.gain else None,
             read_noise=noise.floor / noise.gain if noise.gain else 0,
-            voxel_size=self._settings.voxel_size or self._lessons.voxel_size,
+            voxel_size=self._settings.voxel_size or self._dataset.voxel_size,
             gain=round(gain, 3),
             steps=self._steps if gain else 0,
         )
         with replacing(self._path, self._overwrite) as draft:
-            draft.write_bytes(save(weights, taught.metadata()))
+            draft.write_bytes(save(weights, metadata.metadata()))
         self._overwrite = True  # from now on the file is this run's own
 
 
@@ -267,15 +308,15 @@ def _given_noise(photons: float | None, read_noise: float | None, from_shots: bo
     return Noise.of_photons(photons, read_noise or 0, peak=1)
 
 
-def _like(acquisition: Acquisition, settings: Settings, lessons: Dataset) -> Simulator:
-    """Return a rig with the masks of some shots, and as much noise against the specimen's white."""
+def _simulator_for(acquisition: Acquisition, settings: Settings, dataset: Dataset) -> Simulator:
+    """Return a simulator with an acquisition's masks, and its noise at the stacks' scale."""
     for message in acquisition.calibration.warnings:
         warnings.warn(message, AcquisitionWarning, stacklevel=4)
     masks, conditions = acquisition.calibration.masks, acquisition.calibration.conditions
     slabs = [
         b[: len(b) // len(masks) * len(masks)].reshape(-1, len(masks), *b.shape[1:])
-        for b in lessons.blocks
+        for b in dataset.training
     ]
-    white = np.quantile(np.concatenate([sample(slab.mean(axis=1)) for slab in slabs]), 0.999)
-    noise = noise_of(conditions, settings).relative_to(conditions.scale / float(white))
-    return Simulator(masks, noise, lessons.typical)
+    scale = np.quantile(np.concatenate([sample(slab.mean(axis=1)) for slab in slabs]), 0.999)
+    noise = noise_of(conditions, settings).relative_to(conditions.scale / float(scale))
+    return Simulator(masks, noise, dataset.typical_peak)

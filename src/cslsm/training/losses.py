@@ -1,4 +1,4 @@
-"""The solver's iteration with the volumetric prior, in a form that gradients pass through."""
+"""The differentiable form of the unrolled iteration, and the losses that train it."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -23,20 +23,21 @@ from cslsm.denoisers.networks.devices import fast_precision
 from cslsm.denoisers.networks.volumetric import STAGES, NetworkInputs, VolumetricNet
 from cslsm.training.simulation import Example, Problem
 
-_FLOOR = 1.5e-6  # 58 dB: keeps empty crops from dominating
+_MIN_ERROR = 1.5e-6  # 58 dB: keeps empty crops from dominating
+_PITCH, _JITTER = 16, 3  # the spacing of the probes' grid and their offset from it, in pixels
 
 
 def iterate(
     net: VolumetricNet, problem: Problem, stages: Sequence[int] = range(STAGES)
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Yield (u, spread, v) after each stage."""
-    masks, shots, shape = problem.masks * problem.seen, problem.shots, problem.truth.shape
+    """Yield (u, its standard deviation, v) after each stage, as the unrolled solver would."""
+    masks, shots, shape = problem.masks * problem.measured, problem.shots, problem.truth.shape
     per_mask = 1 / (problem.masks.sum(2, keepdim=True) + COVERAGE_OFFSET)
     pattern = masks - problem.masks.mean(2, keepdim=True)
     noise = (problem.variance * per_mask).sqrt()
 
     valid, share = (
-        problem.seen.amax(2, keepdim=True),
+        problem.measured.amax(2, keepdim=True),
         interpolated_share(problem.statistics.tolist()),
     )
 
@@ -44,11 +45,11 @@ def iterate(
         """As `Conditioning.fill_steps`."""
         if not share or valid.all():
             return step
-        beside, step = dict.fromkeys(NEIGHBOURS, 1.0), step * valid
-        count = _mixed(valid, beside)
-        rim = (valid == 0) & (count > 0)
-        step = torch.where(rim, _mixed(step, beside) / count.clamp(min=1), step)
-        return torch.where(rim, share * _mixed(step, SPLINE), step)
+        neighbours, step = dict.fromkeys(NEIGHBOURS, 1.0), step * valid
+        count = _correlate(valid, neighbours)
+        border = (valid == 0) & (count > 0)
+        step = torch.where(border, _correlate(step, neighbours) / count.clamp(min=1), step)
+        return torch.where(border, share * _correlate(step, SPLINE), step)
 
     def data_step(u: Tensor, std: Tensor, d: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
         log_noise, decay, step = row
@@ -73,69 +74,70 @@ def iterate(
         yield u, std, v
 
 
-def _mixed(x: Tensor, weights: Mapping[tuple[int, int], float]) -> Tensor:
+def _correlate(x: Tensor, weights: Mapping[tuple[int, int], float]) -> Tensor:
     """The weighted sum of the pixels at these offsets, with the edges repeated."""
     rows, columns = x.shape[-2:]
     wide = F.pad(x.flatten(0, -3), (2, 2, 2, 2), mode="replicate")
     total = torch.zeros_like(wide[:, :rows, :columns])
-    for (down, across), weight in weights.items():
-        total = total + weight * wide[:, 2 + down :, 2 + across :][:, :rows, :columns]
+    for (dy, dx), weight in weights.items():
+        total = total + weight * wide[:, 2 + dy :, 2 + dx :][:, :rows, :columns]
     return total.reshape(x.shape)
 
 
 def unrolled_loss(
     net: VolumetricNet, problem: Problem, stages: Sequence[int] = range(STAGES)
 ) -> tuple[Tensor, Tensor]:
-    """Return the loss and the result. The earlier iterates and the spreads count a little too."""
+    """Return the loss and the result. Earlier iterates and standard deviations have low weights."""
     losses = []
     for stage, (u, std, v) in zip(stages, iterate(net, problem, stages), strict=True):
-        # The likelihood of a Laplace distribution makes the spread the size of u's error.
+        # A Laplace negative log-likelihood trains `std` to predict the size of u's error.
         width = std + MIN_STD
         losses.append(0.06 * (width.log() + (u.detach() - problem.truth).abs() / width).mean())
         # Users watch the early iterates, so those count a little.
         losses.append((1 if stage == stages[-1] else 0.03) * log_error(v, problem.truth))
-    # No data step mends what a bad or hidden pixel would have seen, and such pixels are too few to
-    # count in the error above.
-    unseen = problem.masks * (1 - problem.seen)
-    predicted, true = ((x * unseen).sum(2, keepdim=True) for x in (v, problem.truth))
+    # The data step cannot correct voxels behind bad or held-out pixels, and they are too few to
+    # affect the error above, so they get a term of their own.
+    unmeasured = problem.masks * (1 - problem.measured)
+    predicted, true = ((x * unmeasured).sum(2, keepdim=True) for x in (v, problem.truth))
     return torch.stack(losses).sum() + 0.12 * log_error(predicted, true), v
 
 
 def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
     """Minus the mean PSNR of the slices, up to constants, so that dim slices count too."""
     by_slice = (estimate - truth).square().mean((-2, -1)).flatten(1)
-    return (0.75 * by_slice + 0.25 * by_slice.mean(1, keepdim=True) + _FLOOR).log().mean()
-
-
-_PITCH, _JITTER = 16, 3  # pixels between probes, and off their grid
+    return (0.75 * by_slice + 0.25 * by_slice.mean(1, keepdim=True) + _MIN_ERROR).log().mean()
 
 
 class PairedSamples(NamedTuple):
+    """One example without and with injected probes, with identical noise."""
+
     problem: Problem
-    """The plain piece comes first."""
+    """The example without probes comes first."""
     probes: list[Blob]
 
     @classmethod
     def of(
         cls,
-        plain: Example,
+        baseline: Example,
         kinds: Iterable[tuple[float, float]],
         device: torch.device,
         rng: Generator,
     ) -> Self:
-        """Plant probes on a grid, at random depths. `kinds` gives their σ and peaks."""
-        count, ratio, *frame = plain.truth.shape
-        places = itertools.product(*(range(_PITCH // 2, size - _JITTER, _PITCH) for size in frame))
+        """Inject probes on a grid, at random depths. `kinds` gives their σ and peaks."""
+        count, ratio, *frame = baseline.truth.shape
+        positions = itertools.product(
+            *(range(_PITCH // 2, size - _JITTER, _PITCH) for size in frame)
+        )
         probes = []
-        for place, (sigma, peak) in zip(places, kinds, strict=False):
-            y, x = (place + rng.integers(-_JITTER, _JITTER + 1, 2)).tolist()
+        for position, (sigma, peak) in zip(positions, kinds, strict=False):
+            y, x = (position + rng.integers(-_JITTER, _JITTER + 1, 2)).tolist()
             probes.append(Blob((int(rng.integers(count * ratio)), y, x), (sigma,) * 3, peak))
-        light = render_blobs(probes, (count * ratio, *frame)).reshape(plain.truth.shape)
-        shots = plain.shots + (light * plain.masks).sum(axis=1, keepdims=True)
-        injected = plain._replace(truth=plain.truth + light, shots=shots)
-        return cls(Problem.of([plain, injected]).to(device), probes)
+        signal = render_blobs(probes, (count * ratio, *frame)).reshape(baseline.truth.shape)
+        shots = baseline.shots + (signal * baseline.masks).sum(axis=1, keepdims=True)
+        injected = baseline._replace(truth=baseline.truth + signal, shots=shots)
+        return cls(Problem.of([baseline, injected]).to(device), probes)
 
     def peak_recovery(self, results: Tensor) -> Tensor:
-        """Return the share of its peak by which each probe tells the two `results` apart."""
-        plain, injected = results.flatten(1, 2)
-        return torch.stack([(injected[at] - plain[at]) / peak for at, _, peak in self.probes])
+        """Return the difference of the two `results` at each probe, as a fraction of its peak."""
+        baseline, injected = results.flatten(1, 2)
+        return torch.stack([(injected[at] - baseline[at]) / peak for at, _, peak in self.probes])

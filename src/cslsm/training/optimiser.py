@@ -1,19 +1,19 @@
-"""One step of learning: Muon for the kernels of the volumetric prior, and Adam for the rest."""
+"""The optimiser: Muon for the volumetric network's kernels, and Adam for the rest."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-_MOMENTUM, _DECAY = 0.95, 0.03
-_OWN_SHARE = 0.5
+_MOMENTUM, _WEIGHT_DECAY = 0.95, 0.03
+_PER_STAGE_WEIGHT = 0.5
 
 
 class Optimiser:
-    """Muon (Jordan et al. 2024) moves a kernel along the nearest orthogonal matrix to its momentum.
+    """Muon (Jordan et al. 2024) updates a kernel by its orthogonalised momentum.
 
-    The stages of the volumetric prior all take the step that their summed gradient asks for, which
-    is the less noisy, and each takes a smaller one of its own.
+    All stages of the volumetric network share an update from their summed gradient, which is less
+    noisy, and each adds a smaller update from its own gradient.
     """
 
     def __init__(self, net: nn.Module) -> None:
@@ -24,7 +24,7 @@ class Optimiser:
         self._adam = torch.optim.Adam(others, betas=(0.9, 0.99))
 
     def step(self, rate: float) -> None:
-        """Follow the gradient, and clear it. One that is not finite is passed over."""
+        """Apply the gradient, unless it is not finite, and clear it."""
         if nn.utils.clip_grad_norm_(self._parameters, 1).isfinite():
             self._descend(rate)
         for parameter in self._parameters:
@@ -37,10 +37,14 @@ class Optimiser:
             for kernel, momentum in zip(self._kernels, self._momenta, strict=True):
                 assert kernel.grad is not None
                 momentum.lerp_(kernel.grad, 1 - _MOMENTUM)
-                ahead = kernel.grad.lerp(momentum, _MOMENTUM).flatten(2)
-                moves = _orthogonal(torch.cat([ahead.sum(0, keepdim=True), ahead]))
-                move = (moves[0] + _OWN_SHARE * moves[1:]) * 0.2 * max(moves.shape[1:]) ** 0.5
-                kernel.mul_(1 - rate * _DECAY).sub_(rate * move.view_as(kernel))
+                nesterov = kernel.grad.lerp(momentum, _MOMENTUM).flatten(2)
+                updates = _orthogonal(torch.cat([nesterov.sum(0, keepdim=True), nesterov]))
+                update = (
+                    (updates[0] + _PER_STAGE_WEIGHT * updates[1:])
+                    * 0.2
+                    * max(updates.shape[1:]) ** 0.5
+                )
+                kernel.mul_(1 - rate * _WEIGHT_DECAY).sub_(rate * update.view_as(kernel))
 
     def state_dict(self) -> dict[str, Any]:
         return {"adam": self._adam.state_dict(), "momenta": self._momenta}

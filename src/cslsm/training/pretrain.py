@@ -1,4 +1,4 @@
-"""Rebuild the bundled weights from generated specimens: `python -m cslsm.training.pretrain`.
+"""Rebuild the bundled weights from synthetic specimens: `python -m cslsm.training.pretrain`.
 
 Each step's batch is seeded by the step's number, so a run that is stopped and started again ends
 with the same weights as one that was not.
@@ -21,23 +21,26 @@ from cslsm.denoisers.networks.planar import DnCNN, DRUNet, FFDNet
 from cslsm.denoisers.networks.volumetric import STAGES, VolumetricNet
 from cslsm.specimens.structures import log_uniform
 from cslsm.specimens.variety import as_recorded
-from cslsm.training.datasets import Pool, crop
+from cslsm.training.datasets import SyntheticDataset, random_crop
 from cslsm.training.losses import log_error, unrolled_loss
 from cslsm.training.optimiser import Optimiser, weights_of
 from cslsm.training.simulation import random_problem
 
 CHECKPOINT_STEPS = 200
-_RATE, _WARM_UP, _COOLING = 3e-3, 60, 0.62
+# The learning rate rises over the warm-up steps, and decays over the last fraction of all steps.
+_LEARNING_RATE, _WARM_UP, _DECAY_FRACTION = 3e-3, 60, 0.62
 
 
-def _reconstruction_loss(net: VolumetricNet, pool: Pool, step: int, rng: Generator) -> Tensor:
-    # Short unrollings teach the basics sooner, and so do small crops.
+def _reconstruction_loss(
+    net: VolumetricNet, dataset: SyntheticDataset, step: int, rng: Generator
+) -> Tensor:
+    # A curriculum: early training is faster with few stages and small patches.
     stages = [*range(min(STAGES - 1, 1 + step // 350)), STAGES - 1]
-    return unrolled_loss(net, random_problem(pool, 32 if step < 16_800 else 40, rng), stages)[0]
+    return unrolled_loss(net, random_problem(dataset, 32 if step < 16_800 else 40, rng), stages)[0]
 
 
-def _denoising_loss(net: nn.Module, pool: Pool, step: int, rng: Generator) -> Tensor:
-    slices = [crop(pool.raw, 1, 48, rng) for _ in range(16)]
+def _denoising_loss(net: nn.Module, dataset: SyntheticDataset, step: int, rng: Generator) -> Tensor:
+    slices = [random_crop(dataset.raw, 1, 48, rng) for _ in range(16)]
     slices = [as_recorded(s, rng) if rng.random() < 0.5 else s for s in slices]
     truth = torch.from_numpy(np.array([s * log_uniform(rng, 0.3, 1.5) for s in slices]))
     sigma = torch.tensor([log_uniform(rng, 0.008, 0.25) for _ in slices]).view(-1, 1, 1, 1)
@@ -49,7 +52,7 @@ def _denoising_loss(net: nn.Module, pool: Pool, step: int, rng: Generator) -> Te
 
 class Task(NamedTuple):
     make: Callable[[], nn.Module]
-    loss: Callable[[Any, Pool, int, Generator], Tensor]
+    loss: Callable[[Any, SyntheticDataset, int, Generator], Tensor]
     steps: int
 
 
@@ -61,7 +64,7 @@ TASKS = {
 }
 
 
-def train(name: str, steps: int, pool: Pool, work: Path, output: Path) -> None:
+def train(name: str, steps: int, dataset: SyntheticDataset, work: Path, output: Path) -> None:
     """Train one network, from its checkpoint in `work` if it has one, and write it to `output`."""
     torch.manual_seed(0)
     task, checkpoint, first = TASKS[name], work / f"{name}.pt", 0
@@ -75,9 +78,11 @@ def train(name: str, steps: int, pool: Pool, work: Path, output: Path) -> None:
 
     losses, began = [], time.monotonic()
     for step in range(first, steps):
-        loss = task.loss(net, pool, step, np.random.default_rng([1, step]))
+        loss = task.loss(net, dataset, step, np.random.default_rng([1, step]))
         torch.autograd.backward(loss)
-        optimiser.step(_RATE * min((step + 1) / _WARM_UP, 1, (1 - step / steps) / _COOLING))
+        optimiser.step(
+            _LEARNING_RATE * min((step + 1) / _WARM_UP, 1, (1 - step / steps) / _DECAY_FRACTION)
+        )
         losses.append(loss.item())
         if (step + 1) % CHECKPOINT_STEPS == 0 or step + 1 == steps:
             state = {"net": net.state_dict(), "optimiser": optimiser.state_dict()}
@@ -97,9 +102,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--output", type=Path, default=Path("build/training"))
     given = parser.parse_args(arguments)
     given.output.mkdir(parents=True, exist_ok=True)
-    pool = Pool.kept_in(given.output, given.specimens)
+    dataset = SyntheticDataset.cached(given.output, given.specimens)
     for name in given.names:
-        train(name, given.steps or TASKS[name].steps, pool, given.output, given.output)
+        train(name, given.steps or TASKS[name].steps, dataset, given.output, given.output)
 
 
 if __name__ == "__main__":

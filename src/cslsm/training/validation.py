@@ -1,4 +1,4 @@
-"""Testing a network on the pieces of a user's stacks that were held back."""
+"""Evaluating a network on the validation set of a user's stacks."""
 
 import itertools
 import math
@@ -22,36 +22,39 @@ class Metrics(NamedTuple):
     psnr: float
     """Up to a constant."""
     peak_recovery: float
-    """The mean share of its peak that a probe keeps."""
+    """The mean over the probes."""
     result: Floats
-    """Of the first piece."""
+    """The reconstruction of the first patch."""
 
 
 class Validation:
-    """The pieces, each with and without probes."""
+    """The validation patches, each simulated with and without probes."""
 
     def __init__(
-        self, pieces: list[Floats], room: Simulator, device: torch.device, rng: Generator
+        self, patches: list[Floats], simulator: Simulator, device: torch.device, rng: Generator
     ) -> None:
-        kinds = ((sigma, share * room.typical) for sigma, share in itertools.cycle(_PROBES))
-        self.truth = pieces[0]
-        self._twins = [
-            PairedSamples.of(room.test(piece, rng), kinds, device, rng) for piece in pieces
+        kinds = (
+            (sigma, fraction * simulator.typical_peak)
+            for sigma, fraction in itertools.cycle(_PROBES)
+        )
+        self.truth = patches[0]
+        self._pairs = [
+            PairedSamples.of(simulator.acquire(patch, rng), kinds, device, rng) for patch in patches
         ]
 
     def marks(self, net: VolumetricNet, threads: int, checkpoint: Checkpoint) -> Metrics:
-        """Reconstruct every piece with `net`."""
-        found: dict[int, Metrics] = {}
+        """Reconstruct every patch with `net`, and return the mean metrics."""
+        by_patch: dict[int, Metrics] = {}
 
-        def sit(number: int) -> None:
+        def evaluate_patch(number: int) -> None:
             checkpoint()
-            twins = self._twins[number]
+            pair = self._pairs[number]
             with torch.no_grad():
-                *_, (_, _, v) = iterate(net, twins.problem)
-            psnr = -10 / math.log(10) * log_error(v[:1], twins.problem.truth[:1]).item()
-            peak_recovery = twins.peak_recovery(v).clamp(0, 1).mean().item()
-            found[number] = Metrics(psnr, peak_recovery, v[0].flatten(0, 1).cpu().numpy())
+                *_, (_, _, v) = iterate(net, pair.problem)
+            psnr = -10 / math.log(10) * log_error(v[:1], pair.problem.truth[:1]).item()
+            peak_recovery = pair.peak_recovery(v).clamp(0, 1).mean().item()
+            by_patch[number] = Metrics(psnr, peak_recovery, v[0].flatten(0, 1).cpu().numpy())
 
-        run_in_parallel(sit, range(len(self._twins)), threads)
-        psnr, peak_recovery = np.mean([marks[:2] for marks in found.values()], axis=0).tolist()
-        return Metrics(psnr, peak_recovery, found[0].result)
+        run_in_parallel(evaluate_patch, range(len(self._pairs)), threads)
+        psnr, peak_recovery = np.mean([each[:2] for each in by_patch.values()], axis=0).tolist()
+        return Metrics(psnr, peak_recovery, by_patch[0].result)

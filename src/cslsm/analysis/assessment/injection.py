@@ -1,4 +1,4 @@
-"""Planting known objects in a user's own shots, and measuring what comes back."""
+"""Signal injection and recovery: adding known blobs to the shots, and measuring the response."""
 
 import math
 from collections.abc import Sequence
@@ -14,193 +14,201 @@ from cslsm.analysis.assessment.blobs import (
     FWHM,
     Blob,
     Voxel,
-    around,
-    blob_at,
+    box_around,
+    detect_objects,
     half_width,
-    objects_in,
-    relief_of,
+    measure_blob,
     render_blobs,
+    subtract_background,
 )
+from cslsm.analysis.held_out import pilot_settings
 from cslsm.analysis.regions import informative_regions
 from cslsm.solver.iterative import IterativeSolver
 from cslsm.solver.settings import Settings
 
-_MIN_SNR = 3.0  # standard deviations of its surroundings by which a found probe stands out
-_TRACE = 0.15  # the least share of its peak that a found probe keeps
-_DETECTION_SIGMA = 0.6  # voxels: an eye does not judge by a single one
+_MIN_SNR = 3.0  # of a detected probe, in standard deviations of its surroundings
+_MIN_RECOVERY = 0.15  # the peak recovery below which a probe is not detected
+_DETECTION_SIGMA = 0.6  # voxels of smoothing, so that detection does not rest on one voxel
+_MAD_TO_STD = 1.48  # for a normal distribution
+_MAX_CORRECTION = 2.0  # the largest factor by which `typical_blobs` corrects a width or a peak
+_TYPICAL_CROP_VOXELS = 150_000
 
 
 class Recovery(NamedTuple):
-    """What became of one planted blob."""
+    """The measurements on one injected blob."""
 
     blob: Blob
     peak_recovery: float
-    """The share of its peak that came back."""
+    """The recovered peak, as a fraction of the injected peak."""
     axial_crosstalk: float
-    """The share of its light that came back in other slices than its own."""
+    """The fraction of its total intensity that is recovered in the wrong slices."""
     found: bool
-    """It stands out from its surroundings, at about its own depth."""
+    """Whether it is detected above its surroundings, at about the right depth."""
     widths: tuple[float, float]
-    """Its standard deviations as it came back, along and across depth, in voxels."""
+    """Its recovered axial and lateral standard deviations, in voxels."""
 
 
 @dataclass(frozen=True)
 class Injection:
-    """Blobs in one block of the volume. The arrays have that block's shape."""
+    """Blobs injected into one region of the volume. The arrays have that region's shape."""
 
     recoveries: tuple[Recovery, ...]
     injected: Floats = field(repr=False)
     response: Floats = field(repr=False)
-    """The result with the blobs, less the result without."""
+    """The reconstruction with the blobs, minus the reconstruction without."""
 
 
 class SignalInjector:
-    """A measurement to plant in, and its result with nothing planted."""
+    """Injects blobs into a measurement. `baseline` is the reconstruction without any."""
 
     def __init__(
         self, measurement: Measurement, settings: Settings, checkpoint: Checkpoint
     ) -> None:
         self._measurement, self._settings, self._checkpoint = measurement, settings, checkpoint
         self.conditions = measurement.conditions
-        self.plain = IterativeSolver(measurement, settings, checkpoint=checkpoint).run().volume
+        self.baseline = IterativeSolver(measurement, settings, checkpoint=checkpoint).run().volume
 
-    def under(self, settings: Settings) -> "SignalInjector":
-        """Return the same measurement under other settings."""
+    def with_settings(self, settings: Settings) -> "SignalInjector":
+        """Return an injector for the same measurement, with other settings."""
         return SignalInjector(self._measurement, settings, self._checkpoint)
 
-    def places(self, sigma: Sequence[float], rng: np.random.Generator) -> list[Voxel]:
-        """Return scattered centres for blobs of this size, no two of which share a pixel."""
-        shape, ratio = self.plain.shape, len(self._measurement.model.masks)
+    def random_positions(self, sigma: Sequence[float], rng: np.random.Generator) -> list[Voxel]:
+        """Return centres on a jittered grid, far enough apart that the blobs do not overlap."""
+        shape, ratio = self.baseline.shape, len(self._measurement.model.masks)
         pitch = 5 * sigma[0] + ratio + 6, 4 * sigma[1] + 7, 4 * sigma[2] + 7
         counts = [max(int(size / step), 1) for size, step in zip(shape, pitch, strict=True)]
         cell = np.divide(shape, counts)
-        # Any depth within a shot must be as likely as any other.
-        play = np.maximum(cell - pitch, 1)
-        play[0] = max(cell[0] - 4 * sigma[0] - (counts[0] > 1) * ratio / 2, 1)
-        middles = (np.argwhere(np.ones(counts)) + 0.5) * cell
-        centres = (middles + play * rng.uniform(-0.5, 0.5, middles.shape)).astype(int)
+        # Depths must be uniformly distributed within a shot.
+        jitter = np.maximum(cell - pitch, 1)
+        jitter[0] = max(cell[0] - 4 * sigma[0] - (counts[0] > 1) * ratio / 2, 1)
+        cell_centres = (np.argwhere(np.ones(counts)) + 0.5) * cell
+        centres = (cell_centres + jitter * rng.uniform(-0.5, 0.5, cell_centres.shape)).astype(int)
         centres = np.minimum(rng.permutation(centres), np.subtract(shape, 1))
-        return [(z, y, x) for z, y, x in centres.tolist() if self._is_seen(y, x)]
+        return [(z, y, x) for z, y, x in centres.tolist() if self._is_measured(y, x)]
 
     def inject(self, blobs: Sequence[Blob]) -> Injection:
-        """Add the blobs to the shots, as the instrument would have coded them, and reconstruct."""
-        measurement, injected = self._measurement, render_blobs(blobs, self.plain.shape)
+        """Add the blobs to the shots through the forward model, and reconstruct."""
+        measurement, injected = self._measurement, render_blobs(blobs, self.baseline.shape)
         shots = measurement.shots + measurement.model.forward(measurement.disarrange(injected))
         solver = IterativeSolver(
             replace(measurement, shots=shots), self._settings, checkpoint=self._checkpoint
         )
-        response = solver.run().volume - self.plain
+        response = solver.run().volume - self.baseline
         return Injection(
             tuple(self._recovery(blob, response) for blob in blobs), injected, response
         )
 
-    def _is_seen(self, y: int, x: int) -> bool:
-        """A border that the masks do not cover says nothing of the method."""
+    def _is_measured(self, y: int, x: int) -> bool:
+        """Whether the pixel has valid data. A probe outside the masks would measure nothing."""
         valid = self._measurement.model.valid
-        return bool(valid[around((0, y, x), (len(valid), 2, 2), valid.shape)].mean() > 0.5)
+        return bool(valid[box_around((0, y, x), (len(valid), 2, 2), valid.shape)].mean() > 0.5)
 
     def _recovery(self, blob: Blob, response: Floats) -> Recovery:
         (z, y, x), sigma, peak = blob
         depth = math.ceil(2 * sigma[0]) + len(self._measurement.model.masks)
-        box = around(
+        box = box_around(
             blob.centre, (depth, *(math.ceil(2 * s) + 1 for s in sigma[1:])), response.shape
         )
         inside = z - box[0].start, y - box[1].start, x - box[2].start
-        back, sent = (
+        recovered, injected = (
             response[box],
             render_blobs([blob._replace(centre=inside)], response[box].shape),
         )
-        by_slice, own = back.sum(axis=(1, 2)), sent.sum(axis=(1, 2))
-        axial_crosstalk = np.maximum(by_slice - own, 0).sum() / own.sum()
+        by_slice, expected = recovered.sum(axis=(1, 2)), injected.sum(axis=(1, 2))
+        axial_crosstalk = np.maximum(by_slice - expected, 0).sum() / expected.sum()
 
-        core = ndimage.gaussian_filter(back, _DETECTION_SIGMA)[:, inside[1], inside[2]]
-        near = self.plain[
-            around(blob.centre, [math.ceil(2 * s) + 4 for s in sigma], response.shape)
+        core = ndimage.gaussian_filter(recovered, _DETECTION_SIGMA)[:, inside[1], inside[2]]
+        near = self.baseline[
+            box_around(blob.centre, [math.ceil(2 * s) + 4 for s in sigma], response.shape)
         ]
         clutter = ndimage.gaussian_filter(near, _DETECTION_SIGMA) - ndimage.gaussian_filter(
             near, np.add(sigma, 2)
         )
-        level = max(_MIN_SNR * 1.48 * float(np.median(np.abs(clutter))), _TRACE * peak)
-        found = core[inside[0]] > level and abs(int(core.argmax()) - inside[0]) <= sigma[0] + 1
+        threshold = max(
+            _MIN_SNR * _MAD_TO_STD * float(np.median(np.abs(clutter))), _MIN_RECOVERY * peak
+        )
+        found = core[inside[0]] > threshold and abs(int(core.argmax()) - inside[0]) <= sigma[0] + 1
 
         lines = response[:, y, x], response[z, :, x], response[z, y]
-        along, *across = (2 * half_width(*at) / FWHM for at in zip(lines, blob.centre, strict=True))
+        axial, *lateral = (
+            2 * half_width(*at) / FWHM for at in zip(lines, blob.centre, strict=True)
+        )
         peak_recovery = float(response[blob.centre] / peak)
         return Recovery(
             blob,
             peak_recovery,
             float(min(axial_crosstalk, 1)),
             bool(found),
-            (along, float(np.mean(across))),
+            (axial, float(np.mean(lateral))),
         )
 
 
-_MOST_CORRECTION = 2.0
-
-
 def typical_blobs(pilots: Sequence[SignalInjector], rng: np.random.Generator) -> list[Blob]:
-    """Return blobs like the objects of the `pilots`, as they were before they were reconstructed.
+    """Estimate the true sizes and peaks of the objects in the pilot reconstructions.
 
-    Every result shows objects wider and dimmer than they are. Copies of them, planted in the first
-    pilot, come back wider and dimmer again, and that change is taken to have happened once before.
+    Reconstruction widens and dims objects. To measure by how much, copies of the detected objects
+    are injected into the first pilot, and the inverse of their median change is applied to all.
     """
-    seen = [blob for pilot in pilots for blob in objects_in(pilot.plain)]
-    if not seen:
+    detected = [blob for pilot in pilots for blob in detect_objects(pilot.baseline)]
+    if not detected:
         return [Blob((0, 0, 0), (2, 2, 2), pilots[0].conditions.scale)]
-    copies = placed_like(seen, pilots[0], rng)
+    copies = scatter_copies(detected, pilots[0], rng)
     response = pilots[0].inject(copies).response
-    back = [blob_at(response, blob.centre) for blob in copies]
-    if not back:
-        return seen
+    recovered = [measure_blob(response, blob.centre) for blob in copies]
+    if not recovered:
+        return detected
     changes = [
         np.divide((*a.sigma, a.peak), (*b.sigma, max(b.peak, 1e-30)))
-        for a, b in zip(copies, back, strict=True)
+        for a, b in zip(copies, recovered, strict=True)
     ]
-    *narrowing, gain = np.clip(np.median(changes, axis=0), 1 / _MOST_CORRECTION, _MOST_CORRECTION)
+    *narrowing, gain = np.clip(np.median(changes, axis=0), 1 / _MAX_CORRECTION, _MAX_CORRECTION)
     return [
         Blob(
             centre,
             tuple(np.maximum(np.multiply(sigma, narrowing), 0.5).tolist()),
             float(gain * peak),
         )
-        for centre, sigma, peak in seen
+        for centre, sigma, peak in detected
     ]
 
 
-def heights_against(
+def relative_peaks(
     injectors: Sequence[SignalInjector], pilots: Sequence[SignalInjector]
 ) -> list[float]:
-    """Return the height of each object of the `pilots` in the other results, relative to it."""
-    shares: list[float] = []
+    """Return each pilot object's peak in the `injectors`' results, relative to the pilot's."""
+    ratios: list[float] = []
     for injector, pilot in zip(injectors, pilots, strict=True):
-        (relief, floor), (other, other_floor) = relief_of(pilot.plain), relief_of(injector.plain)
-        places = [blob.centre for blob in objects_in(pilot.plain)]
-        shares += [max(float((other[at] + other_floor - floor) / relief[at]), 0) for at in places]
-    return shares
-
-
-def pilot_of(settings: Settings) -> Settings:
-    """Return the settings whose result shows the objects. Whatever is assessed gets the same."""
-    return Settings(noisy=settings.noisy, device=settings.device, threads=settings.threads)
+        (foreground, background), (other, other_background) = (
+            subtract_background(pilot.baseline),
+            subtract_background(injector.baseline),
+        )
+        positions = [blob.centre for blob in detect_objects(pilot.baseline)]
+        ratios += [
+            max(float((other[at] + other_background - background) / foreground[at]), 0)
+            for at in positions
+        ]
+    return ratios
 
 
 def median_blob(blobs: Sequence[Blob]) -> Blob:
-    """Return one blob that stands for many."""
+    """Return a blob with the median size and peak."""
     sizes, peak = np.median([b.sigma for b in blobs], axis=0), np.median([b.peak for b in blobs])
     return Blob((0, 0, 0), tuple(sizes.tolist()), float(f"{peak:.3g}"))
 
 
 def typical_of(measurement: Measurement, settings: Settings, checkpoint: Checkpoint) -> Blob:
-    """Return a typical object, from one small crop."""
-    (region,) = informative_regions(measurement, 150_000)
-    injector = SignalInjector(measurement.crop(region), pilot_of(settings), checkpoint)
+    """Estimate the specimen's typical object from one small crop."""
+    (region,) = informative_regions(measurement, _TYPICAL_CROP_VOXELS)
+    injector = SignalInjector(measurement.crop(region), pilot_settings(settings), checkpoint)
     return median_blob(typical_blobs([injector], np.random.default_rng(0)))
 
 
-def placed_like(
+def scatter_copies(
     objects: Sequence[Blob], injector: SignalInjector, rng: np.random.Generator
 ) -> list[Blob]:
-    """Scatter copies of randomly chosen `objects` over a bed."""
-    places = injector.places(np.median([blob.sigma for blob in objects], axis=0).tolist(), rng)
-    chosen = np.resize(rng.permutation(len(objects)), len(places)).tolist()
-    return [objects[n]._replace(centre=centre) for n, centre in zip(chosen, places, strict=True)]
+    """Return copies of randomly chosen `objects`, at random positions in the injector's volume."""
+    positions = injector.random_positions(
+        np.median([blob.sigma for blob in objects], axis=0).tolist(), rng
+    )
+    chosen = np.resize(rng.permutation(len(objects)), len(positions)).tolist()
+    return [objects[n]._replace(centre=centre) for n, centre in zip(chosen, positions, strict=True)]

@@ -1,4 +1,4 @@
-"""An assessment as one page of HTML, which needs no other file."""
+"""The assessment report: a self-contained HTML page."""
 
 import base64
 from collections.abc import Mapping
@@ -10,9 +10,8 @@ from matplotlib.figure import Figure
 from cslsm._errors import by
 from cslsm.acquisition.timing import Region
 from cslsm.analysis.assessment.result import Assessment
-from cslsm.analysis.held_out import HELD_OUT
+from cslsm.analysis.held_out import HELD_OUT_FRACTION
 from cslsm.analysis.plotting import diagnostics
-from cslsm.analysis.plotting.diagnostics import overlays
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.io.provenance import record_of
 from cslsm.solver.resolve import weights_warnings
@@ -20,7 +19,7 @@ from cslsm.solver.settings import title_of
 
 
 def report_page(
-    found: Assessment,
+    assessment: Assessment,
     acquisition: Acquisition,
     masks: object,
     names: Mapping[str, str],
@@ -28,38 +27,40 @@ def report_page(
 ) -> str:
     """Return the page, with the `names` of the shots and the masks. All text is escaped."""
     calibration, timeline = acquisition.calibration, acquisition.timeline
-    when = f"; time point {time}" * (timeline.count > 1)
-    warnings = *calibration.warnings, *weights_warnings(found.settings, timeline.ratio)
-    whole = found.crops[0].region == Region()
-    volumes = {"Volume" if whole else f"Crop {n}": c.volume for n, c in enumerate(found.crops, 1)}
-    places = [
+    when = f"; time point {time}" if timeline.count > 1 else ""
+    warnings = *calibration.warnings, *weights_warnings(assessment.settings, timeline.ratio)
+    whole = assessment.crops[0].region == Region()
+    volumes = {
+        "Volume" if whole else f"Crop {n}": c.volume for n, c in enumerate(assessment.crops, 1)
+    }
+    regions = [
         ", ".join(
             f"{axis} {part.start}:{part.stop}" for axis, part in crop.region._asdict().items()
         )
-        for crop in found.crops
+        for crop in assessment.crops
     ]
     figures = {
-        "volume": diagnostics.volume_figure(volumes, found.settings.voxel_size),
-        "probes": diagnostics.probes_figure(found),
-        "kept": diagnostics.recovery_figure(found),
-        "calibration": diagnostics.calibration_figure(overlays(acquisition, masks)),
+        "volume": diagnostics.volume_figure(volumes, assessment.settings.voxel_size),
+        "probes": diagnostics.probes_figure(assessment),
+        "recovery": diagnostics.recovery_figure(assessment),
+        "calibration": diagnostics.calibration_figure(diagnostics.overlays(acquisition, masks)),
     }
     source = files(__package__).joinpath("report.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     return environment.from_string(source).render(
-        found=found,
-        title=title_of(found.settings),
+        assessment=assessment,
+        title=title_of(assessment.settings),
         data={**names, "Data": timeline.describe() + when},
-        places=[] if whole else places,
-        shape=by(found.crops[0].volume.shape),
-        hidden=HELD_OUT,
+        regions=[] if whole else regions,
+        shape=by(assessment.crops[0].volume.shape),
+        held_out=HELD_OUT_FRACTION,
         findings=calibration.findings,
         warnings=warnings,
-        settings=found.settings.model_dump(mode="json", exclude_none=True),
-        versions=record_of(found.settings)["versions"],
-        images={name: _embedded(figure) for name, figure in figures.items()},
+        settings=assessment.settings.model_dump(mode="json", exclude_none=True),
+        versions=record_of(assessment.settings)["versions"],
+        images={name: _data_url(figure) for name, figure in figures.items()},
     )
 
 
-def _embedded(figure: Figure) -> str:
+def _data_url(figure: Figure) -> str:
     return f"data:image/png;base64,{base64.b64encode(diagnostics.as_png(figure)).decode()}"

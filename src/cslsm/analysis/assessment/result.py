@@ -1,4 +1,4 @@
-"""What an assessment finds, as figures and in plain words."""
+"""The results of an assessment, and their summary in words."""
 
 import math
 import operator
@@ -10,32 +10,33 @@ from cslsm.analysis.assessment.blobs import Blob
 from cslsm.analysis.assessment.injection import Injection
 from cslsm.solver.settings import Settings
 
-_CLEAR = 0.03  # dB of score
+_MIN_SCORE_CHANGE = 0.03  # dB; a smaller change of the held-out score is reported as none
+# The interpretation of a peak recovery of at least each value.
 _ADVICE = (
-    (0.8, "positions and shapes can be trusted, and intensities roughly"),
-    (0.55, "objects can be counted and placed, but they look dimmer and larger than they are"),
-    (0.3, "bright objects can be placed, but do not measure their size or brightness"),
-    (-math.inf, "the result does not support claims about single objects"),
+    (0.8, "Positions and shapes are reliable, and intensities approximate."),
+    (0.55, "Objects can be counted and located, but appear dimmer and larger than they are."),
+    (0.3, "Bright objects can be located, but do not measure their size or brightness."),
+    (-math.inf, "The result does not support conclusions about single objects."),
 )
 
 
 def _alias(name: str) -> property:
-    """An earlier name of a field, which released programs use."""
+    """Return a read-only property that keeps a field's released name working."""
     return property(operator.attrgetter(name), doc=f"An alias of `{name}`.")
 
 
 @dataclass(frozen=True)
 class Probe:
-    """Gaussian blobs of one size and brightness, planted at several places."""
+    """Gaussian blobs of one size and brightness, injected at several positions."""
 
     sigma: float
-    """In voxels, the same along each axis."""
+    """The standard deviation in voxels, the same on each axis."""
     brightness: float
     """Its peak, in the units of the volume."""
     peak_recovery: float
-    """The median share of that peak which comes back."""
+    """The median recovered peak, as a fraction of `brightness`."""
     found: float
-    """The share of its copies that stand out from their surroundings, at the right depth."""
+    """The fraction of its copies that are detected above their surroundings, at the right depth."""
     copies: int
 
     kept = _alias("peak_recovery")
@@ -48,33 +49,33 @@ class AssessedRegion:
     region: Region
     volume: Floats = field(repr=False)
     injections: dict[float | None, Injection] = field(repr=False)
-    """The first of each size, and under None that of objects like the specimen's own."""
+    """The first injection for each probe σ. The key None is for typical objects."""
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """What some settings make of these shots. A figure that could not be measured is NaN."""
+    """The quality of a reconstruction. A figure that could not be measured is NaN."""
 
     score: float
-    """How well pixels that were hidden from the solver are predicted, in dB. Higher is better.
-    It ranks settings on the same shots, and is not a PSNR."""
+    """The held-out score in dB: how well pixels withheld from the solver are predicted. Higher is
+    better. It ranks settings on the same shots, and is not a PSNR."""
     peak_recovery: float
-    """The share of its peak that an object like the specimen's own keeps."""
+    """The fraction of a typical object's peak that the reconstruction recovers."""
     probes: tuple[Probe, ...]
     lateral_blur: float
-    """The full width at half maximum that the smallest probe, 2.35 voxels wide, comes back with,
-    less its own in quadrature: in µm, or in voxels if their size is unknown. At least one voxel."""
+    """The blur added in XY: the recovered full width at half maximum of the smallest probe, minus
+    its own 2.35 voxels in quadrature. In `unit`, and at least one voxel."""
     axial_blur: float
-    """The same along depth."""
+    """The same in Z."""
     axial_crosstalk: float
-    """The share of a typical object's light that lands in other slices than its own."""
+    """The fraction of a typical object's intensity that is recovered in the wrong slices."""
     detection_limit: float
-    """The peak of the faintest probe of a typical size that is still found, or infinity."""
+    """The lowest peak at which probes of a typical size are detected, or infinity."""
     settings: Settings
-    """As they ran."""
+    """The settings used, with the defaults filled in."""
     typical: Blob = field(repr=False)
-    score_alone: float | None = field(repr=False)
-    """With `temporal`, the score without it."""
+    score_uncoupled: float | None = field(repr=False)
+    """With `temporal`, the held-out score without temporal coupling."""
     crops: tuple[AssessedRegion, ...] = field(repr=False)
 
     kept = _alias("peak_recovery")
@@ -85,41 +86,52 @@ class Assessment:
 
     @property
     def unit(self) -> str:
-        """That of the resolutions."""
+        """The unit of the blur: µm, or voxels if the voxel size is unknown."""
         return "µm" if self.settings.voxel_size else "voxels"
 
     def summary(self) -> str:
-        """Say in plain sentences what the result supports."""
+        """Return the findings as one paragraph."""
         return " ".join(self.sentences())
 
     def sentences(self) -> list[str]:
-        """Return those sentences one by one, the weightiest first."""
+        """Return the findings as a list, the most important first."""
         if math.isnan(self.peak_recovery):
-            return ["No probe could be planted, so nothing can be said of what the result keeps."]
-        advice = next(text for least, text in _ADVICE if self.peak_recovery >= least)
-        found = [f"A typical object keeps {self.peak_recovery:.0%} of its peak: {advice}."]
+            return ["No probe could be injected, so peak recovery was not measured."]
+        advice = next(text for minimum, text in _ADVICE if self.peak_recovery >= minimum)
+        lines = [f"Peak recovery: {self.peak_recovery:.0%} for a typical object. {advice}"]
         if not math.isnan(self.axial_blur):
-            found.append(
-                f"Reconstruction blurs a small object by {self.lateral_blur:.2g} {self.unit} "
-                f"across depth and {self.axial_blur:.2g} along it, on top of the optics."
+            lines.append(
+                f"Added blur: {self.lateral_blur:.2g} {self.unit} lateral (XY), "
+                f"{self.axial_blur:.2g} {self.unit} axial (Z)."
             )
-        found.append(
-            f"{self.axial_crosstalk:.0%} of a typical object's light lands in the wrong slices."
+        lines.append(
+            f"Axial crosstalk: {self.axial_crosstalk:.0%} of a typical object's intensity appears "
+            "in the wrong slices."
         )
-        if math.isfinite(self.detection_limit):
-            least = min(probe.brightness for probe in self.probes) == self.detection_limit
-            found.append(
-                f"Objects are found down to a peak of {self.detection_limit:.2g}, which is "
-                f"{self.detection_limit / self.typical.peak:.0%} of a typical one. "
-                + ("No fainter one was tried." if least else "Fainter ones may be missing.")
-            )
-        else:
-            found.append("Even at a typical brightness, many planted objects were not found.")
-        if self.score_alone is not None:
-            gain = self.score - self.score_alone
-            effect = "help" if gain > _CLEAR else "do harm" if gain < -_CLEAR else "change little"
-            found.append(
-                f"The neighbouring volumes {effect}: the score is {gain:+.2f} dB against that "
-                "without them. The probes were planted without them."
-            )
-        return found
+        lines.append(self._describe_detection_limit())
+        if self.score_uncoupled is not None:
+            lines.append(_describe_coupling(self.score - self.score_uncoupled))
+        return lines
+
+    def _describe_detection_limit(self) -> str:
+        if not math.isfinite(self.detection_limit):
+            return "Detection limit: not reached. Many probes of typical brightness were missed."
+        is_lowest = self.detection_limit == min(probe.brightness for probe in self.probes)
+        remark = "No fainter probe was tested." if is_lowest else "Fainter objects may be missing."
+        return (
+            f"Detection limit: a peak of {self.detection_limit:.2g}, or "
+            f"{self.detection_limit / self.typical.peak:.0%} of a typical object's. {remark}"
+        )
+
+
+def _describe_coupling(gain: float) -> str:
+    if gain > _MIN_SCORE_CHANGE:
+        effect = "help"
+    elif gain < -_MIN_SCORE_CHANGE:
+        effect = "make the result worse"
+    else:
+        effect = "make little difference"
+    return (
+        f"The neighbouring volumes {effect}: they change the held-out score by {gain:+.2f} dB. "
+        "The probes were measured without them."
+    )

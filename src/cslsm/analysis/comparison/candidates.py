@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from cslsm._errors import InputError
+from cslsm._errors import InputError, plural
 from cslsm._resources import core_count
 from cslsm.denoisers.registry import BUILT_IN, check_name, info_of
 from cslsm.denoisers.weights import is_adapted
@@ -18,29 +18,30 @@ QUICK = 0.1
 def candidates(base: Settings, denoisers: Iterable[str], models: Sequence[str]) -> list[Settings]:
     """Return the settings of each denoiser in each model, fastest first.
 
-    The volumetric prior sees depth whatever γ is, so it runs once. The paper has no
-    parameters or weights for it, so there it keeps ours, as its name in the results says.
-    Adapted weights, and `temporal`, are each compared with doing without.
+    The volumetric denoiser is three-dimensional whatever γ is, so it runs once. The paper has no
+    parameters or weights for it, so it always uses this package's. Fine-tuned weights are compared
+    with the bundled ones, and runs with `temporal` with runs without.
     """
-    found, adapted = [], is_adapted(base.weights)
+    runs, adapted = [], is_adapted(base.weights)
     for name in dict.fromkeys(base.replace(denoiser=name).denoiser for name in denoisers):
         check_name(str(name))
         settings = base.replace(denoiser=name)
         if name == "volumetric":
             weights = None if base.weights == "published" else base.weights
-            found += [settings.replace(preset=None, weights=None)] * adapted
-            found.append(settings.replace(preset=None, weights=weights))
+            if adapted:
+                runs.append(settings.replace(preset=None, weights=None))
+            runs.append(settings.replace(preset=None, weights=weights))
             continue
         if adapted:
             settings = settings.replace(weights=None)
         if name not in BUILT_IN:
             settings = settings.replace(preset=None)
         gammas = dict(zip(MODELS, (0, base.gamma or None), strict=True))
-        found += [settings.replace(gamma=gammas[model]) for model in models]
-    if not found:
+        runs += [settings.replace(gamma=gammas[model]) for model in models]
+    if not runs:
         raise InputError("There is nothing to compare. Choose at least one denoiser and one model.")
-    found += [settings.replace(temporal=0) for settings in found if settings.temporal]
-    return sorted(found, key=lambda settings: estimate_seconds(settings, (1000, 1000)))
+    runs += [settings.replace(temporal=0) for settings in runs if settings.temporal]
+    return sorted(runs, key=lambda settings: estimate_seconds(settings, (1000, 1000)))
 
 
 def cost_of(settings: Settings) -> float:
@@ -51,7 +52,7 @@ def cost_of(settings: Settings) -> float:
 
 def estimate_seconds(settings: Settings, shape: Sequence[int]) -> float:
     """Return roughly how long a reconstruction of `shape` takes on a CPU."""
-    cores = min(settings.threads or core_count(), 8)  # more cores rarely keep up
+    cores = min(settings.threads or core_count(), 8)  # more cores add little speed
     iterations = (settings.resolved().max_iter or 0) * (1 + 2 * settings.temporal)
     return cost_of(settings) * iterations * math.prod(shape) / 1e6 / cores
 
@@ -60,7 +61,7 @@ def forecast(runs: Iterable[Settings], shape: Sequence[int]) -> str | None:
     """Return a sentence if these runs, on a volume of `shape`, take a minute or more."""
     seconds = sum(estimate_seconds(run, shape) for run in runs)
     minutes = round(seconds / 60)
-    return f"This will take about {minutes} minute{'s' * (minutes > 1)}." if seconds >= 45 else None
+    return f"This will take about {plural(minutes, 'minute')}." if seconds >= 45 else None
 
 
 def parse_ratios(text: str) -> list[int]:

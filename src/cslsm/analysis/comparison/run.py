@@ -26,9 +26,10 @@ from cslsm.solver.truth import Truth
 from cslsm.timelapse.coupling import with_neighbours
 
 NO_TRUTH = (
-    "There is no truth, so the results are ranked by the score: how well each predicts pixels "
-    "that were hidden from it. It is not a PSNR."
+    "There is no ground truth, so the results are ranked by the held-out score: how well each "
+    "predicts pixels that were withheld from the solver. It is not a PSNR."
 )
+_RATIO_COLUMN = 8  # where programs that read study.csv expect it
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,11 @@ class Outcome:
     ssim: float | None = None
     psnr_by_slice: np.ndarray | None = None
     score: float | None = None
-    """On hidden pixels, if there is no truth."""
+    """The held-out score, if there is no ground truth."""
 
     @classmethod
     def of(cls, name: str, result: Result, seconds: float, truth: Truth | None) -> "Outcome":
-        """Score a result, if there is a truth."""
+        """Score a result, if there is a ground truth."""
         if truth is None:
             return cls(name, result, seconds)
         scores = truth.psnr_by_slice(result.volume)
@@ -54,7 +55,7 @@ class Outcome:
         return cls(name, result, seconds, psnr, mean_ssim(truth, result.volume), scores)
 
     def scored(self, measurement: Measurement, checkpoint: Checkpoint) -> "Outcome":
-        """Add the score that `assess` would give its settings."""
+        """Add the held-out score that `assess` would give its settings."""
         parts = [measurement.crop(region) for region in representative_regions(measurement)]
         return replace(self, score=held_out_score(parts, self.result.settings, 0, checkpoint)[0])
 
@@ -71,7 +72,7 @@ class Outcome:
         return f"{self.name}, {self.model}"
 
     def row(self) -> dict[str, Any]:
-        """Return its line of a table. Programs count the columns, so new ones go at the end."""
+        """Return its table row. Programs rely on the column order, so add new ones at the end."""
         settings, history = self.result.settings, self.result.history
         return {
             "denoiser": name_of(settings.denoiser),
@@ -112,7 +113,7 @@ def compare(
     checkpoint: Checkpoint = no_checkpoint,
     fetch: Callable[[Settings], object] | None = None,
 ) -> Iterator[Outcome | Failure]:
-    """Reconstruct with each candidate in turn. One that fails leaves the others.
+    """Reconstruct with each candidate in turn. A failure does not stop the others.
 
     `fetch` is called before each, to download its weights where the user can watch.
     """
@@ -135,9 +136,6 @@ def compare(
             yield Failure(label, explain(error))
         else:
             yield outcome
-
-
-_RATIO_COLUMN = 8  # where programs that read study.csv expect it
 
 
 def study(

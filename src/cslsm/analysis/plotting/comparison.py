@@ -1,4 +1,4 @@
-"""Figures fit for a paper. They use no pyplot, so they work in any thread and with no display."""
+"""The figures of a comparison of denoisers, and of a study of the compression ratio."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -13,10 +13,10 @@ from matplotlib.patches import Rectangle
 from cslsm._types import Floats, VoxelSize
 from cslsm.analysis.comparison.candidates import MODELS, curve_label, study_curves
 from cslsm.analysis.comparison.run import Outcome
-from cslsm.analysis.plotting.views import Focus, bar_length, contrast_limits, profiles
+from cslsm.analysis.plotting.views import Focus, bar_length, contrast_limits, figure_style, profiles
 
 _TILE = 1.9  # inches
-_STYLE: Any = {"font.size": 8, "text.parse_math": False}
+_STYLE = figure_style(font_size=8)
 _BOX, _LINE = "#ff5c5c", "#ffd84d"
 
 
@@ -53,11 +53,11 @@ def comparison_figure(
                 picture = volume.max(axis=0) if view == "MIP" else volume[focus.z]
                 _tile(ax, picture, limits, dy / dx, focus, score if view != "MIP" else "")
             else:
-                why = "always sees depth" if "Volumetric" in name else "not run"
+                why = "3D only" if "Volumetric" in name else "not run"
                 ax.text(0.5, 0.5, why, color="grey", ha="center", transform=ax.transAxes)
         axes[0].set_ylabel(textwrap.fill(name, round(12 * height)), fontweight="bold")
     for ax, (view, model) in zip(grid[0], columns, strict=True):
-        ax.set_title(f"{model.capitalize()}, {view}", fontsize=8)
+        ax.set_title(f"{model.capitalize()}, {view}")
     first = next(ax for ax in grid[0] if ax.images)
     first.plot(*np.array(focus.line).T[::-1], color=_LINE, linewidth=0.8)
     _scale_bar(first, reference.shape[2], dx, "µm" if voxel_size else "px")
@@ -138,7 +138,7 @@ def _profiles(
             distance, curve, color=colour, linewidth=1
         )
     for ax, model in zip(axes, models, strict=True):
-        ax.set_title(f"{model.capitalize()}, along the yellow line", fontsize=8)
+        ax.set_title(f"{model.capitalize()}, along the yellow line")
         ax.set_xlabel(f"Distance ({'µm' if voxel_size else 'pixels'})")
     axes[0].set_ylabel("Normalised intensity")
     axes[-1].legend(

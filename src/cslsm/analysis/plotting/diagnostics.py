@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -14,17 +14,28 @@ from cslsm._arrays import as_stack
 from cslsm._types import Floats, VoxelSize
 from cslsm.analysis.assessment.measure import SIGMAS
 from cslsm.analysis.assessment.result import Assessment
-from cslsm.analysis.plotting.views import busiest_slice, contrast_limits
+from cslsm.analysis.plotting.views import busiest_slice, contrast_limits, figure_style
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.calibration.regression import amplitude, busiest, high_pass, smooth
 
-_PANEL_STYLE: Any = {"font.size": 9, "axes.titlesize": 9, "text.parse_math": False}
-_ZOOM = 64  # pixels of an overlay
+_STYLE = figure_style(font_size=9)
+_ZOOM = 64  # the side of an overlay's enlargement, in pixels
+_OVERLAY_LEGEND = "High-pass filtered shots in magenta and masks in green. Grey means they match."
+_TYPICAL_LABEL = "Typical objects"
 
 
-@mpl.rc_context(_PANEL_STYLE)
+class Overlay(NamedTuple):
+    """The masks over the shots, in false colour."""
+
+    image: Floats
+    """(Y, X, 3), from 0 to 1."""
+    correlation: float
+    """The correlation of the two high-pass residuals, over the illuminated part of the frame."""
+
+
+@mpl.rc_context(_STYLE)
 def volume_figure(volumes: dict[str, Floats], voxel_size: VoxelSize | None) -> Figure:
-    """Draw a row for each volume: a slice, a section in depth, and both projections."""
+    """Draw a row for each volume: an XY slice, an XZ section, and both projections."""
     first, (dz, dy, dx) = next(iter(volumes.values())), voxel_size or (1, 1, 1)
     figure = Figure((10, 2.6 * len(volumes) + 0.2), layout="constrained")
     limits = contrast_limits(first)
@@ -34,7 +45,7 @@ def volume_figure(volumes: dict[str, Floats], voxel_size: VoxelSize | None) -> F
         z, y = busiest_slice(volume), busiest_slice(volume.swapaxes(0, 1))
         views = {
             f"Slice {z}": (volume[z], dy / dx),
-            "Projection along depth": (volume.max(axis=0), dy / dx),
+            "XY projection": (volume.max(axis=0), dy / dx),
             f"XZ section at y = {y}": (volume[:, y], dz / dx),
             "XZ projection": (volume.max(axis=1), dz / dx),
         }
@@ -44,9 +55,9 @@ def volume_figure(volumes: dict[str, Floats], voxel_size: VoxelSize | None) -> F
     return figure
 
 
-@mpl.rc_context(_PANEL_STYLE)
+@mpl.rc_context(_STYLE)
 def gain_figure(volumes: dict[str, Floats], voxel_size: VoxelSize | None) -> Figure:
-    """Draw the same slice, and then the same section in depth, of a truth and its results."""
+    """Draw the same XY slice and XZ section of a ground truth and its reconstructions."""
     truth, (dz, dy, dx) = next(iter(volumes.values())), voxel_size or (1, 1, 1)
     z, y, limits = busiest_slice(truth), busiest_slice(truth.swapaxes(0, 1)), contrast_limits(truth)
     figure = Figure((10, 2.1), layout="constrained")
@@ -57,11 +68,14 @@ def gain_figure(volumes: dict[str, Floats], voxel_size: VoxelSize | None) -> Fig
     return figure
 
 
-@mpl.rc_context(_PANEL_STYLE)
-def probes_figure(found: Assessment) -> Figure:
-    """Draw the projections of the first crop's probes, as planted and as they came back."""
-    injections, (dz, dy, dx) = found.crops[0].injections, found.settings.voxel_size or (1, 1, 1)
-    depth, rows, columns = found.crops[0].volume.shape
+@mpl.rc_context(_STYLE)
+def probes_figure(assessment: Assessment) -> Figure:
+    """Draw projections of the first crop's probes, as injected and as recovered."""
+    injections, (dz, dy, dx) = (
+        assessment.crops[0].injections,
+        assessment.settings.voxel_size or (1, 1, 1),
+    )
+    depth, rows, columns = assessment.crops[0].volume.shape
     heights = np.clip([rows * dy / dx / columns, depth * dz / dx / columns], 0.15, 1.5).repeat(2)
     figure = Figure((10, 2.35 * heights.sum() + 0.7), layout="constrained")
     grid = figure.subplots(4, len(injections), height_ratios=heights.tolist())
@@ -72,33 +86,33 @@ def probes_figure(found: Assessment) -> Figure:
             for volume in (injection.injected, injection.response)
         ]
         for ax, (image, aspect) in zip(axes, views, strict=True):
-            _show(ax, image, (0, np.sqrt(found.typical.peak)), aspect, "")
-        axes[0].set_title("Like the specimen's own" if sigma is None else f"σ = {sigma:g} voxels")
+            _show(ax, image, (0, np.sqrt(assessment.typical.peak)), aspect, "")
+        axes[0].set_title(_TYPICAL_LABEL if sigma is None else f"σ = {sigma:g} voxels")
     for ax, label in zip(
-        grid[:, 0], ("Planted", "Recovered", "Planted,\nXZ", "Recovered,\nXZ"), strict=True
+        grid[:, 0], ("Injected", "Recovered", "Injected,\nXZ", "Recovered,\nXZ"), strict=True
     ):
         ax.set_ylabel(label, rotation=0, ha="right", va="center")
     return figure
 
 
-@mpl.rc_context(_PANEL_STYLE)
-def recovery_figure(found: Assessment) -> Figure:
-    """Plot the share of its peak that each probe keeps, against its brightness, for each size."""
+@mpl.rc_context(_STYLE)
+def recovery_figure(assessment: Assessment) -> Figure:
+    """Plot peak recovery against brightness, for each size of probe."""
     figure = Figure((6.5, 3.4), layout="constrained")
     ax = figure.subplots()
     for sigma in SIGMAS:
-        probes = [probe for probe in found.probes if probe.sigma == sigma]
+        probes = [probe for probe in assessment.probes if probe.sigma == sigma]
         points = [probe.brightness for probe in probes], [probe.peak_recovery for probe in probes]
         ax.plot(*points, "o-", label=f"σ = {sigma:g} voxels")
     ax.plot(
-        found.typical.peak,
-        found.peak_recovery,
+        assessment.typical.peak,
+        assessment.peak_recovery,
         "k*",
         markersize=13,
-        label="Like the specimen's own",
+        label=_TYPICAL_LABEL,
     )
-    ax.set(xscale="log", xlabel="Peak, in the units of the volume", ylabel="Peak kept")
-    peaks = sorted({probe.brightness for probe in found.probes})
+    ax.set(xscale="log", xlabel="Peak, in the units of the volume", ylabel="Peak recovery")
+    peaks = sorted({probe.brightness for probe in assessment.probes})
     ax.set_xticks(peaks, [f"{peak:.3g}" for peak in peaks])
     ax.minorticks_off()
     ax.set_ylim(min(0, ax.get_ylim()[0]), max(1.05, ax.get_ylim()[1]))
@@ -108,24 +122,24 @@ def recovery_figure(found: Assessment) -> Figure:
     return figure
 
 
-@mpl.rc_context(_PANEL_STYLE)
-def calibration_figure(overlays: Sequence["Overlay"]) -> Figure:
-    """Draw the masks over the shots as given and as calibrated, whole and enlarged."""
+@mpl.rc_context(_STYLE)
+def calibration_figure(overlays: Sequence[Overlay]) -> Figure:
+    """Draw the masks over the shots before and after registration, whole and enlarged."""
     figure = Figure((10, 3), layout="constrained")
     axes, part = figure.subplots(1, 4), busiest(overlays[1].image[..., 0], (_ZOOM, _ZOOM))
     for number, (name, overlay) in enumerate(
-        zip(("As given", "Calibrated"), overlays, strict=True)
+        zip(("Unregistered", "Registered"), overlays, strict=True)
     ):
         _show(
             axes[2 * number], overlay.image, (0, 1), 1, f"{name}: correlation {overlay.match:.2f}"
         )
         _show(axes[2 * number + 1], overlay.image[part], (0, 1), 1, f"{name}, enlarged")
-    figure.supxlabel(LEGEND, fontsize=9)
+    figure.supxlabel(_OVERLAY_LEGEND, fontsize=9)
     return figure
 
 
 def as_png(figure: Figure) -> bytes:
-    """Return a figure for a screen."""
+    """Render a figure as PNG, at screen resolution."""
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=130)
     return buffer.getvalue()
 
@@ -135,20 +149,8 @@ def _show(ax: Axes, image: Floats, limits: tuple[float, float], aspect: float, t
     ax.set(xticks=[], yticks=[], title=title, frame_on=False)
 
 
-LEGEND = (
-    "The grain of the shots is magenta, and that of the masks green. Where they match, it is grey."
-)
-
-
-class Overlay(NamedTuple):
-    image: Floats
-    """(Y, X, 3), from 0 to 1."""
-    match: float
-    """The correlation of the two grains, over the lit part of the frame."""
-
-
 def overlays(acquisition: Acquisition, given: object) -> tuple[Overlay, Overlay]:
-    """Return the overlays of the `given` masks, with the middles matched, and of the calibrated."""
+    """Return the overlays of the `given` masks, centred on the frame, and the registered ones."""
     calibration = acquisition.calibration
     shot = calibration.correct(acquisition.raw(0))[0].mean(axis=0)
     total = as_stack(given, "masks").sum(axis=0)
@@ -160,10 +162,14 @@ def overlays(acquisition: Acquisition, given: object) -> tuple[Overlay, Overlay]
 
 
 def _overlay(shot: Floats, total: Floats) -> Overlay:
-    seen, sent = (grain / amplitude(grain) for grain in map(high_pass, (shot, total)))
-    light = np.sqrt(np.clip(smooth(shot, 3) / (np.quantile(shot, 0.9) + 1e-30), 0, 1))
-    both, first, second = (np.sum(light * x) for x in (seen * sent, seen**2, sent**2))
-    image = np.clip(0.5 + 0.25 * np.stack([seen, sent, seen], -1), 0, 1) * (
-        0.3 + 0.7 * light[..., None]
+    observed, expected = (
+        residual / amplitude(residual) for residual in map(high_pass, (shot, total))
+    )
+    weight = np.sqrt(np.clip(smooth(shot, 3) / (np.quantile(shot, 0.9) + 1e-30), 0, 1))
+    both, first, second = (
+        np.sum(weight * x) for x in (observed * expected, observed**2, expected**2)
+    )
+    image = np.clip(0.5 + 0.25 * np.stack([observed, expected, observed], -1), 0, 1) * (
+        0.3 + 0.7 * weight[..., None]
     )
     return Overlay(image.astype(np.float32), float(both / (np.sqrt(first * second) + 1e-30)))

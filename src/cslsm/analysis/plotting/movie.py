@@ -12,7 +12,7 @@ from cslsm._types import Progress
 from cslsm.analysis.plotting.views import bar_length
 from cslsm.io.movies import ImageSeries
 
-_LEAST_SIDE = 512  # smaller pictures are enlarged by a whole factor, so that the text can be read
+_MIN_SIDE = 512  # smaller pictures are enlarged by a whole factor, so that the text can be read
 _CONTRAST_SAMPLES = 100
 
 
@@ -26,7 +26,7 @@ def movie_frames(
     low, high = limits or _limits(series)
     (rows, columns), (dy, dx) = series.picture(0).shape, series.pixel_size or (1, 1)
     step = min(dy, dx)
-    step /= math.ceil(_LEAST_SIDE * step / max(rows * dy, columns * dx))
+    step /= math.ceil(_MIN_SIDE * step / max(rows * dy, columns * dx))
     width, height = round(columns * dx / step), round(rows * dy / step)
     text = max(14, width // 32)
     font = ImageFont.truetype(Path(mpl.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), text)
@@ -41,10 +41,10 @@ def movie_frames(
         picture = Image.fromarray(np.rint(255 * grey).astype(np.uint8))
         frame = Image.new("L", (size[0], size[1]))
         frame.paste(picture.resize((width, height), Image.Resampling.NEAREST))
-        pen, unit = ImageDraw.Draw(frame), "µm" if series.pixel_size else "px"
-        pen.text((text // 2, middle), time_label(series, index), 255, font, "lm")
-        pen.text((start - text // 2, middle), f"{length:g} {unit}", 255, font, "rm")
-        pen.rectangle((start, middle - 2, end - 1, middle + 1), 255)
+        draw, unit = ImageDraw.Draw(frame), "µm" if series.pixel_size else "px"
+        draw.text((text // 2, middle), time_label(series, index), 255, font, "lm")
+        draw.text((start - text // 2, middle), f"{length:g} {unit}", 255, font, "rm")
+        draw.rectangle((start, middle - 2, end - 1, middle + 1), 255)
         yield np.asarray(frame)
         progress(index + 1, series.length)
 

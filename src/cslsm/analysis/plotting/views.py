@@ -1,7 +1,8 @@
-"""The pictures and profiles by which volumes are compared."""
+"""Sections, line profiles, contrast limits and styles, shared by the figures and the viewer."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -16,8 +17,13 @@ PLANES = {"XY": (1, 2), "XZ": (0, 2), "YZ": (0, 1)}
 """The axes of a volume that lie along the rows and the columns of each view."""
 
 
+def figure_style(font_size: int) -> Any:
+    """Return the matplotlib settings of all figures. A user's text is never parsed as TeX."""
+    return {"font.size": font_size, "axes.titlesize": font_size, "text.parse_math": False}
+
+
 def across(plane: Sequence[int]) -> int:
-    """Return the axis of a volume that a plane does not show."""
+    """Return the axis of a volume that is normal to a plane."""
     return 3 - sum(plane)
 
 
@@ -57,10 +63,10 @@ def bar_length(width: float) -> float:
     return float(decade * max(n for n in (1, 2, 3, 5) if n * decade <= width / 4 * 1.0001))
 
 
-def best_layout(count: int, room: Sequence[float], size: np.ndarray) -> tuple[int, int]:
+def best_layout(count: int, available: Sequence[float], size: np.ndarray) -> tuple[int, int]:
     """Return the rows and columns in which `count` pictures of `size` come out largest."""
     layouts = ((-(-count // columns), columns) for columns in range(count, 0, -1))
-    return max(layouts, key=lambda layout: np.min(np.divide(room, layout) / size))
+    return max(layouts, key=lambda layout: np.min(np.divide(available, layout) / size))
 
 
 def busiest_slice(volume: Floats) -> int:
@@ -78,7 +84,7 @@ class Focus:
 
     @classmethod
     def find(cls, volume: Floats, number: int | None = None) -> "Focus":
-        """Choose the busiest part of a slice, and a line through its brightest spot."""
+        """Choose the brightest part of a slice, and a line through its brightest spot."""
         number = busiest_slice(volume) if number is None else number
         image = ndimage.gaussian_filter(volume[number], 1)
         side = max(min(image.shape) // 5, min(*image.shape, 8))

@@ -8,19 +8,20 @@ import optuna
 from cslsm.solver.defaults import PARAMETERS
 from cslsm.solver.settings import Settings
 
-_SIGMA_REACH = 4  # each way from the start
-_OWN_REACH = 6
-_RHO = (1e-3, 3.0)
-_COUPLING = (0.003, 10.0)
+# The factors by which the search extends above and below the initial value.
+_SIGMA_FACTOR = 4
+_VOLUMETRIC_FACTOR = 6
+_RHO_RANGE = (1e-3, 3.0)
+_COUPLING_RANGE = (0.003, 10.0)
 _RANDOM_TRIALS = 8
 
 
 class Sampler:
-    """Searches ρ, σ and γ/ρ, which separate far better than ρ, λ and γ. The start comes first.
+    """Searches over ρ, σ and γ/ρ, which interact far less than ρ, λ and γ.
 
-    ρ sets how closely the shots are fitted, σ the denoising, and γ/ρ the smoothing in depth. In
-    the slice-based model γ stays 0. The volumetric prior's ρ, λ and γ each act alone, and are
-    searched as they are.
+    ρ sets how closely the shots are fitted, σ the denoising strength, and γ/ρ the axial smoothing.
+    In the slice-based model γ stays 0. The volumetric denoiser's ρ, λ and γ act independently, and
+    are searched directly. The first proposal is `start` itself.
     """
 
     def __init__(self, start: Settings, seed: int) -> None:
@@ -29,14 +30,15 @@ class Sampler:
         sigma = start.sigma or 0.05
         first = {"rho": rho, "sigma": sigma, "coupling": gamma / rho}
         ranges = {
-            "rho": _RHO,
-            "sigma": (sigma / _SIGMA_REACH, sigma * _SIGMA_REACH),
-            "coupling": _COUPLING,
+            "rho": _RHO_RANGE,
+            "sigma": (sigma / _SIGMA_FACTOR, sigma * _SIGMA_FACTOR),
+            "coupling": _COUPLING_RANGE,
         }
         if start.denoiser == "volumetric" and start.weights != "first":
             first = dict(zip(PARAMETERS, start.parameters, strict=True))
             ranges = {
-                name: (value / _OWN_REACH, value * _OWN_REACH) for name, value in first.items()
+                name: (value / _VOLUMETRIC_FACTOR, value * _VOLUMETRIC_FACTOR)
+                for name, value in first.items()
             }
         self._space = {
             name: optuna.distributions.FloatDistribution(
@@ -70,5 +72,5 @@ class Sampler:
         """Report the score, in dB, of the last settings. One that is not finite counts as poor."""
         score = min(score, 200) if score > -math.inf else -math.inf
         self._best = max(self._best, score)
-        # A Gaussian process would spend itself on the depth of a chasm, so the worst are levelled.
+        # Very low scores would dominate the Gaussian process's fit, so they are clipped.
         self._study.tell(self._trial, max(score, self._best - 6) if self._best > -math.inf else 0)

@@ -7,11 +7,11 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from cslsm._errors import DivergenceError, InputError
+from cslsm._errors import DivergenceError, InputError, check_seed
 from cslsm._types import Checkpoint, no_checkpoint
 from cslsm.acquisition.measurement import Measurement
 from cslsm.analysis.comparison.candidates import QUICK, cost_of
-from cslsm.analysis.held_out import BlindScore
+from cslsm.analysis.held_out import ErrorEstimator, pilot_settings
 from cslsm.analysis.regions import informative_regions
 from cslsm.analysis.tuning.sampler import Sampler
 from cslsm.denoisers.function import DenoiseFunction
@@ -22,20 +22,20 @@ from cslsm.solver.result import Result
 from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge
 from cslsm.solver.truth import Truth
 
-# Without a truth, a trial displaces the start only if it gains this much in dB, and that gain is
-# this many standard errors over the slices.
-_CLEAR_GAIN, _CLEAR_ERRORS = 0.1, 2.0
-# The volumetric prior is also the score's pilot, which cannot vouch for a change of its settings.
-_CLEAR_GAIN_OF_PILOT = 0.5
+# Without a ground truth, a trial replaces the initial settings only if it gains this much in dB,
+# and that gain is this many standard errors over the slices.
+_MIN_GAIN, _MIN_STANDARD_ERRORS = 0.1, 2.0
+# The volumetric denoiser also makes the pilot, so the estimate is less reliable for its settings.
+_MIN_GAIN_VOLUMETRIC = 0.5
 
 
 @dataclass(frozen=True)
 class Trial:
-    """Settings that were tried."""
+    """One evaluated set of parameters."""
 
     settings: Settings
     score: float
-    """In dB: the PSNR with a truth, and otherwise an estimate of it up to a constant."""
+    """In dB: the PSNR with a ground truth, and otherwise an estimate of it up to a constant."""
     by_slice: np.ndarray = field(repr=False, compare=False)
 
 
@@ -48,7 +48,7 @@ class Tuning:
     trials: tuple[Trial, ...] = field(repr=False)
 
     def summary(self) -> str:
-        """Say in a sentence what was found."""
+        """Return the outcome as one sentence."""
         chosen = "ρ = {:.3g}, λ = {:.3g}, γ = {:.3g}".format(*self.settings.parameters)
         if self.settings == self.trials[0].settings:
             return f"None of {len(self.trials)} trials was clearly better than {chosen}."
@@ -73,13 +73,49 @@ def tune(
     seed: int = 0,
     **overrides: Unpack[OtherOptions],
 ) -> Tuning:
-    """Search for the ρ, λ and γ that reconstruct these shots best, on an informative crop.
+    """Search for the ρ, λ and γ that reconstruct these shots best.
 
-    With a `truth`, trials are scored by PSNR. Without one, they are scored on pixels of the shots
-    that they did not see, and the start is kept unless another trial is clearly better. With
-    `gamma=0` the search stays in the slice-based model. The same `seed` repeats a search.
+    The search is a Bayesian optimisation with Optuna [1]_, on a crop with plenty of detail. With a
+    ground truth, trials are scored by PSNR. Without one, their error is estimated from held-out
+    pixels and a pilot reconstruction, and the initial settings are returned unless another trial is
+    clearly better.
 
-    Pass the result's `settings` to `reconstruct`.
+    Parameters
+    ----------
+    shots, masks, settings, denoiser, max_iter, dark, align
+        As in `reconstruct`.
+    rho, lam, gamma
+        The initial values. With `gamma=0`, the search stays in the slice-based model.
+    truth
+        The ground truth, (N·R, Y, X), if there is one.
+    trials
+        The number of settings to evaluate, including the initial ones.
+    seed
+        The same seed repeats a search.
+    **overrides
+        Any other field of `Settings`.
+
+    Returns
+    -------
+    Tuning
+        The best `settings`, to pass to `reconstruct`, their `score` in dB, and all `trials`.
+
+    References
+    ----------
+    .. [1] Akiba, Sano, Yanase, Ohta and Koyama, "Optuna: A Next-generation Hyperparameter
+       Optimization Framework", KDD 2019.
+
+    Examples
+    --------
+    >>> import cslsm
+    >>> truth = cslsm.heart_phantom((10, 32, 32))
+    >>> masks = cslsm.random_masks(5, (32, 32))
+    >>> shots = cslsm.simulate(truth, masks)
+    >>> tuning = cslsm.tune(shots, masks, denoiser="tv", truth=truth, trials=5)
+    >>> tuning.score >= tuning.trials[0].score
+    True
+    >>> cslsm.reconstruct(shots, masks, tuning.settings).volume.shape
+    (10, 32, 32)
     """
     settings = merge(
         settings,
@@ -101,7 +137,7 @@ def tune(
 
 
 class Search:
-    """A search that can be watched, and stopped at any trial."""
+    """The search of `tune`, one trial at a time, so that it can be shown and stopped."""
 
     def __init__(
         self,
@@ -112,22 +148,21 @@ class Search:
         checkpoint: Checkpoint = no_checkpoint,
         crop: bool = True,
     ) -> None:
-        if not 0 <= seed < 2**32:
-            raise InputError(f"The seed must be from 0 to 2³² − 1, not {seed}.")
+        check_seed(seed)
         self.region = informative_regions(
             measurement, _voxel_budget(settings) if crop else math.inf
         )[0]
         self.trials: list[Trial] = []
         self._measurement, self._checkpoint = measurement.crop(self.region), checkpoint
         self._sampler = Sampler(with_defaults(measurement.conditions, settings), seed)
-        self._judge: Truth | BlindScore
+        self._scorer: Truth | ErrorEstimator
         if truth is None:
-            pilot = Settings(noisy=settings.noisy, device=settings.device, threads=settings.threads)
+            pilot = pilot_settings(settings)
             volume = IterativeSolver(self._measurement, pilot, checkpoint=checkpoint).run().volume
-            self._judge = BlindScore(self._measurement, volume, seed)
-            self._measurement = self._judge.hidden.seen
+            self._scorer = ErrorEstimator(self._measurement, volume, seed)
+            self._measurement = self._scorer.held_out.remaining
         else:
-            self._judge = truth.crop(self.region)
+            self._scorer = truth.crop(self.region)
 
     def run(self, trials: int) -> Iterator[Result | None]:
         """Yield the result of each trial on the crop, or None for one that diverged."""
@@ -136,7 +171,7 @@ class Search:
         for _ in range(trials):
             settings = self._sampler.ask()
             try:
-                result, scores = self._try(settings)
+                result, scores = self._evaluate(settings)
             except DivergenceError:
                 result, scores = None, np.array([-math.inf])
             self.trials.append(Trial(settings, float(scores.mean()), scores))
@@ -148,25 +183,27 @@ class Search:
             )
 
     def best(self) -> Tuning:
-        """Return the choice, given the trials so far."""
+        """Return the best settings among the trials so far."""
         start, best = self.trials[0], max(self.trials, key=lambda trial: trial.score)
-        if isinstance(self._judge, BlindScore) and start.score > -math.inf:
+        if isinstance(self._scorer, ErrorEstimator) and start.score > -math.inf:
             gains = best.by_slice - start.by_slice
             is_pilot = start.settings.denoiser == Settings().denoiser
-            least = _CLEAR_GAIN_OF_PILOT if is_pilot else _CLEAR_GAIN
-            if gains.mean() < max(least, _CLEAR_ERRORS * gains.std() / math.sqrt(len(gains))):
+            min_gain = _MIN_GAIN_VOLUMETRIC if is_pilot else _MIN_GAIN
+            if gains.mean() < max(
+                min_gain, _MIN_STANDARD_ERRORS * gains.std() / math.sqrt(len(gains))
+            ):
                 best = start
         return Tuning(best.settings, best.score, tuple(self.trials))
 
-    def _try(self, settings: Settings) -> tuple[Result, np.ndarray]:
+    def _evaluate(self, settings: Settings) -> tuple[Result, np.ndarray]:
         solver = IterativeSolver(self._measurement, settings, checkpoint=self._checkpoint)
         result = solver.run()
-        if isinstance(self._judge, Truth):
-            return result, self._judge.psnr_by_slice(result.volume)[self._judge.slices]
-        return result, -10 * np.log10(self._judge.errors(solver.v, result.volume) + 1e-12)
+        if isinstance(self._scorer, Truth):
+            return result, self._scorer.psnr_by_slice(result.volume)[self._scorer.slices]
+        return result, -10 * np.log10(self._scorer.errors(solver.v, result.volume) + 1e-12)
 
 
 def _voxel_budget(settings: Settings) -> float:
-    """The crop is as large as lets a search take seconds, and never too small to judge by."""
+    """Return the size of crop for which a search takes seconds, yet is representative."""
     cost = cost_of(settings)
     return 250_000 if cost < QUICK else 100_000 if cost < 1 else 40_000
