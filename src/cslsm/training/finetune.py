@@ -219,10 +219,8 @@ class FineTuning:
         now = time.monotonic()
         validation_seconds, optimiser = now - began, Optimiser(self._net)
         end = self._began + self._seconds - len(_BLENDS) * validation_seconds
-        wait, length = (
-            min(max((end - now) / _VALIDATIONS, 6 * validation_seconds), _LONGEST_WAIT),
-            end - now,
-        )
+        length = end - now
+        wait = min(max(length / _VALIDATIONS, 6 * validation_seconds), _LONGEST_WAIT)
         while now < end:
             until = now + wait if end - now > 1.5 * wait else end
             while (now := time.monotonic()) < until:
@@ -272,10 +270,8 @@ class FineTuning:
         for blended, trained in zip(net.parameters(), self._net.parameters(), strict=True):
             blended.data.lerp_(trained.data, blend)
         metrics = self._validation.marks(net, self._threads, self._checkpoint)
-        gain, recovery_drop = (
-            metrics.psnr - self._baseline.psnr,
-            self._baseline.peak_recovery - metrics.peak_recovery,
-        )
+        gain = metrics.psnr - self._baseline.psnr
+        recovery_drop = self._baseline.peak_recovery - metrics.peak_recovery
         if recovery_drop > 0:
             self._probe_weight = min(self._probe_weight * _PROBE_WEIGHT_GROWTH, 4 * _PROBE_WEIGHT)
         self.best = replace(self.best, steps=self._steps)
@@ -286,7 +282,7 @@ class FineTuning:
 
     def _write(self, weights: dict[str, torch.Tensor], gain: float) -> None:
         noise = self._simulator.noise
-        metadata = WeightsMetadata(
+        record = WeightsMetadata(
             base=checksum_of(self._base),
             ratio=len(self._simulator.masks),
             photons=1 / noise.gain if noise.gain else None,
@@ -296,7 +292,7 @@ class FineTuning:
             steps=self._steps if gain else 0,
         )
         with replacing(self._path, self._overwrite) as draft:
-            draft.write_bytes(save(weights, metadata.metadata()))
+            draft.write_bytes(save(weights, record.metadata()))
         self._overwrite = True  # from now on the file is this run's own
 
 

@@ -36,10 +36,8 @@ def iterate(
     pattern = masks - problem.masks.mean(2, keepdim=True)
     noise = (problem.variance * per_mask).sqrt()
 
-    valid, share = (
-        problem.measured.amax(2, keepdim=True),
-        interpolated_share(problem.statistics.tolist()),
-    )
+    valid = problem.measured.amax(2, keepdim=True)
+    share = interpolated_share(problem.statistics.tolist())
 
     def filled(step: Tensor) -> Tensor:
         """As `Conditioning.fill_steps`."""

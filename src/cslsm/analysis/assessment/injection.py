@@ -73,7 +73,7 @@ class SignalInjector:
         return SignalInjector(self._measurement, settings, self._checkpoint)
 
     def random_positions(self, sigma: Sequence[float], rng: np.random.Generator) -> list[Voxel]:
-        """Return centres on a jittered grid, far enough apart that the blobs do not overlap."""
+        """Return centres on a jittered grid, spaced so that no two blobs share a shot's pixel."""
         shape, ratio = self.baseline.shape, len(self._measurement.model.masks)
         pitch = 5 * sigma[0] + ratio + 6, 4 * sigma[1] + 7, 4 * sigma[2] + 7
         counts = [max(int(size / step), 1) for size, step in zip(shape, pitch, strict=True)]
@@ -110,10 +110,8 @@ class SignalInjector:
             blob.centre, (depth, *(math.ceil(2 * s) + 1 for s in sigma[1:])), response.shape
         )
         inside = z - box[0].start, y - box[1].start, x - box[2].start
-        recovered, injected = (
-            response[box],
-            render_blobs([blob._replace(centre=inside)], response[box].shape),
-        )
+        recovered = response[box]
+        injected = render_blobs([blob._replace(centre=inside)], recovered.shape)
         by_slice, expected = recovered.sum(axis=(1, 2)), injected.sum(axis=(1, 2))
         axial_crosstalk = np.maximum(by_slice - expected, 0).sum() / expected.sum()
 
@@ -178,10 +176,8 @@ def relative_peaks(
     """Return each pilot object's peak in the `injectors`' results, relative to the pilot's."""
     ratios: list[float] = []
     for injector, pilot in zip(injectors, pilots, strict=True):
-        (foreground, background), (other, other_background) = (
-            subtract_background(pilot.baseline),
-            subtract_background(injector.baseline),
-        )
+        foreground, background = subtract_background(pilot.baseline)
+        other, other_background = subtract_background(injector.baseline)
         positions = [blob.centre for blob in detect_objects(pilot.baseline)]
         ratios += [
             max(float((other[at] + other_background - background) / foreground[at]), 0)
