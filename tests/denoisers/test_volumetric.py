@@ -58,7 +58,7 @@ def test_an_empty_specimen_gives_an_empty_volume(masks):
     assert cslsm.reconstruct(noise, masks).volume.std() < 0.15 * noise.std()
 
 
-def test_the_controls_steer_as_their_tooltips_say(truth, masks):
+def test_the_parameters_act_as_their_tooltips_say(truth, masks):
     shots = cslsm.simulate(truth[5:15], masks, photons=200, read_noise=2)
 
     def runs(name, factors):
@@ -74,17 +74,26 @@ def test_the_controls_steer_as_their_tooltips_say(truth, masks):
     assert falls(slope(run.volume, 0) for run in by_gamma)
     assert falls(run.history[-1].data_residual for run in runs("rho", (100, 10, 1, 0.1)))
     # Each acts most along its own axes.
-    across, along = (slope(r[2].volume, 2) / slope(r[2].volume, 0) for r in (by_lam, by_gamma))
-    assert across < along
+    with_lam, with_gamma = (
+        slope(r[2].volume, 2) / slope(r[2].volume, 0) for r in (by_lam, by_gamma)
+    )
+    assert with_lam < with_gamma
 
 
 def test_it_stays_stable_past_its_schedule_and_after_wild_changes(shots, masks, truth):
-    solver = cslsm.Solver(shots[1:3], masks, truth=truth[5:15], max_iter=15)
+    solver = cslsm.Solver(shots[1:3], masks, truth=truth[5:15], max_iter=60)
     scores = [line.psnr for line in solver.run().history]
     assert min(scores[DEFAULT.max_iter :]) > scores[DEFAULT.max_iter - 1] - 0.5
-    for change in ({"lam": 1}, {"lam": 0}, {"rho": 10}, {"rho": 1e-5, "gamma": 10}):
+    # The result is blurred, as asked, but still the specimen. λ = 1 is 10,000 times the default and
+    # leaves 23.9 dB, where a constant volume scores 21.7. The other changes leave 26.6 or more.
+    for change, min_psnr in (
+        ({"lam": 1}, 23),
+        ({"lam": 0}, 25),
+        ({"rho": 10}, 25),
+        ({"rho": 1e-5, "gamma": 10}, 25),
+    ):
         solver.update(max_iter=5, **change)
-        assert solver.run().history[-1].psnr > 22  # blurred, as asked, but still the specimen
+        assert solver.run().history[-1].psnr > min_psnr
     solver.update(rho=DEFAULT.rho, lam=DEFAULT.lam, gamma=DEFAULT.gamma, max_iter=20)
     assert solver.run().history[-1].psnr > scores[-1] - 1
 
@@ -222,11 +231,11 @@ def test_no_tile_reads_what_another_has_written(halo):
 def test_a_cover_holds_each_busy_cell_once(seed):
     rng = np.random.default_rng(seed)
     busy = ndimage.gaussian_filter(rng.standard_normal(rng.integers(1, 30, 3)), 2) > 0.05
-    held = np.zeros(np.multiply(busy.shape, (5, 8, 8)), int)
+    covered = np.zeros(np.multiply(busy.shape, (5, 8, 8)), int)
     for block, _ in cover(busy, (5, 8, 8), ((3, 12, 12), (1, 4, 4))):
-        held[block] += 1
-    assert held.max() == 1
-    assert held[::5, ::8, ::8][busy].all()
+        covered[block] += 1
+    assert covered.max() == 1
+    assert covered[::5, ::8, ::8][busy].all()
 
 
 @pytest.mark.parametrize("shutter", [None, "top-down"])
@@ -259,11 +268,11 @@ def test_pixels_without_data_are_as_good_as_their_neighbours_under_soft_masks():
     assert error[:, bad].std() < 1.15 * error[:, ~bad].std()
 
 
-def test_hidden_pixels_of_real_shots_are_predicted_within_five_percent(data):
+def test_held_out_pixels_of_real_shots_are_predicted_within_five_percent(data):
     path = data / "real" / "4fan14_cacti.mat"
     shots, masks = (np.asarray(cslsm.read_stack(f"{path}:{key}")) for key in ("meas", "mask"))
-    hidden = np.random.default_rng(0).random(shots.shape) < 0.08
-    seen = measure_volume(np.where(hidden, 1e6, shots), masks, cslsm.Settings(saturation=1e6))
+    held_out = np.random.default_rng(0).random(shots.shape) < 0.08
+    seen = measure_volume(np.where(held_out, 1e6, shots), masks, cslsm.Settings(saturation=1e6))
     volume = IterativeSolver(seen, cslsm.Settings()).run().volume
     predicted = (volume * seen.model.masks).sum(axis=0, keepdims=True)
-    assert np.sqrt(np.mean((predicted - shots)[hidden] ** 2)) < 0.05 * shots[hidden].mean()
+    assert np.sqrt(np.mean((predicted - shots)[held_out] ** 2)) < 0.05 * shots[held_out].mean()

@@ -32,7 +32,7 @@ def test_training_specimens_differ_by_seed():
     assert np.abs(first - other).max() > 0.1
 
 
-def test_the_camera_sample_needs_its_corrections_and_is_mended_by_them():
+def test_the_camera_sample_warns_without_its_corrections_and_improves_with_them():
     sample = samples.camera_heart()
     assert (sample.shots.shape, sample.shots.dtype) == ((10, 404, 404), np.uint16)
     with pytest.warns(
@@ -43,8 +43,10 @@ def test_the_camera_sample_needs_its_corrections_and_is_mended_by_them():
     with pytest.warns(
         cslsm.AcquisitionWarning, match=r"\d+ hot, \d+ dead, \d+ saturated"
     ) as caught:
-        mended = cslsm.reconstruct(
+        corrected = cslsm.reconstruct(
             sample.shots, sample.masks, denoiser="tv", max_iter=15, **sample.microscope
         )
     assert len(caught) == 1
-    assert cslsm.psnr(sample.truth, mended.volume) > cslsm.psnr(sample.truth, ignored.volume) + 4
+    # The corrections gain 6.4 dB (40.7 against 34.3). They cannot remove the sample's noise or the
+    # blur of its masks: an ideal, noise-free instrument reaches 45.2.
+    assert cslsm.psnr(sample.truth, corrected.volume) > cslsm.psnr(sample.truth, ignored.volume) + 6
