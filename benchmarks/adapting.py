@@ -35,7 +35,7 @@ def metrics(cube, weights):
     data = acquire(cube, 15, 500)
     volume = cslsm.reconstruct(*data, weights=weights).volume
     probes = cslsm.assess(*data, weights=weights).probes
-    peak_recovery = f"{np.mean([probe.kept for probe in probes]):.2f}"
+    peak_recovery = f"{np.mean([probe.peak_recovery for probe in probes]):.2f}"
     return cslsm.psnr(cube, volume), peak_recovery, *false_nuclei(cube, volume)
 
 

@@ -79,8 +79,8 @@ def assess(
     Examples
     --------
     >>> import cslsm
-    >>> masks = cslsm.random_masks(5, (48, 48))
-    >>> shots = cslsm.simulate(cslsm.heart_phantom((20, 48, 48)), masks)
+    >>> masks = cslsm.random_masks(5, (32, 32))
+    >>> shots = cslsm.simulate(cslsm.heart_phantom((10, 32, 32)), masks)
     >>> assessment = cslsm.assess(shots, masks, denoiser="tv", max_iter=15)
     >>> 0 < assessment.peak_recovery < 1
     True

@@ -131,7 +131,11 @@ def calibration_figure(overlays: Sequence[Overlay]) -> Figure:
         zip(("Unregistered", "Registered"), overlays, strict=True)
     ):
         _show(
-            axes[2 * number], overlay.image, (0, 1), 1, f"{name}: correlation {overlay.match:.2f}"
+            axes[2 * number],
+            overlay.image,
+            (0, 1),
+            1,
+            f"{name}: correlation {overlay.correlation:.2f}",
         )
         _show(axes[2 * number + 1], overlay.image[part], (0, 1), 1, f"{name}, enlarged")
     figure.supxlabel(_OVERLAY_LEGEND, fontsize=9)
