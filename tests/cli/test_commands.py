@@ -139,7 +139,7 @@ def test_compare_writes_volumes_a_figure_and_true_metrics(run, truth):
         )
     assert Path("out/comparison.png").read_bytes().startswith(b"\x89PNG")
     printed = run("compare shots.tif masks.tif --denoisers tv,math:hypot -o blind", status=1)
-    assert "ranked by the score" in printed
+    assert "ranked by the held-out score" in printed
     assert "residual" not in printed
     assert [row["psnr"] for row in table("blind/metrics.csv")] == ["", ""]
 

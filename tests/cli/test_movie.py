@@ -70,7 +70,7 @@ def test_the_time_counts_from_the_start_of_the_recording(interval, label):
     [
         ("a.ome.zarr -o a.avi", "must end in .mp4 or .gif"),
         ("a.ome.zarr -o a.gif --slice 5", "from 0 to 4"),
-        ("a.ome.zarr -o a.gif --fps 0", "frames a second"),
+        ("a.ome.zarr -o a.gif --fps 0", "frames per second"),
         ("a.ome.zarr -o a.gif --limits 5 1", "black and then white"),
         ("a.ome.zarr -o old.gif", "already exists"),
         ("half.ome.zarr -o a.mp4", "1 of 2 volumes"),
