@@ -1,5 +1,8 @@
 import ast
 import graphlib
+import inspect
+import pydoc
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import cslsm
+from cslsm.solver.settings import Options
 
 SOURCE = Path(cslsm.__file__).parent
 BELOW = {
@@ -117,12 +121,120 @@ def test_the_docks_load_neither_torch_nor_a_kernel():
     assert not loaded & {"torch", "optuna", "bm3d", "cslsm._jit"}
 
 
-def test_every_public_name_loads_and_is_documented():
-    reference = (Path(__file__).parents[1] / "docs/python.md").read_text(encoding="utf-8")
-    for name in cslsm.__all__:
-        assert getattr(cslsm, name).__doc__
-        assert f"`{name}" in reference
-    assert all(f"`{field}`" in reference for field in cslsm.Settings.model_fields)
+def test_the_python_overview_lists_every_public_name_and_every_setting():
+    overview = (Path(__file__).parents[1] / "docs/python.md").read_text(encoding="utf-8")
+    for name in (*cslsm.__all__, *cslsm.Settings.model_fields):
+        assert re.search(rf"`{name}[`(]", overview), name
+
+
+def sections_of(documented):
+    """Return the text under each heading of a NumPy-style docstring."""
+    parts = re.split(r"^(\w[\w ]*)\n-{3,}$", inspect.getdoc(documented) or "", flags=re.M)
+    return {title: text.strip("\n") for title, text in zip(parts[1::2], parts[2::2], strict=True)}
+
+
+def described_in(section):
+    """Return the names that have an indented description. Several may share one."""
+    entries = re.findall(r"^(\S[^:\n]*).*\n +\S", section, flags=re.M)
+    return {name.strip() for entry in entries for name in entry.split(",")}
+
+
+def docstring_faults(documented):
+    """List what a docstring lacks. tests/test_docs.py runs its example."""
+    sections, signature = sections_of(documented), inspect.signature(documented)
+    stars = {inspect.Parameter.VAR_POSITIONAL: "*", inspect.Parameter.VAR_KEYWORD: "**"}
+    names = {stars.get(each.kind, "") + name for name, each in signature.parameters.items()}
+    described = described_in(sections.get("Parameters", ""))
+    faults = [f"{name} is not described" for name in sorted(names - described)]
+    faults += [f"{name} is not a parameter" for name in sorted(described - names)]
+    returns = not inspect.isclass(documented) and signature.return_annotation not in (None, "None")
+    if returns and not sections.get("Returns"):
+        faults.append("no Returns")
+    lines = sections.get("Examples", "").splitlines()
+    call = re.compile(rf"(>>>|\.\.\.) .*\b{documented.__name__}\(")
+    if not any(map(call.match, lines)) or any("+SKIP" in line for line in lines):
+        faults.append("no example that runs")
+    return faults
+
+
+@pytest.mark.parametrize("name", cslsm.__all__)
+def test_a_public_name_has_a_complete_docstring(name):
+    public = getattr(cslsm, name)
+    assert public.__doc__
+    if not inspect.isclass(public) or public is cslsm.Solver:
+        assert docstring_faults(public) == []
+
+
+GOOD_DOCSTRING = """Scale an image.
+
+Parameters
+----------
+image, gain : float
+    The factors.
+**overrides
+    Ignored.
+
+Returns
+-------
+float
+    Their product.
+
+Examples
+--------
+>>> scale(2, gain=3)
+6
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "faults"),
+    [
+        ("", "", []),
+        ("image, gain", "image", ["gain is not described"]),
+        ("image, gain", "image, gain, offset", ["offset is not a parameter"]),
+        ("    Ignored.\n", "", ["**overrides is not described"]),
+        ("Returns", "Notes", ["no Returns"]),
+        ("scale(2, gain=3)", "2 * 3", ["no example that runs"]),
+        ("gain=3)", "gain=3)  # doctest: +SKIP", ["no example that runs"]),
+        (
+            GOOD_DOCSTRING,
+            "Return image times gain.",
+            [f"{name} is not described" for name in ("**overrides", "gain", "image")]
+            + ["no Returns", "no example that runs"],
+        ),
+    ],
+    ids=["good", "missing", "stale", "bare", "returns", "no call", "skipped", "one line"],
+)
+def test_the_checker_rejects_a_bad_docstring(old, new, faults):
+    def scale(image, *, gain, **overrides) -> float:
+        return image * gain
+
+    scale.__doc__ = GOOD_DOCSTRING.replace(old, new)
+    assert docstring_faults(scale) == faults
+
+
+def help_on(public):
+    """Return what `help` prints, on one line and without the margin that it gives a class."""
+    text = pydoc.render_doc(public, renderer=pydoc.plaintext)
+    return " ".join(re.sub(r"^ \|", "", text, flags=re.M).split())
+
+
+def test_reconstruct_cites_its_source_and_spells_out_the_denoiser():
+    assert "arXiv:2607.01654" in sections_of(cslsm.reconstruct)["References"]
+    signature = help_on(cslsm.reconstruct).partition("->")[0]
+    assert "denoiser:" in signature
+
+
+def test_help_describes_every_setting():
+    text = help_on(cslsm.Settings)
+    for name, field in cslsm.Settings.model_fields.items():
+        assert field.description, name
+        # Spaces are dropped, since a line may break at a hyphen.
+        assert "".join(f"{name} {field.description}".split()) in text.replace(" ", "")
+
+
+def test_the_typed_options_are_the_fields_of_settings():
+    assert set(Options.__annotations__) == set(cslsm.Settings.model_fields)
 
 
 def test_npe2_accepts_the_manifest():
