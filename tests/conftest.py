@@ -1,7 +1,12 @@
+import os
+
+# Idle OpenMP threads spin, which starves the other test process. It is read when torch loads.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import functools
 import hashlib
 import http.server
-import os
 import threading
 
 import cubes as real_data

@@ -33,8 +33,11 @@ def stack_shape(shape: tuple[int, ...], name: str) -> tuple[int, int, int]:
     return math.prod(leading), shape[-2], shape[-1]
 
 
-def as_stack(data: Any, name: str) -> Floats:
-    """Return `data` as a finite, contiguous float32 stack. It may share the input's memory."""
+def as_stack(data: Any, name: str, first: int = 0) -> Floats:
+    """Return `data` as a finite, contiguous float32 stack. It may share the input's memory.
+
+    `first` is the number of its first frame in the file.
+    """
     data = as_array(data, name)
     if data.dtype.kind not in "buif":
         raise InputError(f"The {name} must be an array of real numbers, not of {data.dtype}.")
@@ -46,7 +49,7 @@ def as_stack(data: Any, name: str) -> Floats:
         bad = ~np.isfinite(stack)
         raise InputError(
             f"NaN or infinite values in the {name}: {bad.sum()}, the first in frame "
-            f"{bad.any(axis=(1, 2)).argmax()}. Replace them, or export the data again."
+            f"{first + bad.any(axis=(1, 2)).argmax()}. Replace them, or export the data again."
         )
     return stack
 

@@ -1,7 +1,8 @@
 """The imaging conditions: the intensity scale and the camera's noise."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,3 +68,5 @@ class Conditions:
     noise_profile: NoiseProfile
     registration: MaskRegistration | None
     """What mask registration found."""
+    estimates: Mapping[str, Any] = field(default_factory=dict)
+    """What `auto` found, as fields of the settings."""

@@ -24,6 +24,8 @@ class Measurement:
     flybacks: NDArray[np.int64]
     """Slices that do not lie next to the one before, and are not coupled to it."""
     conditions: Conditions
+    own: slice = field(default_factory=lambda: slice(None))
+    """The slices that the volume may be interpolated from."""
     neighbours: Mapping[int, "Measurement"] = field(default_factory=dict)
     """Those of a recording's volumes that are to be used with it, by how much later they are."""
 
@@ -34,7 +36,7 @@ class Measurement:
 
     def arrange(self, slices: Floats) -> Floats:
         """Turn the solver's slices, which are in the order of time, into a new, finished volume."""
-        return resample(slices, self.positions, average=True)
+        return resample(slices[self.own], self.positions - (self.own.start or 0), average=True)
 
     def disarrange(self, volume: Floats) -> Floats:
         """Return new slices in the order of time: as nearly as can be, the inverse of `arrange`."""
@@ -57,7 +59,7 @@ class Measurement:
         block = slice(first, final + 1), region.y, region.x
         cropped = ForwardModel(
             masks=model.masks[:, region.y, region.x].copy(),
-            order=model.order[first * ratio : (final + 1) * ratio + delay.max()],
+            order=model.order[first * ratio : (final + 1) * ratio + math.ceil(delay.max())],
             delay=delay,
             valid=model.valid[block].copy(),
         )
@@ -65,4 +67,9 @@ class Measurement:
         flybacks = flybacks[(flybacks > 0) & (flybacks < len(cropped.order))]
         shots, positions = self.shots[block].copy(), positions - first * ratio
         neighbours = {lag: each.crop(region) for lag, each in self.neighbours.items()}
-        return Measurement(shots, cropped, positions, flybacks, self.conditions, neighbours)
+        own = range(model.shape[0])[self.own]
+        own_start = min(max(own.start - first * ratio, 0), len(cropped.order) - 1)
+        own_part = slice(own_start, max(own.stop - first * ratio, own_start + 1))
+        return Measurement(
+            shots, cropped, positions, flybacks, self.conditions, own_part, neighbours
+        )

@@ -1,10 +1,11 @@
 """The settings that describe the instrument."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -20,7 +21,9 @@ from cslsm._types import Floats
 from cslsm.acquisition.registration import MaskRegistration
 
 Positive = Annotated[float, Field(gt=0)]
-Shutter = Literal["center-out", "top-down", "bottom-up"]
+Shutter = Literal["center-out", "top-down", "bottom-up", "global"]
+Frames = tuple[Annotated[int, Field(ge=1, le=10**9)], ...]
+Time = Annotated[float, Field(ge=0), AfterValidator(lambda t: int(t) if t.is_integer() else t)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +74,22 @@ def _validate_order(value: Any) -> tuple[int, ...] | None:
 MaskOrder = Annotated[tuple[int, ...] | None, BeforeValidator(_validate_order)]
 
 
+ESTIMABLE = (
+    *(
+        "dark",
+        "align",
+        "mask_order",
+        "rolling_shutter",
+        "readout",
+        "reverse_masks",
+        "scan",
+        "bidirectional",
+    ),
+    *("skip_slices", "period", "dropped_frames", "repeated_frames"),
+)
+"""The fields that `auto` may fill in."""
+
+
 class Microscope(BaseModel):
     """How the shots were taken. The defaults describe an ideal instrument."""
 
@@ -78,6 +97,10 @@ class Microscope(BaseModel):
         frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
     )
 
+    auto: bool = False
+    """Estimate what is not given: dark level, mask registration and order, shutter and scan."""
+    estimated: tuple[str, ...] = ()
+    """The fields that `auto` filled in. With `auto` they are estimated anew, unless changed."""
     dark: Dark = None
     """The dark level (camera offset): counts, a dark frame, or 'auto' to estimate it."""
     align: bool = False
@@ -91,7 +114,7 @@ class Microscope(BaseModel):
     saturation: Positive | None = None
     """The count at which the camera clips. Unset, it is recognised from the shots."""
     rolling_shutter: Shutter | None = None
-    """The order in which the camera starts its rows. Unset, the shutter is global."""
+    """The order in which the camera starts its rows. Unset, and without `auto`, it is global."""
     readout: float = Field(default=1.0, gt=0, le=1)
     """The rolling shutter's readout time, as a share of the frame time."""
     reverse_masks: bool = False
@@ -102,10 +125,14 @@ class Microscope(BaseModel):
     """Every second volume was scanned backwards, and is turned round."""
     shots_per_volume: int | None = Field(default=None, ge=1)
     """Cut one long stack of shots into volumes of this many."""
-    skip_slices: int = Field(default=0, ge=0)
-    """Slices that were recorded before the first sweep began."""
+    skip_slices: Time = 0
+    """Slices that were recorded before the first sweep began, such as 21.4."""
     period: float | None = Field(default=None, ge=1)
     """Slices in one sweep, when the scan drifts against the camera, such as 150.18."""
+    dropped_frames: Frames = ()
+    """The frames of the file, counted from 0, before which one is missing. Repeat it for two."""
+    repeated_frames: Frames = ()
+    """The frames of the file, counted from 0, that repeat the one before, and are left out."""
     voxel_size: tuple[Positive, Positive, Positive] | None = None
     """The volume's voxels, z y x in µm, in place of those in the shots' file."""
     volume_rate: Positive | None = None
@@ -125,7 +152,52 @@ class Microscope(BaseModel):
     @property
     def microscope(self) -> "Microscope":
         """These fields alone, without those of a subclass."""
-        return Microscope(**{name: getattr(self, name) for name in Microscope.model_fields})
+        own = self.model_fields_set & Microscope.model_fields.keys()
+        return Microscope(**{name: getattr(self, name) for name in own})
+
+    @property
+    def is_rolling(self) -> bool:
+        """Internal: whether rows start at different times."""
+        return self.rolling_shutter not in (None, "global")
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed.
+
+        Parameters
+        ----------
+        **changes
+            The fields to change. They count as given, so `auto` leaves them as they are.
+
+        Returns
+        -------
+        Settings
+            The copy.
+        """
+        fields = {name: getattr(self, name) for name in self.model_fields_set}
+        if self.estimated:
+            fields["estimated"] = tuple(name for name in self.estimated if name not in changes)
+        return type(self)(**fields | changes)
+
+    def estimates(self, name: str) -> bool:
+        """Internal: whether `auto` is to estimate a field. A default that was typed is given."""
+        is_given = name in self.model_fields_set and getattr(self, name) is not None
+        return self.auto and (name in self.estimated or not is_given)
+
+    def with_estimates(self, **values: Any) -> Self:
+        """Internal: return a copy with those of the `values` that `auto` is to estimate."""
+        values = {name: value for name, value in values.items() if self.estimates(name)}
+        names = tuple(sorted({*self.estimated, *values}))
+        return self.replace(**values, estimated=names) if values else self
+
+    def __eq__(self, other: object) -> bool:
+        """Without `auto`, a default that was typed is the same as one that was not."""
+        if not isinstance(other, Microscope) or type(other) is not type(self):
+            return NotImplemented
+        same_open = all(self.estimates(name) == other.estimates(name) for name in ESTIMABLE)
+        return dict(self) == dict(other) and same_open
+
+    def __hash__(self) -> int:
+        return hash(tuple(self))
 
 
 class Features(NamedTuple):

@@ -11,9 +11,11 @@ from scipy import ndimage
 from cslsm._arrays import frames_of
 from cslsm._jit import kernel
 from cslsm._resources import for_each, shares
-from cslsm._types import Floats, Shape
+from cslsm._types import Floats, Shape, State
 
 _RUN = 2048  # pixels handled together: R such runs of u, v, d and the masks stay in the L2 cache
+# Below this much open mask near a pixel, the narrow blur has seen nothing and the wide one counts.
+_UNSEEN = 0.01
 
 Variances = tuple[Floats, float, Floats]
 """The standard deviation of each voxel of u, in its units. Then, relative to the intensity scale,
@@ -39,18 +41,19 @@ class StepSums(NamedTuple):
 
 @dataclass(frozen=True)
 class ForwardModel:
-    """Row y of shot j sums slices jR+δ(y) to jR+δ(y)+R−1, each under its own mask.
+    """Row y of shot j is exposed from time jR + δ(y) for R slices, each under its own mask.
 
-    Each voxel meets at most one pixel, so AAᵀ is diagonal, with or without a rolling shutter.
-    Late rows reach past slice NR, so a volume has NR + max δ slices.
+    With δ = k + f, it sums slices jR + k to jR + k + R: the first with the weight 1 − f, and the
+    last with f. Consecutive shots share that slice, so AAᵀ is tridiagonal along the shots of a
+    pixel, and diagonal where f is 0. Late rows reach past slice NR, so there are NR + ⌈max δ⌉.
     """
 
     masks: Floats
     """(R, Y, X), with a peak of 1."""
     order: NDArray[np.int64]
     """The mask of each slice."""
-    delay: NDArray[np.int64]
-    """δ of each row."""
+    delay: NDArray[np.float64]
+    """δ of each row, in slices."""
     valid: NDArray[np.bool_]
     """(N, Y, X): the pixels that count in the data term."""
 
@@ -59,62 +62,89 @@ class ForwardModel:
         """The shape of a volume."""
         return len(self.order), self.masks.shape[1], self.masks.shape[2]
 
+    @cached_property
+    def whole_delay(self) -> NDArray[np.int64]:
+        """k of each row."""
+        return np.floor(self.delay).astype(np.int64)
+
+    @cached_property
+    def fraction(self) -> Floats:
+        """f of each row."""
+        return (self.delay - self.whole_delay).astype(np.float32)
+
     def forward(self, volume: Floats) -> Floats:
         """Return A·volume: the shots, (N, Y, X)."""
         shots = np.zeros(self.valid.shape, np.float32)
-        for shot, rows, slices in self._exposures():
-            masks = self.masks[self.order[slices], rows]
-            shots[shot, rows] = np.einsum("ryx,ryx->yx", masks, volume[slices, rows])
+        volume = np.ascontiguousarray(volume, np.float32)
+        _expose(*self._timing, self.masks, volume, shots, False)
         return shots * self.valid
 
     def adjoint(self, shots: Floats) -> Floats:
         """Return Aᵀ·shots: a volume."""
-        volume, shots = np.zeros(self.shape, np.float32), shots * self.valid
-        for shot, rows, slices in self._exposures():
-            volume[slices, rows] = self.masks[self.order[slices], rows] * shots[shot, rows]
+        volume = np.zeros(self.shape, np.float32)
+        _expose(*self._timing, self.masks, volume, np.asarray(shots * self.valid, "f4"), True)
         return volume
 
     @cached_property
     def squared_norm(self) -> float:
-        """‖A‖², the largest entry of the diagonal AAᵀ."""
+        """‖A‖² if AAᵀ is diagonal, and otherwise Gershgorin's upper bound on it."""
         return float(self._energy.max())
+
+    @cached_property
+    def coverage(self) -> Floats:
+        """A·1: the open masks at each pixel that counts, (N, Y, X) or, if alike, (1, Y, X)."""
+        coverage = self._summed(self.masks)
+        if len(coverage) == 1 and self.valid.all():
+            return coverage
+        return np.asarray(coverage[np.arange(len(self.valid)) % len(coverage)] * self.valid)
 
     def local_mean(self, shots: Floats) -> Floats:
         """Return the mean slice of each shot, (N, Y, X), a little blurred."""
-        coverage = self._summed(self.masks)
-        if len(coverage) > 1 or not self.valid.all():
-            coverage = coverage[np.arange(len(shots)) % len(coverage)] * self.valid
-        return local_mean(shots, coverage)
+        return local_mean(shots, self.coverage)
 
     def start(self, shots: Floats) -> Floats:
         """Return the first estimate: each shot's local mean, repeated over its slices."""
-        shot = np.clip(self._shot_of, 0, len(shots) - 1)
-        return np.asarray(self.local_mean(shots)[shot, np.arange(self.shape[1])], order="C")
+        return self.to_voxels(self.first_means(shots), (slice(None),) * 3, extend=True)
 
-    def to_voxels(self, frames: np.ndarray, block: tuple[slice, ...]) -> np.ndarray:
-        """Give each voxel of a block the value in `frames` of the pixel that sees it, or 0."""
-        z, y, x = block
-        shot, rows = self._shot_of[z, y], np.arange(self.shape[1])[y]
-        inside = np.clip(shot, 0, len(frames) - 1)
-        values = frames[inside, rows, x]
-        values[inside != shot] = 0
+    def first_means(self, shots: Floats) -> Floats:
+        """Return `local_mean`, in which a shot without data takes the mean of its neighbours."""
+        means, taken = self.local_mean(shots), self.valid.any(axis=(1, 2))
+        others = np.flatnonzero(taken)
+        for shot in np.flatnonzero(~taken) if taken.any() else ():
+            after = np.searchsorted(others, shot)
+            means[shot] = means[others[max(after - 1, 0) : after + 1]].mean(axis=0)
+        return means
+
+    def to_voxels(self, frames: Floats, block: tuple[slice, ...], extend: bool = False) -> Floats:
+        """Give each voxel of a block the value in `frames` of the pixel that sees it.
+
+        A voxel that two shots share takes their weighted mean. Beyond the shots the value is 0, or
+        with `extend`, that of the nearest shot.
+        """
+        z, y, x = (range(size)[part] for size, part in zip(self.shape, block, strict=True))
+        values = np.empty((len(z), len(y), len(x)), np.float32)
+        timing, corner = (self.whole_delay, self.fraction), (z.start, y.start, x.start)
+        _to_voxels(*timing, len(self.masks), frames, corner, extend, values)
         return values
 
     def masks_of(self, block: tuple[slice, ...]) -> Floats:
         """Return the mask of each voxel of a block, and 0 where no pixel that counts saw it."""
         z, y, x = block
-        return np.asarray(self.masks[self.order[z], y, x] * self.to_voxels(self.valid, block))
+        masks = self.to_voxels(self.valid, block)  # type: ignore[arg-type]
+        masks *= self.masks[self.order[z], y, x]
+        return masks
 
     def leverage(self, z: range, y: slice, x: slice, rho: float) -> Floats:
         """Return how firmly the shots fix each voxel of a block, from 0 (unseen) to 1."""
-        shot, rows = self._shot_of[z, y], np.arange(self.shape[1])[y]
+        shot = (np.array(z)[:, None] - self.whole_delay[y]) // len(self.masks)
+        rows = np.arange(self.shape[1])[y]
         energy = self._energy[shot % len(self._energy), rows, x] + np.float32(rho)
         return np.asarray(self.masks_of((slice(z.start, z.stop), y, x)) ** 2 / energy, np.float32)
 
     def data_step(
         self,
         shots: Floats,
-        state: tuple[Floats, Floats, Floats],
+        state: State,
         rho: float,
         *,
         decay: float = 1.0,
@@ -124,62 +154,69 @@ class ForwardModel:
         scale: float = 1.0,
         threads: int = 1,
     ) -> StepSums:
-        """Update v and d of `state` = (u, v, d) in place, in one pass over memory.
+        """Update v and d of `state` = (u, v, d) in place.
 
             û = u + (relaxation − 1)(u − v)
             c = û − decay·d
             v = c + Aᵀ(ρ + AAᵀ)⁻¹(b − Ac)
             d = decay·d + step·(v − û)
 
-        With those three at 1, these are the paper's v and d updates. With `variances`, the
-        voxels have variances S and the pixels N, and v = c + SAᵀ(ρS̄ + N + ASAᵀ)⁻¹(b − Ac), where
-        S̄ is the mean over a pixel's voxels. That is the same step if S is even and N is 0.
+        With those three at 1, these are the paper's v and d updates. With `variances`, the voxels
+        have variances S and the pixels N, and v = c + SAᵀ(ρS̄ + N + ASAᵀ)⁻¹(b − Ac), where S̄ is
+        the mean over a pixel's voxels. That is the same step if S is even and N is 0.
         """
         b, masks, u, v, d = (array.reshape(len(array), -1) for array in (shots, self.masks, *state))
         valid = self.valid.reshape(b.shape)
         std = variances[0].reshape(u.shape) if variances else None
-        variance = variances[2].reshape(b.shape) if variances else None
-        numbers = np.array(
-            [rho, decay, step, relaxation - 1, 1 / scale, variances[1] if variances else 0],
-            np.float32,
-        )
-        sums = np.zeros((len(self._runs), len(StepSums._fields)))
+        noise = variances[2].reshape(b.shape) if variances else None
+        floor = variances[1] if variances else 0
+        numbers = np.array([rho, decay, step, relaxation - 1, 1 / scale, floor], np.float32)
+        runs, fractions = self._runs
+        sums = np.zeros((len(runs), len(StepSums._fields)))
 
         def update(share: range) -> None:
-            runs, found = frames_of(self._runs, share), frames_of(sums, share)
-            _update_runs(runs, b, masks, valid, self.order, u, v, d, std, variance, numbers, found)
+            *timing, found = (frames_of(array, share) for array in (runs, fractions, sums))
+            _update_runs(
+                timing[0],
+                timing[1],
+                b,
+                masks,
+                valid,
+                self.order,
+                u,
+                v,
+                d,
+                std,
+                noise,
+                numbers,
+                found,
+            )
 
         for_each(update, shares(range(len(sums)), 2 * threads), threads)
         return StepSums(*sums.sum(axis=0).tolist())
 
-    @cached_property
-    def _shot_of(self) -> NDArray[np.int64]:
-        """The shot that sees each row of each slice, (Z, Y). It may lie outside the stack."""
-        return (np.arange(len(self.order))[:, None] - self.delay) // len(self.masks)
+    @property
+    def _timing(self) -> tuple[NDArray[np.int64], Floats, NDArray[np.int64]]:
+        return self.whole_delay, self.fraction, self.order
 
     @cached_property
     def _energy(self) -> Floats:
-        """The diagonal of AAᵀ."""
+        """The row sums of AAᵀ."""
         return self._summed(self.masks**2)
 
     @cached_property
-    def _bands(self) -> list[tuple[int, int, int]]:
-        """(first row, end row, δ) of each band of rows with one delay."""
-        edges = [0, *(np.flatnonzero(np.diff(self.delay)) + 1).tolist(), len(self.delay)]
-        return [(top, edges[i + 1], int(self.delay[top])) for i, top in enumerate(edges[:-1])]
-
-    @cached_property
-    def _runs(self) -> NDArray[np.int64]:
-        """(first pixel, end pixel, δ) of each run of a flattened frame."""
+    def _runs(self) -> tuple[NDArray[np.int64], Floats]:
+        """(first pixel, end pixel, k) of each run of pixels with one delay, and its f."""
         width = self.shape[2]
-        return np.array(
-            [
-                (first, min(first + _RUN, end * width), delay)
-                for top, end, delay in self._bands
-                for first in range(top * width, end * width, _RUN)
-            ],
-            np.int64,
-        )
+        edges = [0, *(np.flatnonzero(np.diff(self.delay)) + 1).tolist(), len(self.delay)]
+        spans = [
+            (first, min(first + _RUN, edges[n + 1] * width), top)
+            for n, top in enumerate(edges[:-1])
+            for first in range(top * width, edges[n + 1] * width, _RUN)
+        ]
+        runs = np.array(spans, np.int64)
+        fractions, runs[:, 2] = self.fraction[runs[:, 2]], self.whole_delay[runs[:, 2]]
+        return runs, fractions
 
     def _summed(self, masks: Floats) -> Floats:
         """Sum `masks` over an exposure, (1, Y, X), or over that of even and odd shots, (2, Y, X).
@@ -189,89 +226,8 @@ class ForwardModel:
         ratio = len(masks)
         if not self.delay.any() or np.array_equal(self.order[:-ratio], self.order[ratio:]):
             return np.asarray(masks.sum(axis=0, keepdims=True))
-        two = ForwardModel(masks, self.order, self.delay, np.ones_like(self.valid[:2]))
-        return two.forward(np.broadcast_to(np.float32(1), self.shape))
-
-    def _exposures(self) -> list[tuple[int, slice, slice]]:
-        ratio = len(self.masks)
-        return [
-            (shot, slice(top, end), slice(shot * ratio + delay, (shot + 1) * ratio + delay))
-            for shot in range(len(self.valid))
-            for top, end, delay in self._bands
-        ]
-
-
-@kernel
-def _update_runs(
-    runs: NDArray[np.int64],
-    shots: Floats,
-    masks: Floats,
-    valid: NDArray[np.bool_],
-    order: NDArray[np.int64],
-    u: Floats,
-    v: Floats,
-    d: Floats,
-    std: Floats | None,
-    variance: Floats | None,
-    numbers: Floats,
-    sums: NDArray[np.float64],
-) -> None:
-    rho, decay, step, beyond, unit, least = numbers
-    ratio, zero = len(masks), np.float32(0)
-    residual, energy = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32)
-    slack = np.full(_RUN, rho, np.float32)
-    # Shots −1 and N, which were never taken, own the voxels that the rolling shutter missed.
-    for run, place in np.ndindex(len(runs), len(shots) + 2):
-        (first, end, delay), shot = runs[run], place - 1
-        slices = range(max(shot * ratio + delay, 0), min((shot + 1) * ratio + delay, len(u)))
-        pixels = end - first
-        residual[:] = 0
-        change = size = gap = gap_dual = roughness = misfit = zero  # the fields of `StepSums`
-        if 0 <= shot < len(shots):
-            energy[:] = 0
-            if variance is not None:
-                slack[:pixels] = variance[shot, first:end]
-            for n in slices:
-                m, un, dn = masks[order[n], first:end], u[n, first:end], d[n, first:end]
-                vn = v[n, first:end]
-                for i in range(pixels):
-                    residual[i] -= m[i] * (un[i] + beyond * (un[i] - vn[i]) - decay * dn[i])
-                    if std is None:
-                        energy[i] += m[i] * m[i]
-                if std is not None:
-                    sn = std[n, first:end]
-                    for i in range(pixels):
-                        variance_n = (unit * sn[i]) ** 2 + least * least
-                        energy[i] += variance_n * m[i] * m[i]
-                        slack[i] += variance_n * rho / np.float32(ratio)
-            b, counts = shots[shot, first:end], valid[shot, first:end]
-            for i in range(pixels):
-                residual[i] = (b[i] + residual[i]) / (energy[i] + slack[i]) * np.float32(counts[i])
-                misfit += (unit * slack[i] * residual[i]) ** 2
-        for n in slices:
-            m, un, below = masks[order[n], first:end], u[n, first:end], u[max(n - 1, 0), first:end]
-            vn, dn = v[n, first:end], d[n, first:end]
-            if std is not None:
-                sn, m = std[n, first:end], energy[:pixels]
-                for i in range(pixels):
-                    m[i] = masks[order[n], first + i] * ((unit * sn[i]) ** 2 + least * least)
-            for i in range(pixels):
-                kept, old = decay * dn[i], vn[i]
-                pull = m[i] * residual[i] - kept
-                move = beyond * (un[i] - old) + pull
-                new, dual = un[i] + move, kept + step * pull
-                change += (unit * (new - old)) ** 2
-                size += (unit * old) ** 2
-                gap += (unit * move) ** 2
-                gap_dual += (unit * move) * (unit * dual)
-                roughness += (unit * (un[i] - below[i])) ** 2
-                vn[i], dn[i] = new, dual
-        for column, part in enumerate((change, size, gap, gap_dual, roughness, misfit)):
-            sums[run, column] += part
-
-
-# Below this much open mask near a pixel, the narrow blur has seen nothing and the wide one counts.
-_UNSEEN = 0.01
+        two = ForwardModel(masks, self.order[: 3 * ratio], self.delay, np.ones_like(self.valid[:2]))
+        return two.forward(np.ones(two.shape, np.float32))
 
 
 def local_mean(shots: Floats, coverage: Floats) -> Floats:
@@ -289,3 +245,237 @@ def local_mean(shots: Floats, coverage: Floats) -> Floats:
 def _blur(frames: Floats, sigma: float) -> Floats:
     blurred: Floats = ndimage.gaussian_filter(frames, (0, sigma, sigma), truncate=3)
     return blurred
+
+
+@kernel
+def _expose(
+    whole: NDArray[np.int64],
+    fraction: Floats,
+    order: NDArray[np.int64],
+    masks: Floats,
+    volume: Floats,
+    shots: Floats,
+    adjoint: bool,
+) -> None:
+    """Add A·volume to `shots`, or Aᵀ·shots to `volume`."""
+    ratio, one = len(masks), np.float32(1)
+    for shot, y in np.ndindex(shots.shape[:2]):
+        first, f, pixels = shot * ratio + whole[y], fraction[y], shots[shot, y]
+        for n in range(first, first + ratio + (f > 0)):
+            weight = one - f if n == first else f if n == first + ratio else one
+            mask, voxels = masks[order[n], y], volume[n, y]
+            if adjoint:
+                for x in range(len(pixels)):
+                    voxels[x] += weight * mask[x] * pixels[x]
+            else:
+                for x in range(len(pixels)):
+                    pixels[x] += weight * mask[x] * voxels[x]
+
+
+@kernel
+def _to_voxels(
+    whole: NDArray[np.int64],
+    fraction: Floats,
+    ratio: int,
+    frames: np.ndarray,
+    corner: tuple[int, int, int],
+    extend: bool,
+    values: Floats,
+) -> None:
+    last, (_, _, left), width = len(frames) - 1, corner, values.shape[2]
+    for z, row in np.ndindex(values.shape[:2]):
+        y, out = corner[1] + row, values[z, row]
+        shot, place = divmod(corner[0] + z - whole[y], ratio)
+        before = fraction[y] if place == 0 else np.float32(0)
+        a = (np.float32(1) - before) * np.float32(extend or 0 <= shot <= last)
+        b = before * np.float32(extend or 0 < shot <= last + 1)
+        own = frames[min(max(shot, 0), last), y][left : left + width]
+        earlier = frames[min(max(shot - 1, 0), last), y][left : left + width] if b else own
+        for x in range(width):
+            out[x] = a * np.float32(own[x]) + b * np.float32(earlier[x])
+
+
+@kernel
+def _update_runs(
+    runs: NDArray[np.int64],
+    fractions: Floats,
+    shots: Floats,
+    masks: Floats,
+    valid: NDArray[np.bool_],
+    order: NDArray[np.int64],
+    u: Floats,
+    v: Floats,
+    d: Floats,
+    std: Floats | None,
+    noise: Floats | None,
+    numbers: Floats,
+    sums: NDArray[np.float64],
+) -> None:
+    """For each run of pixels and each chain of coupled shots: form the system, solve it, update.
+
+    Shots −1 and N, which were never taken, own the voxels that the rolling shutter missed.
+    """
+    count, ratio = len(shots), len(masks)
+    longest = count + 2 if fractions.any() else 1
+    width = (runs[:, 1] - runs[:, 0]).max()
+    system = np.empty((4, longest + 1, width), np.float32)
+    for run in range(len(runs)):
+        (first, end, delay), f = runs[run], fractions[run]
+        length = count + 2 if f else 1
+        for start in range(-1, count + 1, length):
+            chain, span = (start, length), (first, end, delay)
+            _form(chain, span, f, ratio, shots, masks, order, u, v, d, std, noise, numbers, system)
+            sums[run, 5] += _solve(chain, span, valid, numbers[4], system)
+            _update(chain, span, f, ratio, masks, order, u, v, d, std, numbers, system, sums[run])
+
+
+@kernel
+def _form(
+    chain: tuple[int, int],
+    span: tuple[int, int, int],
+    f: np.float32,
+    ratio: int,
+    shots: Floats,
+    masks: Floats,
+    order: NDArray[np.int64],
+    u: Floats,
+    v: Floats,
+    d: Floats,
+    std: Floats | None,
+    noise: Floats | None,
+    numbers: Floats,
+    system: Floats,
+) -> None:
+    """Fill in b − Ac, the diagonal of ASAᵀ, its coupling to the next shot, and ρS̄ + N."""
+    (first, end, delay), (rho, decay, _, beyond, unit, floor) = span, numbers
+    pixels, one = end - first, np.float32(1)
+    for place in range(chain[1]):
+        shot = chain[0] + place
+        if not 0 <= shot < len(shots):
+            continue
+        residual, diagonal = system[0, place], system[1, place]
+        coupling, slack = system[2, place], system[3, place]
+        b = shots[shot, first:end]
+        for i in range(pixels):
+            residual[i], diagonal[i], coupling[i], slack[i] = b[i], 0, 0, rho
+        if noise is not None:
+            variance = noise[shot, first:end]
+            for i in range(pixels):
+                slack[i] = variance[i]
+        opening = shot * ratio + delay
+        for n in range(opening, opening + ratio + (f > 0)):
+            w = one - f if n == opening else f if n == opening + ratio else one
+            shared = f * (one - f) if n == opening + ratio else np.float32(0)
+            m, un, dn = masks[order[n], first:end], u[n, first:end], d[n, first:end]
+            vn = v[n, first:end]
+            for i in range(pixels):
+                residual[i] -= w * m[i] * (un[i] + beyond * (un[i] - vn[i]) - decay * dn[i])
+            if std is None:
+                for i in range(pixels):
+                    diagonal[i] += w * w * m[i] * m[i]
+                for i in range(pixels if shared else 0):
+                    coupling[i] = shared * m[i] * m[i]
+            else:
+                sn, share = std[n, first:end], w * rho / np.float32(ratio)
+                for i in range(pixels):
+                    s = (unit * sn[i]) ** 2 + floor * floor
+                    diagonal[i] += s * w * w * m[i] * m[i]
+                    slack[i] += s * share
+                for i in range(pixels if shared else 0):
+                    coupling[i] = shared * ((unit * sn[i]) ** 2 + floor * floor) * m[i] * m[i]
+
+
+@kernel
+def _solve(
+    chain: tuple[int, int],
+    span: tuple[int, int, int],
+    valid: NDArray[np.bool_],
+    unit: np.float32,
+    system: Floats,
+) -> float:
+    """Turn the residuals into multipliers by the Thomas algorithm, and return ‖b − Av‖².
+
+    The inverse pivot of a pixel that does not count is 0, which cuts the chain there.
+    """
+    (first, end, _), misfit = span, 0.0
+    pixels, taken = end - first, range(max(-chain[0], 0), min(chain[1], len(valid) - chain[0]))
+    for place in range(chain[1]):
+        if place not in taken:
+            system[0, place, :pixels] = 0
+    for place in taken:
+        y, pivot, slack = system[0, place], system[1, place], system[3, place]
+        counts = valid[chain[0] + place, first:end]
+        if place > taken.start:
+            before, inverse, coupling = (
+                system[0, place - 1],
+                system[1, place - 1],
+                system[2, place - 1],
+            )
+            for i in range(pixels):
+                pivot[i] -= coupling[i] * coupling[i] * inverse[i]
+                y[i] -= coupling[i] * before[i]
+        for i in range(pixels):
+            pivot[i] = np.float32(counts[i]) / (pivot[i] + slack[i])
+            y[i] *= pivot[i]
+    for place in range(taken.stop - 1, taken.start - 1, -1):
+        y, slack, part = system[0, place], system[3, place], np.float32(0)
+        if place < taken.stop - 1:
+            after, inverse, coupling = system[0, place + 1], system[1, place], system[2, place]
+            for i in range(pixels):
+                y[i] -= inverse[i] * coupling[i] * after[i]
+        for i in range(pixels):
+            part += (unit * slack[i] * y[i]) ** 2
+        misfit += float(part)
+    return misfit
+
+
+@kernel
+def _update(
+    chain: tuple[int, int],
+    span: tuple[int, int, int],
+    f: np.float32,
+    ratio: int,
+    masks: Floats,
+    order: NDArray[np.int64],
+    u: Floats,
+    v: Floats,
+    d: Floats,
+    std: Floats | None,
+    numbers: Floats,
+    system: Floats,
+    sums: NDArray[np.float64],
+) -> None:
+    """Add SAᵀ·multipliers to c, update d, and gather the first five of `StepSums`."""
+    (first, end, delay), (_, decay, step, beyond, unit, floor) = span, numbers
+    pixels, one, zero = end - first, np.float32(1), np.float32(0)
+    weighted = system[0, -1]
+    for place in range(chain[1]):
+        opening, y = (chain[0] + place) * ratio + delay, system[0, place]
+        change = size = gap = gap_dual = roughness = zero
+        for n in range(max(opening, 0), min(opening + ratio, len(u))):
+            m, un, below = masks[order[n], first:end], u[n, first:end], u[max(n - 1, 0), first:end]
+            vn, dn = v[n, first:end], d[n, first:end]
+            if n == opening and place:
+                earlier = system[0, place - 1]
+                for i in range(pixels):
+                    weighted[i] = m[i] * ((one - f) * y[i] + f * earlier[i])
+            else:
+                for i in range(pixels):
+                    weighted[i] = m[i] * y[i]
+            if std is not None:
+                sn = std[n, first:end]
+                for i in range(pixels):
+                    weighted[i] *= (unit * sn[i]) ** 2 + floor * floor
+            for i in range(pixels):
+                decayed, old = decay * dn[i], vn[i]
+                correction = weighted[i] - decayed
+                move = beyond * (un[i] - old) + correction
+                new, dual = un[i] + move, decayed + step * correction
+                change += (unit * (new - old)) ** 2
+                size += (unit * old) ** 2
+                gap += (unit * move) ** 2
+                gap_dual += (unit * move) * (unit * dual)
+                roughness += (unit * (un[i] - below[i])) ** 2
+                vn[i], dn[i] = new, dual
+        for column, part in enumerate((change, size, gap, gap_dual, roughness)):
+            sums[column] += part

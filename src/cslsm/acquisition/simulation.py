@@ -1,5 +1,7 @@
 """A simulated microscope, with any of the faults of a real one."""
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -13,9 +15,11 @@ from cslsm.acquisition.conditions import Noise
 from cslsm.acquisition.masks import in_order, normalise_masks
 from cslsm.acquisition.microscope import Microscope, Shutter
 from cslsm.acquisition.model import ForwardModel
-from cslsm.acquisition.timing import Timeline, resample, row_delays
 from cslsm.acquisition.timing import mask_order as mask_of_slices
+from cslsm.acquisition.timing import row_delays
 from cslsm.acquisition.warp import places, seen_at, similarity
+
+_STEPS = 4  # in a mask period, over each of which the focus moves at an even speed
 
 
 def simulate(
@@ -40,13 +44,14 @@ def simulate(
     reverse_masks: bool = False,
     scan: Literal["linear", "sine"] = "linear",
     bidirectional: bool = False,
-    skip_slices: int = 0,
+    skip_slices: float = 0,
     period: float | None = None,
 ) -> Floats:
     """Return the shots, (N, Y, X), of a volume (N·R, Y, X) under masks (R, Y, X).
 
     Shots are in the volume's units. A movie (T, N·R, Y, X) gives (T, N, Y, X). With `skip_slices`
-    or `period`, sweeps do not end where shots do, and the result is one long stack.
+    or `period`, sweeps do not end where shots do, and the result is one long stack. Time is
+    continuous: the focus moves while a mask is shown, and rows start between masks.
 
     Parameters
     ----------
@@ -92,7 +97,7 @@ def simulate(
         raise InputError(
             f"The volume is {by(frame)} pixels, but the masks are {by(masks.shape[1:])}."
         )
-    if depth % ratio:
+    if depth % ratio and period is None:
         raise InputError(
             f"The volume has {depth} slices, which is not a multiple of the {ratio} masks. "
             f"Trim it to {depth - depth % ratio}."
@@ -142,25 +147,62 @@ def simulate(
 
 
 def _expose(movie: Sequence[Floats], masks: Floats, microscope: Microscope) -> Floats:
-    """Sweep the focus through the movie. Before and after it, its end frames stand still."""
-    ratio, depth = len(masks), len(movie[0])
-    period = microscope.period or depth
-    count = int(np.ceil((microscope.skip_slices + len(movie) * period) / ratio - 1e-6))
-    timeline = Timeline(microscope, ratio, count, depth, period)
-    delay = row_delays(masks.shape[1], ratio, microscope)
-    pieces = []
-    for first in range(0, count, depth // ratio):
-        shots = min(depth // ratio, count - first)
-        slices = np.arange(first * ratio, (first + shots) * ratio + delay.max())
-        times, depths = timeline.focus(slices)
-        seen = [
-            resample(movie[min(max(time, 0), len(movie) - 1)], depths[times == time])
-            for time in np.unique(times)
-        ]
-        valid = np.ones((shots, *masks.shape[1:]), bool)
-        model = ForwardModel(masks, mask_of_slices(slices, ratio, microscope), delay, valid)
-        pieces.append(model.forward(np.concatenate(seen)))
-    return np.concatenate(pieces)
+    """Sweep the focus through the movie, in continuous time. Beyond it, its end frames stand still.
+
+    Each row integrates whole mask periods from the one in which it starts. The part of that period
+    before its start then moves to the shot before.
+    """
+    (ratio, rows, columns), depth = masks.shape, len(movie[0])
+    period, start = microscope.period or depth, microscope.skip_slices
+    count = math.ceil((start + len(movie) * period) / ratio - 1e-6)
+    delay, y = row_delays(rows, ratio, microscope), np.arange(rows)
+    whole, shots = np.floor(delay), np.zeros((count + 2, rows, columns), np.float32)
+    for sweep in range(math.floor(-start / period), len(movie) + math.ceil(2 * ratio / period)):
+        volume, began = movie[min(max(sweep, 0), len(movie) - 1)], start + sweep * period
+        first = max(math.floor((began - delay.max()) / ratio), 0)
+        end = min(math.ceil((began + period) / ratio), count)
+        if end <= first:
+            continue
+        seen = functools.partial(_depth_weights, depth, began, period, sweep, microscope)
+        slices = np.arange(first * ratio, end * ratio + int(whole.max()))
+        valid = np.ones((end - first, rows, columns), bool)
+        model = ForwardModel(masks, mask_of_slices(slices, ratio, microscope), whole, valid)
+        shots[first + 1 : end + 1] += model.forward(
+            np.tensordot(seen(slices, slices + 1), volume, 1)
+        )
+        for shot in range(first, end + 1) if (delay > whole).any() else ():
+            opening = shot * ratio + whole.astype(int)
+            early = np.einsum("yz,zyx->yx", seen(opening, shot * ratio + delay), volume)
+            early *= masks[mask_of_slices(opening, ratio, microscope), y]
+            shots[shot] += early
+            shots[shot + 1] -= early
+    return shots[1:-1]
+
+
+def _depth_weights(
+    depth: int,
+    began: float,
+    period: float,
+    sweep: int,
+    microscope: Microscope,
+    starts: np.ndarray,
+    ends: np.ndarray,
+) -> Floats:
+    """Return how long each interval of time, within one sweep, sees each slice of a volume.
+
+    The specimen is the smooth profile whose mean over each slice is that slice: the derivative of
+    a cubic spline through the cumulative sums.
+    """
+    from scipy.interpolate import CubicSpline
+
+    times = np.clip((np.linspace(starts, ends, _STEPS + 1) - began) / period, 0, 1)
+    share = 1 - times if microscope.bidirectional and sweep % 2 else times
+    z = depth * ((1 - np.cos(np.pi * share)) / 2 if microscope.scan == "sine" else share)
+    cumulative = CubicSpline(np.arange(depth + 1), np.tri(depth + 1, depth, -1))(z)
+    travel = np.diff(z, axis=0)
+    dwell = period * np.diff(times, axis=0) / np.where(travel == 0, 1, travel)
+    weights = np.einsum("si,siz->iz", dwell, np.diff(cumulative, axis=0))
+    return np.where(np.abs(weights) < 1e-7, 0, weights).astype(np.float32)
 
 
 def _add_noise(

@@ -1,11 +1,14 @@
-"""Where the focus was when each slice was taken.
+"""When each row was exposed, and where the focus was when each slice was taken.
 
-Slices are numbered in the order of time, through the whole recording. The solver recovers them in
-that order, and `resample` then puts one sweep at even steps of depth.
+A recording is one stream of slices, numbered in the order of time. Time is counted in slices, which
+are mask periods. The solver recovers blocks of the stream, and `resample` then cuts out each sweep
+at even steps of depth.
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,24 +21,41 @@ from cslsm._types import Floats
 from cslsm.acquisition.microscope import Microscope
 
 Positions = NDArray[np.float64]
+_VOLUMES_IN_MEMORY = 8  # float32, at the peak of a reconstruction; see benchmarks/speed.py
+# A block's overlap with its neighbours is about three shots, a tenth of this at R = 15. These two
+# decide which shots are solved together, so they must not depend on the machine.
+_BLOCK_SLICES, _BLOCK_VOXELS = 480, 80_000_000
+_PURE = 0.1  # a slice with less than this share from beyond a flyback counts as the sweep's own
 
 
-def row_delays(rows: int, ratio: int, microscope: Microscope) -> NDArray[np.int64]:
-    """Return δ(y): how many slices late each row of the camera starts."""
+class Region(NamedTuple):
+    """A block of a volume. It indexes the volume as it stands: `volume[region]`."""
+
+    z: slice = slice(None)
+    y: slice = slice(None)
+    x: slice = slice(None)
+
+
+def row_delays(rows: int, ratio: int, microscope: Microscope) -> NDArray[np.float64]:
+    """Return δ(y): how many slices late each row of the camera starts. It need not be whole."""
     y = np.arange(rows)
-    wait = {
-        None: 0 * y,
-        "center-out": np.abs(2 * y - (rows - 1)),
-        "top-down": y,
-        "bottom-up": y[::-1],
-    }[microscope.rolling_shutter]
-    return np.floor(microscope.readout * ratio * wait / rows).astype(np.int64)
+    wait = {"center-out": np.abs(2 * y - (rows - 1)), "top-down": y, "bottom-up": y[::-1]}
+    delay = microscope.readout * ratio * wait.get(microscope.rolling_shutter or "", 0 * y) / rows
+    return np.round(delay, 6)  # so that a whole delay is exactly whole
 
 
 def mask_order(slices: NDArray[np.int64], ratio: int, microscope: Microscope) -> NDArray[np.int64]:
     """Return the number of the mask under which each slice was taken."""
     shot, order = np.divmod(slices, ratio)
     return np.where(microscope.reverse_masks & (shot % 2 == 1), ratio - 1 - order, order)
+
+
+def stream_frames(
+    count: int, dropped: Collection[int], repeated: Collection[int]
+) -> NDArray[np.int64]:
+    """Return the frame of each shot in a file of `count`, and −1 for a shot that was dropped."""
+    frames = np.insert(np.arange(count), np.array(list(dropped), int), -1)
+    return np.asarray(frames[~np.isin(frames, list(repeated))])
 
 
 @dataclass(frozen=True)
@@ -45,7 +65,7 @@ class Timeline:
     microscope: Microscope
     ratio: int
     shots: int
-    """In the whole stack."""
+    """In the whole stream: the frames of the file, without repeated and with dropped ones."""
     depth: int
     """Slices in each finished volume."""
     period: float
@@ -60,6 +80,9 @@ class Timeline:
                 f"The shots must be (N, Y, X) or (T, N, Y, X), but their shape is {by(shape)}."
             )
         shots, per_volume = math.prod(leading), microscope.shots_per_volume
+        if max((*microscope.dropped_frames, *microscope.repeated_frames), default=0) >= shots:
+            raise InputError(f"A dropped or repeated frame lies beyond the file's {shots} frames.")
+        shots += len(microscope.dropped_frames) - len(set(microscope.repeated_frames))
         if per_volume is None and (len(leading) == 2 or len(shape) == 4) and shape[-3] > 1:
             per_volume = shape[-3]
         if per_volume is not None:
@@ -75,7 +98,7 @@ class Timeline:
         if depth < 1 or timeline.count < 1:
             raise InputError(
                 f"The {shots} shots hold {shots * ratio} slices, which is less than one volume "
-                f"after {microscope.skip_slices} are skipped. Check the shots per volume, the "
+                f"after {microscope.skip_slices:g} are skipped. Check the shots per volume, the "
                 "period and the skipped slices."
             )
         return timeline
@@ -86,7 +109,7 @@ class Timeline:
         return math.floor((self._recorded + 0.5) / self.period)
 
     @property
-    def _recorded(self) -> int:
+    def _recorded(self) -> float:
         return self.shots * self.ratio - self.microscope.skip_slices
 
     def warning(self) -> str | None:
@@ -94,28 +117,70 @@ class Timeline:
         if self.microscope.bidirectional and self.period == self._recorded:
             return (
                 "The scan is bidirectional, but the shots are taken as one volume. If they are a "
-                "recording, give the shots per volume (--shots-per-volume)."
+                "recording, have its timing estimated (--auto), or give it (--shots-per-volume)."
             )
         slices = round(self._recorded - self.count * self.period)
-        if slices < 1:
+        if slices < 1 or self.microscope.auto:  # a camera's file ends anywhere
             return None
         return f"The last volume is incomplete ({slices} of {self.depth} slices), and is left out."
 
     def describe(self) -> str:
         """Say what was understood, as in "24 shots × 5 masks → 120 slices"."""
         volumes = f"{self.count} volumes of " if self.count > 1 else ""
-        shots = f"{self.shots} shot{'s' * (self.shots != 1)}"
+        shots = "1 shot" if self.shots == 1 else f"{self.shots} shots"
         return f"{shots} × {self.ratio} masks → {volumes}{self.depth} slices"
 
     def around(self, time: int, reach: int) -> range:
         """Return the volumes within `reach` of `time`, itself included."""
         return range(max(time - reach, 0), min(time + reach + 1, self.count))
 
+    def block(self, time: int, pixels: int) -> range:
+        """Return the volumes that are solved together with `time`, for frames of `pixels`.
+
+        Where no shot sees two sweeps, there is nothing to share, and each is solved alone.
+        """
+        in_step = not (self.period % self.ratio or self.microscope.skip_slices % self.ratio)
+        slices = min(_BLOCK_SLICES, _BLOCK_VOXELS / pixels)
+        alone = in_step and not self.microscope.is_rolling
+        size = 1 if alone else max(1, round(slices / self.period))
+        return range(first := time - time % size, min(first + size, self.count))
+
+    def shots_of(self, times: range) -> range:
+        """Return the shots that saw some consecutive volumes."""
+        return range(self.window(times[0])[0].start, self.window(times[-1])[0].stop)
+
+    def frames(self, shots: range) -> NDArray[np.int64]:
+        """Return the number in the file of each shot, and −1 for one that was dropped."""
+        return self._frames[shots.start : shots.stop]
+
+    @cached_property
+    def _frames(self) -> NDArray[np.int64]:
+        dropped, repeated = self.microscope.dropped_frames, set(self.microscope.repeated_frames)
+        return stream_frames(self.shots - len(dropped) + len(repeated), dropped, repeated)
+
+    def volumes_of(self, shots: NDArray[np.int64]) -> list[int]:
+        """Return the volumes that some shots saw, or would have seen."""
+        late = self.microscope.readout if self.microscope.is_rolling else 0
+        ends = (shots[:, None] + [1e-6, 1 + late - 1e-6]) * self.ratio - self.microscope.skip_slices
+        spans = np.floor(ends / self.period).astype(int).tolist()
+        seen = {time for first, last in spans for time in range(first, last + 1)}
+        return sorted(seen.intersection(range(self.count)))
+
+    def own_slices(self, time: int) -> slice:
+        """Return the slices of the `window` that volume `time` may be interpolated from.
+
+        Beyond a turn lie the same depths again. Beyond a flyback lies the other end of the volume.
+        """
+        start = self.microscope.skip_slices + time * self.period
+        start -= self.window(time)[0].start * self.ratio
+        first, end = math.ceil(start - _PURE), math.floor(start + self.period + _PURE)
+        return slice(None) if self.microscope.bidirectional or end <= first else slice(first, end)
+
     def window(self, time: int) -> tuple[range, Positions]:
         """Return the shots that saw volume `time`, and where its even depths fall in them."""
         start = self.microscope.skip_slices + time * self.period
         # Late rows of the shot before still see this volume's first slices.
-        lead = self.ratio - 1 if self.microscope.rolling_shutter else 0
+        lead = self.ratio - 1 if self.microscope.is_rolling else 0
         first = max(0, math.floor((start - lead + 1e-6) / self.ratio))
         stop = min(self.shots, math.ceil((start + self.period - 1e-6) / self.ratio))
         share = (np.arange(self.depth) + 0.5) / self.depth
@@ -130,7 +195,7 @@ class Timeline:
         jumps = np.diff(self.focus(slices)[0]) * (not self.microscope.bidirectional)
         return np.flatnonzero(jumps) + 1
 
-    def focus(self, slices: NDArray[np.int64]) -> tuple[NDArray[np.int64], Positions]:
+    def focus(self, slices: np.ndarray) -> tuple[NDArray[np.int64], Positions]:
         """Return the volume that each slice belongs to, and its depth in even slices."""
         time, share = np.divmod((slices + 0.5 - self.microscope.skip_slices) / self.period, 1)
         if self.microscope.bidirectional:
@@ -159,17 +224,6 @@ def resample(slices: Floats, positions: Positions, average: bool = False) -> Flo
     return np.tensordot(weights, slices, axes=1)
 
 
-_VOLUMES_IN_MEMORY = 8  # float32, at the peak of a reconstruction; see benchmarks/speed.py
-
-
-class Region(NamedTuple):
-    """A block of a volume. It indexes the volume as it stands: `volume[region]`."""
-
-    z: slice = slice(None)
-    y: slice = slice(None)
-    x: slice = slice(None)
-
-
 def timeline_for(
     shots: tuple[int, ...], masks: tuple[int, ...], microscope: Microscope
 ) -> Timeline:
@@ -179,9 +233,10 @@ def timeline_for(
     frame = tuple(shots[-2:])
     transposed = frame == (columns, rows)
     larger = all(a >= b for a, b in zip(sorted((rows, columns)), sorted(frame), strict=True))
-    if microscope.mirror_size and not microscope.align:
+    registers = microscope.align or microscope.estimates("align")
+    if microscope.mirror_size and not registers:
         raise InputError("A mirror size is for mask registration: turn that on (--align).")
-    if frame != (rows, columns) and not (microscope.align and (larger or microscope.mirror_size)):
+    if frame != (rows, columns) and not (registers and (larger or microscope.mirror_size)):
         advice = (
             "They look transposed: turn on mask registration (--align)."
             if transposed
@@ -194,8 +249,12 @@ def timeline_for(
         raise InputError(
             f"The shots are {by(frame)} pixels, but the masks are {by((rows, columns))}. {advice}"
         )
-    advice = "If the shots are a recording, give the shots per volume. Otherwise crop them."
-    require_volumes(1, (timeline.depth, *frame), advice)
+    if not microscope.auto or microscope.period:  # otherwise the volume is not yet known
+        advice = (
+            "If the shots are a recording, have its timing estimated (--auto), or give the shots "
+            "per volume. Otherwise crop them."
+        )
+        require_volumes(1, (timeline.depth, *frame), advice)
     return timeline
 
 

@@ -1,21 +1,21 @@
 """Shots with their calibration, from which the measurement of any volume is read."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from cslsm._arrays import as_array, as_stack, load
+from cslsm._arrays import as_array
 from cslsm._errors import InputError
-from cslsm._types import Floats
+from cslsm._types import Checkpoint, Floats, no_checkpoint
 from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.model import ForwardModel
-from cslsm.acquisition.timing import Timeline, mask_order, row_delays, timeline_for
+from cslsm.acquisition.timing import Timeline, mask_order, row_delays
 from cslsm.calibration.correction import Calibration
+from cslsm.calibration.frames import read_frames
 from cslsm.calibration.pipeline import calibrate
-
-_CALIBRATION_VOLUMES = 4
 
 
 @dataclass(frozen=True)
@@ -25,18 +25,16 @@ class Acquisition:
     shots: Any
     """An array of any kind: (Y, X), (N, Y, X) or (T, N, Y, X)."""
     timeline: Timeline
+    """With what `auto` estimated."""
     calibration: Calibration
 
     @classmethod
-    def of(cls, shots: Any, masks: Any, microscope: Microscope) -> "Acquisition":
-        """Check and calibrate the data, on a few volumes spread over the recording."""
+    def of(
+        cls, shots: Any, masks: Any, microscope: Microscope, checkpoint: Checkpoint = no_checkpoint
+    ) -> "Acquisition":
+        """Check and calibrate the data, on a bounded sample of the recording."""
         shots, masks = as_array(shots, "shots"), as_array(masks, "masks")
-        timeline = timeline_for(shots.shape, masks.shape, microscope)
-        times = np.unique(np.linspace(0, timeline.count - 1, _CALIBRATION_VOLUMES).astype(int))
-        raws = [_read(shots, timeline.window(time)[0]) for time in times]
-        calibration = calibrate(raws, masks, microscope, timeline.window(0)[0].start)
-        warnings = tuple(filter(None, (*calibration.warnings, timeline.warning())))
-        return cls(shots, timeline, replace(calibration, warnings=warnings))
+        return cls(shots, *calibrate(shots, masks, microscope, checkpoint))
 
     def only_volume(self) -> Measurement:
         """Return the measurement of data that holds exactly one volume."""
@@ -47,9 +45,10 @@ class Acquisition:
             )
         return self.measurement()
 
-    def raw(self, time: int) -> Floats:
-        """Read the shots that saw volume `time`."""
-        return _read(self.shots, self.timeline.window(time)[0])
+    def raw(self, time: int | range) -> Floats:
+        """Read the shots that saw a volume, or some consecutive ones."""
+        times = time if isinstance(time, range) else range(time, time + 1)
+        return read_frames(self.shots, self.timeline.frames(self.timeline.shots_of(times)))
 
     def measurement(self, time: int = 0, temporal: int = 0) -> Measurement:
         """Return the measurement of volume `time`, with up to `temporal` others on each side."""
@@ -66,26 +65,20 @@ class Acquisition:
 
 
 def measure(raw: Floats, time: int, timeline: Timeline, calibration: Calibration) -> Measurement:
-    """Return the measurement of volume `time`, from the `raw` shots of its window."""
+    """Return the measurement of volume `time`, from `raw` shots that begin with its window.
+
+    If they go on beyond the window, the later slices are solved with it.
+    """
     (window, positions), ratio = timeline.window(time), timeline.ratio
     shots, valid = calibration.correct(raw)
     delay = row_delays(shots.shape[1], ratio, timeline.microscope)
-    slices = np.arange(window.start * ratio, window.stop * ratio + delay.max())
+    slices = window.start * ratio + np.arange(len(raw) * ratio + math.ceil(delay.max()))
     order = mask_order(slices, ratio, timeline.microscope)
     model = ForwardModel(calibration.masks, order, delay, valid)
-    flybacks = timeline.flybacks(slices)
-    return Measurement(shots, model, positions, flybacks, calibration.conditions)
+    flybacks, own = timeline.flybacks(slices), timeline.own_slices(time)
+    return Measurement(shots, model, positions, flybacks, calibration.conditions, own)
 
 
 def measure_volume(shots: Any, masks: Any, microscope: Microscope) -> Measurement:
     """Return the measurement of data that holds exactly one volume."""
     return Acquisition.of(shots, masks, microscope).only_volume()
-
-
-def _read(shots: Any, window: range) -> Floats:
-    """Read some shots, counted through the whole stack, whatever its leading axes."""
-    *leading, rows, columns = shots.shape
-    if len(leading) == 1:
-        return as_stack(shots[window.start : window.stop], "shots")
-    frames = [load(shots[np.unravel_index(shot, leading)] if leading else shots) for shot in window]
-    return as_stack(np.reshape(frames, (-1, rows, columns)), "shots")

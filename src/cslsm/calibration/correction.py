@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from cslsm._types import Floats
 from cslsm.acquisition.conditions import Conditions
+from cslsm.calibration.frames import corrected
+from cslsm.calibration.timing.scan import Scan
 
 _SCALE_TOLERANCE = 10  # a factor that no specimen's own brightness explains
 
@@ -25,6 +27,8 @@ class Calibration:
     findings: tuple[str, ...]
     """What was found and corrected, in plain words."""
     warnings: tuple[str, ...]
+    scan: Scan | None = None
+    """What the shots show of the scan, whether or not it was used."""
 
     @property
     def scale(self) -> float:
@@ -43,10 +47,3 @@ class Calibration:
     def correct(self, raw: Floats) -> tuple[Floats, NDArray[np.bool_]]:
         """Return the shots without their dark level, and the pixels that count."""
         return corrected(raw, self.dark, self.usable, self.saturation)
-
-
-def corrected(
-    raw: Floats, dark: Floats, usable: NDArray[np.bool_], saturation: float | None
-) -> tuple[Floats, NDArray[np.bool_]]:
-    valid = usable & (raw < (saturation or np.inf))
-    return (raw - dark) * valid, valid

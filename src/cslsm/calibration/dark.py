@@ -14,12 +14,13 @@ from cslsm._errors import InputError, by
 from cslsm._types import Floats
 from cslsm.acquisition.masks import open_level
 from cslsm.acquisition.microscope import DarkFrame, Microscope
-from cslsm.calibration.correction import corrected
+from cslsm.calibration.frames import corrected
 
 _TILE = 8  # pixels
 _MIN_TILES, _MIN_TILES_TO_JUDGE = 4, 30  # for a fit of two unknowns, and for a standard error
 _LIGHT_ERRORS, _EXCESS_ERRORS = 4, 3  # standard errors: of any light, and of too much modulation
 _VARIANCE_FLOOR = 0.01  # of the mean, so that an exactly flat tile does not take all the weight
+_ESTIMATE_ERROR = 0.002  # of the bright pixels: typical of the estimate on real volumes
 
 # The closed level of captured masks (empirical).
 _CLOSED_QUANTILE = 0.05
@@ -119,6 +120,11 @@ def estimate(
     shots, valid = corrected(raw, np.zeros((), np.float32), usable, saturation)
     reach_zero = _closed_level(given) < _ZERO * open_level(given)
     return np.asarray(Modulation.measure(shots, masks, valid).dark_level(reach_zero), np.float32)
+
+
+def is_negligible(dark: Floats, raw: Floats) -> bool:
+    """Say whether an estimate is within its own error of 0, as for shots that have no offset."""
+    return bool(abs(dark) < _ESTIMATE_ERROR * np.quantile(sample(raw, 20_000), 0.99))
 
 
 def subtract_from_masks(masks: Floats, dark: Floats) -> Floats:

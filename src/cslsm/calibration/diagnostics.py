@@ -3,11 +3,11 @@
 import numpy as np
 
 from cslsm._types import Floats
-from cslsm.acquisition.microscope import Microscope, Shutter
+from cslsm.acquisition.microscope import Microscope
 from cslsm.calibration.dark import Modulation
 from cslsm.calibration.registration.estimate import estimate_registration
 from cslsm.calibration.registration.refine import has_moved
-from cslsm.calibration.timing.continuity import Sequence
+from cslsm.calibration.timing.shutter import Exposure
 
 NOT_FOUND = (
     "no shift, flip, rotation up to 3° or magnification up to 5 % of them shows in the shots. "
@@ -77,34 +77,47 @@ def check_masks(
     return None
 
 
-def describe_sequence(found: Sequence, microscope: Microscope) -> list[str]:
-    """Return a warning for each way in which `found` differs from what was given."""
+def describe_exposure(found: Exposure, used: Exposure, microscope: Microscope) -> list[str]:
+    """Return a warning for each way in which what was `found` differs from what will be `used`."""
     messages = []
-    if found.order != tuple(sorted(found.order)):
-        given = np.array(microscope.mask_order or sorted(found.order))
+    if found.order != used.order:
+        given = np.array(microscope.mask_order or used.order)
         flag = f"--mask-order {','.join(map(str, given[list(found.order)]))}"
         remedy = "Give" if microscope.align or microscope.mask_order else f"{_ALIGN}, or give"
         messages.append(
             f"The masks seem to be in the wrong order: {found.describe_order()}, so slices land at "
             f"the wrong depth. {remedy} the order ({flag})."
         )
-    if found.reverse_masks != microscope.reverse_masks:
+    if found.reverse_masks != used.reverse_masks:
         messages.append(
             "Every second shot seems to run through the masks in reverse order (--reverse-masks)."
             if found.reverse_masks
             else "Every shot seems to have the masks in the same order. Turn --reverse-masks off."
         )
+    shutter, readout = found.rolling_shutter, found.readout
+    if shutter is None and used.rolling_shutter:
+        messages.append(
+            f"{_PROBLEM} with a rolling shutter: a global one fits. Turn the option off."
+        )
+    elif (shutter, readout) != (used.rolling_shutter, used.readout):
+        messages.append(
+            f"{_PROBLEM} row by row: the camera seems to have a rolling shutter that reads "
+            f"{shutter} in {readout:.1%} of a frame. Give that (--rolling-shutter {shutter} "
+            f"--readout {readout:g}), or have it estimated (--auto)."
+        )
     return messages
 
 
-def describe_shutter(shutter: Shutter | None) -> str:
-    """Say that this shutter fits better than the one that was given."""
-    if shutter is None:
-        return f"{_PROBLEM} with a rolling shutter: a global one fits. Turn the option off."
-    return (
-        f"{_PROBLEM} row by row: the camera seems to have a rolling shutter that reads {shutter}. "
-        f"Set it (--rolling-shutter {shutter}), with its readout time."
-    )
+def describe_shutter(exposure: Exposure) -> list[str]:
+    """Say which shutter, and which reversal of the masks, was estimated."""
+    found = ["No rolling shutter shows."]
+    if exposure.rolling_shutter:
+        found = [
+            f"Rolling shutter: {exposure.rolling_shutter}, in {exposure.readout:.1%} of a frame."
+        ]
+    if exposure.reverse_masks:
+        found.append("Every second shot runs through the masks in reverse order.")
+    return found
 
 
 def describe_order(order: tuple[int, ...]) -> str:

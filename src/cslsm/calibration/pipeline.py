@@ -1,5 +1,7 @@
-"""Calibration, step by step: masks and dark level, bad pixels, mask order and shutter, noise."""
+"""Calibration, step by step: masks and dark level, bad pixels, exposure, scan, noise."""
 
+import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,35 +9,70 @@ from numpy.typing import NDArray
 
 from cslsm._arrays import as_stack, sample
 from cslsm._errors import InputError
-from cslsm._types import Floats
+from cslsm._types import Checkpoint, Floats
 from cslsm.acquisition.conditions import Conditions, Noise
 from cslsm.acquisition.masks import in_order, normalise_masks, reject_swapped
-from cslsm.acquisition.microscope import Microscope, features_of
+from cslsm.acquisition.microscope import ESTIMABLE, Microscope, features_of
 from cslsm.acquisition.registration import MaskRegistration
+from cslsm.acquisition.timing import Timeline, require_volumes, timeline_for
 from cslsm.calibration import dark as dark_levels
 from cslsm.calibration import diagnostics
 from cslsm.calibration import noise as noise_model
 from cslsm.calibration.bad_pixels import confirm_dead, saturation_level, stuck_pixels
-from cslsm.calibration.correction import Calibration, corrected
+from cslsm.calibration.correction import Calibration
 from cslsm.calibration.dark import Modulation
 from cslsm.calibration.flat_field import Cleaned, clean_masks
+from cslsm.calibration.frames import corrected, frame_count, read_frames
 from cslsm.calibration.registration.estimate import apply_registration, verify_registration
-from cslsm.calibration.timing.mask_order import SequenceCheck, check_sequence
-from cslsm.calibration.timing.shutter import likely_shutter
+from cslsm.calibration.timing.mask_order import check_sequence
+from cslsm.calibration.timing.profiles import PatchReader, choose_patches
+from cslsm.calibration.timing.reconcile import NO_TIMING, describe_gaps, reconcile
+from cslsm.calibration.timing.scan import SCAN_PATCHES, Scan, estimate_scan
+from cslsm.calibration.timing.shutter import (
+    FULL_SAMPLE,
+    QUICK_SAMPLE,
+    Exposure,
+    doubts_shutter,
+    estimate_exposure,
+)
 from cslsm.calibration.timing.slices import SliceEstimate
 
 _CHECKED_PIXELS = 250_000  # the sample for the checks of the masks, to bound the time
 _NOTABLE_NOISE = 0.005  # of captured masks: less would print as 0 %
 _SCALE_QUANTILE = 0.999  # of the light; the default parameters were fitted with it
+_SAMPLED_VOLUMES = 4  # spread over the recording
+_SAMPLED_SLICES = 150  # in place of a volume whose length is still unknown
+_MOST_CHECKED = 720  # slices of one stack: more are sampled like a recording
 
 
-def calibrate(volumes: list[Floats], masks: Any, microscope: Microscope, first: int) -> Calibration:
-    """Estimate the instrument from the raw shots of some volumes, which begin at shot `first`."""
-    pipeline = _Pipeline(np.concatenate(volumes), as_stack(masks, "masks"), microscope)
-    pipeline.calibrate_masks()
-    pipeline.find_bad_pixels()
-    pipeline.check_order(len(volumes[0]), first)
-    return pipeline.calibration()
+def calibrate(
+    shots: Any, masks: Any, microscope: Microscope, checkpoint: Checkpoint
+) -> tuple[Timeline, Calibration]:
+    """Estimate the instrument from a sample of the shots, and lay them out in time."""
+    # What was estimated for another recording may describe the instrument, but not this file.
+    fresh = {"dark": "auto", "align": True, "mask_order": None, "skip_slices": 0}
+    start = microscope.with_estimates(**fresh, dropped_frames=(), repeated_frames=())
+    timeline = timeline_for(shots.shape, masks.shape, start)
+    pipeline = _Pipeline(shots, as_stack(masks, "masks"), timeline, checkpoint)
+    for step in (
+        pipeline.calibrate_masks,
+        pipeline.find_bad_pixels,
+        pipeline.check_exposure,
+        pipeline.check_scan,
+    ):
+        checkpoint()
+        step()
+    return pipeline.result()
+
+
+def _sample(timeline: Timeline) -> list[range]:
+    """Return a few runs of consecutive shots."""
+    if timeline.count == 1 and timeline.depth > _MOST_CHECKED:
+        length = max(_SAMPLED_SLICES // timeline.ratio, 3)
+        firsts = np.linspace(0, timeline.shots - length, _SAMPLED_VOLUMES).astype(int).tolist()
+        return [range(first, first + length) for first in firsts]
+    times = np.unique(np.linspace(0, timeline.count - 1, _SAMPLED_VOLUMES).astype(int))
+    return [timeline.window(time)[0] for time in times]
 
 
 class _Pipeline:
@@ -43,12 +80,20 @@ class _Pipeline:
 
     _registration: MaskRegistration | None = None
     _is_noiseless = False
+    _scan: Scan | None = None
     _estimate: SliceEstimate
+    _found_exposure: Exposure
 
-    def __init__(self, raw: Floats, given: Floats, microscope: Microscope) -> None:
+    def __init__(
+        self, file: Any, given: Floats, timeline: Timeline, checkpoint: Checkpoint
+    ) -> None:
+        self._file, self._timeline, self._checkpoint = file, timeline, checkpoint
+        self._microscope = microscope = timeline.microscope
+        self._runs = _sample(timeline)
+        runs = [frames[frames >= 0] for frames in map(timeline.frames, self._runs)]
+        self._raw = raw = np.concatenate([read_frames(file, run) for run in runs if len(run)])
         normalise_masks(given)
         reject_swapped(raw, given)
-        self._raw, self._microscope = raw, microscope
         self._given = in_order(given, microscope.mask_order)
         self._features = features_of(microscope)
         self._dark = dark_levels.given(microscope, raw.shape[1:])
@@ -60,6 +105,7 @@ class _Pipeline:
         self._saturation = found
         self._findings: list[str] = []
         self._warnings: list[str | None] = []
+        self._estimates: dict[str, Any] = {}
 
     def calibrate_masks(self) -> None:
         """Clean and place the masks, and find the dark level."""
@@ -71,17 +117,31 @@ class _Pipeline:
             self._masks = self._registered(cleaned.masks) if microscope.align else cleaned.masks
             if microscope.dark == "auto":
                 usable = self._usable & ~np.logical_or(*self._stuck(self._raw))
-                self._dark = dark_levels.estimate(
-                    self._raw, self._given, self._masks, usable, self._saturation
-                )
-                self._findings.append(f"The dark level is about {float(self._dark):.4g}.")
-        if microscope.dark == "auto" and not microscope.align:
+                self._estimate_dark(usable)
+        if microscope.dark == "auto" and self._registration is None:
             self._masks = (cleaned := self._cleaned()).masks
         if cleaned.noise > _NOTABLE_NOISE:
             self._findings.append(f"The masks were captured with {cleaned.noise:.0%} of noise.")
         if cleaned.unevenness:
             text = diagnostics.describe_flat_field(cleaned.unevenness, microscope.align)
             (self._findings if microscope.align else self._warnings).append(text)
+
+    def _estimate_dark(self, usable: NDArray[np.bool_]) -> None:
+        try:
+            self._dark = dark_levels.estimate(
+                self._raw, self._given, self._masks, usable, self._saturation
+            )
+        except InputError as error:
+            if not self._microscope.estimates("dark"):
+                raise
+            self._warnings = [f"{error} It was taken to be 0."]
+        else:
+            if self._microscope.estimates("dark") and dark_levels.is_negligible(
+                self._dark, self._raw
+            ):
+                self._dark = np.zeros((), np.float32)
+            self._findings.append(f"The dark level (camera offset) is about {self._dark:.4g}.")
+        self._estimates["dark"] = float(self._dark)
 
     def find_bad_pixels(self) -> None:
         """Find the pixels that do not work, and check the masks against the others."""
@@ -120,40 +180,112 @@ class _Pipeline:
         )
         self._warnings = [self._problem, *self._warnings, left_out]
 
-    def check_order(self, count: int, first: int) -> None:
-        """Check the order of the masks and the rows on `count` shots, numbered from `first`."""
-        microscope, shots, valid = self._microscope, self._shots[:count], self._valid[:count]
-        plain = tuple(range(len(self._masks)))
-        order = np.array((self._registration and self._registration.order) or plain)
-        self._estimate = SliceEstimate.of(shots, self._masks[order], valid, first)
-        shutter = likely_shutter(shots, self._masks[order], microscope)
-        found, sure = (
-            SequenceCheck() if self._problem else check_sequence(self._estimate, microscope)
-        )
-        if found and found.shutter != microscope.rolling_shutter:
-            shutter = found.shutter
-        elif found:
-            better = order[list(found.order)]
-            self._estimate = SliceEstimate.of(shots, self._masks[better], valid, first)
-            timing = microscope.model_copy(update={"reverse_masks": found.reverse_masks})
-            shutter = likely_shutter(shots, self._masks[better], timing)
-            # The user's own order, and that of an older result, are questioned but never overruled.
-            if self._registration and not microscope.mask_order and self._features.reorder_masks:
-                order, found = better, found._replace(order=plain)
-                self._warnings += [] if sure else [diagnostics.ORDER_UNCERTAIN]
-            self._warnings += diagnostics.describe_sequence(found, microscope)
-        elif not (sure or self._problem or len(plain) == 1):
+    def check_exposure(self) -> None:
+        """Check the shutter and the order of the masks, and correct them where that is allowed."""
+        microscope, ratio = self._microscope, len(self._masks)
+        order = np.array((self._registration and self._registration.order) or range(ratio))
+        given = Exposure.given(microscope, ratio)
+        found, sure = (given, True) if self._problem else self._exposure(self._masks[order], given)
+        if found.order != given.order:
+            self._estimate = self._slice_estimate(self._masks[order[list(found.order)]])
+        elif self._problem:
+            self._estimate = self._slice_estimate(self._masks[order])
+        elif not (sure or ratio == 1):
             self._findings.append(diagnostics.ORDER_UNCONFIRMED)
-        if shutter != microscope.rolling_shutter:
-            self._warnings.append(diagnostics.describe_shutter(shutter))
+        # The user's own order, and that of an older result, are questioned but never overruled.
+        may_reorder = self._registration is not None and self._features.reorder_masks
+        if (
+            found.order != given.order
+            and not microscope.mask_order
+            and (may_reorder or microscope.auto)
+        ):
+            order, found = order[list(found.order)], found._replace(order=given.order)
+            self._warnings += [] if sure else [diagnostics.ORDER_UNCERTAIN]
+        changed = () if tuple(order) == given.order else tuple(order.tolist())
+        self._masks = self._masks[order]
+        self._findings += [diagnostics.describe_order(changed)] if changed else []
         if self._registration:
-            changed = () if tuple(order) == plain else tuple(order.tolist())
-            self._masks = self._masks[order]
             self._registration = self._registration.model_copy(update={"order": changed})
-            self._findings += [diagnostics.describe_order(changed)] if changed else []
+        elif changed:
+            self._estimates["mask_order"] = changed
 
-    def calibration(self) -> Calibration:
-        """Measure the light and its noise, and return the calibration."""
+        timing = found._asdict()
+        del timing["order"]
+        if (
+            not microscope.estimates("rolling_shutter")
+            and found.rolling_shutter != given.rolling_shutter
+        ):
+            del timing["readout"]  # it is that of another shutter
+        self._estimates |= timing
+        self._microscope = microscope.with_estimates(**timing)
+        used = Exposure.given(self._microscope, ratio)
+        self._warnings += diagnostics.describe_exposure(found, used, microscope)
+        if microscope.estimates("rolling_shutter") or microscope.estimates("readout"):
+            self._findings += diagnostics.describe_shutter(used)
+        self._found_exposure = found
+
+    def check_scan(self) -> None:
+        """Estimate the scan, fill it in with `auto`, and warn where it contradicts the settings."""
+        found, microscope = self._found_exposure, self._microscope
+        timeline = replace(self._timeline, microscope=microscope)
+        if not self._problem:
+            masks = self._masks[list(found.order)]
+            timing = microscope.replace(
+                **{k: v for k, v in found._asdict().items() if k != "order"}
+            )
+            read = self._patches(masks, SCAN_PATCHES)
+            self._scan = estimate_scan(read, frame_count(self._file), len(masks), timing)
+        has_time_axis = sum(size > 1 for size in self._file.shape[:-2]) == 2
+        estimates, findings, warnings = reconcile(self._scan, timeline, has_time_axis)
+        self._estimates |= estimates
+        self._findings += findings
+        self._warnings += warnings
+
+    def _exposure(self, masks: Floats, given: Exposure) -> tuple[Exposure, bool]:
+        """Return the exposure that fits best, and whether the shots are sure of its order.
+
+        The joint search is slow, so without `auto` it only settles what two quick checks doubt.
+        """
+        microscope = self._microscope
+        self._estimate = self._slice_estimate(masks)
+        shots = self._timeline.shots
+        series = []
+        for patches, slices in (QUICK_SAMPLE, FULL_SAMPLE):
+            count = min(max(slices // len(masks), 8), shots)
+            frames = self._timeline.frames(range(first := (shots - count) // 2, first + count))
+            series.append(functools.partial(self._patches(masks, patches), frames, first))
+        quick, full = map(functools.cache, series)
+        better, sure = check_sequence(self._estimate, microscope)
+        if not (microscope.auto or better or doubts_shutter(quick(), given)):
+            return given, sure
+        found, is_clear = estimate_exposure(quick(), full(), given)
+        if is_clear or found != given or better is None or better.shutter != given.rolling_shutter:
+            return found, is_clear or (sure and found == given and better is None)
+        return given._replace(order=better.order, reverse_masks=better.reverse_masks), sure
+
+    def _slice_estimate(self, masks: Floats) -> SliceEstimate:
+        run = slice(max(np.count_nonzero(self._timeline.frames(self._runs[0]) >= 0), 1))
+        return SliceEstimate.of(self._shots[run], masks, self._valid[run], self._runs[0].start)
+
+    def _patches(self, masks: Floats, most: int) -> PatchReader:
+        patches = choose_patches(self._shots, masks, self._usable, most)
+
+        def read(frames: NDArray[np.int64]) -> Floats:
+            self._checkpoint()
+            return read_frames(self._file, frames)
+
+        return PatchReader(patches, masks, read, self._dark, self._usable, self._saturation)
+
+    def result(self) -> tuple[Timeline, Calibration]:
+        """Measure the light and its noise, and return all that was found."""
+        # Whatever was open to estimation stays so, even if it keeps its default.
+        unchanged = {name: getattr(self._microscope, name) for name in ESTIMABLE}
+        microscope = self._microscope.with_estimates(**unchanged | self._estimates)
+        timeline = timeline_for(self._file.shape, self._given.shape, microscope)
+        if microscope.auto:
+            require_volumes(1, (timeline.depth, *self._raw.shape[1:]), NO_TIMING)
+        estimates = {name: getattr(microscope, name) for name in microscope.estimated}
+        warnings = *self._warnings, *describe_gaps(timeline), timeline.warning()
         shots, valid = self._shots[self._few], self._valid[self._few]
         coverage = self._masks.sum(axis=0)
         scale = _intensity_scale(shots, coverage, valid)
@@ -166,14 +298,17 @@ class _Pipeline:
         noise_profile = noise_model.noise_profile_of(
             self._estimate, noise, float(coverage.mean()), scale
         )
-        return Calibration(
+        return timeline, Calibration(
             masks=self._masks,
             dark=self._dark,
             usable=self._usable,
             saturation=self._saturation,
-            conditions=Conditions(scale, noisy, noise, noise_profile, self._registration),
+            conditions=Conditions(
+                scale, noisy, noise, noise_profile, self._registration, estimates
+            ),
             findings=(*self._findings, *_describe_noise(noise, noisy, scale)),
-            warnings=tuple(filter(None, self._warnings)),
+            warnings=tuple(filter(None, warnings)),
+            scan=self._scan,
         )
 
     def _stuck(self, shots: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
@@ -194,6 +329,10 @@ class _Pipeline:
             self._registration = verify_registration(
                 saved, shots, masks, unclipped, self._microscope
             )
+        is_optional = self._microscope.estimates("align") and masks.shape[1:] == shots.shape[1:]
+        self._estimates["align"] = self._registration is not None
+        if self._registration is None and is_optional:  # `find_bad_pixels` warns if they are wrong
+            return masks
         if self._registration is None:
             raise InputError(f"The masks could not be registered: {diagnostics.NOT_FOUND}")
         if saved and self._registration is not saved:

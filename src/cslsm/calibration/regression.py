@@ -26,12 +26,17 @@ class Patches:
         y, x = np.divmod(np.arange(side**2), side)
         self.y, self.x = corners[:, :1] + y, corners[:, 1:] + x
         """The place of each pixel, (patches, pixels)."""
-        self._within = 2 * y / (side - 1) - 1, 2 * x / (side - 1) - 1
+        self.within = 2 * y / (side - 1) - 1, 2 * x / (side - 1) - 1
 
     @classmethod
     def over(cls, frame: tuple[int, ...], ratio: int) -> Self:
         """Tile a frame with patches that have over twice as many pixels as the fit has unknowns."""
-        side = math.ceil(math.sqrt(_PIXELS_PER_UNKNOWN * (3 * ratio + len(_SHARED) + 1)))
+        unknowns = 3 * ratio + len(_SHARED) + 1
+        return cls.tiling(frame, math.ceil(math.sqrt(_PIXELS_PER_UNKNOWN * unknowns)))
+
+    @classmethod
+    def tiling(cls, frame: tuple[int, ...], side: int) -> Self:
+        """Tile a frame with patches of this `side`."""
         starts = [np.linspace(0, size - side, size // side).astype(int) for size in frame]
         return cls(np.stack(np.meshgrid(*starts, indexing="ij"), -1).reshape(-1, 2), side)
 
@@ -51,7 +56,7 @@ class Patches:
 
     def planes(self, masks: np.ndarray) -> np.ndarray:
         """Return the light that each unknown would send through `masks`, which were `cut`."""
-        y, x = (within[:, None] for within in self._within)
+        y, x = (place[:, None] for place in self.within)
         total = masks.sum(axis=-1, keepdims=True)
         curves = [total * (y**down * x**across) for down, across in _SHARED]
         return np.concatenate([masks, masks * y, masks * x, *curves], axis=-1, dtype=float)
@@ -128,3 +133,8 @@ def densest_window(energy: np.ndarray, sides: tuple[int, int]) -> tuple[slice, s
 def z_score(gains: np.ndarray) -> float:
     """Return by how many standard errors the gains of separate places are positive."""
     return float(gains.sum() / (np.linalg.norm(gains) + 1e-9))
+
+
+def t_score(gains: np.ndarray) -> float:
+    """Return Student's t of the mean of independent gains."""
+    return float(gains.mean() * math.sqrt(len(gains) - 1) / (gains.std() + 1e-12))

@@ -16,9 +16,9 @@ def calibrate(
     Parameters
     ----------
     output
-        The TOML file to write. A picture of the masks over the shots goes beside it, as .png.
+        The TOML file to write, for --settings. A picture of what was found goes beside it, as .png.
     """
-    from cslsm.analysis.plotting.diagnostics import calibration_figure, overlays
+    from cslsm.analysis.plotting.diagnostics import calibration_figure
     from cslsm.cli.inputs import open_inputs
     from cslsm.io.atomic import check_apart, check_writable
     from cslsm.io.exports import write_figure
@@ -26,9 +26,11 @@ def calibrate(
 
     picture = check_writable(check_output(output, overwrite).with_suffix(".png"), overwrite)
     check_apart(picture, shots, masks)
-    settings = settings_from(flags).replace(align=True)
+    settings = settings_from(flags)
+    settings = settings.replace(align=True) if flags.auto is False else settings.replace(auto=True)
     acquisition, given, _ = open_inputs(shots, masks, settings)
-    registration = acquisition.calibration.conditions.registration
-    save_settings(settings.replace(calibration=registration), output, overwrite=overwrite)
-    write_figure(picture, calibration_figure(overlays(acquisition, given)), overwrite=overwrite)
+    conditions = acquisition.calibration.conditions
+    found = settings.with_estimates(**conditions.estimates)
+    save_settings(found.replace(calibration=conditions.registration), output, overwrite=overwrite)
+    write_figure(picture, calibration_figure(acquisition, given), overwrite=overwrite)
     print(f"Wrote {output} and {picture}")

@@ -26,6 +26,7 @@ def open_inputs(shots: str, masks: str, settings: Settings) -> OpenedData:
     """Read and calibrate the data, and say what was understood."""
     shot_stack, mask_stack = read_stack(shots), read_stack(masks)
     acquisition = Acquisition.of(shot_stack, mask_stack, settings)
+    settings = settings.with_estimates(**acquisition.calibration.conditions.estimates)
     print(acquisition.timeline.describe(), *acquisition.calibration.findings, sep="\n")
     if shot_stack.pixel_size and not (shot_stack.z_step or settings.voxel_size):
         warn(["The shots' file has no z step, so voxels are saved as cubes (--voxel-size)."])

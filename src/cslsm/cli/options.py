@@ -17,19 +17,27 @@ Time = Annotated[int, Parameter(help="The time point to use, in a recording.")]
 
 _METHOD, _MICROSCOPE = Group("Method", sort_key=1), Group("Microscope", sort_key=2)
 _AS_TEXT = ("denoiser", "weights", "dark", "mask_order")  # Python has other types for these
-_IN_FILES = ("calibration", "checksum", "edition")  # a run writes these, and nobody types them
+_IN_FILES = (
+    "calibration",
+    "checksum",
+    "edition",
+    "estimated",
+)  # a run writes these, and nobody types them
 
 
 def _flag(name: str) -> tuple[str, Any, Any]:
     """The flag for one field of `Settings`. Left out, it does not override a settings file."""
     field = Settings.model_fields[name]
     kind: Any = str if name in _AS_TEXT else field.annotation
+    is_list = name.endswith("_frames")
+    kind = tuple[int, ...] if is_list else kind
     group = _MICROSCOPE if name in Microscope.model_fields else _METHOD
     parameter = Parameter(
         help=" ".join(str(field.description).split()),
         group=group,
         negative_iterable="",
         negative_none="",
+        consume_multiple=is_list,
     )
     return name, Annotated[kind | None, parameter], None
 

@@ -47,7 +47,7 @@ class Faults:
     reverse_masks: bool = False
     scan: Literal["linear", "sine"] = "linear"
     bidirectional: bool = False
-    skip_slices: int = 0
+    skip_slices: float = 0
     period: float | None = None
 
 

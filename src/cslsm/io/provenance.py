@@ -8,7 +8,7 @@ from typing import Any
 from cslsm._errors import InputError
 from cslsm.solver.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """Of settings files and saved results alike. Raise it only together with a migration."""
 _PACKAGES = ("napari-cslsm", "numpy", "scipy", "numba", "torch")
 

@@ -10,14 +10,14 @@ import tomli_w
 from cslsm._arrays import as_stack
 from cslsm._errors import InputError
 from cslsm._types import StrPath
-from cslsm.acquisition.microscope import DarkFrame
+from cslsm.acquisition.microscope import ESTIMABLE, DarkFrame
 from cslsm.denoisers.registry import BUILT_IN, check_name
 from cslsm.io.atomic import check_writable, replacing
 from cslsm.io.provenance import FORMAT_VERSION, migrated, read_record
 from cslsm.solver.settings import Options, Settings, without_method
 
 MAX_BYTES = 100_000
-_BOOLEAN_FIELDS = ("align", "reverse_masks", "bidirectional", "noisy")
+_BOOLEAN_FIELDS = ("auto", "align", "reverse_masks", "bidirectional", "noisy")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -46,6 +46,9 @@ def save_settings(settings: Settings, path: StrPath, *, overwrite: bool = False)
     0.002
     """
     fields = settings.model_dump(mode="json", exclude_defaults=True, exclude_none=True)
+    if settings.auto:  # a default that was given must stay given
+        given = {name for name in ESTIMABLE if not settings.estimates(name)}
+        fields |= settings.model_dump(mode="json", include=given, exclude_none=True)
     table = {
         "format_version": FORMAT_VERSION,
         "denoiser": settings.model_dump()["denoiser"],
@@ -113,6 +116,9 @@ def read_settings(path: StrPath) -> Settings:
                 f"{file} holds no settings: only TIFF and OME-Zarr results of cslsm do."
             )
         fields = migrated(record["settings"], record.get("format_version"), file)
+        if not fields.get("auto"):  # a result lists every default, which `auto` would take as given
+            defaults = Settings().model_dump(mode="json", include=set(ESTIMABLE))
+            fields = {k: v for k, v in fields.items() if k not in defaults or v != defaults[k]}
     else:
         fields = _read_toml(file)
         fields = migrated(fields, fields.pop("format_version", FORMAT_VERSION), file)

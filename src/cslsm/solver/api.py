@@ -24,6 +24,7 @@ def reconstruct(
     lam: float | Unset | None = UNSET,
     gamma: float | Unset | None = UNSET,
     max_iter: int | Unset | None = UNSET,
+    auto: bool | Unset = UNSET,
     dark: Any = UNSET,
     align: bool | Unset = UNSET,
     init: Any = None,
@@ -54,6 +55,9 @@ def reconstruct(
         The axial coupling. 0 denoises each slice alone.
     max_iter
         The maximum number of iterations. Like ρ, λ and γ, its default depends on the denoiser.
+    auto
+        Estimate from the shots whatever is not given about the microscope: the dark level, the mask
+        registration and order, the rolling shutter, and the period and start of the scan.
     dark
         The dark level (camera offset): counts, a dark frame, or "auto".
     align
@@ -93,6 +97,7 @@ def reconstruct(
         lam=lam,
         gamma=gamma,
         max_iter=max_iter,
+        auto=auto,
         dark=dark,
         align=align,
     )
@@ -104,7 +109,7 @@ class Solver(IterativeSolver):
 
     Parameters
     ----------
-    shots, masks, settings, denoiser, rho, lam, gamma, max_iter, dark, align
+    shots, masks, settings, denoiser, rho, lam, gamma, max_iter, auto, dark, align
         As in `reconstruct`.
     init, truth, **overrides
         Likewise.
@@ -143,6 +148,7 @@ class Solver(IterativeSolver):
         lam: float | Unset | None = UNSET,
         gamma: float | Unset | None = UNSET,
         max_iter: int | Unset | None = UNSET,
+        auto: bool | Unset = UNSET,
         dark: Any = UNSET,
         align: bool | Unset = UNSET,
         init: Any = None,
@@ -157,6 +163,7 @@ class Solver(IterativeSolver):
             lam=lam,
             gamma=gamma,
             max_iter=max_iter,
+            auto=auto,
             dark=dark,
             align=align,
         )
@@ -168,6 +175,7 @@ def calibrated(
 ) -> tuple[Acquisition, Settings]:
     """Check and calibrate the arguments of a public function, and warn its caller of any faults."""
     acquisition = Acquisition.of(shots, masks, settings)
+    settings = settings.with_estimates(**acquisition.calibration.conditions.estimates)
     settings = with_spacing(settings, shots, ratio := acquisition.timeline.ratio)
     for message in (*acquisition.calibration.warnings, *weights_warnings(settings, ratio)):
         warnings.warn(message, AcquisitionWarning, stacklevel=stacklevel + 1)

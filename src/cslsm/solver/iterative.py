@@ -165,3 +165,11 @@ def _algorithm_for(measurement: Measurement, denoiser: Denoiser | UnrolledNetwor
     from cslsm.solver.unrolled import unrolled  # it loads torch
 
     return unrolled(measurement, denoiser)
+
+
+def solve_slices(measurement: Measurement, settings: Settings, checkpoint: Checkpoint) -> Floats:
+    """Run a solver to its end, and return its slices in the order of time."""
+    solver = IterativeSolver(measurement, settings, checkpoint=checkpoint)
+    while not solver.done:
+        solver.step()
+    return solver.v

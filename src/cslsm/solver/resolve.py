@@ -12,7 +12,7 @@ NO_NEIGHBOURS = "The shots are a single volume, so `temporal` has no neighbours 
 
 def resolve_for(data: Conditions, settings: Settings) -> Settings:
     """Return `settings` as they will run on `data`, with nothing left unset that has a default."""
-    settings = with_defaults(data, settings)
+    settings = with_defaults(data, settings.with_estimates(**data.estimates))
     checksum = checksum_of(path) if (path := _weights_file(settings)) else None
     settings = settings.replace(scale=settings.scale or data.scale, checksum=checksum)
     return settings.replace(calibration=data.registration) if data.registration else settings

@@ -112,21 +112,6 @@ class Settings(Microscope, metaclass=_Documented):
     preset: Literal["paper"] | None = None
     """'paper' takes the unset fields from the paper's Algorithm 1 and its table of parameters."""
 
-    def replace(self, **changes: Any) -> Self:
-        """Return a copy with some fields changed.
-
-        Parameters
-        ----------
-        **changes
-            The fields to change.
-
-        Returns
-        -------
-        Settings
-            The copy.
-        """
-        return type(self)(**{**dict(self), **changes})
-
     def resolved(self) -> Self:
         """Return a copy in which the preset, or the denoiser's defaults, fill the unset fields.
 
@@ -181,6 +166,7 @@ class OtherOptions(TypedDict, total=False):
 
     weights: StrPath | None
     checksum: str | None
+    estimated: tuple[str, ...]
     tol: float | None
     sweep: Literal["sequential", "red-black"] | None
     boundary: Literal["periodic", "free"] | None
@@ -202,6 +188,8 @@ class OtherOptions(TypedDict, total=False):
     shots_per_volume: int | None
     skip_slices: float
     period: float | None
+    dropped_frames: Sequence[int]
+    repeated_frames: Sequence[int]
     voxel_size: tuple[float, float, float] | None
     volume_rate: float | None
     edition: Literal[1] | None
@@ -215,6 +203,7 @@ class Options(OtherOptions, total=False):
     lam: float | None
     gamma: float | None
     max_iter: int | None
+    auto: bool
     dark: Any
     align: bool
 

@@ -59,7 +59,25 @@ def camera_heart() -> Sample:
 
 
 def beating_heart() -> Sample:
-    """One beat in 16 volumes of 60×128×128 at R = 5."""
-    truth = np.array([heart_phantom((60, 128, 128), phase=time / 16) for time in range(16)])
-    masks = random_masks(5, (128, 128))
-    return Sample(simulate(truth, masks), masks, truth, VOXEL_SIZE, {"volume_rate": 40.0})
+    """One beat as a camera records it: 16 sweeps of 128×128 at R = 15, with nothing to mark them.
+
+    The timing is that of the authors' instrument at 200 volumes per second.
+    """
+    dark, photons = 100, 200
+    truth = photons * np.array([heart_phantom((38, 128, 128), phase=n / 16) for n in range(16)])
+    masks = random_masks(15, (128, 128))
+    shots = simulate(
+        truth,
+        masks,
+        photons=photons,
+        read_noise=2,
+        dark=dark,
+        rolling_shutter="center-out",
+        readout=0.985,
+        scan="sine",
+        bidirectional=True,
+        period=37.545,
+        skip_slices=21.4,
+    )
+    counts = np.rint(shots).astype(np.uint16)
+    return Sample(counts, masks, truth, VOXEL_SIZE, {"auto": True, "volume_rate": 200.0})

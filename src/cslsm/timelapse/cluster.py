@@ -36,7 +36,7 @@ _CONFIG = {
 def run_on_cluster(
     job: RecordingJob,
     indices: Sequence[int],
-    raw_of: Callable[[int], Floats | None],
+    raw_of: Callable[[range], Floats | None],
     workers: int | None,
     scheduler: str | None,
     checkpoint: Checkpoint,
@@ -58,7 +58,7 @@ def run_on_cluster(
             key = f"{function.__name__.strip('_')}-{job.name}-{number}"
             return client.submit(function, shared, *arguments, key=key, priority=-number)
 
-        waiting, running = tasks(job, indices, submit, raw_of), set[Future[int]]()
+        waiting, running = tasks(job, indices, submit, raw_of), set[Future[list[int]]]()
         try:
             while True:
                 room = 2 * max(1, sum(client.nthreads().values())) - len(running)
@@ -71,7 +71,7 @@ def run_on_cluster(
                     wait(running, timeout=0.5, return_when="FIRST_COMPLETED")
                 for future in [future for future in running if future.done()]:
                     running.remove(future)
-                    yield future.result()
+                    yield from future.result()
         finally:
             if client.status == "running":
                 client.cancel(list(running))

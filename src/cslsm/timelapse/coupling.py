@@ -21,7 +21,7 @@ from scipy import ndimage
 from cslsm._resources import core_count, map_in_order
 from cslsm._types import Checkpoint, Floats, no_checkpoint
 from cslsm.acquisition.measurement import Measurement
-from cslsm.solver.iterative import IterativeSolver
+from cslsm.solver.iterative import IterativeSolver, solve_slices
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings
 from cslsm.timelapse import optical_flow
@@ -60,10 +60,7 @@ class SolvedVolume:
     @classmethod
     def alone(cls, measurement: Measurement, settings: Settings, checkpoint: Checkpoint) -> Self:
         """Reconstruct a volume."""
-        solver = IterativeSolver(measurement, settings, checkpoint=checkpoint)
-        while not solver.done:
-            solver.step()
-        return cls.of(measurement, solver.v)
+        return cls.of(measurement, solve_slices(measurement, settings, checkpoint))
 
     def coded(self, volume: Floats) -> Floats:
         """Return the shots that a volume would give, relative to the intensity scale."""

@@ -17,6 +17,7 @@ from cslsm._resources import core_count
 from cslsm._types import Checkpoint, Progress, StrPath, no_checkpoint
 from cslsm.acquisition.timing import require_volumes
 from cslsm.calibration.acquisition import Acquisition
+from cslsm.calibration.timing.reconcile import NO_TIMING
 from cslsm.denoisers.function import DenoiseFunction
 from cslsm.denoisers.registry import load_denoiser
 from cslsm.io.atomic import check_apart, claiming, replacing, writing
@@ -29,6 +30,7 @@ from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge
 from cslsm.timelapse.tasks import RecordingJob, digest, fingerprint, tasks
 
 _FREE_TO_CHANGE = {"threads", "device"}
+_DEFAULTS = Settings().model_dump(mode="json", exclude_none=True)  # for fields that old stores lack
 HOW_TO_RESUME = "Finished volumes are kept. Run the same again, without --overwrite, to resume."
 
 
@@ -47,6 +49,7 @@ def reconstruct_recording(
     lam: float | Unset | None = UNSET,
     gamma: float | Unset | None = UNSET,
     max_iter: int | Unset | None = UNSET,
+    auto: bool | Unset = UNSET,
     dark: Any = UNSET,
     align: bool | Unset = UNSET,
     times: range | None = None,
@@ -63,11 +66,11 @@ def reconstruct_recording(
 
     Parameters
     ----------
-    masks, settings, denoiser, rho, lam, gamma, max_iter, dark, align, **overrides
+    masks, settings, denoiser, rho, lam, gamma, max_iter, auto, dark, align, **overrides
         As in `reconstruct`.
     shots
-        (T, N, Y, X), or one long stack with `shots_per_volume`. Pass the result of `read_stack`,
-        and each worker reads its own shots.
+        (T, N, Y, X), or one long stack with `auto`, a `period` or `shots_per_volume`. Pass the
+        result of `read_stack`, and each worker reads its own shots.
     output
         A path that ends in ".ome.zarr".
     times
@@ -102,10 +105,13 @@ def reconstruct_recording(
         lam=lam,
         gamma=gamma,
         max_iter=max_iter,
+        auto=auto,
         dark=dark,
         align=align,
     )
     acquisition, settings = calibrated(shots, masks, settings)
+    if acquisition.timeline.count == 1 and settings.estimates("period") and not settings.period:
+        raise InputError(f"No sweeps repeat in the shots. {NO_TIMING}")
     recording = Recording(
         acquisition, masks, settings, times, Path(output), overwrite, workers, scheduler
     )
@@ -149,7 +155,10 @@ class Recording:
         self.output = output.expanduser().absolute()
         if not overwrite and not settings.edition and _is_of_format_1(self.output):
             # It is finished as it was begun: with that release's weights, defaults and calibration.
-            settings = Settings(**migrated(dict(settings), 1, self.output))
+            settings = settings.replace(
+                **migrated(settings.model_dump(include={"denoiser", "weights"}), 1, self.output)
+                | {"denoiser": settings.denoiser}
+            )
             acquisition = Acquisition.of(acquisition.shots, masks, settings)
         self._acquisition, self._checkpoint = acquisition, checkpoint
         self._workers, self._scheduler = workers, scheduler
@@ -211,12 +220,13 @@ class Recording:
         )
         if not (workers or scheduler):
             job = replace(job, checkpoint=self._checkpoint)
-            yield from tasks(job, indices, lambda work, *values: work(job, *values), data.raw)
+            for stored in tasks(job, indices, lambda work, *values: work(job, *values), data.raw):
+                yield from stored
             return
         from cslsm.timelapse.cluster import run_on_cluster
 
-        def raw_of(time: int) -> Any:
-            return None if job.source else data.raw(time)
+        def raw_of(block: range) -> Any:
+            return None if job.source else data.raw(block)
 
         yield from run_on_cluster(job, indices, raw_of, workers, scheduler, self._checkpoint)
 
@@ -249,6 +259,7 @@ class Recording:
             raise refuse("is not a recording that can be resumed")
         old = migrated(found["settings"], found.get("format_version"), self.output)
         new = record["settings"]
+        old = {key: value for key, value in _DEFAULTS.items() if key in new} | old
         if _is_of_format_1(self.output):  # it records none of these
             old |= {"temporal": 0} | {key: new.get(key) for key in ("checksum", "calibration")}
         changed = sorted(

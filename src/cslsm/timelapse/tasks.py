@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import json
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -12,12 +13,15 @@ from typing import Any
 import numpy as np
 
 from cslsm._errors import AcquisitionWarning, InputError
+from cslsm._resources import for_each
 from cslsm._types import Checkpoint, Floats, no_checkpoint
+from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.timing import Timeline
 from cslsm.calibration.acquisition import Acquisition, measure
 from cslsm.calibration.correction import Calibration
 from cslsm.io.stacks import Stack, read_stack
 from cslsm.io.store import Store
+from cslsm.solver.iterative import solve_slices
 from cslsm.solver.settings import Settings
 from cslsm.timelapse.coupling import SolvedVolume, coupled, flow_between
 
@@ -40,6 +44,10 @@ class RecordingJob:
     checkpoint: Checkpoint = no_checkpoint
     """For work in this process."""
 
+    def block(self, time: int) -> range:
+        """Return the volumes that are solved together with `time`."""
+        return self.timeline.block(time, self.calibration.usable.size)
+
 
 Submit = Callable[..., Any]
 """Runs `function(job, *arguments)`, now or on a cluster, and returns its value or its future."""
@@ -49,28 +57,36 @@ def tasks(
     job: RecordingJob,
     indices: Sequence[int],
     submit: Submit,
-    raw_of: Callable[[int], Floats | None],
+    raw_of: Callable[[range], Floats | None],
 ) -> Iterator[Any]:
-    """Yield, as each is asked for, the task that stores one of the rising `indices`.
+    """Yield, as each is asked for, a task that stores and returns some of the rising `indices`.
 
-    With `temporal`, each volume and each step of the optical flow is found once, and is released
-    when the last volume that needs it has been submitted.
+    Each block of the stream is solved once, and its volumes are cut out of it. With `temporal`,
+    each volume and each step of the optical flow is found once too, and is released when the last
+    volume that needs it has been submitted.
     """
+    reach, timeline = job.settings.temporal, job.timeline
+    if not reach:
+        for block, some in itertools.groupby(indices, lambda index: job.block(job.times[index])):
+            yield submit(_store_block, block, list(some), raw_of(block))
+        return
     solved: dict[int, Any] = {}
     steps: dict[int, Any] = {}
+    needed = {n for index in indices for n in timeline.around(job.times[index], reach)}
     for index in indices:
-        time = job.times[index]
-        if not job.settings.temporal:
-            yield submit(_store_alone, index, raw_of(time))
-            continue
-        near = job.timeline.around(time, job.settings.temporal)
-        solved = {n: solved[n] for n in near if n in solved}
-        solved = {n: solved[n] if n in solved else submit(_solve, n, raw_of(n)) for n in near}
+        near = timeline.around(job.times[index], reach)
+        solved = {n: volume for n, volume in solved.items() if n >= near.start}
+        for time in near:
+            if time not in solved:
+                block = job.block(time)
+                wanted = [n for n in block if n in needed]
+                volumes = submit(_solve_volumes, block, wanted, raw_of(block))
+                solved |= {n: submit(_pick, volumes, n) for n in wanted}
         steps = {
             n: steps[n] if n in steps else submit(_follow, solved[n], solved[n + 1])
             for n in near[:-1]
         }
-        yield submit(_store_coupled, index, list(solved.values()), list(steps.values()))
+        yield submit(_store_coupled, index, [solved[n] for n in near], list(steps.values()))
 
 
 def fingerprint(digests: Sequence[int]) -> int:
@@ -78,11 +94,44 @@ def fingerprint(digests: Sequence[int]) -> int:
     return digests[0] if len(digests) == 1 else digest(list(digests))
 
 
-def _solve(job: RecordingJob, time: int, raw: Floats | None) -> tuple[SolvedVolume, int]:
+def _solve_block(
+    job: RecordingJob, block: range, times: Sequence[int], raw: Floats | None
+) -> Iterator[tuple[Measurement, Floats, int]]:
+    """Solve a block. Yield the measurement, the slices and the digest of each of its `times`."""
+    timeline, ratio = job.timeline, job.timeline.ratio
     if raw is None:
-        raw = Acquisition(_open(job.source, job.name), job.timeline, job.calibration).raw(time)
-    measurement = measure(raw, time, job.timeline, job.calibration)
-    return SolvedVolume.alone(measurement, job.settings, job.checkpoint), digest(raw)
+        raw = Acquisition(_open(job.source, job.name), timeline, job.calibration).raw(block)
+    stream = measure(raw, block.start, timeline, job.calibration)
+    slices = solve_slices(stream, job.settings, job.checkpoint)
+    for time in times:
+        window, first = timeline.window(time)[0], timeline.shots_of(block).start
+        own = raw[window.start - first : window.stop - first]
+        measurement = measure(own, time, timeline, job.calibration)
+        part = slices[(window.start - first) * ratio :][: measurement.model.shape[0]]
+        yield measurement, part, digest(own)
+
+
+def _store_block(
+    job: RecordingJob, block: range, indices: list[int], raw: Floats | None
+) -> list[int]:
+    def store(item: tuple[int, tuple[Measurement, Floats, int]]) -> None:
+        index, (measurement, slices, mark) = item
+        _write(job, index, measurement.arrange(slices), mark)
+
+    solved = _solve_block(job, block, [job.times[index] for index in indices], raw)
+    for_each(store, list(zip(indices, solved, strict=True)), job.settings.threads or 1)
+    return indices
+
+
+def _solve_volumes(
+    job: RecordingJob, block: range, times: list[int], raw: Floats | None
+) -> dict[int, tuple[SolvedVolume, int]]:
+    solved = zip(times, _solve_block(job, block, times, raw), strict=True)
+    return {n: (SolvedVolume.of(measurement, v), mark) for n, (measurement, v, mark) in solved}
+
+
+def _pick(job: RecordingJob, volumes: dict[int, Any], time: int) -> Any:
+    return volumes[time]
 
 
 def _follow(
@@ -91,22 +140,22 @@ def _follow(
     return flow_between(first[0], second[0])
 
 
-def _store_alone(job: RecordingJob, index: int, raw: Floats | None) -> int:
-    return _store_coupled(job, index, [_solve(job, job.times[index], raw)], [])
-
-
 def _store_coupled(
     job: RecordingJob, index: int, near: list[tuple[SolvedVolume, int]], steps: list[Floats]
-) -> int:
+) -> list[int]:
     (volumes, digests), time = zip(*near, strict=True), job.times[index]
     first = job.timeline.around(time, job.settings.temporal).start - time
     window, flows = dict(enumerate(volumes, first)), dict(enumerate(steps, first))
     volume = coupled(window, flows, job.settings.threads, job.checkpoint)
+    _write(job, index, volume, fingerprint(digests))
+    return [index]
+
+
+def _write(job: RecordingJob, index: int, volume: Floats, mark: int) -> None:
     store = Store(job.output, "r+")
     if store.record != job.record:  # on a shared cluster, a task outlives a command that is stopped
         raise InputError(f"{job.output} was replaced by another run while this one was at work.")
-    store.write(index, volume, fingerprint(digests))
-    return index
+    store.write(index, volume, mark)
 
 
 def digest(*parts: Any) -> int:

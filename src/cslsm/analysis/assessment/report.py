@@ -43,7 +43,7 @@ def report_page(
         "volume": diagnostics.volume_figure(volumes, assessment.settings.voxel_size),
         "probes": diagnostics.probes_figure(assessment),
         "recovery": diagnostics.recovery_figure(assessment),
-        "calibration": diagnostics.calibration_figure(diagnostics.overlays(acquisition, masks)),
+        "calibration": diagnostics.calibration_figure(acquisition, masks),
     }
     source = files(__package__).joinpath("report.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)

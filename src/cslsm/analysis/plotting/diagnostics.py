@@ -7,19 +7,22 @@ from typing import NamedTuple
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import PercentFormatter
 
 from cslsm._arrays import as_stack
 from cslsm._types import Floats, VoxelSize
+from cslsm.acquisition.timing import Timeline
 from cslsm.analysis.assessment.measure import SIGMAS
 from cslsm.analysis.assessment.result import Assessment
 from cslsm.analysis.plotting.views import busiest_slice, contrast_limits, figure_style
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.calibration.regression import amplitude, densest_window, high_pass, smooth
+from cslsm.calibration.timing.scan import Scan
 
 _STYLE = figure_style(font_size=9)
 _ZOOM = 64  # the side of an overlay's enlargement, in pixels
+_SHOWN_SWEEPS, _SHOWN_PATCHES = 5, 40
 _OVERLAY_LEGEND = "High-pass filtered shots in magenta and masks in green. Grey means they match."
 _TYPICAL_LABEL = "Typical objects"
 
@@ -123,9 +126,50 @@ def recovery_figure(assessment: Assessment) -> Figure:
 
 
 @mpl.rc_context(_STYLE)
-def calibration_figure(overlays: Sequence[Overlay]) -> Figure:
-    """Draw the masks over the shots before and after registration, whole and enlarged."""
-    figure = Figure((10, 3), layout="constrained")
+def calibration_figure(acquisition: Acquisition, masks: object) -> Figure:
+    """Draw the masks over the shots before and after registration, and the scan if there is one."""
+    scan = acquisition.calibration.scan
+    figure = Figure((10, 7.5 if scan else 3), layout="constrained")
+    if scan:
+        above, below = figure.subfigures(2, 1, False, height_ratios=[3, 4.5])[:, 0]
+        _draw_scan(below, scan, acquisition.timeline)
+    _draw_overlays(above if scan else figure, overlays(acquisition, masks))
+    return figure
+
+
+def _draw_scan(figure: Figure | SubFigure, scan: Scan, timeline: Timeline) -> None:
+    """The patches show the specimen itself turning, so the eye can check the marked turns."""
+    axes = figure.subplot_mosaic("ab;cb", width_ratios=[2, 1])
+    length = min(round(_SHOWN_SWEEPS * scan.period), scan.profiles.shape[1])
+    first, end = scan.profiles_start, scan.profiles_start + length
+    slices = np.arange(first, end, 0.25)
+    axes["a"].plot(slices, timeline.focus(slices - 0.5)[1], ".", color="C0", markersize=2)
+    axes["a"].set(xlim=(first, end), ylabel="Depth, slices", title="Depth against time, as used")
+    axes["a"].invert_yaxis()
+    profiles = scan.profiles[
+        np.sort(np.argsort(-scan.profiles.std(axis=1))[:_SHOWN_PATCHES]), :length
+    ]
+    profiles = (profiles - profiles.min(1, keepdims=True)) / (np.ptp(profiles, 1)[:, None] + 1e-12)
+    axes["c"].imshow(profiles, "gray", aspect="auto", extent=(first, end, 0, len(profiles)))
+    kind = "turns" if scan.bidirectional else "flybacks"
+    marked = kind if np.isfinite(scan.error) else f"assumed {kind}"
+    axes["c"].set(xlabel="Time, slices", ylabel="Patches", yticks=[])
+    axes["c"].set_title(f"Brightness of patches of the frame, with the {marked} in orange")
+    for time in scan.start + scan.period * np.arange(int(end / scan.period) + 1):
+        for name in "ac" if first <= time <= end else ():
+            axes[name].axvline(time, color="C1", linewidth=1)
+    start, period = timeline.microscope.skip_slices, timeline.period
+    numbers = np.rint((scan.starts - start) / period)
+    axes["b"].plot(numbers, scan.starts - start - numbers * period, ".", color="C1")
+    axes["b"].axhline(0, color="C0", linewidth=1)
+    for shot in np.flatnonzero(timeline.frames(range(timeline.shots)) < 0):
+        axes["b"].axvline((shot * timeline.ratio - start) / period, color="C3", linewidth=0.8)
+    lowest, highest = axes["b"].get_ylim()
+    axes["b"].set(xlabel="Volume", ylabel="Slices", ylim=(min(lowest, -0.5), max(highest, 0.5)))
+    axes["b"].set_title(f"The {marked}, less those used")
+
+
+def _draw_overlays(figure: Figure | SubFigure, overlays: Sequence[Overlay]) -> None:
     axes, part = figure.subplots(1, 4), densest_window(overlays[1].image[..., 0], (_ZOOM, _ZOOM))
     for number, (name, overlay) in enumerate(
         zip(("Unregistered", "Registered"), overlays, strict=True)
@@ -139,7 +183,6 @@ def calibration_figure(overlays: Sequence[Overlay]) -> Figure:
         )
         _show(axes[2 * number + 1], overlay.image[part], (0, 1), 1, f"{name}, enlarged")
     figure.supxlabel(_OVERLAY_LEGEND, fontsize=9)
-    return figure
 
 
 def as_png(figure: Figure) -> bytes:

@@ -43,15 +43,6 @@ class Sequence(NamedTuple):
             rolling_shutter=self.shutter, readout=readout, reverse_masks=self.reverse_masks
         )
 
-    def describe_order(self) -> str:
-        """Say how the order differs from 0, 1, 2, …"""
-        first, ratio = self.order[0], len(self.order)
-        if self.order[1] == (first + 1) % ratio:
-            return f"each shot starts at mask {first}"
-        return (
-            "they run backwards" if first == ratio - 1 else f"they run backwards, from mask {first}"
-        )
-
 
 class Jumps:
     """How much each two slices differ, in each block of a `SliceEstimate`."""
@@ -123,9 +114,16 @@ class Jumps:
         estimate, timing = self._estimate, Sequence((), shutter, reverse).timing(self._microscope)
         count, ratio = estimate.slices.shape[:2]
         middles = estimate.first_row + BLOCK[0] * (2 * np.arange(len(self._relative)) + 1)
-        delays, steps = row_delays(estimate.rows, ratio, timing)[middles], np.arange(count * ratio)
+        delays, steps = (
+            _nearest_delays(estimate.rows, ratio, timing)[middles],
+            np.arange(count * ratio),
+        )
         shown = mask_order(estimate.first_shot * ratio + delays[:, None] + steps, ratio, timing)
         return np.asarray(steps // ratio * ratio + orders[:, shown])
+
+
+def _nearest_delays(rows: int, ratio: int, timing: Microscope) -> np.ndarray:
+    return np.rint(row_delays(rows, ratio, timing)).astype(int)
 
 
 def _blocks(frames: np.ndarray) -> np.ndarray:
@@ -141,7 +139,7 @@ def prediction_errors(
     """Return the logarithm of the error in each block of the shots of the `estimate`."""
     (count, rows, columns), ratio = estimate.residual.shape, len(estimate.masks)
     timing = sequence.timing(microscope)
-    delays = row_delays(estimate.rows, ratio, timing)[estimate.first_row :][:rows]
+    delays = _nearest_delays(estimate.rows, ratio, timing)[estimate.first_row :][:rows]
     steps = np.arange(count * ratio + delays.max())
     shown = np.take(sequence.order, mask_order(estimate.first_shot * ratio + steps, ratio, timing))
     unit = np.abs(estimate.residual).max() + np.float32(1e-30)

@@ -5,7 +5,7 @@ one slice to the next, and a wrong order puts unrelated slices side by side in e
 """
 
 import functools
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from cslsm.calibration.regression import z_score
 from cslsm.calibration.timing.continuity import BLOCK, Jumps, Sequence, prediction_errors
 from cslsm.calibration.timing.slices import SliceEstimate
 
-_SHUTTERS = None, *get_args(Shutter)
+_SHUTTERS: tuple[Shutter | None, ...] = None, "center-out", "top-down", "bottom-up"
 _MIN_BLOCKS = 16  # for a standard error
 # All in standard errors, and empirical.
 _TO_WARN, _TO_CORRECT, _SAFE = 2.2, 1.5, 1.0
@@ -45,7 +45,8 @@ def check_sequence(estimate: SliceEstimate, microscope: Microscope) -> SequenceC
         return SequenceCheck()
     jumps, plain = Jumps(estimate, microscope), np.arange(ratio)
     orders = np.array([np.roll(way, -late) for way in (plain, plain[::-1]) for late in plain])
-    given = Sequence(tuple(range(ratio)), microscope.rolling_shutter, microscope.reverse_masks)
+    shutter = microscope.rolling_shutter if microscope.is_rolling else None
+    given = Sequence(tuple(range(ratio)), shutter, microscope.reverse_masks)
     if given.shutter and given.reverse_masks:
         return SequenceCheck(found := _by_missing_masks(jumps, orders, given), bool(found))
     if ratio > 3 and jumps.continuity() < _CONTINUOUS:

@@ -1,52 +1,153 @@
-"""Telling a rolling shutter from a global one."""
+"""Estimating when each row is exposed, and under which masks: the shutter and the mask order.
 
-from typing import get_args
+A row's exposure ends between two masks, and goes on in the next shot. The place of that seam is the
+row's delay plus the first mask's number, so the two are searched together, by the marginal
+likelihood of `PatchSeries`.
+"""
+
+import functools
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
-from cslsm._types import Floats
 from cslsm.acquisition.microscope import Microscope, Shutter
-from cslsm.acquisition.timing import row_delays
+from cslsm.calibration.regression import t_score
+from cslsm.calibration.timing.profiles import PatchSeries
 
-_SEGMENT = 16  # pixels of a row over which the brightness of single slices is estimated
-_CLEAR = 5.0  # standard errors
-_SHOTS = 12
+_ROLLING: tuple[Shutter, ...] = "center-out", "top-down", "bottom-up"
+QUICK_SAMPLE, FULL_SAMPLE = (48, 240), (192, 720)
+"""Patches and slices: for the search, and for the choice among its best few."""
+_MIN_PATCHES = 8  # for a standard error
+_GRID = 2.5  # slices between the readout times that are tried: the width of the likelihood's peak
+
+# Empirical: no good instrument of benchmarks/calibration.py and timing.py reaches both.
+_CLEAR_ERRORS, _CLEAR_GAIN = 4.0, 0.5  # over the patches, and in log likelihood for each
+_MIN_DELAY, _SAME_DELAY = 0.5, 0.3  # slices: of a rolling shutter, and between two that are alike
 
 
-def likely_shutter(shots: Floats, masks: Floats, microscope: Microscope) -> Shutter | None:
-    """Return the given shutter, unless consecutive `shots` fit another clearly better.
+class Exposure(NamedTuple):
+    """One way in which the shots may have been exposed."""
 
-    Correlating a piece of a row with each mask gives a rough profile along depth. In that profile,
-    one mask is followed by the next in the same shot, except where the row's exposure ends. That
-    seam lies at the row's delay.
+    order: tuple[int, ...]
+    rolling_shutter: Shutter | None
+    readout: float
+    reverse_masks: bool
+
+    @classmethod
+    def given(cls, microscope: Microscope, ratio: int) -> "Exposure":
+        """Return that of the settings, for masks that are already in their order."""
+        shutter = microscope.rolling_shutter if microscope.is_rolling else None
+        readout = microscope.readout if shutter else 1
+        return cls(tuple(range(ratio)), shutter, readout, microscope.reverse_masks)
+
+    def describe_order(self) -> str:
+        """Say how the order differs from 0, 1, 2, …"""
+        first, ratio = self.order[0], len(self.order)
+        if self.order[1] == (first + 1) % ratio:
+            return f"each shot starts at mask {first}"
+        return (
+            "they run backwards" if first == ratio - 1 else f"they run backwards, from mask {first}"
+        )
+
+
+def doubts_shutter(sample: PatchSeries, held: Exposure) -> bool:
+    """Say quickly whether another shutter may fit better."""
+    if len(sample) < _MIN_PATCHES or sample.shots < 2:
+        return False
+    others = [(None, 1.0), *((shutter, readout) for shutter in _ROLLING for readout in (1, 0.5))]
+    if held.rolling_shutter:
+        nearby = (min(held.readout + n / sample.ratio, 1) for n in (-0.5, 0.5))
+        others += [(held.rolling_shutter, readout) for readout in nearby if readout > 0]
+    own = _cost(sample, held)
+    gains = (own - _cost(sample, held._replace(rolling_shutter=s, readout=r)) for s, r in others)
+    return any(t_score(np.arcsinh(gain)) > _CLEAR_ERRORS / 2 for gain in gains)
+
+
+def estimate_exposure(
+    sample: PatchSeries, series: PatchSeries, held: Exposure
+) -> tuple[Exposure, bool]:
+    """Return `held` unless another exposure fits clearly better, and whether the shots are sure.
+
+    The search runs on a small `sample`, and its best few are judged on the whole `series`.
     """
-    ratio, rows, columns = masks.shape
-    segments = min(columns // _SEGMENT, 12)
-    if len(shots) < 3 or ratio < 2 or segments < 1 or microscope.reverse_masks:
-        return microscope.rolling_shutter
-    shots = shots[max(0, (len(shots) - _SHOTS) // 2) :][:_SHOTS]
-    first = (columns - segments * _SEGMENT) // 2
-    b, m = (
-        frames[..., first : first + segments * _SEGMENT].reshape(-1, rows, segments, _SEGMENT)
-        for frames in (shots / (np.abs(shots).max() + 1e-30), masks)
+    ratio = len(held.order)
+    if len(series) < _MIN_PATCHES or series.shots < 2 or ratio < 2:
+        return held, False
+    rough, fine = (functools.cache(functools.partial(_cost, each)) for each in (sample, series))
+    tried = [held]
+
+    def best_of(candidates: list[Exposure]) -> Exposure:
+        tried.extend(candidates)
+        return min(tried, key=lambda each: rough(each).sum())
+
+    def shutters(base: Exposure, readouts: np.ndarray) -> list[Exposure]:
+        rolling = [(shutter, float(readout)) for shutter in _ROLLING for readout in readouts]
+        return [base._replace(rolling_shutter=s, readout=r) for s, r in [(None, 1), *rolling]]
+
+    def reordered(base: Exposure) -> list[Exposure]:
+        ways = (np.arange(ratio), np.arange(ratio)[::-1]) if ratio > 2 else ()
+        turned = [tuple(np.roll(way, -late).tolist()) for way in ways for late in range(ratio)]
+        others = [base._replace(order=order) for order in turned]
+        return [*others, *[base._replace(reverse_masks=not base.reverse_masks)] * len(ways)]
+
+    readouts = np.linspace(1, 0, round(ratio / _GRID) + 1, endpoint=False)
+    best = best_of(shutters(held, readouts))
+    for base in dict.fromkeys([best, *shutters(held, np.array([1, 0.5]))]):
+        best = best_of(reordered(base))
+    best_of(shutters(held._replace(reverse_masks=not held.reverse_masks), readouts[:2]))
+    best = best_of(reordered(best_of(shutters(best_of([]), readouts))))
+    while (nearer := best_of(_neighbours(best))) != best:
+        best = nearer
+    ranked = sorted(set(tried), key=lambda each: (rough(each).sum(), str(each)))
+    best = min([held, *ranked[:3]], key=lambda each: fine(each).sum())
+    if best.rolling_shutter:
+        best = _refined(best, series)
+
+    def is_clear(better: Exposure, worse: Exposure) -> bool:
+        gains = fine(worse) - fine(better)
+        # All patches share the specimen's few seams between shots, so few shots prove less.
+        needed = _CLEAR_ERRORS * (1 + 1 / (series.shots - 1))
+        return gains.mean() > _CLEAR_GAIN and t_score(np.arcsinh(gains)) > needed
+
+    # Each departure from what was given must earn its place.
+    for names in (("rolling_shutter", "readout"), ("order",), ("reverse_masks",)):
+        simpler = best._replace(**{name: getattr(held, name) for name in names})
+        best = best if is_clear(best, simpler) else simpler
+    delays = ratio * best.readout, ratio * held.readout
+    if best.rolling_shutter == held.rolling_shutter and abs(delays[0] - delays[1]) < _SAME_DELAY:
+        best = best._replace(readout=held.readout)
+    elif best.rolling_shutter and delays[0] < _MIN_DELAY:
+        best = best._replace(rolling_shutter=None, readout=1)
+    rivals = [each for each in ranked if each.order != best.order][:2]
+    return best, all(t_score(np.arcsinh(fine(each) - fine(best))) > 2 for each in rivals)
+
+
+def _neighbours(exposure: Exposure) -> list[Exposure]:
+    """A later first mask and a shorter readout nearly make up for each other, so both move."""
+    if not exposure.rolling_shutter:
+        return []
+    step = 1 / len(exposure.order)
+    readouts = {min(round(exposure.readout + n * step, 4), 1) for n in range(-2, 3)}
+    return [
+        exposure._replace(order=tuple(np.roll(exposure.order, turn).tolist()), readout=readout)
+        for turn in (-1, 0, 1)
+        for readout in sorted(readouts)
+        if readout > 0
+    ]
+
+
+def _refined(exposure: Exposure, series: PatchSeries) -> Exposure:
+    step = _GRID / series.ratio
+    found = minimize_scalar(
+        lambda readout: _cost(series, exposure._replace(readout=readout)).sum(),
+        bounds=(max(exposure.readout - step, 0.01), min(exposure.readout + step, 1)),
+        options={"xatol": 0.03 / series.ratio},
     )
-    b, m = np.moveaxis(b, 0, 2), np.moveaxis(m, 0, 2)  # (row, segment, frame, pixel)
-    total = m.sum(axis=2, keepdims=True)
-    level = b.sum(axis=-1, keepdims=True) / np.maximum(total.sum(axis=-1, keepdims=True), 1)
-    pattern = (m - m.mean(axis=-1, keepdims=True)) / (_SEGMENT * max(float(masks.var()), 0.01))
-    profile = level + (b - level * total) @ pattern.swapaxes(2, 3)  # (row, segment, shot, mask)
-    before = np.roll(profile, 1, axis=-1)[:, :, :-1]
-    within, across = (profile[:, :, :-1] - before) ** 2, (profile[:, :, 1:] - before) ** 2
-    within, across = within.sum(axis=2), across.sum(axis=2)
-    seam = (within - across) / ((within + across).mean(axis=-1, keepdims=True) + 1e-12)
+    return exposure._replace(readout=round(float(found.x), 3))
 
-    def evidence(shutter: Shutter | None, readout: float) -> np.ndarray:
-        delay = row_delays(rows, ratio, Microscope(rolling_shutter=shutter, readout=readout))
-        return np.asarray(seam[np.arange(rows), :, delay].sum(axis=1))
 
-    def lead(shutter: Shutter | None) -> float:
-        gain = evidence(shutter, 1) - evidence(microscope.rolling_shutter, microscope.readout)
-        return float(gain.sum() / (np.linalg.norm(gain) + 1e-12))
-
-    best = max((None, *get_args(Shutter)), key=lead)
-    return best if lead(best) >= _CLEAR else microscope.rolling_shutter
+def _cost(series: PatchSeries, exposure: Exposure) -> np.ndarray:
+    order, shutter, readout, reverse = exposure
+    timing = Microscope(rolling_shutter=shutter, readout=readout, reverse_masks=reverse)
+    return series.fit(timing, order).cost

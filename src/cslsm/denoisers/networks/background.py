@@ -29,7 +29,7 @@ class Background:
 
     def __init__(self, measurement: Measurement, scale: float, halo: Shape) -> None:
         self._model, self._halo = measurement.model, halo
-        coverage = self._model.forward(np.broadcast_to(np.float32(1), self._model.shape))
+        coverage = np.broadcast_to(self._model.coverage, measurement.shots.shape)
         shots = measurement.shots / np.float32(scale)
         smooth = _smoothed(shots, _BLUR) / (_smoothed(coverage, _BLUR) + np.float32(1e-6))
         self._foreground = _foreground_cells(shots - smooth * coverage, smooth, coverage)
@@ -38,7 +38,7 @@ class Background:
     def blocks(self, segment: range) -> list[tuple[Block, Block]]:
         """Cover all that is not background in a segment of slices: each block, and its bounds."""
         everything = (slice(segment.start, segment.stop), *whole(self._model.shape[1:]))
-        ratio, late = len(self._model.masks), int(self._model.delay.max())
+        ratio, late = len(self._model.masks), self._model.delay.max()
         # A layer of cells is the slices of one shot. Those of its late rows reach into the next.
         layers = np.arange(segment.start // ratio, -(-segment.stop // ratio))
         seen_by = np.clip(np.subtract.outer(layers, [0, late > 0]), 0, len(self._foreground) - 1)

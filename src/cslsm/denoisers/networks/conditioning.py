@@ -72,7 +72,8 @@ class Conditioning:
         model, share = self._model, interpolated_share(self.statistics.tolist())
         for shot, valid in enumerate(model.valid if share else ()):
             y, x = np.nonzero(~valid & ndimage.binary_dilation(valid))
-            z = shot * len(model.masks) + np.arange(len(model.masks))[:, None] + model.delay[y]
+            first = shot * len(model.masks) + np.rint(model.delay[y]).astype(int)
+            z = first + np.arange(len(model.masks))[:, None]
             counts = np.array([valid[_moved(y, x, by, valid.shape)] for by in NEIGHBOURS])
             _mix_steps(state, (z, y, x), dict(zip(NEIGHBOURS, counts / counts.sum(0), strict=True)))
             _mix_steps(state, (z, y, x), {by: share * weight for by, weight in SPLINE.items()})

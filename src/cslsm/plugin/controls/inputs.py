@@ -133,13 +133,14 @@ class MicroscopePanel:
         self.calibrate = button(
             "Calibrate",
             self._calibrate,
-            "Register the masks to the shots, show an overlay, and keep the registration.",
+            "Estimate all that is not typed here: the dark level, the mask registration and order, "
+            "the rolling shutter, and the period and start of the scan.",
         )
         self.native = folded("Microscope", self.calibrate, self.form, self.others)
         self.form.edited.connect(self._edited)
 
     def refresh(self) -> None:
-        fields = self._inputs.microscope
+        fields = {k: v for k, v in self._inputs.microscope.items() if k != "estimated"}
         self.form.show(fields)
         has_data = self._inputs.picked["shots"] and self._inputs.picked["masks"]
         self.calibrate.enabled = bool(has_data) and not self._workspace.jobs.busy

@@ -72,6 +72,7 @@ class InputState:
         self.diagnostics: InputDiagnostics | None = None
         self._microscopes: dict[object, dict[str, Any]] = {}
         self._user_microscope: dict[str, Any] = {}
+        self._estimation: tuple[object, InputDiagnostics | None] = None, None
         self._cache: tuple[object, dict[str, Any]] = None, {}
 
     def pick(self, **picked: InputStack | None) -> None:
@@ -84,7 +85,8 @@ class InputState:
 
     def edit_microscope(self, **changes: Any) -> None:
         """Change some fields. None unsets one."""
-        fields = (self.microscope | changes).items()
+        estimated = tuple(n for n in self.microscope.get("estimated", ()) if n not in changes)
+        fields = (self.microscope | {"estimated": estimated} | changes).items()
         defaults = Microscope.model_fields
         self.microscope = {k: v for k, v in fields if v is not None and v != defaults[k].default}
         shots = self.picked["shots"]
@@ -93,6 +95,22 @@ class InputState:
         if shots is None or shots.microscope is None:
             self._user_microscope = self.microscope
         self._update()
+
+    @property
+    def needs_calibration(self) -> bool:
+        """Whether `auto` is set, so that the timing in the fields is not yet that of the shots."""
+        return self.selection is not None and self.selection.timeline.microscope.auto
+
+    def adopt_estimates(self, fields: dict[str, Any]) -> None:
+        """Take what `auto` found. Its findings and warnings stay until the inputs change."""
+        found = self.diagnostics
+        with self.changed.blocked():
+            self.edit_microscope(**fields, auto=False)
+        if found and self.selection:
+            self._estimation = self.selection.cache, found
+            self.diagnostics = found._replace(selection=self.selection)
+        self.changed.emit()
+        self.updated.emit()
 
     def load_microscope(self, microscope: Microscope) -> None:
         """Take every field from a file, except sizes that the data's metadata gives."""
@@ -123,7 +141,7 @@ class InputState:
             if not isinstance(value, InputDiagnostics):
                 receive(value)
             elif self.selection is not None and value.selection.cache is self.selection.cache:
-                self.diagnostics = value
+                self.diagnostics = self._with_estimation(value)
                 self.updated.emit()
 
         return receive_any
@@ -134,10 +152,21 @@ class InputState:
             return "Pick or open the shots and masks, or try File ▸ Open Sample ▸ CS-LSM."
         extent = selection.extent
         text = selection.timeline.describe()
+        if self.needs_calibration:
+            return f"{selection.timeline.shots} shots. Calibrate or Run finds their timing."
         if extent.is_crop:
             text += f"; preview {by(extent.shape)}"
         findings = self.diagnostics.calibration.findings if self.diagnostics else ()
         return " ".join([f"{text}.", *findings]) if findings else text
+
+    def _with_estimation(self, found: InputDiagnostics) -> InputDiagnostics:
+        """Later runs take the estimates as given, and would not repeat what was assumed."""
+        cache, first = self._estimation
+        if first is None or cache is not found.selection.cache:
+            return found
+        calibration = replace(found.calibration, findings=first.calibration.findings)
+        warnings = tuple(dict.fromkeys((*first.warnings, *found.warnings)))
+        return InputDiagnostics(found.selection, calibration, warnings)
 
     def _switch_shots(self, shots: InputStack | None) -> None:
         """Switch to these shots' microscope settings. Only the user's own carry over."""
@@ -151,7 +180,10 @@ class InputState:
                 self._user_microscope = {
                     k: v for k, v in self._user_microscope.items() if k not in _SIZES
                 }
-            self.microscope = self._microscopes.setdefault(shots.key, self._user_microscope)
+            # What was estimated for other shots is estimated again before it is used.
+            anew = {"auto": True} if self._user_microscope.get("estimated") else {}
+            carried = self._user_microscope | anew if anew else self._user_microscope
+            self.microscope = self._microscopes.setdefault(shots.key, carried)
 
     def _update(self) -> None:
         before, self.selection, self.problem = self.selection, None, None
@@ -173,7 +205,7 @@ class InputState:
         microscope = Microscope(**self.microscope)
         timeline = timeline_for(shots.data.shape, masks.data.shape, microscope)
         shape = timeline.depth, *shots.data.shape[-2:]
-        if truth is not None:
+        if truth is not None and not microscope.auto:
             _check_truth(tuple(truth.data.shape), shape, timeline.count)
         key = microscope, [each and each.origin for each in (shots, masks, truth)]
         if key != self._cache[0]:

@@ -79,7 +79,9 @@ class Selection:
 
     def settings(self, **method: Any) -> Settings:
         """Return settings with this data's microscope, voxel size and rate."""
-        return Settings(**{**dict(self.timeline.microscope), **self.whole.sizes, **method})
+        microscope = self.timeline.microscope
+        given = {name: getattr(microscope, name) for name in microscope.model_fields_set}
+        return Settings(**{**given, **self.whole.sizes, **method})
 
     def calibrate(self, job: Job, settings: Settings | None = None) -> "Acquisition":
         """In the worker: calibrate the data, and report what was found."""
@@ -88,7 +90,9 @@ class Selection:
 
         if "acquisition" not in self.cache:
             microscope = with_dark_frame(self.settings())
-            self.cache["acquisition"] = Acquisition.of(self.shots.data, self.masks.data, microscope)
+            self.cache["acquisition"] = Acquisition.of(
+                self.shots.data, self.masks.data, microscope, job.checkpoint
+            )
         self._report_diagnostics(job, settings)
         acquisition: Acquisition = self.cache["acquisition"]
         return acquisition

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from psygnal import Signal
+
 from cslsm._errors import InputError
 from cslsm.plugin.workspace.state.inputs import InputState
 from cslsm.plugin.workspace.state.jobs import JobFunction, JobRunner
@@ -23,6 +25,9 @@ class RenderedFigure(NamedTuple):
 @dataclass(eq=False)
 class WorkspaceState:
     """The inputs, the settings, the one job and the runs."""
+
+    calibration_needed = Signal()
+    """A job was asked for while `auto` has yet to run."""
 
     inputs: InputState = field(default_factory=InputState)
     method: MethodState = field(default_factory=MethodState)
@@ -67,6 +72,9 @@ class WorkspaceState:
     def ready(self, recalibrate: bool = False) -> tuple[Selection, Settings] | None:
         """Return the values to start a job with, if one can start now."""
         if self.jobs.busy:
+            return None
+        if self.inputs.needs_calibration:
+            self.calibration_needed.emit()
             return None
         selection = self.inputs.fresh_selection() if recalibrate else self.inputs.selection
         if selection is None or (settings := self.checked_settings()) is None:

@@ -14,6 +14,7 @@ from cslsm.plugin.workspace.state.method import parameters_of
 from cslsm.plugin.workspace.state.runs import Run
 from cslsm.plugin.workspace.state.selection import Selection, fetch_weights
 from cslsm.plugin.workspace.state.shared import WorkspaceState
+from cslsm.plugin.workspace.tasks.calibration import CALIBRATE
 from cslsm.plugin.workspace.tasks.comparison import COMPARE
 from cslsm.solver.settings import Settings
 
@@ -41,13 +42,14 @@ class ReconstructionTask:
         """Whatever hides the current run. Unless this is empty, new inputs start no run."""
         self.tuning: Tuning | None = None
         """The search that is running, or that chose the present settings."""
-        self._again = False
+        self._again = self._after_calibration = False
         self._solving: Selection | None = None
         state.inputs.changed.connect(self._inputs_changed)
         state.method.changed.connect(self._method_changed)
         state.jobs.ended.connect(self._ended)
 
     def run(self, recalibrate: bool = True) -> None:
+        self._after_calibration = self._state.inputs.needs_calibration
         if ready := self._state.ready(recalibrate):
             selection, settings = ready
             extent = selection.extent
@@ -67,7 +69,7 @@ class ReconstructionTask:
 
     def stop(self) -> None:
         """Stop the job, whatever its kind, and start nothing after it."""
-        self._again = False
+        self._again = self._after_calibration = False
         self._state.jobs.stop()
 
     def keep(self) -> None:
@@ -132,6 +134,8 @@ class ReconstructionTask:
             jobs.show_message("")
             if self._follows and not self.hidden_by:
                 self.run(recalibrate=False)
+        elif jobs.doing(CALIBRATE):
+            self._again = self._follows and not self.hidden_by
 
     def _restart(self, job: Job) -> None:
         """Restart the job on new data, unless the user has stopped it."""
@@ -146,7 +150,9 @@ class ReconstructionTask:
             self._state.jobs.show_message("")
             self.changed.emit()
             again = not job.cancelled
-        self._again = False
+        if job.kind == CALIBRATE:  # one that failed must not start itself again
+            again = (again or self._after_calibration) and not self._state.inputs.needs_calibration
+        self._again = self._after_calibration = False
         if again and not job.abandoned and not (job.kind == COMPARE and self.hidden_by):
             self.run(recalibrate=False)
 

@@ -1,0 +1,348 @@
+"""What the profiles of some consecutive shots show of the scan: its cycle, turns and flybacks.
+
+The profiles repeat with the *cycle*: one sweep of a one-way scan, or two of a two-way scan. A
+two-way scan is a mirror image about each turn. A one-way scan jumps at each flyback. A lost frame
+shortens the cycles that span it by R slices. Times are in slices, from the first of these shots.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.interpolate import CubicSpline
+
+from cslsm.acquisition.microscope import Microscope
+from cslsm.acquisition.timing import row_delays
+from cslsm.calibration.regression import t_score
+from cslsm.calibration.timing.profiles import PatchSeries
+
+MIN_CYCLE = 12
+"""In slices. A cycle is also at least a shot and a half, since the masks repeat with each shot."""
+
+# Empirical: chosen on the specimens of benchmarks/timing.py.
+_SMOOTHING, _TREND = 1.0, 6.0  # slices: the band of the detail
+_MAX_LAG = 0.6  # of the length
+_MIN_CORRELATION, _MIN_DETAIL = 0.3, 0.05  # one cycle later: of the profiles, and of their detail
+_NEAR_BEST = 0.8  # of the highest peak, which may lie at a multiple of the cycle
+_MIRRORED = 0.5, 0.93  # the mirror correlation over that of the cycle: at least, and if precise
+_MAX_GAP = 8  # frames dropped at once
+_GAP_RATIO, _GAP_ERRORS = 0.7, 4.0  # a gap must cut the mismatch to this, by so many errors
+_GAP_EXCESS = 1.5  # the mismatch before a gap, at least, over the usual one
+_NEARLY = 0.8  # of the best gain: other places that a gap may have
+_REPEAT_DIFFERENCE = 0.5  # of the median difference between consecutive shots
+_FOLDED_SWEEPS, _PERIOD_RANGE = 16, 0.025  # for the search of the flyback
+_FLYBACK_WIDTH, _FLYBACK_ERRORS = 2.5, 4.0  # slices, and standard errors over the patches
+_EMPTY = 0.15  # of the folded brightness
+
+
+class Sweeps(NamedTuple):
+    """Sweeps begin at `start` + k·`period`."""
+
+    start: float
+    period: float
+    error: float
+    """The standard error of those times, at worst. Infinite if the specimen does not show them."""
+
+
+class Gap(NamedTuple):
+    missing: int
+    """Frames that were dropped before a shot, or −1 if it repeats the one before."""
+    shots: list[int]
+    """The shots that this may be, the likeliest first."""
+
+
+class Periodicity:
+    """The profiles of a `PatchSeries`, under the right shutter."""
+
+    def __init__(self, series: PatchSeries, timing: Microscope) -> None:
+        self._series, self._timing, self._ratio = series, timing, series.ratio
+        self._delay = float(row_delays(1000, series.ratio, timing).mean())
+        self.profiles = series.fit(timing).profiles
+        self._costs: dict[tuple[float, float], np.ndarray] = {}
+        self.length = self.profiles.shape[1]
+        smooth = ndimage.gaussian_filter1d(self.profiles, _SMOOTHING)
+        detail = smooth - ndimage.gaussian_filter1d(smooth, _TREND)
+        # Crosstalk between a shot's slices repeats with the masks, and would pass for a cycle. The
+        # comb filter that removes it is symmetric, so it keeps both the cycle and the mirror image.
+        comb = np.zeros(2 * self._ratio + 1)
+        comb[:: self._ratio] = -0.5, 1, -0.5
+        self._smooth, self._detail = _balanced(smooth), _balanced(detail)
+        self._combed = _balanced(ndimage.correlate1d(detail, comb))
+        # Slices that few rows saw say nothing.
+        missing = np.repeat(~series.taken, self._ratio)
+        late = ndimage.shift(missing * 1.0, 2 * self._delay, order=0, cval=1) > 0
+        self._seen = ~(missing | late)
+
+    def cycle(self, expected: float | None = None) -> float | None:
+        """Return the lag at which the profiles repeat, if they do."""
+        coarse, fine = (_autocorrelation(x, self._seen) for x in (self._smooth, self._combed))
+        score, lags = coarse + fine, np.arange(self.length)
+        least = max(MIN_CYCLE, 1.5 * self._ratio)
+        possible = (lags >= least) & (lags <= _MAX_LAG * self.length)
+        if expected and least <= expected < self.length - self._ratio:
+            possible |= np.abs(lags - expected) <= 1
+        peaks = possible & (score == ndimage.maximum_filter1d(score, 9))
+        peaks &= np.minimum.accumulate(coarse) < np.minimum(coarse - _MIN_CORRELATION, 0.2)
+        peaks &= (coarse > _MIN_CORRELATION) & (fine > _MIN_DETAIL)
+        peaks[-1] = False
+        if not peaks.any():
+            return None
+        lag = int(np.argmax(peaks & (score >= _NEAR_BEST * score[peaks].max())))
+        before, top, after = score[lag - 1 : lag + 2]
+        return lag + float(
+            np.clip((before - after) / (2 * (before + after - 2 * top) - 1e-12), -1, 1)
+        )
+
+    def gap(self, cycle: float) -> Gap | None:
+        """Return the place where dropped frames, or a repeated one, best explain a mismatch."""
+        ratio, shots = self._ratio, np.arange(1, self._series.shots)
+        ends = np.rint(shots * ratio + self._delay).astype(int)
+        usual, difference = self._mismatch(cycle), self._series.differences()
+        found: list[tuple[float, Gap]] = []
+        if np.isnan(usual).all():
+            return None
+        for missing in (-1, *range(1, min(_MAX_GAP + 1, math.ceil(cycle / ratio - 0.2)))):
+            lag = cycle - missing * ratio
+            lag += cycle if lag < cycle / 2 else 0
+            shifted = self._mismatch(lag)
+            both = np.isfinite(usual[0] + shifted[0])
+            starts = np.maximum(ends - round(min(lag, cycle)), 0)
+            old, new, count = (
+                np.diff(
+                    np.pad(np.where(both, x, 0).cumsum(-1), ((0, 0), (1, 0)))[:, [starts, ends]],
+                    axis=1,
+                )[:, 0]
+                for x in (usual, shifted, np.ones((1, self.length)))
+            )
+            gain = (old - new).sum(axis=0) * (count[0] >= ratio / 2)
+            gain *= old.sum(axis=0) > _GAP_EXCESS * count[0] * np.nanmedian(usual.sum(axis=0))
+            if missing < 0:  # only a shot that is like the one before can be a repeat
+                alike = difference < _REPEAT_DIFFERENCE * np.median(difference)
+                gain *= alike & (difference == ndimage.minimum_filter1d(difference, 3))
+            at = int(gain.argmax())
+            is_clear = gain[at] > 0 and new[:, at].sum() < _GAP_RATIO * old[:, at].sum()
+            if (
+                is_clear
+                and t_score(np.log((old[:, at] + 1e-12) / (new[:, at] + 1e-12))) > _GAP_ERRORS
+            ):
+                # A repeat can shift the scan as a drop does, and has the further evidence.
+                near = (np.abs(shots - shots[at]) <= 3) & (gain >= _NEARLY * gain[at])
+                gap = Gap(missing, shots[near][np.argsort(-gain[near])].tolist())
+                found.append((gain[at] * (1.5 if missing < 0 else 1), gap))
+        return max(found)[1] if found else None
+
+    def turns(self, period: float, sure: bool = False) -> Sweeps | None:
+        """Return the turns of a two-way scan. Unless that is `sure`, None if it is not one."""
+        periods, starts = self._periods_near(period), np.arange(0, period, 0.5) + self.length / 2
+        coarse, fine = (
+            _mirror_correlation(x * self._seen, starts, periods)
+            for x in (self._smooth, self._combed)
+        )
+        best = np.unravel_index((coarse + fine).argmax(), fine.shape)
+        start, period = float(starts[best[1]]), float(periods[best[0]])
+        if not sure and coarse[best] < _MIN_CORRELATION:
+            return None
+        found = self._refined_turns(start, period)
+        return found if sure or self._is_mirrored(found) else None
+
+    def _is_mirrored(self, turns: Sweeps) -> bool:
+        """Say whether a slice is as like its mirror image as it is like the next cycle's.
+
+        A round specimen is nearly its own mirror image, so the test must be fine. It correlates two
+        halves of each patch's pixels, which share the specimen but neither noise nor crosstalk.
+        """
+        first, second = (
+            ndimage.gaussian_filter1d(profiles, _SMOOTHING)
+            - ndimage.gaussian_filter1d(profiles, _TREND)
+            for profiles in (half.fit(self._timing).profiles for half in self._series.halves())
+        )
+        times, (start, period, _) = np.arange(self.length), turns
+        mirror = 2 * (start + period * np.ceil((times + 0.5 - start) / period)) - 1 - times
+        later = np.array([mirror, times + 2 * period])
+        used = self._seen & (np.interp(later, times, self._seen, 0, 0) == 1).all(axis=0)
+        mirrored, again = sum(
+            np.einsum("pt,ntp->np", a[:, used], CubicSpline(times, b.T)(later[:, used]))
+            for a, b in ((first, second), (second, first))
+        ) / (first.std(axis=1) + second.std(axis=1) + 1e-12)
+        is_worse = mirrored.sum() < _MIRRORED[1] * again.sum() and t_score(again - mirrored) > 3
+        return bool(mirrored.sum() > _MIRRORED[0] * again.sum() and not is_worse)
+
+    def flybacks(self, period: float, exact: bool) -> Sweeps:
+        """Return the flybacks of a one-way scan, or else the middle of its emptiest part.
+
+        With `exact`, the period is known already.
+        """
+        middle, count = self.length / 2, min(int(self.length / period), _FOLDED_SWEEPS)
+        periods = np.array([period]) if exact else self._periods_near(period, count)
+        phases = middle + np.arange(-period / 2, period / 2, 0.5)
+        sweeps = np.arange(count) - count // 2
+        steps = (np.diff(self.profiles, prepend=self.profiles[:, :1]) * self._seen).astype(
+            np.float32
+        )
+        steps /= np.sqrt(ndimage.uniform_filter1d(steps**2, 2 * self._ratio)).clip(1e-12)
+        guesses = []
+        for signal in (steps, steps - ndimage.gaussian_filter1d(steps, 1.5)):
+            # The profiles are roughest at the seams between shots.
+            by_mask = signal.reshape(len(signal), -1, self._ratio)
+            by_mask /= np.sqrt(np.mean(by_mask**2, axis=1, keepdims=True)).clip(1e-12)
+            scores = np.empty((len(periods), len(phases)))
+            for n, each in enumerate(periods):
+                energy = _folded(signal, phases, each * sweeps) ** 2
+                around = ndimage.uniform_filter1d(energy, round(10 * _FLYBACK_WIDTH), mode="wrap")
+                scores[n] = np.mean(
+                    energy / (around + energy.mean(1, keepdims=True) + 1e-30), axis=0
+                )
+            best = scores.max(axis=0)
+            peaks = np.flatnonzero(best == ndimage.maximum_filter1d(best, 9, mode="wrap"))
+            for peak in peaks[np.argsort(-best[peaks])][:2]:
+                guesses.append((float(phases[peak]), float(periods[scores[:, peak].argmax()])))
+        guess = max(dict.fromkeys(guesses), key=lambda guess: self._sharpness(*guess))
+        if self._sharpness(*guess) > _FLYBACK_ERRORS / 2:
+            guess = self._refined_flybacks(*guess, exact)
+        sharpness = self._sharpness(*guess)
+        empty, width = self._emptiest(periods, middle, sweeps)
+        distance = abs((guess[0] - empty.start + period / 2) % period - period / 2)
+        # An empty stretch lies at an end of the volume, far more often than within it.
+        is_beside = distance < width / 2 + _FLYBACK_WIDTH
+        needed = _FLYBACK_ERRORS * (1 if is_beside or not width else 3)
+        if sharpness > needed:
+            return Sweeps(*guess, 1 / sharpness)  # the peak is about one slice wide
+        is_likely = sharpness > needed / 2 and (is_beside or not width)
+        return Sweeps(*guess, math.inf) if is_likely else empty
+
+    def _periods_near(self, period: float, sweeps: int | None = None) -> np.ndarray:
+        """Return periods whose first and last of so many sweeps lie half a slice apart."""
+        reach = _PERIOD_RANGE * period
+        steps = math.ceil(reach * (sweeps or self.length / period))
+        return period + np.linspace(-reach, reach, 2 * steps + 1)
+
+    def _mismatch(self, lag: float) -> np.ndarray:
+        """Return the squared difference to `lag` slices later, and NaN where that is unknown."""
+        later = np.minimum(np.arange(self.length) + round(lag), self.length - 1)
+        known = self._seen & self._seen[later] & (later < self.length - 1)
+        squares = sum((x - x[:, later]) ** 2 for x in (self._smooth, self._smooth, self._detail))
+        return np.where(known, squares, np.nan)
+
+    def _refined_turns(self, start: float, period: float) -> Sweeps:
+        """Make each sweep equal the mean of its neighbours' mirror images, by Gauss–Newton.
+
+        Taking both neighbours cancels the specimen's own motion to first order. The curvature
+        comes from products of slopes in different sweeps, whose noise is independent.
+        """
+        times = np.flatnonzero(self._seen)
+        spline = CubicSpline(np.arange(self.length), self._smooth.T)
+        own, slope, errors = self._smooth.T[times], spline(times, 1), np.full(2, np.inf)
+        start += period * round((self.length / 2 - start) / period)
+        for _ in range(8):
+            sweep = np.floor((times + 0.5 - start) / period)
+            turns = np.array([sweep, sweep + 1])
+            images = 2 * (start + turns * period) - 1 - times
+            known = np.interp(images, np.arange(self.length), self._seen, 0, 0) == 1
+            both = known.all(axis=0)
+            used = both if both.sum() > period else known.any(axis=0)
+            shares = (known / np.maximum(known.sum(axis=0), 1))[:, used]
+            turns, images = turns[:, used], images[:, used].clip(0, self.length - 1)
+            residual = own[used] - np.einsum("nt,ntp->tp", shares, spline(images))
+            weight = 1 / (np.mean(residual**2, axis=0) + 0.1 * np.mean(residual**2) + 1e-30)
+            moves = 2 * np.array([shares, shares * turns])
+            jacobian = np.einsum("int,ntp->itp", moves, spline(images, 1)) * weight
+            curvature = -np.einsum("itp,tp->it", jacobian, slope[used]) @ moves.sum(axis=1).T
+            if not used.any() or np.linalg.eigvals(curvature).real.min() <= 0:
+                return Sweeps(start, period, math.inf)
+            pulls = np.linalg.solve(curvature, np.einsum("itp,tp->ip", jacobian, residual))
+            step, errors = pulls.sum(axis=1), pulls.std(axis=1) * math.sqrt(pulls.shape[1])
+            reach = self.length / period / 2
+            size = abs(step[0]) + reach * abs(step[1])
+            start, period = np.add((start, period), step / max(size, 1))
+            if size < 0.003:
+                break
+        return Sweeps(float(start), float(period), float(math.hypot(errors[0], reach * errors[1])))
+
+    def _refined_flybacks(self, start: float, period: float, exact: bool) -> tuple[float, float]:
+        """Maximise the marginal likelihood, on ever finer grids, since it is not smooth."""
+        reach = self.length / period / 2
+        for step, count in ((0.5, 4), (0.25, 1), (0.1, 1), (0.04, 1)):
+            stretches = [0] if exact else range(-count, count + 1)
+            start, period = min(
+                (
+                    (start + shift * step, period + stretch * step * 1.3 / reach)
+                    for shift, stretch in itertools.product((-1, 0, 1), stretches)
+                ),
+                key=lambda timing: self._flyback_cost(*timing).sum(),
+            )
+        return start, period
+
+    def _sharpness(self, start: float, period: float) -> float:
+        """A true flyback is a narrow peak of the likelihood in most patches. An edge is wider."""
+        # A shot further on lies the same seam between shots, which is a narrow peak too.
+        is_periodic = abs(period / self._ratio - round(period / self._ratio)) < 0.05
+        offsets = (_FLYBACK_WIDTH, self._ratio) if is_periodic else (_FLYBACK_WIDTH,)
+        own = self._flyback_cost(start, period)
+        beside = ([self._flyback_cost(start + n, period) for n in (-far, far)] for far in offsets)
+        return min(t_score(np.arcsinh(np.mean(costs, axis=0) - own)) for costs in beside)
+
+    def _flyback_cost(self, start: float, period: float) -> np.ndarray:
+        if (key := (round(start, 4), round(period, 6))) not in self._costs:
+            times = np.arange(start % period, self.length, period)
+            self._costs[key] = self._series.fit(self._timing, flybacks=times.tolist()).cost
+        return self._costs[key]
+
+    def _emptiest(
+        self, periods: np.ndarray, middle: float, sweeps: np.ndarray
+    ) -> tuple[Sweeps, float]:
+        """Return sweeps that begin amid the dimmest stretch, and its length if it is empty."""
+        phases = np.arange(0, periods.mean(), 0.5) - periods.mean() / 2 + middle
+        folds = [_folded(self._smooth * self._seen, phases, each * sweeps) for each in periods]
+        best = int(np.argmax([np.sum(fold**2) for fold in folds]))
+        level = np.sqrt(np.mean((folds[best] - np.quantile(folds[best], 0.1, 1)[:, None]) ** 2, 0))
+        runs, _ = ndimage.label(np.tile(level <= level.min() + _EMPTY * np.ptp(level), 2))
+        longest = np.flatnonzero(runs == 1 + np.bincount(runs)[1:].argmax())
+        found = Sweeps(phases[0] + 0.5 * longest.mean(), float(periods[best]), math.inf)
+        return found, 0.5 * len(longest) if level.min() < _EMPTY * level.max() else 0
+
+
+def _balanced(profiles: np.ndarray) -> np.ndarray:
+    """Centre each profile, and even out their sizes in part, so that no few decide alone."""
+    centred = profiles - profiles.mean(axis=1, keepdims=True)
+    centred /= np.sqrt(centred.std(axis=1, keepdims=True)) + 1e-12
+    return np.asarray(centred / (centred.std() + 1e-12))
+
+
+def _autocorrelation(profiles: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return the correlation at each lag, normalised over the slices that the lag pairs."""
+    length, profiles = profiles.shape[1], profiles * seen
+    spectra, energy, known = (
+        np.fft.rfft(x, 2 * length) for x in (profiles, (profiles**2).sum(axis=0), seen)
+    )
+    products, early, late = (
+        np.fft.irfft(x)[:length]
+        for x in ((np.abs(spectra) ** 2).sum(axis=0), energy.conj() * known, energy * known.conj())
+    )
+    return np.asarray(products / (np.sqrt(np.abs(early * late)) + 1e-6))
+
+
+def _mirror_correlation(
+    profiles: np.ndarray, starts: np.ndarray, periods: np.ndarray
+) -> np.ndarray:
+    """Return how alike slices at equal times about the turns are, (periods, starts)."""
+    length, energy = profiles.shape[1], (profiles**2).sum(axis=0)
+    products, norms = np.zeros((2, 2 * length))
+    for lag in range(3, min(round(2 * periods.mean()), length)):  # closer slices are alike anywhere
+        middles = slice(lag + 1, 2 * length - lag, 2)  # twice the time midway between the two
+        products[middles] += np.einsum("pt,pt->t", profiles[:, :-lag], profiles[:, lag:])
+        norms[middles] += (energy[:-lag] + energy[lag:]) / 2
+    reach = math.ceil(length / periods.min() / 2) + 1
+    turns = 2 * (starts[:, None] + periods[:, None, None] * np.arange(-reach, reach + 1))
+    product, norm = (np.interp(turns, np.arange(2 * length), x, 0, 0) for x in (products, norms))
+    return np.asarray(product.sum(axis=-1) / (norm.sum(axis=-1) + 1e-12))
+
+
+def _folded(profiles: np.ndarray, times: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Return the mean of the profiles at `times` + each of the `offsets`, (patches, times)."""
+    at = np.clip(times[:, None] + offsets, 0, profiles.shape[1] - 1.001)
+    weights = np.zeros((profiles.shape[1], len(times)), profiles.dtype)
+    for side, share in enumerate((1 - at % 1, at % 1)):
+        np.add.at(weights, (at.astype(int) + side, np.arange(len(times))[:, None]), share)
+    return np.asarray(profiles @ weights / len(offsets))
