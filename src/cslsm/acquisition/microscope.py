@@ -74,6 +74,11 @@ def _validate_order(value: Any) -> tuple[int, ...] | None:
 MaskOrder = Annotated[tuple[int, ...] | None, BeforeValidator(_validate_order)]
 
 
+def _as_number(value: Any) -> Any:
+    """Forms and files give numbers as text."""
+    return int(value) if isinstance(value, str) and value.strip() in ("1", "2") else value
+
+
 ESTIMABLE = (
     *(
         "dark",
@@ -133,8 +138,10 @@ class Microscope(BaseModel):
     """The frames of the file, counted from 0, before which one is missing. Repeat it for two."""
     repeated_frames: Frames = ()
     """The frames of the file, counted from 0, that repeat the one before, and are left out."""
+    binning: Annotated[Literal[1, 2], BeforeValidator(_as_number)] = 1
+    """2 recovers the means of 2×2 pixels, several times faster, from the same shots and masks."""
     voxel_size: tuple[Positive, Positive, Positive] | None = None
-    """The volume's voxels, z y x in µm, in place of those in the shots' file."""
+    """The voxel size before binning, z y x in µm, in place of that in the shots' file."""
     volume_rate: Positive | None = None
     """Volumes per second, in place of the rate in the shots' file."""
     edition: Literal[1] | None = None

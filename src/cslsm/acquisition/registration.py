@@ -85,6 +85,8 @@ class MaskRegistration(BaseModel):
 
     def describe(self) -> str:
         """Say how the masks lie on the camera, as in "flipped left to right, shifted by ..."."""
+        if self.warp is None and self.taps == ((0, 0, 1),) and self.negligible:
+            return "in register as they were given"
         names = {-2: "flipped top to bottom", -1: "flipped left to right"}
         found = ["inverted"] * self.inverted + ["transposed"] * self.transpose
         found += [names[axis] for axis in self.flips]

@@ -15,7 +15,7 @@ from cslsm.acquisition.model import ForwardModel
 from cslsm.acquisition.timing import Timeline, mask_order, row_delays
 from cslsm.calibration.correction import Calibration
 from cslsm.calibration.frames import read_frames
-from cslsm.calibration.pipeline import calibrate
+from cslsm.calibration.pipeline import Solve, calibrate
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,28 @@ class Acquisition:
 
     @classmethod
     def of(
-        cls, shots: Any, masks: Any, microscope: Microscope, checkpoint: Checkpoint = no_checkpoint
+        cls,
+        shots: Any,
+        masks: Any,
+        microscope: Microscope,
+        checkpoint: Checkpoint = no_checkpoint,
+        solve: Solve | None = None,
     ) -> "Acquisition":
-        """Check and calibrate the data, on a bounded sample of the recording."""
+        """Check and calibrate the data, on a bounded sample of the recording.
+
+        With `solve`, an estimated two-way scan is refined on a trial reconstruction.
+        """
         shots, masks = as_array(shots, "shots"), as_array(masks, "masks")
-        return cls(shots, *calibrate(shots, masks, microscope, checkpoint))
+        return cls(shots, *calibrate(shots, masks, microscope, checkpoint, solve))
+
+    def retimed(self, **estimates: Any) -> "Acquisition":
+        """Return the same data under other estimates of the period and the start."""
+        microscope, conditions = self.timeline.microscope, self.calibration.conditions
+        timeline = Timeline.of(
+            self.shots.shape, self.timeline.ratio, microscope.with_estimates(**estimates)
+        )
+        conditions = replace(conditions, estimates={**conditions.estimates, **estimates})
+        return Acquisition(self.shots, timeline, replace(self.calibration, conditions=conditions))
 
     def only_volume(self) -> Measurement:
         """Return the measurement of data that holds exactly one volume."""

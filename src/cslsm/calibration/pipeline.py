@@ -1,6 +1,8 @@
 """Calibration, step by step: masks and dark level, bad pixels, exposure, scan, noise."""
 
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +14,11 @@ from cslsm._errors import InputError
 from cslsm._types import Checkpoint, Floats
 from cslsm.acquisition.conditions import Conditions, Noise
 from cslsm.acquisition.masks import in_order, normalise_masks, reject_swapped
+from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.microscope import ESTIMABLE, Microscope, features_of
+from cslsm.acquisition.model import ForwardModel
 from cslsm.acquisition.registration import MaskRegistration
-from cslsm.acquisition.timing import Timeline, require_volumes, timeline_for
+from cslsm.acquisition.timing import Timeline, mask_order, require_volumes, row_delays, timeline_for
 from cslsm.calibration import dark as dark_levels
 from cslsm.calibration import diagnostics
 from cslsm.calibration import noise as noise_model
@@ -24,10 +28,12 @@ from cslsm.calibration.dark import Modulation
 from cslsm.calibration.flat_field import Cleaned, clean_masks
 from cslsm.calibration.frames import corrected, frame_count, read_frames
 from cslsm.calibration.registration.estimate import apply_registration, verify_registration
+from cslsm.calibration.regression import Patches, densest_window, smooth
 from cslsm.calibration.timing.mask_order import check_sequence
+from cslsm.calibration.timing.periodicity import seen_slices
 from cslsm.calibration.timing.profiles import PatchReader, choose_patches
 from cslsm.calibration.timing.reconcile import NO_TIMING, describe_gaps, reconcile
-from cslsm.calibration.timing.scan import SCAN_PATCHES, Scan, estimate_scan
+from cslsm.calibration.timing.scan import SCAN_PATCHES, Scan, estimate_scan, refine_turns
 from cslsm.calibration.timing.shutter import (
     FULL_SAMPLE,
     QUICK_SAMPLE,
@@ -43,21 +49,26 @@ _SCALE_QUANTILE = 0.999  # of the light; the default parameters were fitted with
 _SAMPLED_VOLUMES = 4  # spread over the recording
 _SAMPLED_SLICES = 150  # in place of a volume whose length is still unknown
 _MOST_CHECKED = 720  # slices of one stack: more are sampled like a recording
+_TRIAL_SIDE, _TRIAL_BLOCK = 64, 4  # pixels: of a trial reconstruction, and of its profiles
+
+Solve = Callable[[Measurement], Floats]
+"""Reconstructs a measurement, and returns its slices in the order of time."""
 
 
 def calibrate(
-    shots: Any, masks: Any, microscope: Microscope, checkpoint: Checkpoint
+    shots: Any, masks: Any, microscope: Microscope, checkpoint: Checkpoint, solve: Solve | None
 ) -> tuple[Timeline, Calibration]:
     """Estimate the instrument from a sample of the shots, and lay them out in time."""
     # What was estimated for another recording may describe the instrument, but not this file.
     fresh = {"dark": "auto", "align": True, "mask_order": None, "skip_slices": 0}
     start = microscope.with_estimates(**fresh, dropped_frames=(), repeated_frames=())
     timeline = timeline_for(shots.shape, masks.shape, start)
-    pipeline = _Pipeline(shots, as_stack(masks, "masks"), timeline, checkpoint)
+    pipeline = _Pipeline(shots, as_stack(masks, "masks"), timeline, checkpoint, solve)
     for step in (
         pipeline.calibrate_masks,
         pipeline.find_bad_pixels,
         pipeline.check_exposure,
+        pipeline.measure_noise,
         pipeline.check_scan,
     ):
         checkpoint()
@@ -83,12 +94,19 @@ class _Pipeline:
     _scan: Scan | None = None
     _estimate: SliceEstimate
     _found_exposure: Exposure
+    _conditions: Conditions
 
     def __init__(
-        self, file: Any, given: Floats, timeline: Timeline, checkpoint: Checkpoint
+        self,
+        file: Any,
+        given: Floats,
+        timeline: Timeline,
+        checkpoint: Checkpoint,
+        solve: Solve | None,
     ) -> None:
         self._file, self._timeline, self._checkpoint = file, timeline, checkpoint
         self._microscope = microscope = timeline.microscope
+        self._solve = solve
         self._runs = _sample(timeline)
         runs = [frames[frames >= 0] for frames in map(timeline.frames, self._runs)]
         self._raw = raw = np.concatenate([read_frames(file, run) for run in runs if len(run)])
@@ -224,6 +242,23 @@ class _Pipeline:
             self._findings += diagnostics.describe_shutter(used)
         self._found_exposure = found
 
+    def measure_noise(self) -> None:
+        """Measure the intensity scale and the noise."""
+        shots, valid = self._shots[self._few], self._valid[self._few]
+        coverage = self._masks.sum(axis=0)
+        scale = _intensity_scale(shots, coverage, valid)
+        is_guess = self._microscope.dark == "auto" and self._features.infer_noise
+        shown = noise_model.noise_in_dark_pixels(shots, coverage, valid, exact_zero=not is_guess)
+        if shown is None and self._is_noiseless and self._features.infer_noise:
+            shown = False
+        noise, noisy = noise_model.estimate_noise(self._shots, self._masks, self._valid, shown)
+        noisy = noisy if self._features.infer_noise else shown
+        noise_profile = noise_model.noise_profile_of(
+            self._estimate, noise, float(coverage.mean()), scale
+        )
+        self._conditions = Conditions(scale, noisy, noise, noise_profile, self._registration)
+        self._findings += _describe_noise(noise, noisy, scale)
+
     def check_scan(self) -> None:
         """Estimate the scan, fill it in with `auto`, and warn where it contradicts the settings."""
         found, microscope = self._found_exposure, self._microscope
@@ -235,11 +270,41 @@ class _Pipeline:
             )
             read = self._patches(masks, SCAN_PATCHES)
             self._scan = estimate_scan(read, frame_count(self._file), len(masks), timing)
+        if (
+            self._scan
+            and self._solve
+            and (microscope.estimates("skip_slices") or microscope.estimates("period"))
+        ):
+            gaps = {
+                name: getattr(self._scan, name) for name in ("dropped_frames", "repeated_frames")
+            }
+            stream = Timeline.of(self._file.shape, len(masks), timing.replace(**gaps))
+            trial = functools.partial(self._trial, self._solve, stream, masks)
+            self._scan = refine_turns(self._scan, trial, stream.shots, len(masks))
         has_time_axis = sum(size > 1 for size in self._file.shape[:-2]) == 2
         estimates, findings, warnings = reconcile(self._scan, timeline, has_time_axis)
         self._estimates |= estimates
         self._findings += findings
         self._warnings += warnings
+
+    def _trial(
+        self, solve: Solve, stream: Timeline, masks: Floats, run: range
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Reconstruct the part of some shots that changes most."""
+        y, x = densest_window(np.sqrt(smooth(self._shots.std(axis=0))), (_TRIAL_SIDE,) * 2)
+        frames, ratio = stream.frames(run), len(masks)
+        raw = np.concatenate(
+            [read_frames(self._file, frames[n : n + 8])[:, y, x] for n in range(0, len(run), 8)]
+        )
+        dark = np.broadcast_to(self._dark, self._usable.shape)[y, x]
+        shots, valid = corrected(raw, dark, self._usable[y, x], self._saturation)
+        delay = row_delays(len(self._usable), ratio, stream.microscope)[y]
+        slices = run.start * ratio + np.arange(len(run) * ratio + math.ceil(delay.max()))
+        order = mask_order(slices, ratio, stream.microscope)
+        model = ForwardModel(masks[:, y, x].copy(), order, delay, valid)
+        volume = solve(Measurement(shots, model, np.zeros(1), slices[:0], self._conditions))
+        blocks = Patches.tiling(volume.shape[1:], _TRIAL_BLOCK).cut(volume[: len(run) * ratio])
+        return blocks.mean(axis=1, dtype=float), seen_slices(frames >= 0, ratio, delay.max() / 2)
 
     def _exposure(self, masks: Floats, given: Exposure) -> tuple[Exposure, bool]:
         """Return the exposure that fits best, and whether the shots are sure of its order.
@@ -277,7 +342,7 @@ class _Pipeline:
         return PatchReader(patches, masks, read, self._dark, self._usable, self._saturation)
 
     def result(self) -> tuple[Timeline, Calibration]:
-        """Measure the light and its noise, and return all that was found."""
+        """Return all that was found."""
         # Whatever was open to estimation stays so, even if it keeps its default.
         unchanged = {name: getattr(self._microscope, name) for name in ESTIMABLE}
         microscope = self._microscope.with_estimates(**unchanged | self._estimates)
@@ -286,27 +351,13 @@ class _Pipeline:
             require_volumes(1, (timeline.depth, *self._raw.shape[1:]), NO_TIMING)
         estimates = {name: getattr(microscope, name) for name in microscope.estimated}
         warnings = *self._warnings, *describe_gaps(timeline), timeline.warning()
-        shots, valid = self._shots[self._few], self._valid[self._few]
-        coverage = self._masks.sum(axis=0)
-        scale = _intensity_scale(shots, coverage, valid)
-        is_guess = self._microscope.dark == "auto" and self._features.infer_noise
-        shown = noise_model.noise_in_dark_pixels(shots, coverage, valid, exact_zero=not is_guess)
-        if shown is None and self._is_noiseless and self._features.infer_noise:
-            shown = False
-        noise, noisy = noise_model.estimate_noise(self._shots, self._masks, self._valid, shown)
-        noisy = noisy if self._features.infer_noise else shown
-        noise_profile = noise_model.noise_profile_of(
-            self._estimate, noise, float(coverage.mean()), scale
-        )
         return timeline, Calibration(
             masks=self._masks,
             dark=self._dark,
             usable=self._usable,
             saturation=self._saturation,
-            conditions=Conditions(
-                scale, noisy, noise, noise_profile, self._registration, estimates
-            ),
-            findings=(*self._findings, *_describe_noise(noise, noisy, scale)),
+            conditions=replace(self._conditions, estimates=estimates),
+            findings=tuple(self._findings),
             warnings=tuple(filter(None, warnings)),
             scan=self._scan,
         )

@@ -10,6 +10,7 @@ from cslsm.acquisition.measurement import Measurement
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.cli.terminal import warn
 from cslsm.io.stacks import Stack, read_stack
+from cslsm.solver.api import acquire
 from cslsm.solver.resolve import NO_NEIGHBOURS, weights_warnings
 from cslsm.solver.settings import Settings, with_spacing
 from cslsm.solver.truth import Truth
@@ -25,7 +26,7 @@ class OpenedData(NamedTuple):
 def open_inputs(shots: str, masks: str, settings: Settings) -> OpenedData:
     """Read and calibrate the data, and say what was understood."""
     shot_stack, mask_stack = read_stack(shots), read_stack(masks)
-    acquisition = Acquisition.of(shot_stack, mask_stack, settings)
+    acquisition = acquire(shot_stack, mask_stack, settings)
     settings = settings.with_estimates(**acquisition.calibration.conditions.estimates)
     print(acquisition.timeline.describe(), *acquisition.calibration.findings, sep="\n")
     if shot_stack.pixel_size and not (shot_stack.z_step or settings.voxel_size):

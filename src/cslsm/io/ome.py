@@ -18,6 +18,8 @@ from cslsm._errors import InputError
 Steps = Mapping[str, float | None]
 """The spacing of each axis, in µm or seconds. An axis without one is counted in pixels."""
 
+COMPRESSION: dict[str, Any] = {"compression": "zlib", "predictor": True}
+"""Of a TIFF of integers. ImageJ and Bio-Formats both read it."""
 _BIGTIFF_BYTES = 4e9  # a classic TIFF ends at 4 GiB
 _TIFF_TYPES = {"bool": "u1", "float16": "f4"}  # replacements for types that OME-TIFF lacks
 _TIFF_STEPS = {
@@ -36,6 +38,7 @@ def write_tiff(
     dtype: np.dtype,
     axes: str,
     steps: Steps,
+    compressed: bool = False,
     **metadata: Any,
 ) -> None:
     """Write an OME-TIFF one plane at a time. `metadata` holds further OME fields, or None."""
@@ -49,6 +52,7 @@ def write_tiff(
             iter(planes),
             shape=shape,
             dtype=dtype,
+            **COMPRESSION if compressed else {},
             photometric="rgb" if "S" in axes else "minisblack",
             metadata={key: value for key, value in fields.items() if value},
         )
@@ -87,6 +91,14 @@ def set_zarr_origin(group: Any, origin: Mapping[str, float]) -> None:
     translation = {"type": "translation", "translation": offsets}
     image["datasets"][0]["coordinateTransformations"][1:] = [translation]
     group.attrs["multiscales"] = [image]
+
+
+def set_zarr_window(group: Any, limits: tuple[float, float]) -> None:
+    """Set the range that viewers show an OME-Zarr image of one channel in."""
+    low, high = limits
+    window = {"start": low, "end": high, "min": low, "max": low + 2 * (high - low)}
+    channel = {"active": True, "color": "FFFFFF", "window": window}
+    group.attrs["omero"] = {"channels": [channel], "rdefs": {"model": "greyscale"}}
 
 
 def write_array_as_tiff(path: Path, data: Any, axes: str, steps: Steps) -> None:

@@ -12,9 +12,11 @@ from cslsm._arrays import load
 from cslsm._errors import InputError
 from cslsm._types import StrPath
 from cslsm.io.arrangement import arrange
+from cslsm.io.encoding import Encoding
 from cslsm.io.formats.kinds import OPENERS, opener_of
 from cslsm.io.formats.problems import reading, require_memory_for
 from cslsm.io.names import parse_name
+from cslsm.io.provenance import read_record
 
 SUFFIXES = tuple(OPENERS)
 
@@ -91,6 +93,8 @@ def read_stack(path: StrPath) -> Stack:
     with reading(name.file):
         source = opener_of(name.file)(name.file, name.member)
         data = arrange(name.file, source, name.picks)
+    if data.dtype == np.uint16 and (encoding := Encoding.of(read_record(name.file))):
+        data = encoding.decode(data)
     y, x = source.spacing.get("Y"), source.spacing.get("X")
     pixel_size = (y or x, x) if x else None
     return Stack(data, str(name), pixel_size, source.spacing.get("Z"), source.spacing.get("T"))

@@ -1,6 +1,7 @@
 """Results as OME-Zarr 0.4: the image, its MIP in `mip`, and a completion marker per volume."""
 
 import json
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,11 @@ from numcodecs import Blosc
 
 from cslsm._types import Floats, VoxelSize
 from cslsm.io import ome
-from cslsm.solver.settings import Settings
+from cslsm.io.encoding import Encoding
+from cslsm.solver.settings import Settings, result_voxel_size
 
 _SLICES_PER_CHUNK = 8  # few enough that a viewer reads a slice quickly
+_SAMPLED_VOLUMES = 8
 
 
 class Store:
@@ -28,6 +31,7 @@ class Store:
         self.path, self._root, self.record = path, group, group.attrs["cslsm"]
         self._image, self._mip, self._markers = group["0"], group["mip/0"], group["finished"]
         self.shape: tuple[int, ...] = self._image.shape
+        self.encoding = Encoding.of(self.record)
 
     @staticmethod
     def create(
@@ -37,19 +41,36 @@ class Store:
         axes, steps = "TZYX"[-len(shape) :], steps_of(settings)
         root = zarr.create_group(path, zarr_format=2, attributes={"cslsm": record})
         sizes = dict(zip(axes, shape, strict=True))
-        _add_image(root, sizes, steps)
-        _add_image(root.create_group("mip"), {a: n for a, n in sizes.items() if a != "Z"}, steps)
+        flat, is_encoded = {a: n for a, n in sizes.items() if a != "Z"}, "encoding" in record
+        _add_image(root, sizes, steps, is_encoded)
+        _add_image(root.create_group("mip"), flat, steps, is_encoded)
         # 32 bits, because Bio-Formats rejects a store that has 64-bit integers, as format 1 did.
         root.create_array(
             "finished", shape=(sizes.get("T", 1),), chunks=(1,), dtype="u4", fill_value=0
         )
         _consolidate_metadata(path)
 
-    def write(self, time: int, volume: Floats, fingerprint: int = 1) -> None:
-        """Store one volume, and then the marker of its `fingerprint`, an odd number."""
+    def write(self, time: int, volume: Floats, fingerprint: int = 1) -> int:
+        """Store one volume, and then the marker of its `fingerprint`, an odd number.
+
+        Return the number of voxels that were clipped.
+        """
         at = time if len(self.shape) == 4 else ...
-        self._image[at], self._mip[at] = volume, volume.max(axis=0)
+        values, clipped = self.encoding.encode(volume) if self.encoding else (volume, 0)
+        self._image[at], self._mip[at] = values, values.max(axis=0)
         self._markers[time] = self.mark_of(fingerprint)
+        return clipped
+
+    def annotate(self, **notes: Any) -> None:
+        """Add to the record, and give viewers a display range that suits the finished volumes."""
+        self._root.attrs["cslsm"] = self.record = self.record | notes
+        finished = np.flatnonzero(self.marks()).tolist()
+        if finished:
+            projections = self._mip if len(self.shape) == 4 else [self._mip[...]]
+            limits = display_range((projections[n] for n in evenly(finished)), self.encoding)
+            for group in (self._root, self._root["mip"]):
+                ome.set_zarr_window(group, limits)
+        _consolidate_metadata(self.path)
 
     def move(self, offset: VoxelSize) -> None:
         """Place the first voxel, in the units of the voxel size."""
@@ -76,15 +97,32 @@ class Store:
 
         def if_finished(block: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
             finished = self._markers[block_id[0] if len(self.shape) == 4 else 0]
+            block = self.encoding.decode(block) if self.encoding else block
             return block if finished else np.full_like(block, np.nan)
 
-        return whole.map_blocks(if_finished, meta=whole._meta, name=f"finished-{whole.name}")
+        return whole.map_blocks(
+            if_finished, meta=whole._meta.astype(np.float32), name=f"finished-{whole.name}"
+        )
+
+
+def evenly(items: Sequence[int]) -> Sequence[int]:
+    """Return a few of the time points, from all over a recording."""
+    return items[:: -(-len(items) // _SAMPLED_VOLUMES)]
+
+
+def display_range(
+    projections: Iterable[np.ndarray], encoding: Encoding | None
+) -> tuple[float, float]:
+    """Return black and white, as stored. Viewers would take them from slice 0, which is dim."""
+    black = encoding.offset if encoding else 0
+    white = max(float(np.quantile(image, 0.9999)) for image in projections)
+    return black, white if white > black else black + 1
 
 
 def steps_of(settings: Settings) -> ome.Steps:
     """Return the time step and the voxel size of a result, by axis."""
     interval = 1 / settings.volume_rate if settings.volume_rate else None
-    return dict(zip("TZYX", (interval, *(settings.voxel_size or [None] * 3)), strict=True))
+    return dict(zip("TZYX", (interval, *(result_voxel_size(settings) or [None] * 3)), strict=True))
 
 
 def _consolidate_metadata(path: Path) -> None:
@@ -99,7 +137,7 @@ def _consolidate_metadata(path: Path) -> None:
     (path / ".zmetadata").write_text(json.dumps(index), "utf-8")
 
 
-def _add_image(group: Any, sizes: dict[str, int], steps: ome.Steps) -> None:
+def _add_image(group: Any, sizes: dict[str, int], steps: ome.Steps, is_encoded: bool) -> None:
     chunks = {**sizes, "T": 1, "Z": min(_SLICES_PER_CHUNK, sizes.get("Z", 1))}
     ome.create_zarr_image(
         group,
@@ -108,7 +146,9 @@ def _add_image(group: Any, sizes: dict[str, int], steps: ome.Steps) -> None:
         steps,
         name=group.basename or "volume",
         chunks=tuple(chunks[axis] for axis in sizes),
-        dtype="f4",
-        fill_value=np.nan,
-        compressors=Blosc("lz4", 1, Blosc.SHUFFLE),
+        dtype="u2" if is_encoded else "f4",
+        fill_value=0 if is_encoded else np.nan,
+        compressors=Blosc("zstd", 1, Blosc.BITSHUFFLE)
+        if is_encoded
+        else Blosc("lz4", 1, Blosc.SHUFFLE),
     )

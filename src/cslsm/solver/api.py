@@ -1,13 +1,15 @@
 """Reconstructing from arrays: the checks on the way in, and the public entry points."""
 
+import functools
 import warnings
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 from cslsm._errors import AcquisitionWarning
+from cslsm._types import Checkpoint, no_checkpoint
 from cslsm.acquisition.measurement import Measurement
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.denoisers.function import DenoiseFunction
-from cslsm.solver.iterative import IterativeSolver
+from cslsm.solver.iterative import IterativeSolver, solve_slices
 from cslsm.solver.resolve import NO_NEIGHBOURS, weights_warnings
 from cslsm.solver.result import Result
 from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge, with_spacing
@@ -24,6 +26,7 @@ def reconstruct(
     lam: float | Unset | None = UNSET,
     gamma: float | Unset | None = UNSET,
     max_iter: int | Unset | None = UNSET,
+    binning: Literal[1, 2] | Unset = UNSET,
     auto: bool | Unset = UNSET,
     dark: Any = UNSET,
     align: bool | Unset = UNSET,
@@ -55,6 +58,8 @@ def reconstruct(
         The axial coupling. 0 denoises each slice alone.
     max_iter
         The maximum number of iterations. Like ρ, λ and γ, its default depends on the denoiser.
+    binning
+        2 recovers the mean of each 2×2 pixels, (N·R, Y // 2, X // 2), several times faster.
     auto
         Estimate from the shots whatever is not given about the microscope: the dark level, the mask
         registration and order, the rolling shutter, and the period and start of the scan.
@@ -97,6 +102,7 @@ def reconstruct(
         lam=lam,
         gamma=gamma,
         max_iter=max_iter,
+        binning=binning,
         auto=auto,
         dark=dark,
         align=align,
@@ -109,7 +115,7 @@ class Solver(IterativeSolver):
 
     Parameters
     ----------
-    shots, masks, settings, denoiser, rho, lam, gamma, max_iter, auto, dark, align
+    shots, masks, settings, denoiser, rho, lam, gamma, max_iter, binning, auto, dark, align
         As in `reconstruct`.
     init, truth, **overrides
         Likewise.
@@ -148,6 +154,7 @@ class Solver(IterativeSolver):
         lam: float | Unset | None = UNSET,
         gamma: float | Unset | None = UNSET,
         max_iter: int | Unset | None = UNSET,
+        binning: Literal[1, 2] | Unset = UNSET,
         auto: bool | Unset = UNSET,
         dark: Any = UNSET,
         align: bool | Unset = UNSET,
@@ -163,6 +170,7 @@ class Solver(IterativeSolver):
             lam=lam,
             gamma=gamma,
             max_iter=max_iter,
+            binning=binning,
             auto=auto,
             dark=dark,
             align=align,
@@ -170,11 +178,20 @@ class Solver(IterativeSolver):
         super().__init__(*prepare(shots, masks, settings, truth), init=init)
 
 
+def acquire(
+    shots: Any, masks: Any, settings: Settings, checkpoint: Checkpoint = no_checkpoint
+) -> Acquisition:
+    """Calibrate the data. With `auto`, the default denoiser helps to place the scan's turns."""
+    trial = Settings(noisy=settings.noisy, device="cpu", threads=settings.threads, max_iter=3)
+    solve = functools.partial(solve_slices, settings=trial, checkpoint=checkpoint)
+    return Acquisition.of(shots, masks, settings, checkpoint, solve)
+
+
 def calibrated(
     shots: Any, masks: Any, settings: Settings, stacklevel: int = 2
 ) -> tuple[Acquisition, Settings]:
     """Check and calibrate the arguments of a public function, and warn its caller of any faults."""
-    acquisition = Acquisition.of(shots, masks, settings)
+    acquisition = acquire(shots, masks, settings)
     settings = settings.with_estimates(**acquisition.calibration.conditions.estimates)
     settings = with_spacing(settings, shots, ratio := acquisition.timeline.ratio)
     for message in (*acquisition.calibration.warnings, *weights_warnings(settings, ratio)):

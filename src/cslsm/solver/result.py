@@ -91,6 +91,11 @@ class History:
         return objective + rho * (sums.gap_dual + sums.gap / 2)
 
 
+def device_name(device: str) -> str:
+    """Return a device of torch as a user knows it."""
+    return {"cpu": "CPU", "cuda": "GPU (CUDA)", "mps": "GPU (MPS)"}.get(device, device)
+
+
 @dataclass(frozen=True)
 class Result:
     """A reconstructed volume, and how it came about.
@@ -100,8 +105,7 @@ class Result:
     volume
         (Z, Y, X), in the units of the shots.
     settings
-        As they ran, with the defaults and the intensity scale filled in. They repeat a run that
-        had no `init` and no `update`.
+        As they ran, with the defaults and the intensity scale filled in.
     history
         For each iteration: `iteration`, `change`, `primal_residual`, `dual_residual`,
         `data_residual`, `seconds`, `psnr` (given a ground truth) and `lagrangian` (Tikhonov, TV).
@@ -109,6 +113,10 @@ class Result:
         The relative change fell below `tol`.
     theorem_holds
         The paper's convergence theorem applies: ψ is explicit and convex, and ρ > 2‖A‖².
+    device
+        Where the denoiser ran: "cpu", "cuda" or "mps".
+    reproducible
+        The settings alone give this volume: the run had no `init` and no `update` in mid-run.
     """
 
     volume: Floats = field(repr=False)
@@ -116,6 +124,8 @@ class Result:
     history: tuple[Iteration, ...] = field(repr=False)
     converged: bool
     theorem_holds: bool
+    device: str = "cpu"
+    reproducible: bool = True
 
     def summary(self) -> str:
         """Say in a sentence or two how the run ended."""
@@ -123,7 +133,7 @@ class Result:
             return "No iterations have run."
         last = self.history[-1]
         quality = "" if last.psnr is None else f", PSNR {last.psnr:.2f} dB"
-        text = f"{last.iteration} iterations in {last.seconds:.2g} s{quality}"
+        text = f"{last.iteration} iterations in {last.seconds:.2g} s on the {device_name(self.device)}{quality}"
         text += ", converged." if self.converged else "."
         if self.theorem_holds:
             text += " The paper's convergence theorem applies, since ρ > 2‖A‖²."

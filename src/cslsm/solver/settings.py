@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypedDict, data
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 
 from cslsm._errors import InputError
-from cslsm._types import StrPath
+from cslsm._types import StrPath, VoxelSize
 from cslsm.acquisition.conditions import NO_NOISE, NoiseProfile
 from cslsm.acquisition.microscope import Microscope, Shutter, features_of
 from cslsm.acquisition.registration import MaskRegistration
@@ -204,6 +204,7 @@ class Options(OtherOptions, total=False):
     gamma: float | None
     max_iter: int | None
     auto: bool
+    binning: Literal[1, 2]
     dark: Any
     align: bool
 
@@ -241,6 +242,14 @@ def with_spacing(settings: Settings, data: Any, slices_per_frame: float) -> Sett
         frames = 1 if len(data.shape) == 4 else per_volume or settings.shots_per_volume
         settings = settings.replace(volume_rate=1 / (interval * frames) if frames else None)
     return settings
+
+
+def result_voxel_size(settings: Settings) -> VoxelSize | None:
+    """Return the voxel size of a result. That of the settings is before binning."""
+    if settings.voxel_size is None:
+        return None
+    z, y, x = settings.voxel_size
+    return z, y * settings.binning, x * settings.binning
 
 
 def model_of(settings: Settings) -> str:

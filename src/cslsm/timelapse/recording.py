@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 
@@ -31,6 +31,7 @@ from cslsm.timelapse.tasks import RecordingJob, digest, fingerprint, tasks
 
 _FREE_TO_CHANGE = {"threads", "device"}
 _DEFAULTS = Settings().model_dump(mode="json", exclude_none=True)  # for fields that old stores lack
+_SAME_TIMING = 0.2  # slices
 HOW_TO_RESUME = "Finished volumes are kept. Run the same again, without --overwrite, to resume."
 
 
@@ -49,6 +50,7 @@ def reconstruct_recording(
     lam: float | Unset | None = UNSET,
     gamma: float | Unset | None = UNSET,
     max_iter: int | Unset | None = UNSET,
+    binning: Literal[1, 2] | Unset = UNSET,
     auto: bool | Unset = UNSET,
     dark: Any = UNSET,
     align: bool | Unset = UNSET,
@@ -66,7 +68,7 @@ def reconstruct_recording(
 
     Parameters
     ----------
-    masks, settings, denoiser, rho, lam, gamma, max_iter, auto, dark, align, **overrides
+    masks, settings, denoiser, rho, lam, gamma, max_iter, binning, auto, dark, align, **overrides
         As in `reconstruct`.
     shots
         (T, N, Y, X), or one long stack with `auto`, a `period` or `shots_per_volume`. Pass the
@@ -105,6 +107,7 @@ def reconstruct_recording(
         lam=lam,
         gamma=gamma,
         max_iter=max_iter,
+        binning=binning,
         auto=auto,
         dark=dark,
         align=align,
@@ -160,6 +163,8 @@ class Recording:
                 | {"denoiser": settings.denoiser}
             )
             acquisition = Acquisition.of(acquisition.shots, masks, settings)
+        if not overwrite and settings.auto:
+            acquisition = _timed_as_stored(acquisition, self.output)
         self._acquisition, self._checkpoint = acquisition, checkpoint
         self._workers, self._scheduler = workers, scheduler
         self.settings = resolve_for(acquisition.calibration.conditions, settings)
@@ -283,6 +288,20 @@ class Recording:
             if marks[index] != store.mark_of(fingerprint(list(map(digest_of, near)))):
                 raise refuse(f"its time point {self.times[index]} was made from other shots")
         return set(np.flatnonzero(marks == 0).tolist())
+
+
+def _timed_as_stored(acquisition: Acquisition, store: Path) -> Acquisition:
+    """Estimates differ in their last digits between machines, and a store keeps to its own."""
+    stored, timeline = (read_record(store) or {}).get("settings", {}), acquisition.timeline
+    period, start = stored.get("period"), stored.get("skip_slices")
+    if not (
+        stored.get("auto") and isinstance(period, float | int) and isinstance(start, float | int)
+    ):
+        return acquisition
+    drift = abs(period - timeline.period) * timeline.count
+    if drift + abs(start - timeline.microscope.skip_slices) > _SAME_TIMING:
+        return acquisition
+    return acquisition.retimed(period=period, skip_slices=start)
 
 
 def _is_of_format_1(store: Path) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 
@@ -43,6 +43,8 @@ def assess(
     lam: float | Unset | None = UNSET,
     gamma: float | Unset | None = UNSET,
     max_iter: int | Unset | None = UNSET,
+    binning: Literal[1, 2] | Unset = UNSET,
+    auto: bool | Unset = UNSET,
     dark: Any = UNSET,
     align: bool | Unset = UNSET,
     seed: int = 0,
@@ -60,7 +62,7 @@ def assess(
     ----------
     shots
         (N, Y, X), or a recording (time-lapse).
-    masks, settings, denoiser, rho, lam, gamma, max_iter, dark, align
+    masks, settings, denoiser, rho, lam, gamma, max_iter, binning, auto, dark, align
         As in `reconstruct`.
     seed
         Selects the held-out pixels and the positions of the probes. Only scores with the same seed
@@ -93,6 +95,8 @@ def assess(
         lam=lam,
         gamma=gamma,
         max_iter=max_iter,
+        binning=binning,
+        auto=auto,
         dark=dark,
         align=align,
     )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 
@@ -66,6 +66,8 @@ def tune(
     lam: float | Unset | None = UNSET,
     gamma: float | Unset | None = UNSET,
     max_iter: int | Unset | None = UNSET,
+    binning: Literal[1, 2] | Unset = UNSET,
+    auto: bool | Unset = UNSET,
     dark: Any = UNSET,
     align: bool | Unset = UNSET,
     truth: Any = None,
@@ -82,7 +84,7 @@ def tune(
 
     Parameters
     ----------
-    shots, masks, settings, denoiser, max_iter, dark, align
+    shots, masks, settings, denoiser, max_iter, binning, auto, dark, align
         As in `reconstruct`.
     rho, lam, gamma
         The initial values. With `gamma=0`, the search stays in the slice-based model.
@@ -125,6 +127,8 @@ def tune(
         lam=lam,
         gamma=gamma,
         max_iter=max_iter,
+        binning=binning,
+        auto=auto,
         dark=dark,
         align=align,
     )

@@ -70,10 +70,7 @@ class Periodicity:
         comb[:: self._ratio] = -0.5, 1, -0.5
         self._smooth, self._detail = _balanced(smooth), _balanced(detail)
         self._combed = _balanced(ndimage.correlate1d(detail, comb))
-        # Slices that few rows saw say nothing.
-        missing = np.repeat(~series.taken, self._ratio)
-        late = ndimage.shift(missing * 1.0, 2 * self._delay, order=0, cval=1) > 0
-        self._seen = ~(missing | late)
+        self._seen = seen_slices(series.taken, self._ratio, self._delay)
 
     def cycle(self, expected: float | None = None) -> float | None:
         """Return the lag at which the profiles repeat, if they do."""
@@ -144,7 +141,7 @@ class Periodicity:
         start, period = float(starts[best[1]]), float(periods[best[0]])
         if not sure and coarse[best] < _MIN_CORRELATION:
             return None
-        found = self._refined_turns(start, period)
+        found = fit_turns(self.profiles, self._seen, start, period)
         return found if sure or self._is_mirrored(found) else None
 
     def _is_mirrored(self, turns: Sweeps) -> bool:
@@ -225,41 +222,6 @@ class Periodicity:
         squares = sum((x - x[:, later]) ** 2 for x in (self._smooth, self._smooth, self._detail))
         return np.where(known, squares, np.nan)
 
-    def _refined_turns(self, start: float, period: float) -> Sweeps:
-        """Make each sweep equal the mean of its neighbours' mirror images, by Gauss–Newton.
-
-        Taking both neighbours cancels the specimen's own motion to first order. The curvature
-        comes from products of slopes in different sweeps, whose noise is independent.
-        """
-        times = np.flatnonzero(self._seen)
-        spline = CubicSpline(np.arange(self.length), self._smooth.T)
-        own, slope, errors = self._smooth.T[times], spline(times, 1), np.full(2, np.inf)
-        start += period * round((self.length / 2 - start) / period)
-        for _ in range(8):
-            sweep = np.floor((times + 0.5 - start) / period)
-            turns = np.array([sweep, sweep + 1])
-            images = 2 * (start + turns * period) - 1 - times
-            known = np.interp(images, np.arange(self.length), self._seen, 0, 0) == 1
-            both = known.all(axis=0)
-            used = both if both.sum() > period else known.any(axis=0)
-            shares = (known / np.maximum(known.sum(axis=0), 1))[:, used]
-            turns, images = turns[:, used], images[:, used].clip(0, self.length - 1)
-            residual = own[used] - np.einsum("nt,ntp->tp", shares, spline(images))
-            weight = 1 / (np.mean(residual**2, axis=0) + 0.1 * np.mean(residual**2) + 1e-30)
-            moves = 2 * np.array([shares, shares * turns])
-            jacobian = np.einsum("int,ntp->itp", moves, spline(images, 1)) * weight
-            curvature = -np.einsum("itp,tp->it", jacobian, slope[used]) @ moves.sum(axis=1).T
-            if not used.any() or np.linalg.eigvals(curvature).real.min() <= 0:
-                return Sweeps(start, period, math.inf)
-            pulls = np.linalg.solve(curvature, np.einsum("itp,tp->ip", jacobian, residual))
-            step, errors = pulls.sum(axis=1), pulls.std(axis=1) * math.sqrt(pulls.shape[1])
-            reach = self.length / period / 2
-            size = abs(step[0]) + reach * abs(step[1])
-            start, period = np.add((start, period), step / max(size, 1))
-            if size < 0.003:
-                break
-        return Sweeps(float(start), float(period), float(math.hypot(errors[0], reach * errors[1])))
-
     def _refined_flybacks(self, start: float, period: float, exact: bool) -> tuple[float, float]:
         """Maximise the marginal likelihood, on ever finer grids, since it is not smooth."""
         reach = self.length / period / 2
@@ -301,6 +263,50 @@ class Periodicity:
         longest = np.flatnonzero(runs == 1 + np.bincount(runs)[1:].argmax())
         found = Sweeps(phases[0] + 0.5 * longest.mean(), float(periods[best]), math.inf)
         return found, 0.5 * len(longest) if level.min() < _EMPTY * level.max() else 0
+
+
+def seen_slices(taken: np.ndarray, ratio: int, mean_delay: float) -> np.ndarray:
+    """Return the slices that all rows saw, given the shots that were `taken`."""
+    missing = np.repeat(~taken, ratio)
+    late = ndimage.shift(missing * 1.0, 2 * mean_delay, order=0, cval=1) > 0
+    return np.asarray(~(missing | late))
+
+
+def fit_turns(profiles: np.ndarray, seen: np.ndarray, start: float, period: float) -> Sweeps:
+    """Make each sweep equal the mean of its neighbours' mirror images, by Gauss–Newton.
+
+    Taking both neighbours cancels the specimen's own motion to first order. The curvature
+    comes from products of slopes in different sweeps, whose noise is independent.
+    """
+    profiles, length = _balanced(ndimage.gaussian_filter1d(profiles, _SMOOTHING)), len(seen)
+    times = np.flatnonzero(seen)
+    spline = CubicSpline(np.arange(length), profiles.T)
+    own, slope, errors = profiles.T[times], spline(times, 1), np.full(2, np.inf)
+    start += period * round((length / 2 - start) / period)
+    for _ in range(8):
+        sweep = np.floor((times + 0.5 - start) / period)
+        turns = np.array([sweep, sweep + 1])
+        images = 2 * (start + turns * period) - 1 - times
+        known = np.interp(images, np.arange(length), seen, 0, 0) == 1
+        both = known.all(axis=0)
+        used = both if both.sum() > period else known.any(axis=0)
+        shares = (known / np.maximum(known.sum(axis=0), 1))[:, used]
+        turns, images = turns[:, used], images[:, used].clip(0, length - 1)
+        residual = own[used] - np.einsum("nt,ntp->tp", shares, spline(images))
+        weight = 1 / (np.mean(residual**2, axis=0) + 0.1 * np.mean(residual**2) + 1e-30)
+        moves = 2 * np.array([shares, shares * turns])
+        jacobian = np.einsum("int,ntp->itp", moves, spline(images, 1)) * weight
+        curvature = -np.einsum("itp,tp->it", jacobian, slope[used]) @ moves.sum(axis=1).T
+        if not used.any() or np.linalg.eigvals(curvature).real.min() <= 0:
+            return Sweeps(start, period, math.inf)
+        pulls = np.linalg.solve(curvature, np.einsum("itp,tp->ip", jacobian, residual))
+        step, errors = pulls.sum(axis=1), pulls.std(axis=1) * math.sqrt(pulls.shape[1])
+        reach = length / period / 2
+        size = abs(step[0]) + reach * abs(step[1])
+        start, period = np.add((start, period), step / max(size, 1))
+        if size < 0.003:
+            break
+    return Sweeps(float(start), float(period), float(math.hypot(errors[0], reach * errors[1])))
 
 
 def _balanced(profiles: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.timing import stream_frames
 from cslsm.calibration.regression import t_score
-from cslsm.calibration.timing.periodicity import MIN_CYCLE, Gap, Periodicity, Sweeps
+from cslsm.calibration.timing.periodicity import MIN_CYCLE, Gap, Periodicity, Sweeps, fit_turns
 from cslsm.calibration.timing.profiles import PatchSeries
 
 SCAN_PATCHES = 160  # the sample of each frame, to bound the time
@@ -25,10 +25,15 @@ _MIN_PATCHES = 4  # for a standard error
 _MAX_GAPS = 6  # in a chunk
 _CLEAR = 5.0  # standard errors over the patches (empirical)
 _IN_STEP = 0.25  # shots by which a chunk may differ from the line; a lost frame makes it 1
+_TRIAL_SLICES, _TRIAL_SWEEPS = 330, 3.3  # the least for a sweep with both of its neighbours
 _NOMINAL = 0.1  # slices: a timing that is this near a whole one, at both ends, is taken to be whole
 
 Reader = Callable[[NDArray[np.int64], int], PatchSeries]
 """Returns the patches of these frames of the file, −1 for a dropped one, from this shot on."""
+
+
+Trial = Callable[[range], tuple[np.ndarray, np.ndarray]]
+"""Reconstructs some shots. Returns the profiles of small blocks, and the slices that were seen."""
 
 
 class Scan(NamedTuple):
@@ -72,6 +77,34 @@ def estimate_scan(read: Reader, frames: int, ratio: int, microscope: Microscope)
     ):
         return None
     return _Walk(read, frames, ratio, microscope).run()
+
+
+def refine_turns(scan: Scan, slices_of: Trial, shots: int, ratio: int) -> Scan:
+    """Place the turns of a two-way scan more exactly, on trial reconstructions of its two ends.
+
+    The profiles mix up a shot's slices a little, which leaves an error of about 0.06 slices on
+    small frames. The network separates them, and leaves 0.02.
+    """
+    count = math.ceil(max(_TRIAL_SLICES, _TRIAL_SWEEPS * scan.period) / ratio)
+    runs = [range(shots)] if shots <= 2 * count else [range(count), range(shots - count, shots)]
+    if scan.lost_at is not None or not scan.bidirectional:
+        return scan
+    starts, errors = [], []
+    for run in runs:
+        offset = run.start * ratio
+        found = fit_turns(*slices_of(run), scan.start - offset, scan.period)
+        starts.append(
+            offset + np.arange(found.start % found.period, len(run) * ratio, found.period)
+        )
+        errors.append(found.error)
+    times = np.concatenate(starts)
+    numbers = np.rint((times - scan.start) / scan.period)
+    if len(times) < 3 or not max(errors) < 2 * scan.error:
+        return scan
+    period, start = np.polyfit(numbers, times, 1).tolist()
+    if scan.deviation(start, period) > 1:  # more than the first estimate can be off by
+        return scan
+    return _rounded(scan._replace(start=start, period=period, error=max(errors)), shots, ratio)
 
 
 class _Walk:
@@ -191,29 +224,26 @@ class _Walk:
         self._period, self._start = np.polyfit(numbers, self._starts, 1).tolist()
 
     def _scan(self, lost_at: int | None = None) -> Scan:
-        start, period, slices = self._start, self._period, len(self._stream) * self._ratio
-        error = float(np.median(self._errors))
+        gaps = tuple(sorted(self._dropped)), tuple(sorted(self._repeated))
+        line = self._start, self._period, bool(self._two_way), float(np.median(self._errors))
+        found = Scan(*line, *gaps, self._starts, *self._shown, lost_at)
+        return _rounded(found, len(self._stream), self._ratio)
+
+
+def _rounded(scan: Scan, shots: int, ratio: int) -> Scan:
+    """Round a timing to the digits that matter, and to whole slices if it is that near them."""
+    start, period, slices = scan.start, scan.period, shots * ratio
+    whole = round(period)
+    whole_start = round(start + (period - whole) * slices / period / 2)
+    if math.isinf(scan.error):
         # Where the specimen leaves it open, sweeps that are in step with the shots are likeliest.
-        whole = round(period) if error < math.inf else self._ratio * round(period / self._ratio)
-        whole_start = round(start + (period - whole) * slices / period / 2)
-        found = Scan(
-            _first_whole(start, period), period, False, error, (), (), self._starts, *self._shown
-        )
-        if math.isinf(error) and whole and slices % whole == 0:
-            start, period = (
-                (0, whole) if found.deviation(0, whole) < period / 8 else (start, period)
-            )
-        elif whole and found.deviation(whole_start, whole) < _NOMINAL:
-            start, period = whole_start, whole
-        digits = math.ceil(math.log10(slices / period)) + 2  # 0.01 slices at the last sweep
-        return found._replace(
-            start=_first_whole(start, period),
-            period=round(float(period), digits),
-            bidirectional=bool(self._two_way),
-            dropped_frames=tuple(sorted(self._dropped)),
-            repeated_frames=tuple(sorted(self._repeated)),
-            lost_at=lost_at,
-        )
+        whole = ratio * max(round(period / ratio), 1)
+        if slices % whole == 0 and scan.deviation(0, whole) < period / 8:
+            start, period = 0, whole
+    elif scan.deviation(whole_start, whole) < min(_NOMINAL, 2 * scan.error + 0.02):
+        start, period = whole_start, whole
+    digits = math.ceil(math.log10(slices / period)) + 2  # 0.01 slices at the last sweep
+    return scan._replace(start=_first_whole(start, period), period=round(float(period), digits))
 
 
 def _first_whole(start: float, period: float) -> float:

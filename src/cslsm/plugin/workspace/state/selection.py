@@ -85,12 +85,12 @@ class Selection:
 
     def calibrate(self, job: Job, settings: Settings | None = None) -> "Acquisition":
         """In the worker: calibrate the data, and report what was found."""
-        from cslsm.calibration.acquisition import Acquisition
         from cslsm.io.settings_files import with_dark_frame
+        from cslsm.solver.api import acquire
 
         if "acquisition" not in self.cache:
             microscope = with_dark_frame(self.settings())
-            self.cache["acquisition"] = Acquisition.of(
+            self.cache["acquisition"] = acquire(
                 self.shots.data, self.masks.data, microscope, job.checkpoint
             )
         self._report_diagnostics(job, settings)

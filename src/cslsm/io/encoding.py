@@ -1,0 +1,60 @@
+"""Storing volumes as 16-bit integers, with the gain and offset that give back their units."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from cslsm._errors import InputError
+from cslsm._types import Floats
+
+Dtype = Literal["float32", "uint16"]
+_TOP = 2**16 - 1
+_OFFSET = 1024  # leaves room for the small negative values of a dark background
+# Steps per intensity scale. Rounding is then 77 dB below the scale, and finer steps only add bits
+# that do not compress.
+_STEPS = 2048
+
+
+class Encoding(NamedTuple):
+    """A voxel is gain × (stored − offset)."""
+
+    gain: float
+    offset: int
+
+    @classmethod
+    def covering(cls, low: float, high: float, scale: float | None) -> "Encoding":
+        """Return one that holds the values from `low` to `high`."""
+        gain = max((scale or 0) / _STEPS, (high - min(low, 0)) / (_TOP - _OFFSET), 1e-30)
+        return cls(float(np.float32(gain)), max(_OFFSET, int(np.ceil(-low / gain))))
+
+    @classmethod
+    def of(cls, record: Mapping[str, Any] | None) -> "Encoding | None":
+        """Return that of a result's record, or None if the result holds its values as they are."""
+        if not record or "encoding" not in record:
+            return None
+        try:
+            return cls(float(record["encoding"]["gain"]), int(record["encoding"]["offset"]))
+        except (KeyError, TypeError, ValueError):
+            raise InputError("The gain and offset of this 16-bit result are damaged.") from None
+
+    def encode(self, volume: Floats) -> tuple[np.ndarray, int]:
+        """Return the integers, and how many voxels did not fit."""
+        counts = np.rint(volume * np.float32(1 / self.gain)) + np.float32(self.offset)
+        clipped = int(np.count_nonzero(counts > _TOP) + np.count_nonzero(counts < 0))
+        return np.clip(counts, 0, _TOP).astype(np.uint16), clipped
+
+    def decode(self, counts: Any) -> Any:
+        """Return float32 values. A lazy array stays lazy."""
+        return (counts.astype(np.float32) - np.float32(self.offset)) * np.float32(self.gain)
+
+
+def is_16_bit(dtype: Any) -> bool:
+    """Say whether a user's `dtype` asks for integers, and refuse any other than the two."""
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = str(dtype)
+    if name not in ("float32", "uint16"):
+        raise InputError(f"The dtype must be float32 or uint16, not {name}.")
+    return name == "uint16"
