@@ -64,6 +64,13 @@ def frames_of(array: np.ndarray, numbers: range) -> np.ndarray:
     return array[numbers.start : numbers.stop : numbers.step]
 
 
+def binned(frames: np.ndarray) -> Floats:
+    """Return the mean of each 2×2 pixels. An odd last row or column is left out."""
+    rows, columns = (size - size % 2 for size in frames.shape[-2:])
+    pairs = np.add(frames[..., :rows:2, :], frames[..., 1:rows:2, :], dtype=np.float32)
+    return np.asarray((pairs[..., :columns:2] + pairs[..., 1:columns:2]) / 4)
+
+
 def sample(array: np.ndarray, count: int = 200_000) -> np.ndarray:
     """Return about `count` evenly spread values, on a stride that no frame size resonates with."""
     stride = max(1, array.size // count)

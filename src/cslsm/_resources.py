@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import os
+import shutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -19,6 +20,7 @@ Value = TypeVar("Value")
 
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 _NO_LIMIT = 2**62  # cgroup v1 writes "no limit" as a number just under 2**63
 
 
@@ -30,6 +32,16 @@ def require_memory(size: float, what: str, advice: str = "Crop it, or use fewer 
         raise InputError(
             f"{what} needs about {size / 1e9:,.1f} GB of memory, and {max(free, 0) / 1e9:.1f} GB "
             f"is free{limit}. {advice}"
+        )
+
+
+def require_disk(path: Path, size: float) -> None:
+    """Refuse to write about `size` bytes at `path` when its disk has fewer free."""
+    folder = next(folder for folder in path.absolute().parents if folder.exists())
+    if size > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"{path} needs about {size / 1e9:,.1f} GB, and its disk has {free / 1e9:,.1f} GB free. "
+            "Choose another disk or fewer time points, or write less (--dtype uint16, --binning 2)."
         )
 
 
@@ -86,6 +98,19 @@ def return_freed_memory() -> None:
     """Hand back the holes in the heap, which glibc would keep. Other allocators do so unasked."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Undo the MALLOC_TRIM_THRESHOLD_ that Dask gives its workers, in a process that has started.
+
+    With it, glibc hands every layer's memory back and faults it in again, which doubles the time of
+    the default denoiser. The values are those at which glibc's own adjustment ends.
+    """
+    library = ctypes.CDLL(None) if sys.platform == "linux" else None
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and (option := getattr(library, "mallopt", None)):
+        option(_M_MMAP_THRESHOLD, 32 * 2**20)
+        option(_M_TRIM_THRESHOLD, 64 * 2**20)
 
 
 def core_count() -> int:

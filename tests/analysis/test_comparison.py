@@ -103,12 +103,15 @@ def test_profiles_are_in_micrometres_and_normalised_together():
     "microscope", [{}, {"rolling_shutter": "center-out", "reverse_masks": True}]
 )
 def test_a_region_is_the_same_problem_as_that_part_of_the_whole(truth, masks, microscope):
-    """Slice-based Tikhonov treats each pixel alone, so the two must agree."""
+    """Slice-based Tikhonov treats each pixel alone, so the two must agree.
+
+    A rolling shutter chains the shots of a pixel, so there the region takes the whole depth.
+    """
     settings = cslsm.Settings(
         denoiser="tikhonov", rho=0.3, lam=0.05, gamma=0, tol=0, max_iter=100, **microscope
     )
     whole = measure_volume(cslsm.simulate(truth, masks, **microscope), masks, settings)
-    region = Region(slice(5, 15), slice(3, 30), slice(20, 41))
+    region = Region(slice(None) if microscope else slice(5, 15), slice(3, 30), slice(20, 41))
     part = IterativeSolver(whole.crop(region), settings).run().volume
     np.testing.assert_allclose(
         part, IterativeSolver(whole, settings).run().volume[region], atol=1e-5

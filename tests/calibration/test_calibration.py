@@ -59,10 +59,10 @@ def test_each_fault_is_named_with_its_remedy(truth, masks, fault, advice):
         cslsm.Solver(cslsm.simulate(truth, masks, **fault), masks, denoiser="tv")
 
 
-def test_foreign_masks_are_called_so_and_cannot_be_aligned(shots):
+def test_foreign_masks_are_called_so_and_cannot_be_registered(shots):
     foreign = cslsm.random_masks(5, (96, 96), seed=9)
     assert "belong to this recording" in calibrate(shots, foreign).warnings[0]
-    with pytest.raises(cslsm.InputError, match="could not be aligned"):
+    with pytest.raises(cslsm.InputError, match="could not be registered"):
         calibrate(shots, foreign, align=True)
 
 

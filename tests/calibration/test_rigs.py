@@ -58,7 +58,7 @@ def test_each_fault_corrected_nearly_matches_an_ideal_instrument(truth, fault):
             "3°, −5 %, shift and flip",
             r"flipped left to right, rotated by \+(2\.9|3\.0)\d°, magnified",
         ),
-        ("captured masks", "uneven light"),
+        ("captured masks", "uneven illumination"),
     ],
 )
 def test_each_fault_gets_one_warning_with_its_remedy(truth, fault, named):
@@ -223,7 +223,7 @@ def test_the_picture_shows_the_masks_matching_only_after_calibration(truth):
     true, given, _ = RIGS["3°, −5 %, shift and flip"]
     acquisition = Acquisition.of(expose(truth, true), given, cslsm.Settings(align=True))
     before, after = overlays(acquisition, given)
-    assert abs(before.match) < 0.1 < 0.6 < after.match
+    assert abs(before.correlation) < 0.1 < 0.6 < after.correlation
     assert before.image.shape == after.image.shape == (*FRAME, 3)
 
 

@@ -191,7 +191,7 @@ def test_a_volume_is_labelled_with_its_time_point(display, movie, masks):
     [
         ("heart", "24 shots × 5 masks → 120 slices"),
         ("camera_heart", "10 shots × 15 masks → 150 slices"),
-        ("beating_heart", "192 shots × 5 masks → 16 volumes of 60 slices"),
+        ("beating_heart", "42 shots. Calibrate or Run finds their timing."),
     ],
 )
 def test_a_sample_is_ready_to_run_and_its_settings_do_not_carry_over(

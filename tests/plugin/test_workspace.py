@@ -165,7 +165,7 @@ def test_a_dark_level_is_reported_and_corrected(workspace, shots):
     workspace.inputs.edit_microscope(dark="auto")
     workspace.jobs.wait()
     assert not workspace.inputs.diagnostics.warnings
-    assert "dark level is about 0." in workspace.inputs.describe()
+    assert "dark level (camera offset) is about 0." in workspace.inputs.describe()
 
 
 def test_a_truth_in_other_units_is_fitted_with_a_warning(workspace, truth, tv):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,9 +45,18 @@ class Measurement:
             volume, np.interp(np.arange(self.model.shape[0]), self.positions[order], order)
         )
 
+    def unbinned(self) -> "Measurement":
+        """Return the same shots as the measurement of a volume at full resolution."""
+        model = ForwardModel(self.model.masks, self.model.order, self.model.delay, self.model.valid)
+        neighbours = {lag: each.unbinned() for lag, each in self.neighbours.items()}
+        return replace(self, model=model, neighbours=neighbours)
+
     def crop(self, region: Region) -> "Measurement":
         """Return the measurement of `volume[region]`, with only the shots that saw it."""
         model, ratio = self.model, len(self.model.masks)
+        spans = (range(size)[part] for size, part in zip(self.shape[1:], region[1:], strict=True))
+        pixels = (slice(model.binning * span.start, model.binning * span.stop) for span in spans)
+        inner, region = region, Region(region.z, *pixels)
         positions, delay = self.positions[region.z], model.delay[region.y]
         if 0 in model.masks[:, region.y, region.x].shape or not len(positions):
             raise InputError(f"The preview region lies outside the volume, {by(self.shape)}.")
@@ -57,7 +66,7 @@ class Measurement:
             for at in (positions.min() - delay.max(), np.ceil(positions.max() - 1e-6))
         )
         block = slice(first, final + 1), region.y, region.x
-        cropped = ForwardModel(
+        cropped = type(model)(
             masks=model.masks[:, region.y, region.x].copy(),
             order=model.order[first * ratio : (final + 1) * ratio + math.ceil(delay.max())],
             delay=delay,
@@ -66,7 +75,7 @@ class Measurement:
         flybacks = self.flybacks - first * ratio
         flybacks = flybacks[(flybacks > 0) & (flybacks < len(cropped.order))]
         shots, positions = self.shots[block].copy(), positions - first * ratio
-        neighbours = {lag: each.crop(region) for lag, each in self.neighbours.items()}
+        neighbours = {lag: each.crop(inner) for lag, each in self.neighbours.items()}
         own = range(model.shape[0])[self.own]
         own_start = min(max(own.start - first * ratio, 0), len(cropped.order) - 1)
         own_part = slice(own_start, max(own.stop - first * ratio, own_start + 1))

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from cslsm._arrays import frames_of
+from cslsm._arrays import binned, frames_of
 from cslsm._jit import kernel
 from cslsm._resources import for_each, shares
 from cslsm._types import Floats, Shape, State
@@ -57,6 +57,17 @@ class ForwardModel:
     valid: NDArray[np.bool_]
     """(N, Y, X): the pixels that count in the data term."""
 
+    binning: ClassVar[int] = 1
+
+    @property
+    def coarse(self) -> "ForwardModel":
+        """The model whose pixels are those of the volume: this one, unless they are binned."""
+        return self
+
+    def pooled(self, frames: Floats) -> Floats:
+        """Return frames like the shots on the pixels of the volume."""
+        return frames
+
     @property
     def shape(self) -> Shape:
         """The shape of a volume."""
@@ -104,11 +115,13 @@ class ForwardModel:
 
     def start(self, shots: Floats) -> Floats:
         """Return the first estimate: each shot's local mean, repeated over its slices."""
-        return self.to_voxels(self.first_means(shots), (slice(None),) * 3, extend=True)
+        means = self.first_means(self.local_mean(shots))
+        return self.coarse.to_voxels(means, (slice(None),) * 3, extend=True)
 
-    def first_means(self, shots: Floats) -> Floats:
-        """Return `local_mean`, in which a shot without data takes the mean of its neighbours."""
-        means, taken = self.local_mean(shots), self.valid.any(axis=(1, 2))
+    def first_means(self, means: Floats) -> Floats:
+        """Return `local_mean` on the volume's pixels. A shot without data takes its neighbours'."""
+        taken = self.valid.any(axis=(1, 2))
+        means = binned(means) if self.binning > 1 else means.copy()
         others = np.flatnonzero(taken)
         for shot in np.flatnonzero(~taken) if taken.any() else ():
             after = np.searchsorted(others, shot)
@@ -445,16 +458,14 @@ def _update(
     system: Floats,
     sums: NDArray[np.float64],
 ) -> None:
-    """Add SAᵀ·multipliers to c, update d, and gather the first five of `StepSums`."""
-    (first, end, delay), (_, decay, step, beyond, unit, floor) = span, numbers
-    pixels, one, zero = end - first, np.float32(1), np.float32(0)
+    """Add SAᵀ·multipliers to c, and update d."""
+    (first, end, delay), unit, floor = span, numbers[4], numbers[5]
+    pixels, one = end - first, np.float32(1)
     weighted = system[0, -1]
     for place in range(chain[1]):
         opening, y = (chain[0] + place) * ratio + delay, system[0, place]
-        change = size = gap = gap_dual = roughness = zero
         for n in range(max(opening, 0), min(opening + ratio, len(u))):
             m, un, below = masks[order[n], first:end], u[n, first:end], u[max(n - 1, 0), first:end]
-            vn, dn = v[n, first:end], d[n, first:end]
             if n == opening and place:
                 earlier = system[0, place - 1]
                 for i in range(pixels):
@@ -466,16 +477,32 @@ def _update(
                 sn = std[n, first:end]
                 for i in range(pixels):
                     weighted[i] *= (unit * sn[i]) ** 2 + floor * floor
-            for i in range(pixels):
-                decayed, old = decay * dn[i], vn[i]
-                correction = weighted[i] - decayed
-                move = beyond * (un[i] - old) + correction
-                new, dual = un[i] + move, decayed + step * correction
-                change += (unit * (new - old)) ** 2
-                size += (unit * old) ** 2
-                gap += (unit * move) ** 2
-                gap_dual += (unit * move) * (unit * dual)
-                roughness += (unit * (un[i] - below[i])) ** 2
-                vn[i], dn[i] = new, dual
-        for column, part in enumerate((change, size, gap, gap_dual, roughness)):
-            sums[column] += part
+            advance_row(weighted, un, below, v[n, first:end], d[n, first:end], numbers, sums)
+
+
+@kernel
+def advance_row(
+    weighted: Floats,
+    u: Floats,
+    below: Floats,
+    v: Floats,
+    d: Floats,
+    numbers: Floats,
+    sums: NDArray[np.float64],
+) -> None:
+    """Set v = c + `weighted` and update d in a run of voxels. Add to the first five `StepSums`."""
+    _, decay, step, beyond, unit, _ = numbers
+    change = size = gap = gap_dual = roughness = np.float32(0)
+    for i in range(len(u)):
+        decayed, old = decay * d[i], v[i]
+        correction = weighted[i] - decayed
+        move = beyond * (u[i] - old) + correction
+        new, dual = u[i] + move, decayed + step * correction
+        change += (unit * (new - old)) ** 2
+        size += (unit * old) ** 2
+        gap += (unit * move) ** 2
+        gap_dual += (unit * move) * (unit * dual)
+        roughness += (unit * (u[i] - below[i])) ** 2
+        v[i], d[i] = new, dual
+    for column, part in enumerate((change, size, gap, gap_dual, roughness)):
+        sums[column] += part

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from cslsm._arrays import stack_shape
 from cslsm._errors import InputError, by
 from cslsm._resources import require_memory
-from cslsm._types import Floats
+from cslsm._types import Floats, Shape
 from cslsm.acquisition.microscope import Microscope
 
 Positions = NDArray[np.float64]
@@ -117,7 +117,8 @@ class Timeline:
         if self.microscope.bidirectional and self.period == self._recorded:
             return (
                 "The scan is bidirectional, but the shots are taken as one volume. If they are a "
-                "recording, have its timing estimated (--auto), or give it (--shots-per-volume)."
+                "recording, have its timing estimated (--auto), or give the shots per volume "
+                "(--shots-per-volume)."
             )
         slices = round(self._recorded - self.count * self.period)
         if slices < 1 or self.microscope.auto:  # a camera's file ends anywhere
@@ -133,6 +134,14 @@ class Timeline:
     def around(self, time: int, reach: int) -> range:
         """Return the volumes within `reach` of `time`, itself included."""
         return range(max(time - reach, 0), min(time + reach + 1, self.count))
+
+    def volume_shape(self, frame: tuple[int, ...]) -> Shape:
+        """Return the shape of a finished volume, for shots of (…, Y, X)."""
+        return (
+            self.depth,
+            frame[-2] // self.microscope.binning,
+            frame[-1] // self.microscope.binning,
+        )
 
     def block(self, time: int, pixels: int) -> range:
         """Return the volumes that are solved together with `time`, for frames of `pixels`.
@@ -233,6 +242,8 @@ def timeline_for(
     frame = tuple(shots[-2:])
     transposed = frame == (columns, rows)
     larger = all(a >= b for a, b in zip(sorted((rows, columns)), sorted(frame), strict=True))
+    if min(frame) < microscope.binning:
+        raise InputError(f"Frames of {by(frame)} pixels are too small to bin.")
     registers = microscope.align or microscope.estimates("align")
     if microscope.mirror_size and not registers:
         raise InputError("A mirror size is for mask registration: turn that on (--align).")
@@ -254,7 +265,7 @@ def timeline_for(
             "If the shots are a recording, have its timing estimated (--auto), or give the shots "
             "per volume. Otherwise crop them."
         )
-        require_volumes(1, (timeline.depth, *frame), advice)
+        require_volumes(1, timeline.volume_shape(frame), advice)
     return timeline
 
 

@@ -29,8 +29,9 @@ def informative_regions(measurement: Measurement, voxels: float, count: int = 1)
     size = slices, height, min(columns, max(32, round(voxels / slices / height)))
 
     # The square root keeps one bright object from outweighing a field of ordinary ones.
-    coverage = ndimage.uniform_filter(measurement.model.masks.sum(axis=0), 4)[::2, ::2]
-    means = ndimage.uniform_filter(measurement.shots, (1, 4, 4))[:, ::2, ::2]
+    model = measurement.model
+    coverage = ndimage.uniform_filter(model.coarse.masks.sum(axis=0), 4)[::2, ::2]
+    means = ndimage.uniform_filter(model.pooled(measurement.shots), (1, 4, 4))[:, ::2, ::2]
     means = means / np.maximum(coverage, 0.5)
     detail = np.sqrt(np.abs(means - ndimage.uniform_filter(means, (1, 5, 5))))
     # A recording's window also holds shots of the next volume.

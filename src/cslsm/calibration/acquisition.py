@@ -9,6 +9,7 @@ import numpy as np
 from cslsm._arrays import as_array
 from cslsm._errors import InputError
 from cslsm._types import Checkpoint, Floats, no_checkpoint
+from cslsm.acquisition.binning import BinnedModel
 from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.model import ForwardModel
@@ -92,6 +93,10 @@ def measure(raw: Floats, time: int, timeline: Timeline, calibration: Calibration
     slices = window.start * ratio + np.arange(len(raw) * ratio + math.ceil(delay.max()))
     order = mask_order(slices, ratio, timeline.microscope)
     model = ForwardModel(calibration.masks, order, delay, valid)
+    if timeline.microscope.binning > 1:
+        even = np.s_[:, : shots.shape[1] // 2 * 2, : shots.shape[2] // 2 * 2]
+        shots, masks = (np.ascontiguousarray(x[even]) for x in (shots, model.masks))
+        model = BinnedModel(masks, order, delay[even[1]], np.ascontiguousarray(valid[even]))
     flybacks, own = timeline.flybacks(slices), timeline.own_slices(time)
     return Measurement(shots, model, positions, flybacks, calibration.conditions, own)
 

@@ -27,6 +27,8 @@ class Calibration:
     findings: tuple[str, ...]
     """What was found and corrected, in plain words."""
     warnings: tuple[str, ...]
+    peak: float
+    """The brightest pixel of the sampled shots, which no voxel exceeds by much."""
     scan: Scan | None = None
     """What the shots show of the scan, whether or not it was used."""
 

@@ -348,7 +348,7 @@ class _Pipeline:
         microscope = self._microscope.with_estimates(**unchanged | self._estimates)
         timeline = timeline_for(self._file.shape, self._given.shape, microscope)
         if microscope.auto:
-            require_volumes(1, (timeline.depth, *self._raw.shape[1:]), NO_TIMING)
+            require_volumes(1, timeline.volume_shape(self._raw.shape), NO_TIMING)
         estimates = {name: getattr(microscope, name) for name in microscope.estimated}
         warnings = *self._warnings, *describe_gaps(timeline), timeline.warning()
         return timeline, Calibration(
@@ -359,6 +359,7 @@ class _Pipeline:
             conditions=replace(self._conditions, estimates=estimates),
             findings=tuple(self._findings),
             warnings=tuple(filter(None, warnings)),
+            peak=float(self._shots.max()),
             scan=self._scan,
         )
 

@@ -23,7 +23,7 @@ from cslsm.cli.options import (
 from cslsm.cli.terminal import print_table, progress_bar, warn
 from cslsm.cli.weights import fetch_weights
 from cslsm.denoisers.weights import is_adapted
-from cslsm.solver.settings import Settings, without_method
+from cslsm.solver.settings import Settings, result_voxel_size, without_method
 
 
 def compare(
@@ -83,7 +83,7 @@ def compare(
     rows = [outcome.row() for outcome in comparison.ranked(outcomes)]
     write_table(table, rows, overwrite=overwrite)
     drawn = figures.comparison_figure(
-        outcomes, checked.volume if checked else None, inputs.settings.voxel_size
+        outcomes, checked.volume if checked else None, result_voxel_size(inputs.settings)
     )
     write_figure(figure, drawn, overwrite=overwrite)
     print_scores(rows)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal
 
 from cslsm._errors import InputError
 from cslsm.cli.options import NO_FLAGS, Flags, Output, Overwrite, settings_from
@@ -13,6 +13,7 @@ from cslsm.solver.settings import model_of, title_of
 
 if TYPE_CHECKING:
     from cslsm.cli.inputs import OpenedData
+    from cslsm.io.encoding import Dtype
 
 
 def reconstruct(
@@ -25,6 +26,7 @@ def reconstruct(
     times: str | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    dtype: Literal["float32", "uint16"] = "float32",
     overwrite: Overwrite = False,
     flags: Flags = NO_FLAGS,
 ) -> None:
@@ -45,6 +47,8 @@ def reconstruct(
         Share a recording among this many processes.
     scheduler
         Share a recording among the workers of the Dask scheduler at this address.
+    dtype
+        uint16 takes a third of the space or less, and records the gain to the original units.
     """
     from cslsm.cli.inputs import open_inputs
     from cslsm.io.atomic import check_apart, claiming
@@ -55,7 +59,7 @@ def reconstruct(
     check_apart(output, shots, masks, truth, settings.dark)
     # Whether a store that exists can be resumed is for the recording to say.
     direct = output.suffix.lower() == ".zarr"
-    check_output(output, overwrite or direct or Staging(output).is_replacing())
+    check_output(output, overwrite or direct or Staging(output).is_replacing(), dtype)
     inputs = open_inputs(shots, masks, settings)
     acquisition = inputs.acquisition
     is_recording = acquisition.shots.ndim == 4 or settings.shots_per_volume or times
@@ -64,30 +68,30 @@ def reconstruct(
             raise InputError("--truth is for a single volume, and these shots are a recording.")
         chosen = _parse_times(times, acquisition.timeline.count)
         with contextlib.nullcontext() if direct else claiming(output):  # a store claims itself
-            _recording(inputs, output, chosen, workers, scheduler, overwrite)
+            _recording(inputs, output, chosen, workers, scheduler, overwrite, dtype)
     else:
         if workers is not None or scheduler:
             warn(["The shots are a single volume, so no workers are used."])
         with claiming(output):
-            _volume(inputs, check_output(output, overwrite), truth, overwrite)
+            _volume(inputs, check_output(output, overwrite), truth, overwrite, dtype)
     print(f"Wrote {output}")
 
 
-def _volume(inputs: "OpenedData", output: Path, truth: str | None, overwrite: bool) -> None:
+def _volume(
+    inputs: "OpenedData", output: Path, truth: str | None, overwrite: bool, dtype: "Dtype"
+) -> None:
     from cslsm.cli.inputs import one_volume
-    from cslsm.io.results import write_claimed
-    from cslsm.solver.iterative import IterativeSolver
+    from cslsm.io.results import notes_of, write_claimed
+    from cslsm.solver.iterative import IterativeSolver, run_reporting
 
     measurement, checked = one_volume(inputs.acquisition, 0, truth)
     fetch_weights(inputs.settings)
     solver = IterativeSolver(measurement, inputs.settings, checked)
     with progress_bar(f"{title_of(solver.settings)}, {model_of(solver.settings)}") as report:
-        while not solver.done:
-            report(len(solver.history), solver.settings.max_iter or 0)
-            solver.step()
-        report(len(solver.history), len(solver.history))
-    result = solver.result()
-    write_claimed(output, result.volume, result.settings, overwrite=overwrite)
+        result = run_reporting(solver, report)
+    write_claimed(
+        output, result.volume, result.settings, overwrite=overwrite, dtype=dtype, **notes_of(result)
+    )
     print(result.summary())
 
 
@@ -98,17 +102,23 @@ def _recording(
     workers: int | None,
     scheduler: str | None,
     overwrite: bool,
+    dtype: "Dtype",
 ) -> None:
-    from cslsm.timelapse.recording import Recording
+    from cslsm.analysis.comparison.candidates import recording_forecast
+    from cslsm.solver.result import device_name
+    from cslsm.timelapse.recording import Recording, describe_clipping
     from cslsm.timelapse.staging import Staging
 
     fetch_weights(inputs.settings)
     job = inputs.acquisition, inputs.masks, inputs.settings, times
-    start = functools.partial(Recording, *job, workers=workers, scheduler=scheduler)
     staging = None if output.suffix.lower() == ".zarr" else Staging(output)
+    options: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "dtype": dtype}
+    start: Any = functools.partial(Recording, *job, **options, copies=2 if staging else 1)
     recording = staging.begin(start, overwrite) if staging else start(output, overwrite)
     if recording.finished:
         print(f"{recording.finished} of {len(times)} volumes are already in {recording.output}.")
+    if expected := recording_forecast(recording, on_cpu=not scheduler):
+        print(expected, flush=True)
     with (
         contextlib.closing(recording),
         progress_bar(f"{title_of(recording.settings)}, volumes") as report,
@@ -116,6 +126,10 @@ def _recording(
         report(recording.finished, len(times))
         for _ in recording.run():
             report(recording.finished, len(times))
+    if recording.device:
+        print(f"Solved on the {device_name(recording.device)}.")
+    if recording.clipped:
+        warn([describe_clipping(recording.clipped)])
     if staging:
         staging.finish(recording)
 

@@ -36,6 +36,8 @@ class Denoiser(ABC):
     """It is the proximal map of a convex ψ, whose value `denoise` returns."""
     batch_pixels: int = 0
     """Slices are passed together, up to this many pixels."""
+    device = "cpu"
+    """Where it runs."""
 
     def batches(self, slices: range, pixels: int, threads: int = 1) -> list[range]:
         """Split a group of slices, each of `pixels`, into batches that `threads` share evenly."""
@@ -65,6 +67,8 @@ class UnrolledNetwork:
 
     restarts: ClassVar[bool] = False
     """Its stages hold only for the first estimate and the noise that they began with."""
+    device = "cpu"
+    """Where it runs."""
 
     def denoise_stack(self, noisy: Floats, sigma: float, context: Context) -> Floats:
         """Return a stack without Gaussian noise, outside any reconstruction."""

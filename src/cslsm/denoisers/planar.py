@@ -28,6 +28,7 @@ class PlanarNetwork(Denoiser):
     def __init__(self, name: str, weights: str, device: str) -> None:
         network, self._highest_sigma = _NETWORKS[name]
         self._runner = Runner(network.sized_for, name, weights, device)
+        self.device = self._runner.device.type
         # A CPU is fastest when the activations stay in its cache, and a GPU when it is kept full.
         self._pixels = _CPU_PIXELS if self._runner.on_cpu else self.batch_pixels
 

@@ -20,21 +20,19 @@ from cslsm.denoisers.networks.tiling import Block, Tile, TileWriter, tiles
 from cslsm.denoisers.networks.volumetric import LAG, VolumetricNet
 
 _HALO = (3, 12, 12)  # what lies beyond changes a voxel by far less than its error
-# The slices and pixels of a tile, and the voxels of a chunk. A CPU's threads take a tile each. A
-# GPU takes whole frames, so that no voxel travels to it twice.
+# The slices and pixels of a tile, and the voxels of a chunk. Each thread takes a tile.
 _CPU_SIZES = 80, 50_000, 160_000
-_GPU_SIZES = 2**20, 2**20, 2**23
 # Beyond this many voxels, a CPU spends a tenth more time to halve the memory of each thread.
 _LARGE, _LEAN_SIZES = 10**7, (160, 25_000, 130_000)
 
 
 class Volumetric(UnrolledNetwork):
-    """Applies one stage of the network to a volume, tile by tile. `solver.unrolled` iterates it."""
+    """Applies one stage of the network on a CPU, tile by tile. `solver.unrolled` iterates it."""
 
     restarts = True
 
     def __init__(self, runner: Runner) -> None:
-        self._runner = runner
+        self.runner, self.device = runner, runner.device.type
         self.schedule = runner.network.schedule.detach().cpu().numpy()
         """For each data step: the log weight of the noise, and the decay and step size of d."""
 
@@ -57,34 +55,26 @@ class Volumetric(UnrolledNetwork):
         context: Context,
     ) -> None:
         """Overwrite u and its standard deviation `std` within `blocks`."""
-        u, on_cpu = state[0], self._runner.on_cpu
-        lean = on_cpu and u.size > _LARGE
-        slices, pixels, chunk = _LEAN_SIZES if lean else _CPU_SIZES if on_cpu else _GPU_SIZES
+        u, lean = state[0], state[0].size > _LARGE
+        slices, pixels, chunk = _LEAN_SIZES if lean else _CPU_SIZES
         inputs = functools.partial(_inputs, state, std, conditioning, conditioning.residual(u))
+        pieces = [
+            t for block, bounds in blocks for t in tiles(bounds, _HALO, slices, pixels, block)
+        ]
+        pieces.sort(key=lambda tile: -u[tile.outer].size)  # so that the threads end together
+        writer = TileWriter((u, std), pieces, _HALO)
 
-        def apply_to_tiles(share: float) -> None:
-            pieces = [
-                tile
-                for block, bounds in blocks
-                for tile in tiles(bounds, _HALO, slices, int(share * pixels), block)
-            ]
-            pieces.sort(key=lambda tile: -u[tile.outer].size)  # so that the threads end together
-            # A GPU may run out of memory and start again, so nothing is written before it is done.
-            writer = TileWriter((u, std), pieces, _HALO if on_cpu else None)
+        def apply_to_tile(number: int) -> None:
+            z, y, x = pieces[number].keep
+            found = self._stream(inputs, pieces[number], chunk, stage, context)
+            for n, planes in enumerate(itertools.islice(found, z.start, z.stop)):
+                writer.write(number, n, (planes[0, y, x], np.abs(planes[1, y, x])))
+            if lean:
+                found.close()
+                return_freed_memory()
 
-            def apply_to_tile(number: int) -> None:
-                z, y, x = pieces[number].keep
-                found = self._stream(inputs, pieces[number], int(share * chunk), stage, context)
-                for n, planes in enumerate(itertools.islice(found, z.start, z.stop)):
-                    writer.write(number, n, (planes[0, y, x], np.abs(planes[1, y, x])))
-                if lean:
-                    found.close()
-                    return_freed_memory()
-
-            self._runner.for_each(apply_to_tile, range(len(pieces)), context.threads)
-            writer.finish()
-
-        self._runner.fitting(apply_to_tiles)
+        self.runner.for_each(apply_to_tile, range(len(pieces)), context.threads)
+        writer.finish()
 
     def _stream(
         self, inputs: Any, tile: Tile, chunk: int, stage: int, context: Context
@@ -96,7 +86,7 @@ class Volumetric(UnrolledNetwork):
         for first, end in itertools.pairwise([z.start, *cuts, z.stop]):
             context.checkpoint()
             stream.last = end == z.stop
-            found = self._runner.run(inputs((slice(first, end), y, x), z), stage, stream)
+            found = self.runner.run(inputs((slice(first, end), y, x), z), stage, stream)
             yield from context.scale * found[0].swapaxes(0, 1)
 
 

@@ -1,11 +1,10 @@
 """Reconstructing from arrays: the checks on the way in, and the public entry points."""
 
-import functools
 import warnings
 from typing import Any, Literal, Unpack
 
 from cslsm._errors import AcquisitionWarning
-from cslsm._types import Checkpoint, no_checkpoint
+from cslsm._types import Checkpoint, Floats, no_checkpoint
 from cslsm.acquisition.measurement import Measurement
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.denoisers.function import DenoiseFunction
@@ -183,7 +182,10 @@ def acquire(
 ) -> Acquisition:
     """Calibrate the data. With `auto`, the default denoiser helps to place the scan's turns."""
     trial = Settings(noisy=settings.noisy, device="cpu", threads=settings.threads, max_iter=3)
-    solve = functools.partial(solve_slices, settings=trial, checkpoint=checkpoint)
+
+    def solve(measurement: Measurement) -> Floats:
+        return solve_slices(measurement, trial, checkpoint)[0]
+
     return Acquisition.of(shots, masks, settings, checkpoint, solve)
 
 

@@ -1,6 +1,7 @@
 """Running an iteration: its state, its history, its stopping rule and changes of its settings."""
 
 import time
+from functools import cached_property
 from typing import Any, Protocol, Unpack
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from cslsm._arrays import as_stack
 from cslsm._errors import InputError, by
 from cslsm._resources import core_count
-from cslsm._types import Checkpoint, Floats, State, no_checkpoint
+from cslsm._types import Checkpoint, Floats, Progress, State, no_checkpoint
 from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.model import StepSums
 from cslsm.denoisers.base import Context, Denoiser, UnrolledNetwork
@@ -46,19 +47,30 @@ class IterativeSolver:
         self._requested, self.settings = settings, resolve_for(measurement.conditions, settings)
         self._denoiser = load_denoiser(settings.denoiser, self.settings.weights, settings.device)
         self._since_update = 0
-        if init is None:
-            self.u: Floats = measurement.model.start(measurement.shots)
-        elif (init := as_stack(init, "init")).shape == measurement.shape:
+        self._is_fresh = self._is_reproducible = init is None
+        if init is not None:
+            if (init := as_stack(init, "init")).shape != measurement.shape:
+                raise InputError(
+                    f"init is {by(init.shape)}, but the volume is {by(measurement.shape)}."
+                )
             self.u = measurement.disarrange(init)
-        else:
-            raise InputError(
-                f"init is {by(init.shape)}, but the volume is {by(measurement.shape)}."
-            )
-        self.v: Floats = self.u.copy()
-        self.d: Floats = np.zeros(self.u.shape, np.float32)
+        self._is_fresh &= truth is None
         self._algorithm = _algorithm_for(measurement, self._denoiser)
         self._history = History(measurement, truth, init)
         self.history = self._history.lines
+
+    # The state is made when it is first used, since a run on a GPU needs none of it on the host.
+    @cached_property
+    def u(self) -> Floats:
+        return self._measurement.model.start(self._measurement.shots)
+
+    @cached_property
+    def v(self) -> Floats:
+        return self.u.copy()
+
+    @cached_property
+    def d(self) -> Floats:
+        return np.zeros(self._measurement.model.shape, np.float32)
 
     def step(self) -> Iteration:
         """Run one iteration.
@@ -71,10 +83,7 @@ class IterativeSolver:
         began, settings = time.perf_counter(), self.settings
         # The kernels write in place, which needs dense arrays, and a user may have assigned others.
         self.u, self.v, self.d = (np.ascontiguousarray(x, "f4") for x in (self.u, self.v, self.d))
-        threads = settings.threads or core_count()
-        # The convergence theorem assumes an exact proximal map.
-        context = Context(settings.scale or 1, threads, self._checkpoint, self._theorem_holds)
-        last = self._since_update + 1 == settings.max_iter
+        context, last = self._context, self._since_update + 1 == settings.max_iter
         sums, penalty = self._algorithm.step((self.u, self.v, self.d), settings, context, last)
         self._since_update += 1
         seconds = time.perf_counter() - began
@@ -113,6 +122,12 @@ class IterativeSolver:
         elif self._is_explicit and new.rho != old.rho:
             self.d *= old.parameters[0] / new.parameters[0]  # the multiplier ρd carries over
         if changed - {"max_iter", "tol", "threads", "temporal"}:
+            # λ and γ of the volumetric denoiser act on its result alone.
+            is_post_filter = restarts and not swapped and not changed & {"rho", "scale", "noisy"}
+            is_restart = restarts and not is_post_filter
+            self._is_reproducible = is_restart or (
+                self._is_reproducible and (is_post_filter or not self.history)
+            )
             self._since_update = 0
 
     @property
@@ -128,8 +143,7 @@ class IterativeSolver:
         Result
             The volume, its settings and its history.
         """
-        while not self.done:
-            self.step()
+        self._finish()
         return self.result()
 
     def result(self) -> Result:
@@ -142,7 +156,45 @@ class IterativeSolver:
         """
         volume = self._measurement.arrange(self.v)
         settings = self.settings.replace(temporal=0)  # this volume was solved alone
-        return Result(volume, settings, tuple(self.history), self._converged, self._theorem_holds)
+        return Result(
+            volume,
+            settings,
+            tuple(self.history),
+            self._converged,
+            self._theorem_holds,
+            self._denoiser.device,
+            self._is_reproducible,
+        )
+
+    def _finish(self, report: Progress | None = None, only_v: bool = False) -> None:
+        """Iterate until `done`. With `only_v`, what would not change v is left out."""
+        algorithm: Any = self._algorithm
+        stages = getattr(algorithm, "stages", 0)
+        is_whole = stages and (self.settings.max_iter or 0) > stages and not self.settings.tol
+        if is_whole and self._is_fresh and "u" not in vars(self) and algorithm.can_run_stages:
+            began = time.perf_counter()
+            self.v, all_sums = algorithm.run_stages(self.settings, self._context)
+            seconds, self._since_update = (time.perf_counter() - began) / stages, stages
+            for sums in all_sums:
+                self._history.add(self.settings, self.v, self.v, sums, None, seconds)
+            self.u = np.empty_like(self.v)  # the next iteration fills it
+        while not self.done:
+            if (
+                only_v
+                and is_whole
+                and len(self.history) == stages
+                and not algorithm.filters(self.settings)
+            ):
+                return
+            if report:
+                report(len(self.history), self.settings.max_iter or 0)
+            self.step()
+
+    @property
+    def _context(self) -> Context:
+        threads = self.settings.threads or core_count()
+        # The convergence theorem assumes an exact proximal map.
+        return Context(self.settings.scale or 1, threads, self._checkpoint, self._theorem_holds)
 
     @property
     def _converged(self) -> bool:
@@ -167,9 +219,17 @@ def _algorithm_for(measurement: Measurement, denoiser: Denoiser | UnrolledNetwor
     return unrolled(measurement, denoiser)
 
 
-def solve_slices(measurement: Measurement, settings: Settings, checkpoint: Checkpoint) -> Floats:
-    """Run a solver to its end, and return its slices in the order of time."""
+def solve_slices(
+    measurement: Measurement, settings: Settings, checkpoint: Checkpoint
+) -> tuple[Floats, str]:
+    """Run a solver to its end. Return its slices in the order of time, and the device that ran."""
     solver = IterativeSolver(measurement, settings, checkpoint=checkpoint)
-    while not solver.done:
-        solver.step()
-    return solver.v
+    solver._finish(only_v=True)
+    return solver.v, solver._denoiser.device
+
+
+def run_reporting(solver: IterativeSolver, report: Progress) -> Result:
+    """Like `solver.run`, with a call of `report` before each iteration."""
+    solver._finish(report)
+    report(len(solver.history), len(solver.history))
+    return solver.result()

@@ -29,7 +29,9 @@ def with_defaults(data: Conditions, settings: Settings) -> Settings:
 
 def noise_of(data: Conditions, settings: Settings) -> Noise:
     """Return the noise that was measured, unless there is said or shown to be none."""
-    return Noise() if is_noisy(data, settings) is False else data.noise
+    # With binning, the specimen's own fine texture acts as noise, and that is what was measured.
+    is_clean = is_noisy(data, settings) is False and settings.binning == 1
+    return Noise() if is_clean else data.noise
 
 
 def is_noisy(data: Conditions, settings: Settings) -> bool | None:

@@ -87,13 +87,14 @@ class History:
         roughness = sums.roughness - sum(map(jump, self._measurement.flybacks))
         roughness += jump(0) if settings.boundary == "periodic" else 0
         rho, lam, gamma = settings.parameters
-        objective = sums.misfit / 2 + lam * penalty + gamma / 2 * roughness
+        objective = sums.misfit / 2 / settings.binning**2 + lam * penalty + gamma / 2 * roughness
         return objective + rho * (sums.gap_dual + sums.gap / 2)
 
 
 def device_name(device: str) -> str:
-    """Return a device of torch as a user knows it."""
-    return {"cpu": "CPU", "cuda": "GPU (CUDA)", "mps": "GPU (MPS)"}.get(device, device)
+    """Return a device of torch, or several, as a user knows it."""
+    names = {"cpu": "CPU", "cuda": "GPU (CUDA)", "mps": "GPU (MPS)"}
+    return " and the ".join(names.get(each, each) for each in device.split(", "))
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,8 @@ class Result:
             return "No iterations have run."
         last = self.history[-1]
         quality = "" if last.psnr is None else f", PSNR {last.psnr:.2f} dB"
-        text = f"{last.iteration} iterations in {last.seconds:.2g} s on the {device_name(self.device)}{quality}"
+        device = device_name(self.device)
+        text = f"{last.iteration} iterations in {last.seconds:.2g} s on the {device}{quality}"
         text += ", converged." if self.converged else "."
         if self.theorem_holds:
             text += " The paper's convergence theorem applies, since ρ > 2‖A‖²."

@@ -262,4 +262,5 @@ def title_of(settings: Settings) -> str:
     weights = settings.resolved().weights
     label = info_of(settings.denoiser).label
     title = f"{label} ({os.path.basename(weights)})" if weights else label  # noqa: PTH119
+    title = f"{title}, binned" if settings.binning > 1 else title
     return f"{title} ±{settings.temporal} volumes" if settings.temporal else title

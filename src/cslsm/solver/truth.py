@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cslsm._arrays import as_stack, sample
+from cslsm._arrays import as_stack, binned, sample
 from cslsm._errors import AcquisitionWarning, InputError, by
 from cslsm._types import Floats
 from cslsm.acquisition.measurement import Measurement
@@ -46,6 +46,9 @@ class Truth:
 
         The one gain is fitted to the shots and not to a result, so it favours no denoiser.
         """
+        volume = as_stack(volume, "truth")
+        if measurement.model.binning > 1 and volume.shape != measurement.shape:
+            volume = binned(volume)  # a truth at full resolution serves too
         truth = cls(volume, measurement.shape)
         expected = measurement.model.forward(measurement.disarrange(truth.volume))
         gain, correlation = _fit(sample(expected), sample(measurement.shots))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from cslsm._arrays import frames_of
+from cslsm._errors import InputError
 from cslsm._types import Floats, State
 from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.model import StepSums
@@ -15,6 +16,7 @@ from cslsm.denoisers.networks.legacy import MAX_COUPLING, LegacyVolumetric, Mode
 from cslsm.denoisers.networks.volumetric import STAGES
 from cslsm.denoisers.volumetric import Volumetric
 from cslsm.solver.admm import coupled_input, neighbours, segments
+from cslsm.solver.device import DeviceStages
 from cslsm.solver.resolve import is_noisy, noise_of
 from cslsm.solver.settings import Settings
 
@@ -24,6 +26,8 @@ _UNMOVED = 1e12  # a ρ at which the data step leaves u as it is
 def unrolled(measurement: Measurement, network: UnrolledNetwork) -> "Unrolled | LegacyUnrolled":
     """Return the iteration that `network` was trained through."""
     if isinstance(network, LegacyVolumetric):
+        if measurement.model.binning > 1:
+            raise InputError("The weights 'first' do not work with binning. Use the bundled ones.")
         return LegacyUnrolled(measurement, network)
     assert isinstance(network, Volumetric)
     return Unrolled(measurement, network)
@@ -41,6 +45,7 @@ class Unrolled:
     sharpens the result in a seventh iteration, which later iterations repeat.
     """
 
+    stages = STAGES
     _conditioning: Conditioning
     _std: Floats
 
@@ -48,13 +53,29 @@ class Unrolled:
         self._measurement, self._prior, self._stage = measurement, prior, 0
         self._segments = segments(measurement.model.shape[0], measurement.flybacks)
 
+    @staticmethod
+    def filters(settings: Settings) -> bool:
+        """Say whether the iterations after the networks change anything."""
+        return settings.parameters[1:] != (LAM, GAMMA)
+
+    @property
+    def can_run_stages(self) -> bool:
+        """Whether `run_stages` applies: the run is on a GPU, and has not begun."""
+        return self._stage == 0 and not self._prior.runner.on_cpu
+
     def step(
         self, state: State, settings: Settings, context: Context, last: bool
     ) -> tuple[StepSums, None]:
         """Update u, v and d in place. With `last`, λ and γ act at once."""
         u, v, _ = state
+        if self._stage < STAGES and not self._prior.runner.on_cpu:
+            return self._step_on_device(state, settings, context, last), None
         if self._stage == 0:
-            self._begin(state, settings, context)
+            self._conditioning, self._std = self._condition(settings, context), np.abs(u)
+            self._std *= INITIAL_STD
+            self._data_step(state, settings, context)
+            measurement = self._measurement
+            self._blocks = self._prior.foreground(u, measurement, self._segments, context.scale)
         if self._stage < STAGES:
             self._prior.apply(
                 state, self._std, self._conditioning, self._blocks, self._stage, context
@@ -69,14 +90,36 @@ class Unrolled:
         self._stage += 1
         return self._data_step(state, settings, context), None
 
-    def _begin(self, state: State, settings: Settings, context: Context) -> None:
-        measurement, u = self._measurement, state[0]
-        noise = noise_of(measurement.conditions, settings)
-        self._conditioning = Conditioning(measurement, context.scale, settings.parameters[0], noise)
-        self._std = np.abs(u)
-        self._std *= INITIAL_STD
-        self._data_step(state, settings, context)
-        self._blocks = self._prior.foreground(u, measurement, self._segments, context.scale)
+    def run_stages(self, settings: Settings, context: Context) -> tuple[Floats, list[StepSums]]:
+        """Run all the networks on the device, in one trip. Return v, and each iteration's sums."""
+        (v,), sums = self._on_device(settings, context).run(range(STAGES), None, context, keep=1)
+        self._stage, self._std = STAGES, np.empty_like(v)
+        return v, sums
+
+    def _step_on_device(
+        self, state: State, settings: Settings, context: Context, last: bool
+    ) -> StepSums:
+        """A run that is watched needs its state back after each iteration."""
+        if self._stage == 0:
+            self._device, self._std = self._on_device(settings, context), state[0]
+        stages = range(self._stage, self._stage + 1)
+        (v, u, d, self._std), (sums,) = self._device.run(stages, (state, self._std), context)
+        for array, new in zip(state, (u, v, d), strict=True):
+            array[...] = new
+        if last:
+            post_filter(v, state[1], self._segments, settings)
+        self._stage += 1
+        return sums
+
+    def _on_device(self, settings: Settings, context: Context) -> DeviceStages:
+        conditioning, rho = self._condition(settings, context), settings.parameters[0]
+        return DeviceStages(
+            self._measurement, self._prior.runner, conditioning, self._segments, rho
+        )
+
+    def _condition(self, settings: Settings, context: Context) -> Conditioning:
+        noise = noise_of(self._measurement.conditions, settings)
+        return Conditioning(self._measurement, context.scale, settings.parameters[0], noise)
 
     def _data_step(self, state: State, settings: Settings, context: Context) -> StepSums:
         model, shots, rho = self._measurement.model, self._measurement.shots, settings.parameters[0]

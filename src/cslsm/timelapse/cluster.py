@@ -4,10 +4,13 @@ import asyncio
 import contextlib
 import itertools
 import logging
+import math
 import os
 import signal
 import sys
 import threading
+import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
@@ -18,10 +21,12 @@ from distributed import Client, Future, KilledWorker, LocalCluster, Worker, Work
 from distributed.comm.core import CommClosedError
 
 from cslsm._errors import InputError
+from cslsm._resources import keep_freed_memory
 from cslsm._types import Checkpoint, Floats, no_checkpoint
-from cslsm.timelapse.tasks import RecordingJob, tasks
+from cslsm.timelapse.tasks import RecordingJob, Stored, tasks
 
 _PATIENCE = 15  # seconds for a scheduler to answer
+_QUIET_WAIT = 3  # seconds without any worker before that is said
 _CONFIG = {
     # A job holds the masks, which exceed Dask's idea of a large task. It is sent only once.
     "distributed.admin.large-graph-warning-threshold": "1GB",
@@ -40,8 +45,8 @@ def run_on_cluster(
     workers: int | None,
     scheduler: str | None,
     checkpoint: Checkpoint,
-) -> Iterator[int]:
-    """Yield each index as it finishes. Only a few tasks for each worker are submitted at a time."""
+) -> Iterator[Stored]:
+    """Yield what each task has stored. Only a few tasks for each worker are submitted at a time."""
     with (
         _interrupts_held() as interrupt,
         _connect(workers, scheduler) as client,
@@ -56,12 +61,21 @@ def run_on_cluster(
         def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
             number = next(numbers)
             key = f"{function.__name__.strip('_')}-{job.name}-{number}"
-            return client.submit(function, shared, *arguments, key=key, priority=-number)
+            return client.submit(
+                _on_worker, function, shared, *arguments, key=key, priority=-number
+            )
 
-        waiting, running = tasks(job, indices, submit, raw_of), set[Future[list[int]]]()
+        waiting, running = tasks(job, indices, submit, raw_of), set[Future[Stored]]()
+        idle_since = time.monotonic()
         try:
             while True:
-                room = 2 * max(1, sum(client.nthreads().values())) - len(running)
+                threads = sum(client.nthreads().values())
+                if threads:
+                    idle_since = time.monotonic()
+                elif time.monotonic() - idle_since > _QUIET_WAIT:
+                    warnings.warn(_no_workers(scheduler), RuntimeWarning, stacklevel=1)
+                    idle_since = math.inf  # once for each wait
+                room = 2 * max(1, threads) - len(running)
                 running.update(itertools.islice(waiting, max(room, 0)))
                 if not running:
                     return
@@ -71,10 +85,23 @@ def run_on_cluster(
                     wait(running, timeout=0.5, return_when="FIRST_COMPLETED")
                 for future in [future for future in running if future.done()]:
                     running.remove(future)
-                    yield from future.result()
+                    yield future.result()
         finally:
             if client.status == "running":
                 client.cancel(list(running))
+
+
+def _on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+    keep_freed_memory()
+    return function(*arguments)
+
+
+def _no_workers(scheduler: str | None) -> str:
+    where = f"The Dask scheduler at {scheduler}" if scheduler else "The local cluster"
+    return (
+        f"{where} has no workers, so the run is waiting for some to join. On a batch system, check "
+        "that their jobs have left the queue. Finished volumes are kept."
+    )
 
 
 def check_scheduler(address: str) -> None:

@@ -60,7 +60,7 @@ class SolvedVolume:
     @classmethod
     def alone(cls, measurement: Measurement, settings: Settings, checkpoint: Checkpoint) -> Self:
         """Reconstruct a volume."""
-        return cls.of(measurement, solve_slices(measurement, settings, checkpoint))
+        return cls.of(measurement, solve_slices(measurement, settings, checkpoint)[0])
 
     def coded(self, volume: Floats) -> Floats:
         """Return the shots that a volume would give, relative to the intensity scale."""
@@ -77,7 +77,8 @@ class SolvedVolume:
 
     def over_voxels(self, frames: Floats) -> Floats:
         """Give each voxel the value of the pixel that saw it."""
-        slices = self.measurement.model.to_voxels(frames, (slice(None),) * 3)
+        model = self.measurement.model
+        slices = model.coarse.to_voxels(model.pooled(frames), (slice(None),) * 3)
         return np.clip(self.measurement.arrange(slices), 0, 1)
 
     @property

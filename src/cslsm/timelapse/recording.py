@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import math
 import uuid
+import warnings
 import weakref
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,8 +14,8 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from cslsm._arrays import as_stack
-from cslsm._errors import InputError
-from cslsm._resources import core_count
+from cslsm._errors import AcquisitionWarning, InputError
+from cslsm._resources import core_count, require_disk
 from cslsm._types import Checkpoint, Progress, StrPath, no_checkpoint
 from cslsm.acquisition.timing import require_volumes
 from cslsm.calibration.acquisition import Acquisition
@@ -21,16 +23,22 @@ from cslsm.calibration.timing.reconcile import NO_TIMING
 from cslsm.denoisers.function import DenoiseFunction
 from cslsm.denoisers.registry import load_denoiser
 from cslsm.io.atomic import check_apart, claiming, replacing, writing
+from cslsm.io.encoding import Dtype, Encoding, is_16_bit
 from cslsm.io.provenance import migrated, read_record, record_of
 from cslsm.io.stacks import Stack
 from cslsm.io.store import Store
 from cslsm.solver.api import calibrated
 from cslsm.solver.resolve import resolve_for
 from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge
-from cslsm.timelapse.tasks import RecordingJob, digest, fingerprint, tasks
+from cslsm.timelapse.tasks import RecordingJob, Stored, digest, fingerprint, overlapped, tasks
 
 _FREE_TO_CHANGE = {"threads", "device"}
 _DEFAULTS = Settings().model_dump(mode="json", exclude_none=True)  # for fields that old stores lack
+_HEADROOM = 2  # of 16 bits, over the brightest pixel of the sampled shots
+_BYTES_PER_VOXEL = {
+    False: 3.4,
+    True: 1.1,
+}  # compressed, as float32 and as uint16; see docs/files.md
 _SAME_TIMING = 0.2  # slices
 HOW_TO_RESUME = "Finished volumes are kept. Run the same again, without --overwrite, to resume."
 
@@ -57,6 +65,7 @@ def reconstruct_recording(
     times: range | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    dtype: Dtype = "float32",
     overwrite: bool = False,
     progress: Progress | None = None,
     **overrides: Unpack[OtherOptions],
@@ -80,6 +89,9 @@ def reconstruct_recording(
     workers, scheduler
         Start this many processes, or join the Dask cluster at this address. With neither, the
         work is done in this process.
+    dtype
+        "uint16" takes a third of the space or less. The gain is recorded, the returned array and
+        `read_stack` give the original units, and clipped voxels are reported.
     overwrite
         Replace a store that exists, instead of resuming it.
     progress
@@ -116,13 +128,31 @@ def reconstruct_recording(
     if acquisition.timeline.count == 1 and settings.estimates("period") and not settings.period:
         raise InputError(f"No sweeps repeat in the shots. {NO_TIMING}")
     recording = Recording(
-        acquisition, masks, settings, times, Path(output), overwrite, workers, scheduler
+        acquisition,
+        masks,
+        settings,
+        times,
+        Path(output),
+        overwrite,
+        workers,
+        scheduler,
+        dtype=dtype,
     )
     with contextlib.closing(recording):
         for _ in recording.run():
             if progress:
                 progress(recording.finished, len(recording.times))
+    if recording.clipped:
+        warnings.warn(describe_clipping(recording.clipped), AcquisitionWarning, stacklevel=2)
     return Store(recording.output).view()
+
+
+def describe_clipping(count: int) -> str:
+    """Say that some voxels did not fit in 16 bits."""
+    return (
+        f"{count:,} voxels lay beyond the range of uint16, and were clipped. If they matter, store "
+        "the result as float32."
+    )
 
 
 class Recording:
@@ -142,7 +172,10 @@ class Recording:
         workers: int | None = None,
         scheduler: str | None = None,
         checkpoint: Checkpoint = no_checkpoint,
+        dtype: Dtype = "float32",
+        copies: int = 1,
     ) -> None:
+        """`copies` counts the store and the files that will be made of it, for the disk's sake."""
         count = acquisition.timeline.count
         self.times = range(count) if times is None else times
         if not self.times or self.times.step != 1 or self.times[0] < 0 or self.times[-1] >= count:
@@ -167,20 +200,28 @@ class Recording:
             acquisition = _timed_as_stored(acquisition, self.output)
         self._acquisition, self._checkpoint = acquisition, checkpoint
         self._workers, self._scheduler = workers, scheduler
+        self._devices, self.clipped = set[str](), 0
         self.settings = resolve_for(acquisition.calibration.conditions, settings)
-        volume = acquisition.timeline.depth, *acquisition.shots.shape[-2:]
+        volume = acquisition.timeline.volume_shape(acquisition.shots.shape)
         self._check_can_run(volume)
 
         dark = getattr(settings.dark, "image", None)
         sizes = [acquisition.timeline.shots, self.times.start, self.times.stop]
         inputs = f"{digest(as_stack(masks, 'masks'), dark, sizes):016x}"
         record = record_of(self.settings, first_time_point=self.times.start, inputs=inputs)
+        if is_16_bit(dtype):
+            peak = _HEADROOM * acquisition.calibration.peak
+            record["encoding"] = Encoding.covering(0, peak, self.settings.scale)._asdict()
+        self._volume_bytes = math.prod(volume) * _BYTES_PER_VOXEL[is_16_bit(dtype)]
         with contextlib.ExitStack() as claim:
             claim.enter_context(claiming(self.output))
             if overwrite or not self.output.exists():
+                require_disk(self.output, copies * len(self.times) * self._volume_bytes)
                 with replacing(self.output, overwrite) as draft:
                     Store.create(draft, (len(self.times), *volume), self.settings, record)
             self._pending = self._check_store(record)
+            lacking = len(self._pending) + (copies - 1) * len(self.times)
+            require_disk(self.output, lacking * self._volume_bytes)
             self._release = weakref.finalize(self, claim.pop_all().close)
 
     @property
@@ -192,20 +233,50 @@ class Recording:
         """Reconstruct what is lacking, and yield the index of each volume as it is stored."""
         try:
             with writing(self.output):
-                for index in self._run() if self._pending else ():
-                    self._pending.discard(index)
-                    yield index
+                for indices, device, clipped in self._run() if self._pending else ():
+                    self._devices.add(device)
+                    self.clipped += clipped
+                    for index in indices:
+                        self._pending.discard(index)
+                        yield index
+                self._conclude()
         except (KeyboardInterrupt, OSError) as error:
             error.add_note(HOW_TO_RESUME)
             raise
         finally:
             self.close()
 
+    @property
+    def expected_bytes(self) -> float:
+        """Roughly what the volumes that are lacking will take on the disk."""
+        return len(self._pending) * self._volume_bytes
+
+    @property
+    def expected_voxels(self) -> float:
+        """Roughly how many voxels are still to be solved, with the overlaps of the blocks."""
+        timeline, pixels = self._acquisition.timeline, self._acquisition.calibration.usable.size
+        blocks = {timeline.block(self.times[index], pixels) for index in self._pending}
+        late = 1 if timeline.microscope.is_rolling else 0
+        shots = sum(len(timeline.shots_of(block)) + late for block in blocks)
+        return shots * timeline.ratio * pixels / self.settings.binning**2
+
+    @property
+    def device(self) -> str:
+        """Where the volumes were solved so far, as in "cpu" or "cpu, cuda"."""
+        return ", ".join(sorted(self._devices))
+
+    def _conclude(self) -> None:
+        """Record the devices and the clipping of all runs on this store."""
+        store = Store(self.output, "r+")
+        self._devices.update(filter(None, str(store.record.get("device", "")).split(", ")))
+        self.clipped += store.record.get("clipped", 0)
+        store.annotate(device=self.device, **{"clipped": self.clipped} if self.clipped else {})
+
     def close(self) -> None:
         """Leave the store to other runs."""
         self._release()
 
-    def _run(self) -> Iterator[int]:
+    def _run(self) -> Iterator[Stored]:
         data, indices = self._acquisition, sorted(self._pending)
         workers, scheduler = self._workers, self._scheduler
         # A cluster runs a task in each of its threads, so there a task takes only one.
@@ -225,8 +296,10 @@ class Recording:
         )
         if not (workers or scheduler):
             job = replace(job, checkpoint=self._checkpoint)
-            for stored in tasks(job, indices, lambda work, *values: work(job, *values), data.raw):
-                yield from stored
+            if self.own_device != "cpu" and not self.settings.temporal:
+                yield from overlapped(job, indices, data.raw)
+            else:
+                yield from tasks(job, indices, lambda work, *values: work(job, *values), data.raw)
             return
         from cslsm.timelapse.cluster import run_on_cluster
 
@@ -240,11 +313,17 @@ class Recording:
         workers, scheduler, settings = self._workers, self._scheduler, self.settings
         if (workers is not None and workers < 1) or (workers and scheduler):
             raise InputError("Give either a number of workers, at least 1, or a scheduler.")
-        require_volumes(workers or 0, volume, "Use fewer workers.")
+        timeline = self._acquisition.timeline
+        block = timeline.shots_of(timeline.block(0, self._acquisition.calibration.usable.size))
+        stream = max(len(block) * timeline.ratio, volume[0]), *volume[1:]
+        advice = "Use fewer workers." if workers else "Crop the frames, or bin them (--binning 2)."
+        require_volumes(0 if scheduler else workers or 1, stream, advice)
         if settings.temporal:  # each worker holds a window of results beside its own work
             shares = (workers or 1) * (2 + settings.temporal // 4)
             require_volumes(shares, volume, "Use fewer workers, or a lower `temporal`.")
-        load_denoiser(settings.denoiser, settings.weights, "cpu" if scheduler else settings.device)
+        # This process must not take a share of a card that its workers need.
+        device = "cpu" if workers or scheduler else settings.device
+        self.own_device = load_denoiser(settings.denoiser, settings.weights, device).device
         if scheduler:
             from cslsm.timelapse.cluster import check_scheduler
 
@@ -272,6 +351,8 @@ class Recording:
             for key in (old.keys() | new.keys()) - _FREE_TO_CHANGE
             if old.get(key) != new.get(key)
         )
+        if ("encoding" in found) != ("encoding" in record):
+            raise refuse("was made with another dtype")
         if found["inputs"] != record["inputs"] or changed == ["scale"]:
             raise refuse("was made from other inputs, time points or scale")
         if named := [key for key in changed if key != "checksum"]:

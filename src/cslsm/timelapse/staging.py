@@ -45,9 +45,17 @@ class Staging:
 
     def finish(self, recording: Recording) -> None:
         """Copy the complete store to the output, which the caller is `claiming`, and remove it."""
-        volumes = Store(self._store).view()
+        store = Store(self._store)
+        notes = {k: store.record[k] for k in ("device", "encoding", "clipped") if k in store.record}
         try:
-            write_claimed(self._output, volumes, recording.settings, overwrite=self.is_replacing())
+            write_claimed(
+                self._output,
+                store.view(),
+                recording.settings,
+                overwrite=self.is_replacing(),
+                time=recording.times.start,
+                **notes,
+            )
         except (KeyboardInterrupt, OSError) as error:
             error.add_note(HOW_TO_RESUME)
             raise

@@ -6,14 +6,15 @@ import itertools
 import json
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cslsm._errors import AcquisitionWarning, InputError
-from cslsm._resources import for_each
+from cslsm._resources import map_in_order
 from cslsm._types import Checkpoint, Floats, no_checkpoint
 from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.timing import Timeline
@@ -49,6 +50,26 @@ class RecordingJob:
         return self.timeline.block(time, self.calibration.usable.size)
 
 
+class Stored(NamedTuple):
+    """What a task has written."""
+
+    indices: list[int]
+    device: str
+    clipped: int
+    """Voxels that did not fit in 16 bits."""
+
+
+class _Cut(NamedTuple):
+    """The part of a solved block that holds one volume."""
+
+    measurement: Measurement
+    slices: Floats
+    digest: int
+    device: str
+
+
+_Solved = tuple[SolvedVolume, int, str]
+"""A volume before coupling, the digest of its shots, and the device that solved it."""
 Submit = Callable[..., Any]
 """Runs `function(job, *arguments)`, now or on a cluster, and returns its value or its future."""
 
@@ -59,7 +80,7 @@ def tasks(
     submit: Submit,
     raw_of: Callable[[range], Floats | None],
 ) -> Iterator[Any]:
-    """Yield, as each is asked for, a task that stores and returns some of the rising `indices`.
+    """Yield, as each is asked for, a task that stores some of the rising `indices`.
 
     Each block of the stream is solved once, and its volumes are cut out of it. With `temporal`,
     each volume and each step of the optical flow is found once too, and is released when the last
@@ -67,8 +88,8 @@ def tasks(
     """
     reach, timeline = job.settings.temporal, job.timeline
     if not reach:
-        for block, some in itertools.groupby(indices, lambda index: job.block(job.times[index])):
-            yield submit(_store_block, block, list(some), raw_of(block))
+        for block, some in _by_block(job, indices):
+            yield submit(_store_block, block, some, raw_of(block))
         return
     solved: dict[int, Any] = {}
     steps: dict[int, Any] = {}
@@ -89,6 +110,28 @@ def tasks(
         yield submit(_store_coupled, index, [solved[n] for n in near], list(steps.values()))
 
 
+def overlapped(
+    job: RecordingJob, indices: Sequence[int], raw_of: Callable[[range], Floats]
+) -> Iterator[Stored]:
+    """Do the `tasks` here, reading the next block and writing the last while a GPU solves one."""
+    blocks, writing = _by_block(job, indices), list[Future[Stored]]()
+    with ThreadPoolExecutor(2) as files:
+        reading = files.submit(raw_of, blocks[0][0])
+        for number, (block, some) in enumerate(blocks, 1):
+            raw = reading.result()
+            if number < len(blocks):
+                reading = files.submit(raw_of, blocks[number][0])
+            cuts = _solve_block(job, block, [job.times[index] for index in some], raw)
+            yield from (future.result() for future in writing)
+            writing = [files.submit(_store_cuts, job, some, cuts)]
+        yield writing[0].result()
+
+
+def _by_block(job: RecordingJob, indices: Sequence[int]) -> list[tuple[range, list[int]]]:
+    groups = itertools.groupby(indices, lambda index: job.block(job.times[index]))
+    return [(block, list(some)) for block, some in groups]
+
+
 def fingerprint(digests: Sequence[int]) -> int:
     """Return the mark of a volume, from the `digest` of the shots of each that it was made from."""
     return digests[0] if len(digests) == 1 else digest(list(digests))
@@ -96,66 +139,67 @@ def fingerprint(digests: Sequence[int]) -> int:
 
 def _solve_block(
     job: RecordingJob, block: range, times: Sequence[int], raw: Floats | None
-) -> Iterator[tuple[Measurement, Floats, int]]:
-    """Solve a block. Yield the measurement, the slices and the digest of each of its `times`."""
+) -> list[_Cut]:
+    """Solve a block, and cut out the slices of each of its `times`."""
     timeline, ratio = job.timeline, job.timeline.ratio
     if raw is None:
         raw = Acquisition(_open(job.source, job.name), timeline, job.calibration).raw(block)
     stream = measure(raw, block.start, timeline, job.calibration)
-    slices = solve_slices(stream, job.settings, job.checkpoint)
+    slices, device = solve_slices(stream, job.settings, job.checkpoint)
+    cuts, first = [], timeline.shots_of(block).start
     for time in times:
-        window, first = timeline.window(time)[0], timeline.shots_of(block).start
+        window = timeline.window(time)[0]
         own = raw[window.start - first : window.stop - first]
         measurement = measure(own, time, timeline, job.calibration)
         part = slices[(window.start - first) * ratio :][: measurement.model.shape[0]]
-        yield measurement, part, digest(own)
+        cuts.append(_Cut(measurement, part, digest(own), device))
+    return cuts
 
 
-def _store_block(
-    job: RecordingJob, block: range, indices: list[int], raw: Floats | None
-) -> list[int]:
-    def store(item: tuple[int, tuple[Measurement, Floats, int]]) -> None:
-        index, (measurement, slices, mark) = item
-        _write(job, index, measurement.arrange(slices), mark)
+def _store_block(job: RecordingJob, block: range, indices: list[int], raw: Floats | None) -> Stored:
+    cuts = _solve_block(job, block, [job.times[index] for index in indices], raw)
+    return _store_cuts(job, indices, cuts)
 
-    solved = _solve_block(job, block, [job.times[index] for index in indices], raw)
-    for_each(store, list(zip(indices, solved, strict=True)), job.settings.threads or 1)
-    return indices
+
+def _store_cuts(job: RecordingJob, indices: list[int], cuts: list[_Cut]) -> Stored:
+    def store(number: int) -> int:
+        measurement, slices, mark, _ = cuts[number]
+        return _write(job, indices[number], measurement.arrange(slices), mark)
+
+    clipped = sum(map_in_order(store, range(len(cuts)), job.settings.threads or 1))
+    return Stored(indices, cuts[0].device, clipped)
 
 
 def _solve_volumes(
     job: RecordingJob, block: range, times: list[int], raw: Floats | None
-) -> dict[int, tuple[SolvedVolume, int]]:
-    solved = zip(times, _solve_block(job, block, times, raw), strict=True)
-    return {n: (SolvedVolume.of(measurement, v), mark) for n, (measurement, v, mark) in solved}
+) -> dict[int, _Solved]:
+    cuts = zip(times, _solve_block(job, block, times, raw), strict=True)
+    return {n: (SolvedVolume.of(*cut[:2]), cut.digest, cut.device) for n, cut in cuts}
 
 
 def _pick(job: RecordingJob, volumes: dict[int, Any], time: int) -> Any:
     return volumes[time]
 
 
-def _follow(
-    job: RecordingJob, first: tuple[SolvedVolume, int], second: tuple[SolvedVolume, int]
-) -> Floats:
+def _follow(job: RecordingJob, first: _Solved, second: _Solved) -> Floats:
     return flow_between(first[0], second[0])
 
 
 def _store_coupled(
-    job: RecordingJob, index: int, near: list[tuple[SolvedVolume, int]], steps: list[Floats]
-) -> list[int]:
-    (volumes, digests), time = zip(*near, strict=True), job.times[index]
+    job: RecordingJob, index: int, near: list[_Solved], steps: list[Floats]
+) -> Stored:
+    (volumes, digests, devices), time = zip(*near, strict=True), job.times[index]
     first = job.timeline.around(time, job.settings.temporal).start - time
     window, flows = dict(enumerate(volumes, first)), dict(enumerate(steps, first))
     volume = coupled(window, flows, job.settings.threads, job.checkpoint)
-    _write(job, index, volume, fingerprint(digests))
-    return [index]
+    return Stored([index], devices[0], _write(job, index, volume, fingerprint(digests)))
 
 
-def _write(job: RecordingJob, index: int, volume: Floats, mark: int) -> None:
+def _write(job: RecordingJob, index: int, volume: Floats, mark: int) -> int:
     store = Store(job.output, "r+")
     if store.record != job.record:  # on a shared cluster, a task outlives a command that is stopped
         raise InputError(f"{job.output} was replaced by another run while this one was at work.")
-    store.write(index, volume, mark)
+    return store.write(index, volume, mark)
 
 
 def digest(*parts: Any) -> int:

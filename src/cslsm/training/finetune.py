@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from safetensors.torch import load_file, save
+from safetensors.torch import load, save
 
 from cslsm._arrays import as_stack, sample
 from cslsm._errors import AcquisitionWarning, InputError
@@ -186,7 +186,7 @@ class FineTuning:
             self._dataset.validation, self._simulator, self._device, self._rng
         )
         self._base, self._net = find_weights("volumetric", "bundled"), VolumetricNet()
-        self._net.load_state_dict(load_file(self._base))
+        self._net.load_state_dict(load(self._base.read_bytes()))
         self._net.to(self._device)
         self._bundled, self._steps, self._probe_weight = copy.deepcopy(self._net), 0, _PROBE_WEIGHT
         self._threads = (

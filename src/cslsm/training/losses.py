@@ -1,25 +1,22 @@
-"""The differentiable form of the unrolled iteration, and the losses that train it."""
+"""The unrolled iteration on training problems, and the losses that train it."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import torch
 from numpy.random import Generator
 from torch import Tensor
-from torch.nn import functional as F
 
 from cslsm.analysis.assessment.blobs import Blob, render_blobs
+from cslsm.denoisers.networks import iteration
 from cslsm.denoisers.networks.conditioning import (
     COVERAGE_OFFSET,
-    INITIAL_STD,
     MIN_STD,
-    NEIGHBOURS,
-    RHO,
-    SPLINE,
     interpolated_share,
 )
 from cslsm.denoisers.networks.devices import fast_precision
+from cslsm.denoisers.networks.iteration import Operator, Terms
 from cslsm.denoisers.networks.volumetric import STAGES, NetworkInputs, VolumetricNet
 from cslsm.training.simulation import Example, Problem
 
@@ -30,56 +27,25 @@ _PITCH, _JITTER = 16, 3  # the spacing of the probes' grid and their offset from
 def iterate(
     net: VolumetricNet, problem: Problem, stages: Sequence[int] = range(STAGES)
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Yield (u, its standard deviation, v) after each stage, as the unrolled solver would."""
-    masks, shots, shape = problem.masks * problem.measured, problem.shots, problem.truth.shape
+    """Yield (u, its standard deviation, v) after each stage, shaped like the problem's truth."""
+    masks, shape = problem.masks * problem.measured, problem.truth.shape
+    valid, ratio = problem.measured.amax(2, keepdim=True), shape[2]
+    weights = torch.ones(ratio, 1, 1, 1, device=masks.device)
+    operator = Operator(masks[:, :, :, None], valid, weights, None, (ratio, shape[1] * ratio))
     per_mask = 1 / (problem.masks.sum(2, keepdim=True) + COVERAGE_OFFSET)
-    pattern = masks - problem.masks.mean(2, keepdim=True)
-    noise = (problem.variance * per_mask).sqrt()
+    pattern = (masks - problem.masks.mean(2, keepdim=True)).flatten(1, 2)
+    noise = operator.to_voxels((problem.variance * per_mask).sqrt()[:, :, 0])
+    share = 0 if valid.all() else interpolated_share(problem.statistics.tolist())
+    terms = Terms(operator, problem.shots, problem.variance, per_mask, pattern, noise, share)
 
-    valid = problem.measured.amax(2, keepdim=True)
-    share = interpolated_share(problem.statistics.tolist())
-
-    def filled(step: Tensor) -> Tensor:
-        """As `Conditioning.fill_steps`."""
-        if not share or valid.all():
-            return step
-        neighbours, step = dict.fromkeys(NEIGHBOURS, 1.0), step * valid
-        count = _correlate(valid, neighbours)
-        border = (valid == 0) & (count > 0)
-        step = torch.where(border, _correlate(step, neighbours) / count.clamp(min=1), step)
-        return torch.where(border, share * _correlate(step, SPLINE), step)
-
-    def data_step(u: Tensor, std: Tensor, d: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
-        log_noise, decay, step = row
-        variance, c = std.square() + MIN_STD**2, u - decay * d
-        energy = (variance * (masks.square() + RHO / shape[2])).sum(2, keepdim=True)
-        residual = shots - (masks * c).sum(2, keepdim=True)
-        v = c + variance * masks * (residual / (energy + log_noise.exp() * problem.variance))
-        return u + filled(v - u), filled(decay * d + step * (v - u))
-
-    u, std = problem.start, INITIAL_STD * problem.start.abs()
-    v, d = data_step(u, std, torch.zeros_like(u), net.schedule[0])
-    for stage in stages:
-        misfit = (shots - (masks * u).sum(2, keepdim=True)) * per_mask
-        last, *rest = (
-            x.expand(shape).flatten(1, 2) for x in (u, v + d, std, pattern, misfit, noise)
-        )
-        inputs = NetworkInputs(torch.cat([last[:, :1], last, last[:, -1:]], 1), *rest)
+    def network(inputs: NetworkInputs, stage: int) -> Tensor:
+        u = torch.cat([inputs.u[:, :1], inputs.u, inputs.u[:, -1:]], 1)
         with fast_precision(u.device):
-            u, std = (x.reshape(shape) for x in net(inputs, problem.statistics, stage).unbind(1))
-        std = std.abs()
-        v, d = data_step(u, std, d, net.schedule[stage + 1])
-        yield u, std, v
+            return net(inputs._replace(u=u), problem.statistics, stage)
 
-
-def _correlate(x: Tensor, weights: Mapping[tuple[int, int], float]) -> Tensor:
-    """The weighted sum of the pixels at these offsets, with the edges repeated."""
-    rows, columns = x.shape[-2:]
-    wide = F.pad(x.flatten(0, -3), (2, 2, 2, 2), mode="replicate")
-    total = torch.zeros_like(wide[:, :rows, :columns])
-    for (dy, dx), weight in weights.items():
-        total = total + weight * wide[:, 2 + dy :, 2 + dx :][:, :rows, :columns]
-    return total.reshape(x.shape)
+    first = iteration.opened(terms, problem.start.flatten(1, 2), net.schedule)
+    for u, std, v, _ in iteration.iterate(terms, first, network, net.schedule, stages):
+        yield u.reshape(shape), std.reshape(shape), v.reshape(shape)
 
 
 def unrolled_loss(

@@ -100,7 +100,7 @@ class SignalInjector:
 
     def _is_measured(self, y: int, x: int) -> bool:
         """Whether the pixel has valid data. A probe outside the masks would measure nothing."""
-        valid = self._measurement.model.valid
+        valid = self._measurement.model.coarse.valid
         return bool(valid[box_around((0, y, x), (len(valid), 2, 2), valid.shape)].mean() > 0.5)
 
     def _recovery(self, blob: Blob, response: Floats) -> Recovery:

@@ -25,7 +25,7 @@ from cslsm.denoisers.function import DenoiseFunction
 from cslsm.solver.api import calibrated
 from cslsm.solver.defaults import METHOD_FIELDS
 from cslsm.solver.resolve import resolve_for
-from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge
+from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge, result_voxel_size
 
 SIGMAS = (1.0, 2.0, 3.0)
 BRIGHTNESSES = (1, 1 / 3, 1 / 9, 1 / 27)  # as fractions of a typical object's peak
@@ -112,11 +112,14 @@ def assess_measurement(
     progress: Progress | None = None,
 ) -> Assessment:
     """Assess a measurement that is already calibrated."""
-    settings = resolve_for(measurement.conditions, settings)
+    unbinned, settings = settings.replace(binning=1), resolve_for(measurement.conditions, settings)
     regions = representative_regions(measurement)
     parts, total = [measurement.crop(region) for region in regions], 3 + len(SIGMAS)
     advance = _progress_counter(progress, total)
     score, uncoupled = held_out_score(parts, settings, seed, checkpoint)
+    full = None
+    if settings.binning > 1:
+        full, _ = held_out_score([part.unbinned() for part in parts], unbinned, seed, checkpoint)
     advance()
     injectors = [SignalInjector(part, settings, checkpoint) for part in parts]
     advance()
@@ -162,6 +165,7 @@ def assess_measurement(
         settings=settings,
         typical=typical,
         score_uncoupled=uncoupled,
+        score_unbinned=full,
         crops=tuple(
             map(
                 AssessedRegion,
@@ -242,7 +246,7 @@ def _probes(sigma: float, recoveries: list[Recovery]) -> Iterator[Probe]:
 def _blur(recoveries: list[Recovery], peak: float, settings: Settings) -> tuple[float, float]:
     """Return the axial and lateral blur, from the probes with this `peak`."""
     bright = [recovery for recovery in recoveries if recovery.blob.peak == peak]
-    z, y, x = settings.voxel_size or (1, 1, 1)
+    z, y, x = result_voxel_size(settings) or (1, 1, 1)
     widths = (_median([recovery.widths[axis] for recovery in bright]) for axis in (0, 1))
     axial, lateral = (
         np.maximum(FWHM * np.sqrt(np.maximum(w**2 - SIGMAS[0] ** 2, 0)), 1) for w in widths

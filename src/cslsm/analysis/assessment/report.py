@@ -15,7 +15,7 @@ from cslsm.analysis.plotting import diagnostics
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.io.provenance import record_of
 from cslsm.solver.resolve import weights_warnings
-from cslsm.solver.settings import title_of
+from cslsm.solver.settings import result_voxel_size, title_of
 
 
 def report_page(
@@ -40,7 +40,7 @@ def report_page(
         for crop in assessment.crops
     ]
     figures = {
-        "volume": diagnostics.volume_figure(volumes, assessment.settings.voxel_size),
+        "volume": diagnostics.volume_figure(volumes, result_voxel_size(assessment.settings)),
         "probes": diagnostics.probes_figure(assessment),
         "recovery": diagnostics.recovery_figure(assessment),
         "calibration": diagnostics.calibration_figure(acquisition, masks),

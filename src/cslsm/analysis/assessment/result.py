@@ -10,6 +10,7 @@ from cslsm.analysis.assessment.blobs import Blob
 from cslsm.analysis.assessment.injection import Injection
 from cslsm.solver.settings import Settings
 
+_FREE_BINNING = 0.15  # dB of the held-out score; see benchmarks/binning.py
 _MIN_SCORE_CHANGE = 0.03  # dB; a smaller change of the held-out score is reported as none
 # The interpretation of a peak recovery of at least each value.
 _ADVICE = (
@@ -77,6 +78,8 @@ class Assessment:
     score_uncoupled: float | None = field(repr=False)
     """With `temporal`, the held-out score without temporal coupling."""
     crops: tuple[AssessedRegion, ...] = field(repr=False)
+    score_unbinned: float | None = field(default=None, repr=False)
+    """With `binning`, the held-out score at full resolution."""
 
     kept = _alias("peak_recovery")
     resolution_across = _alias("lateral_blur")
@@ -111,6 +114,8 @@ class Assessment:
         lines.append(self._describe_detection_limit())
         if self.score_uncoupled is not None:
             lines.append(_describe_coupling(self.score - self.score_uncoupled))
+        if self.score_unbinned is not None:
+            lines.append(_describe_binning(self.score_unbinned - self.score))
         return lines
 
     def _describe_detection_limit(self) -> str:
@@ -122,6 +127,14 @@ class Assessment:
             f"Detection limit: a peak of {self.detection_limit:.2g}, or "
             f"{self.detection_limit / self.typical.peak:.0%} of a typical object's. {remark}"
         )
+
+
+def _describe_binning(cost: float) -> str:
+    if cost < _FREE_BINNING:
+        verdict = "so the specimen has little detail finer than two pixels"
+    else:
+        verdict = "so it loses real detail of this specimen"
+    return f"Binning changes the held-out score by {-cost:+.2f} dB, {verdict}."
 
 
 def _describe_coupling(gain: float) -> str:

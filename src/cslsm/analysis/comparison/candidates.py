@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cslsm._errors import InputError, plural
 from cslsm._resources import core_count
 from cslsm.denoisers.registry import BUILT_IN, check_name, info_of
 from cslsm.denoisers.weights import is_adapted
 from cslsm.solver.settings import Settings, title_of
+
+if TYPE_CHECKING:
+    from cslsm.timelapse.recording import Recording
 
 MODELS = ("slice-based", "axial-coupled")
 QUICK = 0.1
@@ -62,6 +65,22 @@ def forecast(runs: Iterable[Settings], shape: Sequence[int]) -> str | None:
     seconds = sum(estimate_seconds(run, shape) for run in runs)
     minutes = round(seconds / 60)
     return f"This will take about {plural(minutes, 'minute')}." if seconds >= 45 else None
+
+
+def recording_forecast(recording: "Recording", on_cpu: bool = True) -> str | None:
+    """Return the time and the space that a long run is expected to take."""
+    # With `temporal` each block is still solved once, and coupling costs about as much again.
+    alone = recording.settings.replace(temporal=0, threads=None)
+    seconds = estimate_seconds(alone, [round(recording.expected_voxels)])
+    seconds *= 1 + recording.settings.temporal / 2
+    size = f"{recording.expected_bytes / 1e9:.2g} GB on the disk"
+    if seconds < 30 and recording.expected_bytes < 1e8:
+        return None
+    if not on_cpu or recording.own_device != "cpu":
+        return f"Expected: about {size}. The time left shows after the first block."
+    minutes = max(round(seconds / 60), 1)
+    time = f"{minutes / 60:.1f} hours" if minutes > 120 else plural(minutes, "minute")
+    return f"Expected: about {time} on this CPU, and {size}."
 
 
 def parse_ratios(text: str) -> list[int]:

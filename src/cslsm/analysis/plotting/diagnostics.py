@@ -19,6 +19,7 @@ from cslsm.analysis.plotting.views import busiest_slice, contrast_limits, figure
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.calibration.regression import amplitude, densest_window, high_pass, smooth
 from cslsm.calibration.timing.scan import Scan
+from cslsm.solver.settings import result_voxel_size
 
 _STYLE = figure_style(font_size=9)
 _ZOOM = 64  # the side of an overlay's enlargement, in pixels
@@ -76,7 +77,7 @@ def probes_figure(assessment: Assessment) -> Figure:
     """Draw projections of the first crop's probes, as injected and as recovered."""
     injections, (dz, dy, dx) = (
         assessment.crops[0].injections,
-        assessment.settings.voxel_size or (1, 1, 1),
+        result_voxel_size(assessment.settings) or (1, 1, 1),
     )
     depth, rows, columns = assessment.crops[0].volume.shape
     heights = np.clip([rows * dy / dx / columns, depth * dz / dx / columns], 0.15, 1.5).repeat(2)

@@ -178,7 +178,7 @@ class Periodicity:
         steps = (np.diff(self.profiles, prepend=self.profiles[:, :1]) * self._seen).astype(
             np.float32
         )
-        steps /= np.sqrt(ndimage.uniform_filter1d(steps**2, 2 * self._ratio)).clip(1e-12)
+        steps /= np.sqrt(ndimage.uniform_filter1d(steps**2, 2 * self._ratio).clip(1e-24))
         guesses = []
         for signal in (steps, steps - ndimage.gaussian_filter1d(steps, 1.5)):
             # The profiles are roughest at the seams between shots.

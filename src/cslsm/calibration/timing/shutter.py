@@ -106,9 +106,14 @@ def estimate_exposure(
 
     def is_clear(better: Exposure, worse: Exposure) -> bool:
         gains = fine(worse) - fine(better)
-        # All patches share the specimen's few seams between shots, so few shots prove less.
-        needed = _CLEAR_ERRORS * (1 + 1 / (series.shots - 1))
-        return gains.mean() > _CLEAR_GAIN and t_score(np.arcsinh(gains)) > needed
+        return gains.mean() > _CLEAR_GAIN and t_score(np.arcsinh(gains)) > _CLEAR_ERRORS
+
+    # With few shots, any delay may suit the specimen better than none. A real shutter also beats
+    # those that read in another direction.
+    if best.rolling_shutter not in (None, held.rolling_shutter):
+        others = [best._replace(rolling_shutter=s) for s in _ROLLING if s != best.rolling_shutter]
+        if not all(is_clear(best, other) for other in others):
+            best = best._replace(rolling_shutter=held.rolling_shutter, readout=held.readout)
 
     # Each departure from what was given must earn its place.
     for names in (("rolling_shutter", "readout"), ("order",), ("reverse_masks",)):

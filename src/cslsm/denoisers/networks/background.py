@@ -28,9 +28,9 @@ class Background:
     """The smooth background of a volume, and the blocks that hold more than that."""
 
     def __init__(self, measurement: Measurement, scale: float, halo: Shape) -> None:
-        self._model, self._halo = measurement.model, halo
-        coverage = np.broadcast_to(self._model.coverage, measurement.shots.shape)
-        shots = measurement.shots / np.float32(scale)
+        self._model, self._halo = measurement.model.coarse, halo
+        coverage = np.broadcast_to(self._model.coverage, self._model.valid.shape)
+        shots = measurement.model.pooled(measurement.shots) / np.float32(scale)
         smooth = _smoothed(shots, _BLUR) / (_smoothed(coverage, _BLUR) + np.float32(1e-6))
         self._foreground = _foreground_cells(shots - smooth * coverage, smooth, coverage)
         self._smooth = smooth * np.float32(scale)

@@ -1,5 +1,6 @@
 """The conditioning inputs of the volumetric network. Training shares the constants."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -27,6 +28,9 @@ SPLINE = {
 }
 """The weights that give a pixel from those round it on a thin-plate spline, where ∇⁴ is 0."""
 _ADDED_STD = 0.02  # the noise per open mask that each further default ρ adds, in quadrature
+# With binning: by what R and the noise seem smaller, and the variance of a pixel larger, since
+# detail within a bin acts as noise. Chosen on the specimens of benchmarks/binning.py.
+_BINNED_RATIO, _BINNED_NOISE, _BINNED_VARIANCE = 2.5, 0.5, 1.0
 _MAX_NOISE = 0.15, 0.5  # of the noise input: on account of ρ, and of the camera
 
 
@@ -44,32 +48,43 @@ class Conditioning:
 
     def __init__(self, measurement: Measurement, scale: float, rho: float, noise: Noise) -> None:
         self._shots, self.scale = measurement.shots, scale
-        self._model = model = measurement.model
+        self._full, self._model = model, coarse = measurement.model, measurement.model.coarse
         coverage, noise_weight = model.masks.sum(axis=0), rho / RHO
-        self._per_mask = 1 / (coverage + COVERAGE_OFFSET)
-        self._mean_mask = coverage / len(model.masks)
+        per_mask = 1 / (coverage + COVERAGE_OFFSET)
+        self.mean_mask = coarse.masks.mean(axis=0)
         self.statistics = mask_statistics(model.masks)
-        light = model.local_mean(self._shots) / np.float32(scale)
+        light = model.local_mean(self._shots)
+        self.first_means = model.first_means(light)
+        light = light / np.float32(scale)
         camera = noise.relative_to(scale).variance(light * coverage * model.valid)
         added = _ADDED_STD**2 * max(noise_weight - 1, 0) * coverage
         self.variance = np.asarray(np.sqrt(noise_weight) * camera + added, np.float32)
         """That of each pixel of the shots."""
         # Far beyond the noise that the networks were trained on, the residual is scaled down.
-        most = np.clip(np.sqrt(camera * self._per_mask), *_MAX_NOISE, dtype=np.float32)
-        self._noise = np.minimum(np.sqrt(self.variance * self._per_mask), most)
-        self._per_mask = self._per_mask * np.float32(1 / (1 + max(noise_weight - 1, 0) / 300))
+        most = np.clip(np.sqrt(camera * per_mask), *_MAX_NOISE, dtype=np.float32)
+        self.noise = model.pooled(np.minimum(np.sqrt(self.variance * per_mask), most))
+        self.per_mask = per_mask * np.float32(1 / (1 + max(noise_weight - 1, 0) / 300))
+        if model.binning > 1:
+            self.statistics[0] -= math.log(_BINNED_RATIO)
+            self.noise *= _BINNED_NOISE
+            self.variance *= _BINNED_VARIANCE
+
+    @property
+    def interpolated_share(self) -> float:
+        """As the function of that name, and 0 if all pixels have data."""
+        return 0 if self._model.valid.all() else interpolated_share(self.statistics.tolist())
 
     def residual(self, u: Floats) -> Floats:
-        """Return b − Au per open mask, (N, Y, X)."""
-        residual = self._shots - self._model.forward(u)
-        return np.asarray(residual * (self._per_mask / np.float32(self.scale)), np.float32)
+        """Return b − Au per open mask, on the pixels of the volume."""
+        residual = self._shots - self._full.forward(u)
+        return self._full.pooled(residual * (self.per_mask / np.float32(self.scale)))
 
     def fill_steps(self, state: State) -> None:
         """Give pixels that do not count a data step that is interpolated from their neighbours'.
 
         The mean of those that count is a first guess, so that the spline has no gaps to span.
         """
-        model, share = self._model, interpolated_share(self.statistics.tolist())
+        model, share = self._model, self.interpolated_share
         for shot, valid in enumerate(model.valid if share else ()):
             y, x = np.nonzero(~valid & ndimage.binary_dilation(valid))
             first = shot * len(model.masks) + np.rint(model.delay[y]).astype(int)
@@ -81,8 +96,8 @@ class Conditioning:
     def of(self, residual: Floats, block: tuple[slice, ...]) -> tuple[Floats, Floats, Floats]:
         """Return the network's `pattern`, `residual` and `noise` for a block of the volume."""
         (_, y, x), model = block, self._model
-        pattern = model.masks_of(block) - self._mean_mask[y, x]
-        return pattern, model.to_voxels(residual, block), model.to_voxels(self._noise, block)
+        pattern = model.masks_of(block) - self.mean_mask[y, x]
+        return pattern, model.to_voxels(residual, block), model.to_voxels(self.noise, block)
 
 
 def _moved(

@@ -1,24 +1,30 @@
 """Loading a network, and running it on NumPy arrays."""
 
 import functools
+import shutil
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import psutil
 import safetensors.torch
 import torch
 
 from cslsm._errors import InputError
 from cslsm._resources import Item, for_each
 from cslsm._types import Floats
-from cslsm.denoisers.networks.volumetric import VolumetricNet
+from cslsm.denoisers.networks import iteration
+from cslsm.denoisers.networks.volumetric import STAGES, NetworkInputs, VolumetricNet
 from cslsm.denoisers.weights import find_weights
 
 Maker = Callable[[Mapping[str, torch.Tensor]], torch.nn.Module]
 """Returns a network of the size that some weights have."""
 MAX_PARALLEL = 4
+_SAME = 0.01  # the relative error allowed of a device, which may round more than a CPU
+_USE_CPU = "Use the device 'cpu' or 'auto'."
 
 
 class Runner:
@@ -41,6 +47,22 @@ class Runner:
             answer: Floats = self.network(*tensors, *options).float().cpu().numpy()
             return answer
 
+    def send(self, array: np.ndarray) -> torch.Tensor:
+        """Copy an array to the device."""
+        return torch.from_numpy(np.ascontiguousarray(array)).to(self.device)
+
+    def receive(self, tensor: torch.Tensor, out: Floats) -> Floats:
+        """Copy a tensor from the device into `out`."""
+        torch.from_numpy(out).copy_(tensor)
+        return out
+
+    def free_memory(self) -> float:
+        """Return the bytes that the device has to spare."""
+        if self.device.type == "cuda":
+            cached = torch.cuda.memory_reserved() - torch.cuda.memory_allocated()
+            return torch.cuda.mem_get_info()[0] + cached
+        return psutil.virtual_memory().available / 2  # other devices share the host's memory
+
     def fitting(self, work: Callable[[float], None]) -> None:
         """Call `work` with the share of its usual pieces that the device has memory for."""
         while True:
@@ -54,7 +76,7 @@ class Runner:
                     "The GPU has too little free memory, even for small pieces. Close what else "
                     "uses it, or run on the CPU (--device cpu)."
                 )
-            self._share /= 4
+            self._share /= 2
             torch.cuda.empty_cache()
 
     def for_each(self, work: Callable[[Item], None], items: Sequence[Item], threads: int) -> None:
@@ -88,34 +110,87 @@ def run_in_parallel(work: Callable[[Item], None], items: Sequence[Item], threads
 
 
 def choose_device(name: str) -> torch.device:
-    """Return the named device, or for "auto" a GPU if there is one."""
+    """Return the named device, or for "auto" a GPU if there is one that works."""
     present = {"cuda": torch.cuda.is_available(), "mps": torch.mps.is_available(), "cpu": True}
     if name == "auto":
-        name = next(device for device, found in present.items() if found and not _fault(device))
+        for device in (device for device, found in present.items() if found):
+            if device == "cpu" or not (fault := _fault(device)):
+                break
+            _warn_once(f"The {device} device failed its test ({fault}), so the CPU is used.")
+        if device == "cpu" and (advice := _cpu_build_advice()):
+            _warn_once(f"The networks run on the CPU. {advice}")
+        return torch.device(device)
     if not present.get(name):
-        raise InputError(f"This torch finds no {name} device. Use the device 'cpu' or 'auto'.")
-    if fault := _fault(name):
-        raise InputError(f"This torch cannot run on the {name} device ({fault}). Use 'cpu'.")
+        advice = _cpu_build_advice() if name == "cuda" else None
+        raise InputError(f"This torch finds no {name} device. {advice or _USE_CPU}")
+    if name != "cpu" and (fault := _fault(name)):
+        raise InputError(f"The {name} device failed its test ({fault}). {_USE_CPU}")
     return torch.device(name)
+
+
+def _cpu_build_advice() -> str | None:
+    if torch.version.cuda or torch.version.hip or not shutil.which("nvidia-smi"):
+        return None
+    return (
+        "An NVIDIA driver is installed, but this is a CPU build of torch, as pip gives on Windows. "
+        "Install the CUDA build with the command from https://pytorch.org/get-started/locally/."
+    )
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 @functools.cache
 def _fault(device: str) -> str | None:
-    """torch finds cards that are too old or too new for its kernels, so try one."""
+    """Compare a tiny reconstruction with the CPU's.
+
+    torch finds cards that are too old or too new for its kernels, and some drivers compute wrongly.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
-            ones = torch.ones(1, 1, 3, 3, device=device)
-            torch.nn.functional.conv2d(ones, ones).item()
-    except (AssertionError, RuntimeError) as error:
+            expected, found = (_tiny_reconstruction(torch.device(name)) for name in ("cpu", device))
+    except (AssertionError, NotImplementedError, RuntimeError, TypeError) as error:
         return str(error).strip().splitlines()[0]
-    return None
+    error_size = float((found - expected).norm() / expected.norm())
+    return None if error_size < _SAME else f"its result differs from the CPU's by {error_size:.1%}"
+
+
+def _tiny_reconstruction(device: torch.device) -> torch.Tensor:
+    """Three shots of a blob, under a rolling shutter, through all stages of the bundled weights."""
+    path = find_weights("volumetric", "bundled")
+    net = _load(_volumetric, "volumetric", path, path.stat().st_mtime_ns, device)
+    z, y, x = torch.meshgrid(*(torch.linspace(-2, 2, n) for n in (13, 16, 16)), indexing="ij")
+    masks = torch.rand(4, 16, 16, generator=torch.Generator().manual_seed(0)).round()
+    volume, masks = (-(z**2 + y**2 + x**2)).exp()[None].to(device), masks.to(device)
+    weights = torch.tensor([0.7, 1, 1, 1, 0.3], device=device).view(5, 1, 1, 1)
+    valid, first = torch.ones(1, 3, 1, 16, 16, device=device), torch.zeros(16, device=device).long()
+    windows = masks[[0, 1, 2, 3, 0], None].expand(1, 3, -1, -1, -1, -1)
+    operator = iteration.Operator(windows, valid, weights, first, (4, 13))
+    shots, pattern = operator.forward(volume, volume), masks.repeat(4, 1, 1)[None, :13] - 0.5
+    terms = iteration.Terms(operator, shots, 1e-4 * valid, 0.4 * valid, pattern, 0 * volume + 0.01)
+
+    def network(inputs: NetworkInputs, stage: int) -> torch.Tensor:
+        u = torch.cat([inputs.u[:, :1], inputs.u, inputs.u[:, -1:]], 1)
+        return net(inputs._replace(u=u), torch.zeros(5, device=device), stage)
+
+    with torch.inference_mode():
+        state = iteration.opened(terms, operator.to_voxels(shots[:, :, 0]) / 2, net.schedule)
+        *_, state = iteration.iterate(terms, state, network, net.schedule, range(STAGES))
+    return state.v.cpu()
+
+
+def _volumetric(state: Mapping[str, torch.Tensor]) -> VolumetricNet:
+    return VolumetricNet()
 
 
 @functools.lru_cache(maxsize=4)
 def _load(make: Maker, name: str, path: Path, modified: int, device: torch.device) -> Any:
     try:
         if path.suffix == ".safetensors":
-            state = safetensors.torch.load_file(path)
+            # Read whole, since Windows cannot replace a file that is mapped.
+            state = safetensors.torch.load(path.read_bytes())
         else:
             state = torch.load(path, map_location="cpu", weights_only=True)
     except Exception:  # torch and safetensors have many ways to say it
@@ -131,8 +206,11 @@ def _load(make: Maker, name: str, path: Path, modified: int, device: torch.devic
             f"{path} does not hold weights of {name}: its keys or shapes are different."
         ) from None
     network = network.eval().to(device, torch.float32)
+    # On MPS, convolutions with other than contiguous weights are wrong (pytorch#192212).
     for parameter in network.parameters():
-        if layout := {4: torch.channels_last, 5: torch.channels_last_3d}.get(parameter.ndim):
+        if device.type == "mps":
+            parameter.data = parameter.data.contiguous()
+        elif layout := {4: torch.channels_last, 5: torch.channels_last_3d}.get(parameter.ndim):
             parameter.data = parameter.data.contiguous(memory_format=layout)
     return network
 

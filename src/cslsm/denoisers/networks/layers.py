@@ -19,6 +19,8 @@ def convolve(x: Tensor, weight: Tensor, padding: tuple[int, ...]) -> Tensor:
         if y.requires_grad:  # oneDNN would reorder the gradient twice, and hand it on as it came
             y.register_hook(lambda grad: grad.contiguous(memory_format=torch.channels_last_3d))
         return y
+    if x.is_mps:  # it convolves wrongly with other than contiguous weights (pytorch#192212)
+        x, weight = x.contiguous(), weight.contiguous()
     return F.conv3d(x, weight, padding=padding)
 
 

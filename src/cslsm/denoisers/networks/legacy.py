@@ -157,7 +157,7 @@ class LegacyVolumetric(UnrolledNetwork):
     """
 
     def __init__(self, runner: Runner) -> None:
-        self._runner = runner
+        self._runner, self.device = runner, runner.device.type
         self._schedule = self._runner.network.schedule.cpu().numpy()
         self._slices, self._pixels, self._chunk = _CPU_SIZES if self._runner.on_cpu else _GPU_SIZES
 

@@ -63,10 +63,10 @@ def _span(first: int, end: int, margin: int, limits: slice) -> tuple[slice, slic
 class TileWriter:
     """Writes the answers of tiles, slice by slice, into the volumes that the tiles are reading.
 
-    What lies within `halo` of another tile is held back until `finish`. With no halo given, all is.
+    What lies within `halo` of another tile is held back until `finish`.
     """
 
-    def __init__(self, volumes: Sequence[Floats], pieces: list[Tile], halo: Shape | None) -> None:
+    def __init__(self, volumes: Sequence[Floats], pieces: list[Tile], halo: Shape) -> None:
         self._volumes, self._planes = volumes, [_rims(tile, halo) for tile in pieces]
         ends = np.cumsum([0, *(np.count_nonzero(rim) for rims in self._planes for _, rim in rims)])
         # One array, since many small ones would keep the heap between them from being returned.
@@ -88,15 +88,14 @@ class TileWriter:
                 volume[at][rim] = late
 
 
-def _rims(tile: Tile, halo: Shape | None) -> list[tuple[tuple[int, slice, slice], np.ndarray]]:
+def _rims(tile: Tile, halo: Shape) -> list[tuple[tuple[int, slice, slice], np.ndarray]]:
     """Return the place of each slice of a tile, and those of its pixels that others may read."""
     z, y, x = tile.inner
     rim = np.ones((y.stop - y.start, x.stop - x.start), bool)
-    ring, core = rim.copy(), range(0)
-    if halo:
-        depths, rows, columns = (
-            slice(reach * (o.start < i.start), max(i.stop - i.start - reach * (o.stop > i.stop), 0))
-            for i, o, reach in zip(tile.inner, tile.outer, halo, strict=True)
-        )
-        ring[rows, columns], core = False, range(z.start, z.stop)[depths]
+    depths, rows, columns = (
+        slice(reach * (o.start < i.start), max(i.stop - i.start - reach * (o.stop > i.stop), 0))
+        for i, o, reach in zip(tile.inner, tile.outer, halo, strict=True)
+    )
+    ring, core = rim.copy(), range(z.start, z.stop)[depths]
+    ring[rows, columns] = False
     return [((n, y, x), ring if n in core else rim) for n in range(z.start, z.stop)]

@@ -44,7 +44,9 @@ class Form:
     def _control(self, name: str, unset: str) -> Any:
         field = Settings.model_fields[name]
         kinds = [field.annotation, *get_args(field.annotation)]
-        options = [(o, o) for kind in kinds if get_origin(kind) is Literal for o in get_args(kind)]
+        options = [
+            (str(o), o) for kind in kinds if get_origin(kind) is Literal for o in get_args(kind)
+        ]
         control: Any
         edited = partial(self._edited, name)
         if field.annotation is bool:

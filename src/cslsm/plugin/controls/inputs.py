@@ -37,6 +37,7 @@ _MICROSCOPE = {
     "shots_per_volume": ("Shots per volume", "all"),
     "skip_slices": ("Skip slices", "0"),
     "period": ("Period, slices", "no drift"),
+    "binning": ("Binning", ""),
     "voxel_size": ("Voxel, µm", "z y x, from the layer"),
     "volume_rate": ("Volumes per second", "from the layer"),
 }

@@ -65,10 +65,15 @@ def read_run(path: Path, record: dict[str, Any]) -> Run:
         time = int(record["first_time_point"]) if "first_time_point" in record else None
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"The offset or the time point in {path} is damaged.") from None
-    geometry = replace(Geometry().with_sizes(settings), translate=(z, y, x))
+    sized = Geometry().with_sizes(settings).binned(settings.binning)
+    geometry = replace(sized, translate=(z, y, x))
     shape = tuple(volume.shape[-3:])
     extent = Extent(None, time, (0, 0, 0), shape, shape, geometry)
-    return Run(path.name, volume, settings, extent, path=path.absolute())
+    notes: dict[str, Any] = {key: record[key] for key in ("device", "reproducible") if key in record}
+    caveat = "" if notes.get("reproducible", True) else "its settings changed during the run"
+    return Run(
+        path.name, volume, settings, extent, caveat=caveat, path=path.absolute(), notes=notes
+    )
 
 
 def stored_layers(run: Run) -> list[LayerData]:

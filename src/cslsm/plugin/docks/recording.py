@@ -38,9 +38,13 @@ class RecordingPanel:
             max=10,
             tooltip=tip("Also use this many volumes on each side. Run previews it, and 3 is good."),
         )
+        self.dtype = combo(
+            ["float32", "uint16"], "uint16 takes a third of the space, and keeps the units."
+        )
         self._all = labelled(
             {
                 "Neighbours": self.temporal,
+                "Stored as": self.dtype,
                 "Time points": row(self.first, self.last),
                 "Workers": row(self.workers, self.run),
             }
@@ -48,7 +52,7 @@ class RecordingPanel:
         self.temporal.changed.connect(lambda n: display.workspace.method.edit(temporal=n or None))
         self._movie_row = row(self.movie, self.picture)
         self.native = column(self._all, self._movie_row)
-        for control in (self.first, self.last, self.workers):
+        for control in (self.first, self.last, self.workers, self.dtype):
             control.changed.connect(self._edited)
 
     def refresh(self) -> None:
@@ -66,7 +70,7 @@ class RecordingPanel:
 
     def _edited(self) -> None:
         self._task.span = self.first.value, self.last.value
-        self._task.workers = self.workers.value
+        self._task.workers, self._task.dtype = self.workers.value, self.dtype.value
 
     def _ask_for_store(self) -> None:
         if path := dialogs.ask_for_store(self.native):

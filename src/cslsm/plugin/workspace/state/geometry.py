@@ -85,6 +85,13 @@ class Geometry:
         z, y, x = self.scale
         return replace(self, scale=(z * factor, y, x)) if self.voxel_size else self
 
+    def binned(self, factor: float) -> "Geometry":
+        """Return the geometry of the means of `factor`² pixels. A factor of ½ undoes that of 2."""
+        growth = np.array([1, factor, factor])
+        translate = self.translate + np.multiply(self.scale, (growth - 1) / 2)
+        scale = tuple(np.multiply(self.scale, growth).tolist())
+        return replace(self, scale=scale, translate=tuple(translate.tolist()))
+
     def shifted(self, corner: Sequence[int], time: int = 0) -> "Geometry":
         """Return the geometry of the part that begins at this voxel and time point."""
         translate = np.multiply(corner, self.scale) + self.translate

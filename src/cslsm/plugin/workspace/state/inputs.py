@@ -206,7 +206,9 @@ class InputState:
         timeline = timeline_for(shots.data.shape, masks.data.shape, microscope)
         shape = timeline.depth, *shots.data.shape[-2:]
         if truth is not None and not microscope.auto:
-            _check_truth(tuple(truth.data.shape), shape, timeline.count)
+            binned = timeline.volume_shape(shape)
+            expected = binned if truth.data.shape[-3:] == binned else shape
+            _check_truth(tuple(truth.data.shape), expected, timeline.count)
         key = microscope, [each and each.origin for each in (shots, masks, truth)]
         if key != self._cache[0]:
             if isinstance(shots.data, np.ndarray) and isinstance(masks.data, np.ndarray):
@@ -215,6 +217,10 @@ class InputState:
         self.time = min(self.time, timeline.count - 1)
         whole = shots.geometry.stretched(1 / timeline.ratio).with_sizes(microscope)
         region = self.preview.region(shape, timeline.ratio) if self.preview.enabled else Region()
+        if self.preview.enabled and (factor := microscope.binning) > 1:
+            region = Region(
+                region.z, *(slice(s.start // factor, s.stop // factor) for s in region[1:])
+            )
         return Selection(shots, masks, truth, timeline, self.time, region, whole, self._cache[1])
 
 

@@ -1,5 +1,6 @@
 """Results as immutable records. Layers, Save, Keep and Compare all read these."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -76,13 +77,23 @@ class Run:
     """The controls' settings, before the run filled in the rest."""
     uncoupled: "Run | None" = field(default=None, repr=False)
     """With temporal coupling, the same run without it."""
+    notes: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """What its file will record beyond the settings."""
 
     @classmethod
     def of(cls, result: "Result", extent: Extent, truth: Floats | None, caveat: str = "") -> "Run":
         result.volume.flags.writeable = False
         settings = result.settings
+        notes: dict[str, Any] = {"device": result.device}
         return cls(
-            title_of(settings), result.volume, settings, extent, result.history, truth, caveat
+            title_of(settings),
+            result.volume,
+            settings,
+            extent,
+            result.history,
+            truth,
+            caveat,
+            notes=notes if result.reproducible else notes | {"reproducible": False},
         )
 
     @cached_property
@@ -206,8 +217,9 @@ class RunState:
                 return run
             if old.whole_shape != extent.whole_shape:
                 return run
-            settings = run.settings.replace(**extent.whole.sizes)
-            requested = run.requested and run.requested.replace(**extent.whole.sizes)
+            sizes = extent.whole.binned(1 / run.settings.binning).sizes
+            settings = run.settings.replace(**sizes)
+            requested = run.requested and run.requested.replace(**sizes)
             return replace(
                 run, settings=settings, requested=requested, extent=replace(old, whole=extent.whole)
             )

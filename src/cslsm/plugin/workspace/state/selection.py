@@ -55,7 +55,7 @@ class Selection:
     time: int
     region: Region
     whole: Geometry
-    """Of the whole volume."""
+    """Of the whole volume, before binning."""
     cache: dict[str, Any] = field(compare=False, repr=False)
     """Keeps the calibration for the next selection of the same data, so that a restart is quick."""
 
@@ -69,13 +69,14 @@ class Selection:
 
     def extent_of(self, *regions: Region) -> Extent:
         """Return the extent of a region of the whole volume, or of a region within that."""
-        whole = self.timeline.depth, *self.shots.data.shape[-2:]
+        whole = self.timeline.volume_shape(self.shots.data.shape)
         spans = [range(size) for size in whole]
         for region in regions:
             spans = [span[part] for span, part in zip(spans, region, strict=True)]
         time = self.time if self.timeline.count > 1 else None
         corner, shape = tuple(span.start for span in spans), tuple(map(len, spans))
-        return Extent(self.shots.origin, time, corner, shape, whole, self.whole, self.masks.origin)
+        geometry = self.whole.binned(self.timeline.microscope.binning)
+        return Extent(self.shots.origin, time, corner, shape, whole, geometry, self.masks.origin)
 
     def settings(self, **method: Any) -> Settings:
         """Return settings with this data's microscope, voxel size and rate."""

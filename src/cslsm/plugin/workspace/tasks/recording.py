@@ -8,6 +8,8 @@ from pathlib import Path
 
 from psygnal import Signal
 
+from cslsm.analysis.comparison.candidates import recording_forecast
+from cslsm.io.encoding import Dtype
 from cslsm.plugin.workspace.state.jobs import Job, Status
 from cslsm.plugin.workspace.state.runs import Run
 from cslsm.plugin.workspace.state.selection import Selection, fetch_weights
@@ -26,6 +28,7 @@ class RecordingTask:
     def __init__(self, state: WorkspaceState) -> None:
         self._state = state
         self.workers = 1
+        self.dtype: Dtype = "float32"
         self._chosen: tuple[int, tuple[int, int]] | None = None
 
     @property
@@ -48,7 +51,9 @@ class RecordingTask:
         """Fill `output`, or resume it."""
         if ready := self._state.ready():
             first, last = sorted(self.span)
-            work = partial(_record, *ready, output, range(first, last + 1), self.workers)
+            work = partial(
+                _record, *ready, output, range(first, last + 1), self.workers, self.dtype
+            )
             self._state.start(RECORD, ready[0], work, self._receive)
 
     def _receive(self, value: object) -> None:
@@ -59,11 +64,18 @@ class RecordingTask:
 
 
 def _record(
-    selection: Selection, settings: Settings, output: Path, times: range, workers: int, job: Job
+    selection: Selection,
+    settings: Settings,
+    output: Path,
+    times: range,
+    workers: int,
+    dtype: Dtype,
+    job: Job,
 ) -> str:
     from cslsm.io.settings_files import with_dark_frame
     from cslsm.io.store import Store
-    from cslsm.timelapse.recording import Recording
+    from cslsm.solver.result import device_name
+    from cslsm.timelapse.recording import Recording, describe_clipping
 
     acquisition = selection.calibrate(job, settings)
     fetch_weights(job, settings)
@@ -75,11 +87,13 @@ def _record(
         output,
         workers=workers if workers > 1 else None,  # one worker is this very process
         checkpoint=job.checkpoint,
+        dtype=dtype,
     )
     with contextlib.closing(recording):
         path, extent = recording.output, replace(selection.extent_of(), time=times.start)
         Store(path, "r+").move(extent.whole.offset)
         job.report(Run(path.name, Store(path).view(), recording.settings, extent, path=path))
+        job.report_latest(Status(recording_forecast(recording) or "Solving the first volumes…"))
         began, before = time.monotonic(), recording.finished
         for index in recording.run():
             done, total = recording.finished, len(times)
@@ -89,4 +103,6 @@ def _record(
             job.report_latest(
                 Status(f"Volume {done} of {total}, about {duration} left.", done, total)
             )
-    return f"All {len(times)} volumes are in {output}."
+    solved = f", solved on the {device_name(recording.device)}" if recording.device else ""
+    clipped = f" {describe_clipping(recording.clipped)}" if recording.clipped else ""
+    return f"All {len(times)} volumes are in {output}{solved}.{clipped}"

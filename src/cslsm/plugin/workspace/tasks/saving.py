@@ -22,7 +22,8 @@ def write_run(run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None
 
     if run.path is not None and run.path.is_dir():
         require_finished(Store(run.path))
-    sizes = geometry.sizes if run.is_recording else {"voxel_size": geometry.voxel_size}
+    unbinned = geometry.binned(1 / run.settings.binning)
+    sizes = unbinned.sizes if run.is_recording else {"voxel_size": unbinned.voxel_size}
     write_volume(
         path,
         run.volume,
@@ -30,6 +31,7 @@ def write_run(run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None
         overwrite=overwrite,
         offset=geometry.offset,
         time=run.extent.time,
+        **run.notes,
     )
 
 

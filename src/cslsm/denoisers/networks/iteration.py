@@ -1,0 +1,204 @@
+"""The unrolled iteration in torch, for a GPU and for training. `solver.unrolled` has its equations.
+
+Volumes are (B, Z, Y, X), and frames (B, N, K, Y, X), where K is the number of pixels in a bin. All
+are relative to the intensity scale.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from cslsm.acquisition.binning import SLOPE
+from cslsm.denoisers.networks.conditioning import INITIAL_STD, MIN_STD, NEIGHBOURS, RHO, SPLINE
+from cslsm.denoisers.networks.volumetric import NetworkInputs
+
+
+class State(NamedTuple):
+    u: Tensor
+    std: Tensor
+    v: Tensor
+    d: Tensor
+
+
+class Operator:
+    """The forward model. Each shot sees a window of L slices, which begins later in late rows."""
+
+    def __init__(
+        self,
+        masks: Tensor,
+        valid: Tensor,
+        weights: Tensor,
+        first: Tensor | None,
+        shape: tuple[int, int],
+    ) -> None:
+        """`masks` are (B, N, L, K, Y, X), `weights` (L, K, Y, 1), and `shape` is (R, Z).
+
+        `first` is the first slice of each row's window, or None for a global shutter.
+        """
+        self.valid, self._coded, self._first = valid, masks * weights, first
+        (self.ratio, self._depth), self._length = shape, len(weights)
+        self.shares = weights.mean(1)
+        """How much of each slice of its window belongs to a shot."""
+
+    def window(self, volume: Tensor) -> Tensor:
+        """Return the slices that each shot sees, (B, N, L, Y, X)."""
+        if self._first is None:
+            return volume.unflatten(1, (-1, self.ratio))
+        count, steps = self.valid.shape[1], functools.partial(torch.arange, device=volume.device)
+        slices = (
+            self.ratio * steps(count)[:, None, None] + steps(self._length)[:, None] + self._first
+        )
+        return volume[:, slices.clamp(max=self._depth - 1), steps(volume.shape[2])]
+
+    def merged(self, windows: Tensor) -> Tensor:
+        """Return the adjoint of `window`: each slice is the sum of its parts in the windows."""
+        if self._first is None:
+            return windows.flatten(1, 2)
+        steps = functools.partial(torch.arange, device=windows.device)
+        since, rows = steps(self._depth)[:, None] - self._first, steps(windows.shape[3])
+        total = None
+        for back in (0, 1):
+            shot, place = since // self.ratio - back, since % self.ratio + back * self.ratio
+            inside = (shot >= 0) & (shot < windows.shape[1]) & (place < self._length)
+            shot, place = shot.clamp(0, windows.shape[1] - 1), place.clamp(max=self._length - 1)
+            part = windows[:, shot, place, rows] * inside[..., None]
+            total = part if total is None else total + part
+        assert total is not None
+        return total
+
+    def to_voxels(self, frames: Tensor) -> Tensor:
+        """Give each voxel the value in `frames`, (B, N, Y, X), of the shots that see it."""
+        return self.merged(frames[:, :, None] * self.shares)
+
+    def forward(self, volume: Tensor, slopes_of: Tensor) -> Tensor:
+        """Return A·volume. Within a bin, the slopes are those of another volume."""
+        light = self.window(volume)[:, :, :, None]
+        if self._coded.shape[3] > 1:
+            wide = F.pad(slopes_of, (1, 1, 1, 1), mode="replicate")
+            dy = self.window(SLOPE * (wide[..., 2:, 1:-1] - wide[..., :-2, 1:-1]))
+            dx = self.window(SLOPE * (wide[..., 1:-1, 2:] - wide[..., 1:-1, :-2]))
+            light = light + torch.stack([-dy - dx, dx - dy, dy - dx, dy + dx], 3)
+        return (self._coded * light).sum(2)
+
+    def step(self, residual: Tensor, variance: Tensor, noise: Tensor, rho: float) -> Tensor:
+        """Return SAᵀ(ρS̄ + N + ASAᵀ)⁻¹·residual, as the kernels of `acquisition` do."""
+        coded, s = self._coded, self.window(variance)
+        slack = noise + rho / self.ratio * (s * self.shares).sum(2, keepdim=True)
+        if coded.shape[3] > 1:
+            bounded = coded * (s / self.shares.clamp(min=1e-6))[:, :, :, None]
+            matrix = [
+                [(bounded[:, :, :, q] * coded[:, :, :, p]).sum(2) for p in range(4)]
+                for q in range(4)
+            ]
+            y = _eliminated(matrix, slack, self.valid, residual)
+        else:
+            diagonal = (s[:, :, :, None] * coded.square()).sum(2) + slack
+            y = residual * self.valid / diagonal
+            if self._length > self.ratio:
+                links = s[:, :-1, -1, None] * coded[:, :-1, -1] * coded[:, 1:, 0]
+                y = _thomas(diagonal, links, self.valid, residual)
+        return variance * self.merged((coded * y[:, :, None]).sum(3))
+
+
+class Terms(NamedTuple):
+    """What stays the same through the iteration."""
+
+    operator: Operator
+    shots: Tensor
+    variance: Tensor
+    """Of each pixel of the shots."""
+    per_mask: Tensor
+    """What turns a pixel's residual into the network's input."""
+    pattern: Tensor
+    """This and the next are `NetworkInputs`."""
+    noise: Tensor
+    interpolated_share: float = 0
+    rho: float = RHO
+
+
+Network = Callable[[NetworkInputs, int], Tensor]
+"""Runs a stage on inputs whose u has no extra slices, and returns (B, 2, Z, Y, X)."""
+
+
+def opened(terms: Terms, start: Tensor, schedule: Tensor) -> State:
+    """Return the state after the data step that opens a run."""
+    return _data_step(terms, start, INITIAL_STD * start.abs(), torch.zeros_like(start), schedule[0])
+
+
+def iterate(
+    terms: Terms, state: State, network: Network, schedule: Tensor, stages: Iterable[int]
+) -> Iterator[State]:
+    """Yield the state after each stage."""
+    operator = terms.operator
+    for stage in stages:
+        u, std, v, d = state
+        residual = (terms.shots - operator.forward(u, u)) * terms.per_mask * operator.valid
+        residual = operator.to_voxels(residual.sum(2) / operator.valid.sum(2).clamp(min=1))
+        inputs = NetworkInputs(u, v + d, std, terms.pattern, residual, terms.noise)
+        u, std = network(inputs, stage).unbind(1)
+        state = _data_step(terms, u, std.abs(), d, schedule[stage + 1])
+        yield state
+
+
+def _data_step(terms: Terms, u: Tensor, std: Tensor, d: Tensor, row: Tensor) -> State:
+    (log_noise, decay, step), operator = row, terms.operator
+    c, variance = u - decay * d, std.square() + MIN_STD**2
+    residual = terms.shots - operator.forward(c, u)
+    move = (
+        operator.step(residual, variance, log_noise.exp() * terms.variance, terms.rho) - decay * d
+    )
+    return State(u, std, u + _filled(terms, move), _filled(terms, decay * d + step * move))
+
+
+def _filled(terms: Terms, step: Tensor) -> Tensor:
+    """As `Conditioning.fill_steps`."""
+    if not terms.interpolated_share:
+        return step
+    valid = (terms.operator.to_voxels(1 - terms.operator.valid.amax(2)) < 0.5).to(step.dtype)
+    neighbours, step = dict.fromkeys(NEIGHBOURS, 1.0), step * valid
+    count = _correlate(valid, neighbours)
+    border = (valid == 0) & (count > 0)
+    step = torch.where(border, _correlate(step, neighbours) / count.clamp(min=1), step)
+    return torch.where(border, terms.interpolated_share * _correlate(step, SPLINE), step)
+
+
+def _correlate(x: Tensor, weights: Mapping[tuple[int, int], float]) -> Tensor:
+    """The weighted sum of the pixels at these offsets, with the edges repeated."""
+    rows, columns = x.shape[-2:]
+    wide, total = F.pad(x, (2, 2, 2, 2), mode="replicate"), torch.zeros_like(x)
+    for (dy, dx), weight in weights.items():
+        total = total + weight * wide[..., 2 + dy :, 2 + dx :][..., :rows, :columns]
+    return total
+
+
+def _thomas(diagonal: Tensor, links: Tensor, valid: Tensor, right: Tensor) -> Tensor:
+    """Solve a tridiagonal system along the shots. The inverse pivot of an invalid pixel is 0."""
+    inverses = [valid[:, 0] / diagonal[:, 0]]
+    y = [right[:, 0] * inverses[0]]
+    for n in range(1, right.shape[1]):
+        link = links[:, n - 1]
+        inverses.append(valid[:, n] / (diagonal[:, n] - link.square() * inverses[-1]))
+        y.append((right[:, n] - link * y[-1]) * inverses[-1])
+    for n in reversed(range(len(y) - 1)):
+        y[n] = y[n] - inverses[n] * links[:, n] * y[n + 1]
+    return torch.stack(y, 1)
+
+
+def _eliminated(matrix: list[list[Tensor]], slack: Tensor, valid: Tensor, right: Tensor) -> Tensor:
+    """Solve the 4×4 system of each bin, likewise."""
+    y, inverses = list(right.unbind(2)), []
+    for q in range(4):
+        inverses.append(valid[:, :, q] / (matrix[q][q].clamp(min=0) + slack[:, :, q]))
+        for p in range(q + 1, 4):
+            factor = matrix[q][p] * inverses[q]
+            y[p] = y[p] - factor * y[q]
+            matrix[p] = [
+                entry - factor * above for entry, above in zip(matrix[p], matrix[q], strict=True)
+            ]
+    for q in reversed(range(4)):
+        y[q] = (y[q] - sum(matrix[q][p] * y[p] for p in range(q + 1, 4))) * inverses[q]
+    return torch.stack(y, 2)
