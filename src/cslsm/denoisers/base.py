@@ -25,6 +25,8 @@ class Context:
     checkpoint: Checkpoint = no_checkpoint
     exact: bool = True
     """Solve a proximal map to convergence, instead of warm-starting from the last call."""
+    is_stream: bool = False
+    """This is a block of several sweeps of a recording, whose history nobody reads."""
 
 
 class Denoiser(ABC):

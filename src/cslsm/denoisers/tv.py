@@ -10,7 +10,8 @@ from cslsm.denoisers.base import RELAXATION, Context, Denoiser
 # The iteration is stable below 1/4. Near that limit a checkerboard mode hardly decays, and with an
 # odd count of steps ADMM amplifies it.
 _STEP = 0.2
-_WARM_STEPS = 4
+# A block of a recording runs to its limit of iterations, over which two steps keep up with four.
+_WARM_STEPS, _STREAM_STEPS = 4, 2
 _ROUND, _MOST_ROUNDS, _SETTLED = 100, 200, 2e-6
 
 
@@ -38,7 +39,9 @@ class TotalVariation(Denoiser):
         # Beyond these, float32 would overflow, and the answer is already the input or its mean.
         weights = np.where(sigma < 1e-6, 0, np.minimum(sigma, 1e3)) ** 2 * context.scale
         weights, unit = weights.astype(np.float32), np.float32(1 / context.scale)
-        return _denoise(g, u, duals, weights, context.exact, unit)
+        steps = 0 if context.exact else _STREAM_STEPS if context.is_stream else _WARM_STEPS
+        _denoise(g, u, duals, weights, steps)
+        return 0 if context.is_stream else sum(_total_variation(image, unit) for image in u)
 
 
 def _no_duals(shape: tuple[int, ...]) -> Floats:
@@ -46,20 +49,16 @@ def _no_duals(shape: tuple[int, ...]) -> Floats:
 
 
 @kernel
-def _denoise(
-    g: Floats, u: Floats, duals: Floats, weights: Floats, exact: bool, unit: np.float32
-) -> float:
-    total = 0.0
+def _denoise(g: Floats, u: Floats, duals: Floats, weights: Floats, steps: int) -> None:
+    """Take so many `steps` on each slice, or with 0, as many as it needs."""
     for k, weight in enumerate(weights):
         noisy, clean, dual = g[k], contiguous(u[k]), contiguous(duals[k])
         if weight == 0:
             clean[:] = noisy
-        elif exact:
-            _converge(noisy, clean, dual, weight)
+        elif steps:
+            _ascend(noisy, clean, dual, weight, steps)
         else:
-            _ascend(noisy, clean, dual, weight, _WARM_STEPS)
-        total += _total_variation(clean, unit)
-    return total
+            _converge(noisy, clean, dual, weight)
 
 
 @kernel

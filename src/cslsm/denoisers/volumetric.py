@@ -24,6 +24,8 @@ _HALO = (3, 12, 12)  # what lies beyond changes a voxel by far less than its err
 _CPU_SIZES = 80, 50_000, 160_000
 # Beyond this many voxels, a CPU spends a tenth more time to halve the memory of each thread.
 _LARGE, _LEAN_SIZES = 10**7, (160, 25_000, 130_000)
+# In a block of a recording the state outweighs that memory, and large tiles have less halo.
+_STREAM_SIZES = 280, 100_000, 240_000
 
 
 class Volumetric(UnrolledNetwork):
@@ -55,8 +57,10 @@ class Volumetric(UnrolledNetwork):
         context: Context,
     ) -> None:
         """Overwrite u and its standard deviation `std` within `blocks`."""
-        u, lean = state[0], state[0].size > _LARGE
-        slices, pixels, chunk = _LEAN_SIZES if lean else _CPU_SIZES
+        u = state[0]
+        lean = u.size > _LARGE and not context.is_stream
+        sizes = _STREAM_SIZES if context.is_stream else _LEAN_SIZES if lean else _CPU_SIZES
+        slices, pixels, chunk = sizes
         inputs = functools.partial(_inputs, state, std, conditioning, conditioning.residual(u))
         pieces = [
             t for block, bounds in blocks for t in tiles(bounds, _HALO, slices, pixels, block)

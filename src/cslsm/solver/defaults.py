@@ -29,6 +29,8 @@ _PAPER_METHOD = {
     "max_iter": 100,
     "tol": 1e-3,
 }
+BINNED_TV_ITERATIONS = 35
+"""Four measurements of each bin make TV converge in about half the iterations."""
 TABLE = Path(__file__).with_name("defaults.toml")
 PARAMETERS = "rho", "lam", "gamma"
 _STAND_IN = "ffdnet"  # a user's denoiser starts from the defaults of a typical Gaussian one

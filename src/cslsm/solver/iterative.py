@@ -20,6 +20,8 @@ from cslsm.solver.result import History, Iteration, Result
 from cslsm.solver.settings import Options, Settings
 from cslsm.solver.truth import Truth
 
+_STREAM_VOLUMES = 3  # a measurement with more slices than so many volumes is a block of a stream
+
 
 class Algorithm(Protocol):
     """One of `ADMM`, `Unrolled` and `LegacyUnrolled`."""
@@ -34,6 +36,8 @@ class IterativeSolver:
 
     The state u, v, d is in the units of the shots, with its slices in the order of time.
     """
+
+    _is_stream = False
 
     def __init__(
         self,
@@ -194,7 +198,8 @@ class IterativeSolver:
     def _context(self) -> Context:
         threads = self.settings.threads or core_count()
         # The convergence theorem assumes an exact proximal map.
-        return Context(self.settings.scale or 1, threads, self._checkpoint, self._theorem_holds)
+        scale = self.settings.scale or 1
+        return Context(scale, threads, self._checkpoint, self._theorem_holds, self._is_stream)
 
     @property
     def _converged(self) -> bool:
@@ -224,6 +229,7 @@ def solve_slices(
 ) -> tuple[Floats, str]:
     """Run a solver to its end. Return its slices in the order of time, and the device that ran."""
     solver = IterativeSolver(measurement, settings, checkpoint=checkpoint)
+    solver._is_stream = measurement.model.shape[0] > _STREAM_VOLUMES * measurement.shape[0]
     solver._finish(only_v=True)
     return solver.v, solver._denoiser.device
 

@@ -18,7 +18,7 @@ from cslsm.acquisition.microscope import Microscope, Shutter, features_of
 from cslsm.acquisition.registration import MaskRegistration
 from cslsm.denoisers.function import DenoiseFunction
 from cslsm.denoisers.registry import canonical_name, info_of, name_of
-from cslsm.solver.defaults import METHOD_FIELDS, defaults_for
+from cslsm.solver.defaults import BINNED_TV_ITERATIONS, METHOD_FIELDS, defaults_for
 
 
 def _validate_denoiser(value: Any) -> Any:
@@ -130,6 +130,8 @@ class Settings(Microscope, metaclass=_Documented):
         first = (name, self.weights) == ("volumetric", "first")
         first = first or not features_of(self).current_defaults
         defaults = defaults_for(name, self.preset, self.gamma != 0, first, noise_profile)
+        if self.binning > 1 and name == "tv" and not self.preset:
+            defaults["max_iter"] = BINNED_TV_ITERATIONS
         filled = {key: value for key, value in defaults.items() if getattr(self, key) is None}
         if not info_of(self.denoiser).network:
             filled["weights"] = None

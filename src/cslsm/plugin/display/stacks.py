@@ -69,7 +69,9 @@ def read_run(path: Path, record: dict[str, Any]) -> Run:
     geometry = replace(sized, translate=(z, y, x))
     shape = tuple(volume.shape[-3:])
     extent = Extent(None, time, (0, 0, 0), shape, shape, geometry)
-    notes: dict[str, Any] = {key: record[key] for key in ("device", "reproducible") if key in record}
+    notes: dict[str, Any] = {
+        key: record[key] for key in ("device", "reproducible") if key in record
+    }
     caveat = "" if notes.get("reproducible", True) else "its settings changed during the run"
     return Run(
         path.name, volume, settings, extent, caveat=caveat, path=path.absolute(), notes=notes
