@@ -21,6 +21,7 @@ from cslsm._types import Floats
 from cslsm.acquisition.registration import MaskRegistration
 
 Positive = Annotated[float, Field(gt=0)]
+Size = Annotated[float, Field(gt=0), AfterValidator(lambda size: _within_reason(size))]
 Shutter = Literal["center-out", "top-down", "bottom-up", "global"]
 Frames = tuple[Annotated[int, Field(ge=1, le=10**9)], ...]
 Time = Annotated[float, Field(ge=0), AfterValidator(lambda t: int(t) if t.is_integer() else t)]
@@ -74,11 +75,18 @@ def _validate_order(value: Any) -> tuple[int, ...] | None:
 MaskOrder = Annotated[tuple[int, ...] | None, BeforeValidator(_validate_order)]
 
 
+def _within_reason(size: float) -> float:
+    if not 1e-9 <= size <= 1e9:  # beyond these, a TIFF cannot hold it
+        raise ValueError("it must be from 1e-9 to 1e9")
+    return size
+
+
 def _as_number(value: Any) -> Any:
     """Forms and files give numbers as text."""
     return int(value) if isinstance(value, str) and value.strip() in ("1", "2") else value
 
 
+GAPS = "dropped_frames", "repeated_frames"
 ESTIMABLE = (
     *(
         "dark",
@@ -90,7 +98,7 @@ ESTIMABLE = (
         "scan",
         "bidirectional",
     ),
-    *("skip_slices", "period", "dropped_frames", "repeated_frames"),
+    *("skip_slices", "period", *GAPS),
 )
 """The fields that `auto` may fill in."""
 
@@ -140,9 +148,9 @@ class Microscope(BaseModel):
     """The frames of the file, counted from 0, that repeat the one before, and are left out."""
     binning: Annotated[Literal[1, 2], BeforeValidator(_as_number)] = 1
     """2 recovers the means of 2×2 pixels, several times faster, from the same shots and masks."""
-    voxel_size: tuple[Positive, Positive, Positive] | None = None
+    voxel_size: tuple[Size, Size, Size] | None = None
     """The voxel size before binning, z y x in µm, in place of that in the shots' file."""
-    volume_rate: Positive | None = None
+    volume_rate: Size | None = None
     """Volumes per second, in place of the rate in the shots' file."""
     edition: Literal[1] | None = None
     """1 calibrates and chooses defaults as files of format 1 did, so that they rerun alike."""
@@ -188,7 +196,10 @@ class Microscope(BaseModel):
     def estimates(self, name: str) -> bool:
         """Internal: whether `auto` is to estimate a field. A default that was typed is given."""
         is_given = name in self.model_fields_set and getattr(self, name) is not None
-        return self.auto and (name in self.estimated or not is_given)
+        is_open = name in self.estimated or not is_given
+        if name in GAPS and not self.auto:  # what the file itself shows needs no `auto`
+            return name in self.estimated or not getattr(self, name)
+        return self.auto and is_open
 
     def with_estimates(self, **values: Any) -> Self:
         """Internal: return a copy with those of the `values` that `auto` is to estimate."""

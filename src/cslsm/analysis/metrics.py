@@ -15,7 +15,8 @@ from cslsm.solver.truth import Truth
 def psnr(truth: Any, volume: Any) -> float:
     """Return the peak signal-to-noise ratio (PSNR) of a volume, averaged over its slices.
 
-    Slices in which the ground truth is constant are left out. The peak is the range of the whole
+    Slices in which the ground truth is constant are left out, and so are those that match it
+    exactly, unless all do. The peak is the range of the whole
     ground truth, not of each slice.
 
     Parameters

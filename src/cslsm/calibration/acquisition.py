@@ -88,7 +88,9 @@ def measure(raw: Floats, time: int, timeline: Timeline, calibration: Calibration
     If they go on beyond the window, the later slices are solved with it.
     """
     (window, positions), ratio = timeline.window(time), timeline.ratio
-    shots, valid = calibration.correct(raw)
+    shots, valid = calibration.correct(
+        raw, timeline.frames(range(window.start, window.start + len(raw)))
+    )
     delay = row_delays(shots.shape[1], ratio, timeline.microscope)
     slices = window.start * ratio + np.arange(len(raw) * ratio + math.ceil(delay.max()))
     order = mask_order(slices, ratio, timeline.microscope)

@@ -7,7 +7,7 @@ from scipy import ndimage
 from cslsm._types import Floats
 
 # The last two are 12 and 14 bits stored at the top of 16.
-_FULL_SCALES = {2**bits - 1 for bits in (8, 10, 12, 14, 16)} | {65520, 65532}
+FULL_SCALES = {2**bits - 1 for bits in (8, 10, 12, 14, 16)} | {65520, 65532}
 _RING = np.array([(y, x) for y in range(-2, 3) for x in range(-2, 3) if y or x]).T
 _MAX_CHECKED = 2000  # dead pixels, to bound the time; more than these are a fault of the camera
 _MIN_SIDE = 8  # pixels: a smaller frame has too few whole neighbourhoods
@@ -40,7 +40,7 @@ def saturation_level(shots: Floats, coverage: Floats) -> float | None:
     if len(below) < _MIN_APPROACH * clipped:  # a plateau with no slope up to it is a drawn specimen
         return None
     commonest = np.unique(below, return_counts=True)[1].max()
-    if float(top) in _FULL_SCALES and clipped > commonest:
+    if float(top) in FULL_SCALES and clipped > commonest:
         return float(top)
     # A saturated *specimen* also piles up, but only where the most masks are open.
     piled = (

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from cslsm._types import Floats
 from cslsm.acquisition.conditions import Conditions
 from cslsm.calibration.frames import corrected
+from cslsm.calibration.screening import Screening
 from cslsm.calibration.timing.scan import Scan
 
 _SCALE_TOLERANCE = 10  # a factor that no specimen's own brightness explains
@@ -29,6 +30,7 @@ class Calibration:
     warnings: tuple[str, ...]
     peak: float
     """The brightest pixel of the sampled shots, which no voxel exceeds by much."""
+    screening: Screening
     scan: Scan | None = None
     """What the shots show of the scan, whether or not it was used."""
 
@@ -46,6 +48,8 @@ class Calibration:
             "If it came with the settings of other data, change it (--scale)."
         )
 
-    def correct(self, raw: Floats) -> tuple[Floats, NDArray[np.bool_]]:
-        """Return the shots without their dark level, and the pixels that count."""
-        return corrected(raw, self.dark, self.usable, self.saturation)
+    def correct(self, raw: Floats, frames: NDArray[np.int64]) -> tuple[Floats, NDArray[np.bool_]]:
+        """Return these `frames` of the file without their dark level, and the pixels that count."""
+        return corrected(
+            self.screening.masked(raw, frames), self.dark, self.usable, self.saturation
+        )

@@ -19,6 +19,7 @@ from cslsm.calibration.frames import corrected
 _TILE = 8  # pixels
 _MIN_TILES, _MIN_TILES_TO_JUDGE = 4, 30  # for a fit of two unknowns, and for a standard error
 _LIGHT_ERRORS, _EXCESS_ERRORS = 4, 3  # standard errors: of any light, and of too much modulation
+_SOME_NOISE, _MOSTLY_NOISE = 0.02, 0.5  # of Σ brightness²: worth subtracting, and too much to judge
 _VARIANCE_FLOOR = 0.01  # of the mean, so that an exactly flat tile does not take all the weight
 _ESTIMATE_ERROR = 0.002  # of the bright pixels: typical of the estimate on real volumes
 
@@ -39,6 +40,8 @@ class Modulation:
     """The part of the mean that follows the masks: the slope times the mean of Σmasks."""
     variance: np.ndarray
     """Of `light`."""
+    noise: float
+    """The part of Σ brightness² that is the camera's noise."""
 
     @classmethod
     def measure(cls, shots: Floats, masks: Floats, valid: np.ndarray) -> "Modulation":
@@ -54,7 +57,10 @@ class Modulation:
         bb, bm, mm, count, gain = bb[keep], bm[keep], mm[keep], count[keep], unit * m_mean[keep]
         scatter = np.maximum(bb - bm**2 / mm, 0) / (count - 2)
         return cls(
-            b_mean[keep].astype(float), gain * bm / mm, gain.astype(float) ** 2 * scatter / mm
+            b_mean[keep].astype(float),
+            gain * bm / mm,
+            gain.astype(float) ** 2 * scatter / mm,
+            float(unit**2 * np.sum(scatter / count)),
         )
 
     def explained(self) -> tuple[float, float]:
@@ -63,6 +69,10 @@ class Modulation:
         is_lit = self.brightness.sum() > _LIGHT_ERRORS * np.sqrt(power)
         if len(self.brightness) < _MIN_TILES_TO_JUDGE or not is_lit:
             return 1.0, np.inf
+        # In very dim shots the noise of the tiles would pass for light that ignores the masks.
+        if self.noise > _MOSTLY_NOISE * power:
+            return 1.0, np.inf
+        power -= self.noise if self.noise > _SOME_NOISE * power else 0
         share = self.light @ self.brightness / power
         error = np.linalg.norm(self.brightness * (self.light - share * self.brightness)) / power
         return float(share), float(error)

@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from cslsm._errors import by
 from cslsm._types import Floats
 from cslsm.acquisition.microscope import Microscope
+from cslsm.acquisition.timing import Timeline
 from cslsm.calibration.dark import Modulation
 from cslsm.calibration.registration.estimate import estimate_registration
 from cslsm.calibration.registration.refine import has_moved
+from cslsm.calibration.screening import Screening
+from cslsm.calibration.timing.reconcile import listed
 from cslsm.calibration.timing.shutter import Exposure
 
 NOT_FOUND = (
@@ -17,6 +21,8 @@ NOT_FOUND = (
 # The share of the light that follows the masks (empirical): a fault below the first, and worth a
 # look at the registration below the second.
 _UNEXPLAINED, _SUSPECT = 0.93, 0.98
+_MIN_TILES = 4  # for an estimate of the dark level
+_NEGATIVE = 0.05  # of the bright tiles: the least negative offset that is reported
 _SHARE_ERRORS = 3  # standard errors
 _DIM_QUANTILE, _NEGLIGIBLE = 0.2, 0.01  # of the tiles; and an offset, as a share of the bright ones
 _SPECIMEN_CONTRAST, _SWAPPED_FACTOR = 0.3, 3  # coarse contrast of "masks", and against the shots'
@@ -45,14 +51,20 @@ def check_masks(
     shots: Floats, masks: Floats, valid: np.ndarray, modulation: Modulation, microscope: Microscope
 ) -> str | None:
     """Return a warning if the dark-corrected shots do not carry the pattern of the masks."""
-    if microscope.dark is not None and len(modulation.brightness):
+    if len(modulation.brightness) >= _MIN_TILES:
         dimmest, noise = (
             np.quantile(modulation.brightness, _DIM_QUANTILE),
             np.median(np.abs(np.diff(shots))),
         )
         if dimmest < -max(noise, _NEGLIGIBLE * np.ptp(modulation.brightness)):
+            if microscope.dark is None:
+                return _describe_dark(modulation.dark_level(masks_reach_zero=True), microscope)
             return f"The dark level is too high: it leaves dim parts of the shots at {dimmest:.3g}."
     share, error = modulation.explained()
+    if share > 2 - _UNEXPLAINED + _SHARE_ERRORS * error and masks.min() == 0:
+        dark = modulation.dark_level(masks_reach_zero=True)
+        if -dark > _NEGATIVE * np.quantile(modulation.brightness, 0.99):
+            return _describe_dark(dark, microscope)
     unexplained, usable = (
         share < _UNEXPLAINED - _SHARE_ERRORS * error,
         np.asarray(valid.all(axis=0)),
@@ -69,12 +81,16 @@ def check_masks(
             return f"{_PROBLEM}: they are {registration.describe()}. {_ALIGN}."
     dark = modulation.dark_level(masks_reach_zero=True) if unexplained else 0
     if dark > max(_NEGLIGIBLE * np.quantile(modulation.brightness, 0.99), 0):
-        offset = "Camera offset" if microscope.dark is None else "A further camera offset"
-        return (
-            f"{offset} (dark level) of about {dark:.3g} counts found. Set it, or have it "
-            "estimated (--dark auto)."
-        )
+        return _describe_dark(dark, microscope)
     return None
+
+
+def _describe_dark(dark: float, microscope: Microscope) -> str:
+    offset = "Camera offset" if microscope.dark is None else "A further camera offset"
+    return (
+        f"{offset} (dark level) of about {dark:.3g} counts found. Set it, or have it estimated "
+        "(--dark auto)."
+    )
 
 
 def describe_exposure(found: Exposure, used: Exposure, microscope: Microscope) -> list[str]:
@@ -141,6 +157,37 @@ def describe_offset(level: float, aligning: bool) -> str:
         f"Closed parts of the captured masks read {level:.0%} of open ones, but pass no light in "
         "the shots: that is a dark level of their own. "
     ) + ("It was taken off." if aligning else f"{_ALIGN} to take it off.")
+
+
+def describe_screening(screening: Screening, timeline: Timeline) -> list[str]:
+    """Name the bad frames with the volumes that they affect, and the stamped pixels."""
+    found, stream = [], timeline.frames(range(timeline.shots))
+    for cause, frames in screening.causes.items():
+        shots = np.flatnonzero(np.isin(stream, frames))
+        affected = listed("volume", times) if (times := timeline.volumes_of(shots)) else "no volume"
+        if timeline.count == 1 and len(shots):
+            first, end = (int(n) * timeline.ratio for n in (shots[0], shots[-1] + 1))
+            affected = f"the volume, between slices {first} and {end - 1}"
+        found.append(
+            f"Bad data in {listed('frame', frames)} of the file: {cause}. It was left out, so data "
+            f"is missing from {affected}."
+        )
+    if screening.stamp is not None:
+        found.append(
+            f"The camera stamped a counter or a clock into {screening.stamp.sum()} pixels at the "
+            "edge of each frame. They were left out."
+        )
+    return found
+
+
+def check_time_axis(shape: tuple[int, ...], timeline: Timeline) -> str | None:
+    """Return a warning if time points of one shot each are taken for one deep volume."""
+    if len(shape) != 4 or shape[1] > 1 or shape[0] == 1 or timeline.count > 1:
+        return None
+    return (
+        f"The shots are {by(shape)}, and are taken as one volume of {timeline.depth} slices. If "
+        "the first axis is time, give the shots per volume (--shots-per-volume 1)."
+    )
 
 
 def describe_pixels(**counts: int) -> str | None:

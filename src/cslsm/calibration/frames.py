@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cslsm._arrays import as_stack, load
+from cslsm._errors import InputError
+from cslsm._resources import require_memory
 from cslsm._types import Floats
 
 
@@ -17,13 +19,13 @@ def frame_count(shots: Any) -> int:
 
 def read_frames(shots: Any, frames: NDArray[np.int64]) -> Floats:
     """Read some rising frames, counted through the whole stack. A dropped one, −1, is NaN."""
-    present = frames[frames >= 0]
-    if len(present) == len(frames) and (np.diff(frames) == 1).all():
-        return _consecutive(shots, int(present[0]), int(present[-1]) + 1)
+    if frames[0] >= 0 and (np.diff(frames) == 1).all():
+        return _consecutive(shots, int(frames[0]), int(frames[-1]) + 1)
     raw = np.full((len(frames), *shots.shape[-2:]), np.nan, np.float32)
-    if len(present):
-        span = _consecutive(shots, int(present[0]), int(present[-1]) + 1)
-        raw[frames >= 0] = span[present - present[0]]
+    places = np.flatnonzero(frames >= 0)
+    for run in np.split(places, np.flatnonzero(np.diff(frames[places]) != 1) + 1):
+        if len(run):
+            raw[run] = _consecutive(shots, int(frames[run[0]]), int(frames[run[-1]]) + 1)
     return raw
 
 
@@ -35,11 +37,30 @@ def corrected(
     return np.where(valid, raw - dark, np.float32(0)), valid
 
 
+def read_unchecked(shots: Any, first: int, end: int) -> Floats:
+    """Read consecutive frames, which may hold NaN."""
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(_loaded(shots, first, end), np.float32)
+
+
 def _consecutive(shots: Any, first: int, end: int) -> Floats:
+    return as_stack(_loaded(shots, first, end), "shots", first)
+
+
+def _loaded(shots: Any, first: int, end: int) -> np.ndarray:
     *leading, rows, columns = shots.shape
+    if shots.dtype.kind not in "buif":
+        raise InputError(f"The shots must be an array of real numbers, not of {shots.dtype}.")
+    require_memory(8 * (end - first) * rows * columns, "Reading the shots")
     if len(leading) == 1:
-        return as_stack(shots[first:end], "shots", first)
+        return load(shots[first:end])
+    if len(leading) == 2:  # a time point at once is much quicker for a lazy array
+        size = leading[1]
+        times = range(first // size, -(-end // size))
+        return np.concatenate(
+            [load(shots[t, max(first - t * size, 0) : end - t * size]) for t in times]
+        )
     frames = [
         load(shots[np.unravel_index(n, leading)] if leading else shots) for n in range(first, end)
     ]
-    return as_stack(np.reshape(frames, (-1, rows, columns)), "shots", first)
+    return np.reshape(frames, (-1, rows, columns))

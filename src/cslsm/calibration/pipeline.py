@@ -15,7 +15,7 @@ from cslsm._types import Checkpoint, Floats
 from cslsm.acquisition.conditions import Conditions, Noise
 from cslsm.acquisition.masks import in_order, normalise_masks, reject_swapped
 from cslsm.acquisition.measurement import Measurement
-from cslsm.acquisition.microscope import ESTIMABLE, Microscope, features_of
+from cslsm.acquisition.microscope import ESTIMABLE, GAPS, Microscope, features_of
 from cslsm.acquisition.model import ForwardModel
 from cslsm.acquisition.registration import MaskRegistration
 from cslsm.acquisition.timing import Timeline, mask_order, require_volumes, row_delays, timeline_for
@@ -29,6 +29,7 @@ from cslsm.calibration.flat_field import Cleaned, clean_masks
 from cslsm.calibration.frames import corrected, frame_count, read_frames
 from cslsm.calibration.registration.estimate import apply_registration, verify_registration
 from cslsm.calibration.regression import Patches, densest_window, smooth
+from cslsm.calibration.screening import Screening, screen
 from cslsm.calibration.timing.mask_order import check_sequence
 from cslsm.calibration.timing.periodicity import seen_slices
 from cslsm.calibration.timing.profiles import PatchReader, choose_patches
@@ -61,9 +62,13 @@ def calibrate(
     """Estimate the instrument from a sample of the shots, and lay them out in time."""
     # What was estimated for another recording may describe the instrument, but not this file.
     fresh = {"dark": "auto", "align": True, "mask_order": None, "skip_slices": 0}
-    start = microscope.with_estimates(**fresh, dropped_frames=(), repeated_frames=())
+    start = microscope.with_estimates(**fresh, **{n: () for n in GAPS if n in microscope.estimated})
+    timeline, given = timeline_for(shots.shape, masks.shape, start), as_stack(masks, "masks")
+    screening = _screened(shots, given, timeline, checkpoint)
+    gaps = zip(GAPS, (screening.dropped, screening.repeated), strict=True)
+    start = start.with_estimates(**{name: frames for name, frames in gaps if frames})
     timeline = timeline_for(shots.shape, masks.shape, start)
-    pipeline = _Pipeline(shots, as_stack(masks, "masks"), timeline, checkpoint, solve)
+    pipeline = _Pipeline(shots, given, timeline, screening, checkpoint, solve)
     for step in (
         pipeline.calibrate_masks,
         pipeline.find_bad_pixels,
@@ -74,6 +79,17 @@ def calibrate(
         checkpoint()
         step()
     return pipeline.result()
+
+
+def _screened(shots: Any, masks: Floats, timeline: Timeline, checkpoint: Checkpoint) -> Screening:
+    coverage, per_volume = normalise_masks(masks).sum(axis=0), timeline.microscope.shots_per_volume
+    contrast = float(np.abs(np.diff(coverage)).sum() / coverage.sum())
+    is_fixed = _has_time_axis(shots) or bool(per_volume and frame_count(shots) % per_volume == 0)
+    return screen(shots, contrast, is_fixed, checkpoint)
+
+
+def _has_time_axis(shots: Any) -> bool:
+    return sum(size > 1 for size in shots.shape[:-2]) == 2
 
 
 def _sample(timeline: Timeline) -> list[range]:
@@ -101,26 +117,37 @@ class _Pipeline:
         file: Any,
         given: Floats,
         timeline: Timeline,
+        screening: Screening,
         checkpoint: Checkpoint,
         solve: Solve | None,
     ) -> None:
         self._file, self._timeline, self._checkpoint = file, timeline, checkpoint
         self._microscope = microscope = timeline.microscope
-        self._solve = solve
+        self._solve, self._screening = solve, screening
         self._runs = _sample(timeline)
-        runs = [frames[frames >= 0] for frames in map(timeline.frames, self._runs)]
-        self._raw = raw = np.concatenate([read_frames(file, run) for run in runs if len(run)])
-        normalise_masks(given)
+        runs = [screening.sound(timeline.frames(run)) for run in self._runs]
+        if timeline.count == 1 or not any((run >= 0).any() for run in runs):
+            read_frames(file, np.array(sorted(screening.not_finite)[:1] or [-1]))  # it names a NaN
+        if not any((run >= 0).any() for run in runs):
+            runs = list(map(timeline.frames, self._runs))
+        raw = np.concatenate([read_frames(file, run[run >= 0]) for run in runs if (run >= 0).any()])
+        self._first_run = max(np.count_nonzero(runs[0] >= 0), 1)
+        self._unstamped = (
+            ~screening.stamp if screening.stamp is not None else np.ones(raw.shape[1:], bool)
+        )
+        if screening.stamp is not None:  # so that the estimates below need not know of it
+            raw = np.where(screening.stamp, np.median(sample(raw, 20_000)), raw)
+        self._raw = raw
         reject_swapped(raw, given)
         self._given = in_order(given, microscope.mask_order)
         self._features = features_of(microscope)
         self._dark = dark_levels.given(microscope, raw.shape[1:])
-        self._usable = np.ones(raw.shape[1:], bool)
+        self._usable = self._unstamped
         # Masks that have yet to be placed say nothing of where the most light falls.
         alike = given[0].size == raw[0].size
         coverage = normalise_masks(given).sum(axis=0) if alike else np.indices(raw.shape[1:])[1]
         found = microscope.saturation or saturation_level(raw, coverage.reshape(raw.shape[1:]))
-        self._saturation = found
+        self._saturation = found or screening.saturation
         self._findings: list[str] = []
         self._warnings: list[str | None] = []
         self._estimates: dict[str, Any] = {}
@@ -281,8 +308,7 @@ class _Pipeline:
             stream = Timeline.of(self._file.shape, len(masks), timing.replace(**gaps))
             trial = functools.partial(self._trial, self._solve, stream, masks)
             self._scan = refine_turns(self._scan, trial, stream.shots, len(masks))
-        has_time_axis = sum(size > 1 for size in self._file.shape[:-2]) == 2
-        estimates, findings, warnings = reconcile(self._scan, timeline, has_time_axis)
+        estimates, findings, warnings = reconcile(self._scan, timeline, _has_time_axis(self._file))
         self._estimates |= estimates
         self._findings += findings
         self._warnings += warnings
@@ -292,7 +318,7 @@ class _Pipeline:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Reconstruct the part of some shots that changes most."""
         y, x = densest_window(np.sqrt(smooth(self._shots.std(axis=0))), (_TRIAL_SIDE,) * 2)
-        frames, ratio = stream.frames(run), len(masks)
+        frames, ratio = self._screening.sound(stream.frames(run)), len(masks)
         raw = np.concatenate(
             [read_frames(self._file, frames[n : n + 8])[:, y, x] for n in range(0, len(run), 8)]
         )
@@ -329,7 +355,7 @@ class _Pipeline:
         return given._replace(order=better.order, reverse_masks=better.reverse_masks), sure
 
     def _slice_estimate(self, masks: Floats) -> SliceEstimate:
-        run = slice(max(np.count_nonzero(self._timeline.frames(self._runs[0]) >= 0), 1))
+        run = slice(self._first_run)
         return SliceEstimate.of(self._shots[run], masks, self._valid[run], self._runs[0].start)
 
     def _patches(self, masks: Floats, most: int) -> PatchReader:
@@ -337,7 +363,7 @@ class _Pipeline:
 
         def read(frames: NDArray[np.int64]) -> Floats:
             self._checkpoint()
-            return read_frames(self._file, frames)
+            return read_frames(self._file, self._screening.sound(frames))
 
         return PatchReader(patches, masks, read, self._dark, self._usable, self._saturation)
 
@@ -345,12 +371,16 @@ class _Pipeline:
         """Return all that was found."""
         # Whatever was open to estimation stays so, even if it keeps its default.
         unchanged = {name: getattr(self._microscope, name) for name in ESTIMABLE}
-        microscope = self._microscope.with_estimates(**unchanged | self._estimates)
+        microscope = self._microscope
+        if microscope.auto:
+            microscope = microscope.with_estimates(**unchanged | self._estimates)
         timeline = timeline_for(self._file.shape, self._given.shape, microscope)
         if microscope.auto:
             require_volumes(1, timeline.volume_shape(self._raw.shape), NO_TIMING)
         estimates = {name: getattr(microscope, name) for name in microscope.estimated}
         warnings = *self._warnings, *describe_gaps(timeline), timeline.warning()
+        warnings = *diagnostics.describe_screening(self._screening, timeline), *warnings
+        warnings += (diagnostics.check_time_axis(self._file.shape, timeline),)
         return timeline, Calibration(
             masks=self._masks,
             dark=self._dark,
@@ -360,6 +390,7 @@ class _Pipeline:
             findings=tuple(self._findings),
             warnings=tuple(filter(None, warnings)),
             peak=float(self._shots.max()),
+            screening=self._screening,
             scan=self._scan,
         )
 
@@ -392,6 +423,7 @@ class _Pipeline:
         self._findings.append(f"The masks were {self._registration.describe()}.")
         seen, self._usable = apply_registration(shots, masks, self._registration)
         self._is_noiseless = noise_model.is_noiseless_outside(shots, ~self._usable)
+        self._usable &= self._unstamped
         return seen
 
 

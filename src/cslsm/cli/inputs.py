@@ -12,7 +12,7 @@ from cslsm.cli.terminal import warn
 from cslsm.io.stacks import Stack, read_stack
 from cslsm.solver.api import acquire
 from cslsm.solver.resolve import NO_NEIGHBOURS, weights_warnings
-from cslsm.solver.settings import Settings, with_spacing
+from cslsm.solver.settings import Settings, with_spacing, with_time_axis
 from cslsm.solver.truth import Truth
 
 
@@ -23,9 +23,13 @@ class OpenedData(NamedTuple):
     """With the voxel size and rate of the shots' file."""
 
 
-def open_inputs(shots: str, masks: str, settings: Settings) -> OpenedData:
+def open_inputs(
+    shots: str, masks: str, settings: Settings, as_recording: bool = False
+) -> OpenedData:
     """Read and calibrate the data, and say what was understood."""
     shot_stack, mask_stack = read_stack(shots), read_stack(masks)
+    if as_recording:
+        settings = with_time_axis(settings, shot_stack.shape)
     acquisition = acquire(shot_stack, mask_stack, settings)
     settings = settings.with_estimates(**acquisition.calibration.conditions.estimates)
     print(acquisition.timeline.describe(), *acquisition.calibration.findings, sep="\n")

@@ -60,7 +60,7 @@ def reconstruct(
     # Whether a store that exists can be resumed is for the recording to say.
     direct = output.suffix.lower() == ".zarr"
     check_output(output, overwrite or direct or Staging(output).is_replacing(), dtype)
-    inputs = open_inputs(shots, masks, settings)
+    inputs = open_inputs(shots, masks, settings, as_recording=not truth)
     acquisition = inputs.acquisition
     is_recording = acquisition.shots.ndim == 4 or settings.shots_per_volume or times
     if acquisition.timeline.count > 1 or (is_recording and not truth):

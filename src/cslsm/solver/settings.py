@@ -18,7 +18,7 @@ from cslsm.acquisition.microscope import Microscope, Shutter, features_of
 from cslsm.acquisition.registration import MaskRegistration
 from cslsm.denoisers.function import DenoiseFunction
 from cslsm.denoisers.registry import canonical_name, info_of, name_of
-from cslsm.solver.defaults import BINNED_TV_ITERATIONS, METHOD_FIELDS, defaults_for
+from cslsm.solver.defaults import BINNED_TV_ITERATIONS, METHOD_FIELDS, PARAMETERS, defaults_for
 
 
 def _validate_denoiser(value: Any) -> Any:
@@ -219,13 +219,28 @@ def merge(settings: Settings | None, options: Mapping[str, Any], **common: Any) 
             f"The third argument must be a cslsm.Settings, not {type(settings).__name__}. "
             "Give single settings by keyword, as in denoiser='tv'."
         )
-    return (settings or Settings()).replace(**overrides)
+    settings = settings or Settings()
+    changed = settings.replace(**overrides)
+    has_run = all(
+        getattr(settings, name) is not None for name in ("scale", *PARAMETERS, "max_iter", "tol")
+    )
+    if has_run and (changed.denoiser, changed.preset) != (settings.denoiser, settings.preset):
+        # A result's settings hold its denoiser's defaults too, and they would not suit another.
+        return without_method(settings).replace(**overrides)
+    return changed
 
 
 def without_method(settings: Settings, keep: Container[str] = ()) -> Settings:
     """Unset what a denoiser's defaults would fill, apart from `keep`. The model stays."""
     unset = {name: None for name in METHOD_FIELDS if name not in keep}
     return settings.replace(**unset | ({"gamma": 0} if settings.gamma == 0 else {}))
+
+
+def with_time_axis(settings: Settings, shape: tuple[int, ...]) -> Settings:
+    """Take (T, 1, Y, X) for T volumes of one shot, unless the settings divide it otherwise."""
+    is_divided = settings.auto or settings.period or settings.shots_per_volume
+    is_single_shots = len(shape) == 4 and shape[1] == 1 < shape[0]
+    return settings.replace(shots_per_volume=1) if is_single_shots and not is_divided else settings
 
 
 def with_spacing(settings: Settings, data: Any, slices_per_frame: float) -> Settings:

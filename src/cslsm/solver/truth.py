@@ -81,7 +81,7 @@ class Truth:
 
     def psnr(self, volume: Floats) -> float:
         """Return the mean PSNR of the slices, in dB."""
-        return float(self.psnr_by_slice(volume)[self.slices].mean())
+        return mean_psnr(self.psnr_by_slice(volume)[self.slices])
 
     def crop(self, region: Region) -> "Truth":
         """Return a part that keeps the whole's data range, so that scores stay comparable."""
@@ -89,6 +89,12 @@ class Truth:
         part = Truth(volume, volume.shape)
         part.data_range = self.data_range
         return part
+
+
+def mean_psnr(scores: np.ndarray) -> float:
+    """Return the mean over slices. An exact one is left out, or it would hide all errors."""
+    inexact = scores[scores != np.inf]
+    return float(inexact.mean()) if len(inexact) else np.inf
 
 
 def _fit(expected: Floats, shots: Floats) -> tuple[float, float]:

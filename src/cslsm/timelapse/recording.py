@@ -13,7 +13,7 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from cslsm._arrays import as_stack
+from cslsm._arrays import as_array, as_stack
 from cslsm._errors import AcquisitionWarning, InputError
 from cslsm._resources import core_count, require_disk
 from cslsm._types import Checkpoint, Progress, StrPath, no_checkpoint
@@ -22,6 +22,7 @@ from cslsm.calibration.acquisition import Acquisition
 from cslsm.calibration.timing.reconcile import NO_TIMING
 from cslsm.denoisers.function import DenoiseFunction
 from cslsm.denoisers.registry import load_denoiser
+from cslsm.denoisers.signature import is_same, signature_of
 from cslsm.io.atomic import check_apart, claiming, replacing, writing
 from cslsm.io.encoding import Dtype, Encoding, is_16_bit
 from cslsm.io.provenance import migrated, read_record, record_of
@@ -29,7 +30,7 @@ from cslsm.io.stacks import Stack
 from cslsm.io.store import Store
 from cslsm.solver.api import calibrated
 from cslsm.solver.resolve import resolve_for
-from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge
+from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge, with_time_axis
 from cslsm.timelapse.tasks import RecordingJob, Stored, digest, fingerprint, overlapped, tasks
 
 _FREE_TO_CHANGE = {"threads", "device"}
@@ -124,7 +125,9 @@ def reconstruct_recording(
         dark=dark,
         align=align,
     )
-    acquisition, settings = calibrated(shots, masks, settings)
+    acquisition, settings = calibrated(
+        shots, masks, with_time_axis(settings, as_array(shots, "shots").shape)
+    )
     if acquisition.timeline.count == 1 and settings.estimates("period") and not settings.period:
         raise InputError(f"No sweeps repeat in the shots. {NO_TIMING}")
     recording = Recording(
@@ -209,6 +212,8 @@ class Recording:
         sizes = [acquisition.timeline.shots, self.times.start, self.times.stop]
         inputs = f"{digest(as_stack(masks, 'masks'), dark, sizes):016x}"
         record = record_of(self.settings, first_time_point=self.times.start, inputs=inputs)
+        if signature := signature_of(settings.denoiser, volume[1:], self.settings.sigma):
+            record["signature"] = signature
         if is_16_bit(dtype):
             peak = _HEADROOM * acquisition.calibration.peak
             record["encoding"] = Encoding.covering(0, peak, self.settings.scale)._asdict()
@@ -357,6 +362,8 @@ class Recording:
             raise refuse("was made from other inputs, time points or scale")
         if named := [key for key in changed if key != "checksum"]:
             raise refuse(f"was made with other settings ({', '.join(named)})")
+        if not is_same(found.get("signature"), record.get("signature"), self.settings.denoiser):
+            raise refuse("its denoiser cannot be shown to be this one, though they share a name")
         weights = _weights_file(self.settings)  # format 1 kept a digest in place of the checksum
         now = weights and f"{digest(np.fromfile(weights, np.uint8)):016x}"
         if changed or found.get("weights_file") not in (None, now):

@@ -22,7 +22,7 @@ from cslsm.denoisers.registry import info_of, name_of
 from cslsm.solver.iterative import IterativeSolver
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings, model_of, title_of
-from cslsm.solver.truth import Truth
+from cslsm.solver.truth import Truth, mean_psnr
 from cslsm.timelapse.coupling import with_neighbours
 
 NO_TRUTH = (
@@ -51,7 +51,7 @@ class Outcome:
         if truth is None:
             return cls(name, result, seconds)
         scores = truth.psnr_by_slice(result.volume)
-        psnr = float(scores[truth.slices].mean())
+        psnr = mean_psnr(scores[truth.slices])
         return cls(name, result, seconds, psnr, mean_ssim(truth, result.volume), scores)
 
     def scored(self, measurement: Measurement, checkpoint: Checkpoint) -> "Outcome":

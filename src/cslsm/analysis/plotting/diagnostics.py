@@ -200,7 +200,8 @@ def _show(ax: Axes, image: Floats, limits: tuple[float, float], aspect: float, t
 def overlays(acquisition: Acquisition, given: object) -> tuple[Overlay, Overlay]:
     """Return the overlays of the `given` masks, centred on the frame, and the registered ones."""
     calibration = acquisition.calibration
-    shot = calibration.correct(acquisition.raw(0))[0].mean(axis=0)
+    frames = acquisition.timeline.frames(acquisition.timeline.window(0)[0])
+    shot = calibration.correct(acquisition.raw(0), frames)[0].mean(axis=0)
     total = as_stack(given, "masks").sum(axis=0)
     short = np.maximum(np.subtract(shot.shape, total.shape), 0)
     total = np.pad(total, [(n // 2, n - n // 2) for n in short], "mean")

@@ -25,6 +25,19 @@ def estimate_registration(
     shots: Floats, masks: Floats, usable: np.ndarray, microscope: Microscope
 ) -> MaskRegistration | None:
     """Return the registration, or None when the masks do not show in the shots."""
+    found = _best_registration(shots, masks, usable, microscope)
+    if found is None or found.warp is None or masks.shape[1:] != shots.shape[1:]:
+        return found
+    # In dim shots a search among many rotations finds one by chance. It must beat none at all.
+    (seen, outside), mean = registered(masks, found), _mean_shot(shots)
+    moved, given = (z_score(_agreement(mean, each, usable & ~outside)) for each in (seen, masks))
+    is_chance = given > moved - 1 and _edge_displacement(found) > _BENT / 2
+    return MaskRegistration(masks=masks.shape, frame=found.frame) if is_chance else found
+
+
+def _best_registration(
+    shots: Floats, masks: Floats, usable: np.ndarray, microscope: Microscope
+) -> MaskRegistration | None:
     same_size = sorted(shots.shape[1:]) == sorted(masks.shape[1:])
     warped, affine = None, features_of(microscope).affine_registration
     if affine and min(shots.shape[1:]) >= _MIN_SIDE:

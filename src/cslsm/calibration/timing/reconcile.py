@@ -34,7 +34,7 @@ def reconcile(scan: Scan | None, timeline: Timeline, has_time_axis: bool) -> Rec
     if is_divided and _is_symmetric_specimen(scan, timeline):
         return Reconciled({}, [], [])
     estimates = _estimates(scan, timeline, has_time_axis) if microscope.auto else {}
-    filled = microscope.with_estimates(**estimates) if estimates else microscope
+    filled = microscope.with_estimates(**estimates)
     warnings = []
     if not (is_divided or microscope.auto):
         warnings.append(

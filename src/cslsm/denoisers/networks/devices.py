@@ -205,6 +205,8 @@ def _load(make: Maker, name: str, path: Path, modified: int, device: torch.devic
         raise InputError(
             f"{path} does not hold weights of {name}: its keys or shapes are different."
         ) from None
+    if not all(tensor.isfinite().all() for tensor in network.state_dict().values()):
+        raise InputError(f"The weights in {path} hold NaN or infinite values. Train them again.")
     network = network.eval().to(device, torch.float32)
     # On MPS, convolutions with other than contiguous weights are wrong (pytorch#192212).
     for parameter in network.parameters():

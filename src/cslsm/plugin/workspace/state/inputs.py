@@ -9,7 +9,7 @@ from psygnal import Signal
 
 from cslsm._errors import InputError, by
 from cslsm.acquisition.masks import reject_swapped
-from cslsm.acquisition.microscope import Microscope
+from cslsm.acquisition.microscope import GAPS, Microscope
 from cslsm.acquisition.timing import Region, timeline_for
 from cslsm.plugin.workspace.state.geometry import pixel_box
 from cslsm.plugin.workspace.state.selection import InputDiagnostics, InputStack, Selection
@@ -105,7 +105,9 @@ class InputState:
         """Take what `auto` found. Its findings and warnings stay until the inputs change."""
         found = self.diagnostics
         with self.changed.blocked():
-            self.edit_microscope(**fields, auto=False)
+            # Without `auto`, gaps that only the scan shows must count as given.
+            estimated = tuple(name for name in fields["estimated"] if name not in GAPS)
+            self.edit_microscope(**fields | {"estimated": estimated}, auto=False)
         if found and self.selection:
             self._estimation = self.selection.cache, found
             self.diagnostics = found._replace(selection=self.selection)
@@ -182,7 +184,9 @@ class InputState:
                 }
             # What was estimated for other shots is estimated again before it is used.
             anew = {"auto": True} if self._user_microscope.get("estimated") else {}
-            carried = self._user_microscope | anew if anew else self._user_microscope
+            carried = self._user_microscope
+            if anew or carried.keys() & set(GAPS):
+                carried = {k: v for k, v in carried.items() if k not in GAPS} | anew
             self.microscope = self._microscopes.setdefault(shots.key, carried)
 
     def _update(self) -> None:

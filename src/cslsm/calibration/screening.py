@@ -1,0 +1,268 @@
+"""Screening every frame of a file: bad frames, stamped pixels, and dropped or repeated frames.
+
+One pass keeps a few numbers for each block of a coarse grid. Light from the specimen passes the
+masks, so it makes a block rough as well as bright. A block that is bright but smooth is saturated
+or lit by stray light, and one that is constant where the camera has noise was never recorded.
+"""
+
+import zlib
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from cslsm._types import Checkpoint, Floats
+from cslsm.calibration.bad_pixels import FULL_SCALES
+from cslsm.calibration.frames import frame_count, read_unchecked
+
+_GRID, _MIN_BLOCK = 8, 8  # blocks along a side, and their least side in pixels
+_BATCH_PIXELS = 2_000_000
+_STAMP_ROWS, _STAMP_COLUMNS = 8, 320  # PCO's text stamp is the largest
+_COUNTER_PIXELS = 16
+_MAX_DROPPED = 1000  # at once; a longer gap is a pause, or a counter that wrapped
+
+# Empirical.
+_RARE = 0.34  # of the frames: what is commoner than this is the recording itself
+_FAR_BELOW = 5  # times the roughness of the dimmest block: a level that noise does not reach
+_EXCESS = 2  # times the usual range of the blocks of a frame
+_SMOOTH = 0.25  # of the roughness that so much light from the specimen would have
+_STAMP_GAP = 8  # pixels that may look plausible within a stamp
+_MIN_SATURATED = 8  # pixels of a frame
+_JITTER = 0.2  # of the frame time, beyond which timestamps show nothing
+
+
+@dataclass(frozen=True)
+class Screening:
+    """What is wrong with the frames. Their numbers are those of the file."""
+
+    bad_blocks: dict[int, NDArray[np.bool_]] = field(default_factory=dict)
+    """For each bad frame, the blocks of the grid to leave out."""
+    causes: dict[str, list[int]] = field(default_factory=dict)
+    """The frames of each kind of fault, by its description."""
+    not_finite: frozenset[int] = frozenset()
+    stamp: NDArray[np.bool_] | None = None
+    """(Y, X): the pixels that hold a counter or a clock."""
+    saturation: float | None = None
+    dropped: tuple[int, ...] = ()
+    repeated: tuple[int, ...] = ()
+
+    def masked(self, raw: Floats, frames: NDArray[np.int64]) -> Floats:
+        """Return `raw` with NaN in the bad parts of these frames."""
+        places = [n for n, frame in enumerate(frames.tolist()) if frame in self.bad_blocks]
+        raw = raw.copy() if places else raw
+        for n in places:
+            blocks = self.bad_blocks[int(frames[n])]
+            y, x = (np.arange(a) * b // a for a, b in zip(raw.shape[1:], blocks.shape, strict=True))
+            raw[n, blocks[y[:, None], x]] = np.nan
+        return raw
+
+    def sound(self, frames: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Return the frames, with −1 for each that has any fault. Estimates use only the others."""
+        faulty = self.not_finite.union(*self.causes.values())
+        return np.where(np.isin(frames, list(faulty)), -1, frames)
+
+
+class _Summary(NamedTuple):
+    """The first four are (frames, y, x), over the blocks of the grid."""
+
+    mean: Floats
+    roughness: Floats
+    """The mean absolute difference between neighbouring pixels."""
+    low: Floats
+    high: Floats
+    at_peak: NDArray[np.int64]
+    """How many pixels of each frame have its highest value."""
+    checksum: NDArray[np.int64]
+    corner: Floats
+    """The first pixels of each frame."""
+
+
+def screen(shots: Any, contrast: float, is_fixed: bool, checkpoint: Checkpoint) -> Screening:
+    """Screen all frames.
+
+    `contrast` is the roughness of the summed masks over their mean. With `is_fixed`, the file has
+    its planned length, so a repeat stands in for a lost frame, and shifts nothing.
+    """
+    count, (rows, columns) = frame_count(shots), shots.shape[-2:]
+    dropped, repeated = _gaps_in_metadata(shots, count)
+    if count < 3 or min(rows, columns) < 2 * _MIN_BLOCK:
+        return Screening(dropped=dropped, repeated=repeated)
+    parts, implausible = [], np.zeros((2, _STAMP_ROWS, min(columns, _STAMP_COLUMNS)))
+    for first in range(0, count, batch := max(1, _BATCH_PIXELS // (rows * columns))):
+        checkpoint()
+        frames = read_unchecked(shots, first, min(first + batch, count))
+        with np.errstate(invalid="ignore", over="ignore"):
+            parts.append(_summarise(frames))
+            implausible += _implausible(frames, parts[-1])
+    summary = _Summary(*map(np.concatenate, zip(*parts, strict=True)))
+    finite = np.isfinite(summary.mean + summary.roughness).all(axis=(1, 2))
+    if finite.sum() < 3:
+        return Screening(not_finite=frozenset(np.flatnonzero(~finite).tolist()))
+    bad, causes = _bad_blocks(summary, finite, contrast)
+    stamp = _stamp(implausible / count, (rows, columns))
+    if stamp is not None and not (dropped or repeated):
+        dropped, repeated = _gaps_in_counter(
+            _counter(summary.corner[:, stamp[0, :_COUNTER_PIXELS]], bad)
+        )
+    identical = [n for n in _identical(summary) if n not in bad and n not in repeated]
+    if is_fixed and not dropped:
+        bad |= {n: np.ones((1, 1), bool) for n in identical}
+        causes["a repeat of the frame before"], identical = identical, []
+    saturation, causes["partly saturated"] = _saturation(summary, finite, bad)
+    return Screening(
+        bad,
+        {cause: frames for cause, frames in causes.items() if frames},
+        frozenset(np.flatnonzero(~finite).tolist()),
+        stamp,
+        saturation,
+        dropped,
+        tuple(sorted([*repeated, *identical])),
+    )
+
+
+def _summarise(frames: Floats) -> _Summary:
+    """The rows that may hold a stamp are replaced by their neighbours."""
+    (count, rows, columns), corner = frames.shape, frames[:, 0, :_COUNTER_PIXELS].copy()
+    inner = frames.copy()
+    top = _STAMP_ROWS if rows >= 4 * _STAMP_ROWS else 1
+    inner[:, :top, :_STAMP_COLUMNS] = frames[:, top : 2 * top, :_STAMP_COLUMNS]
+    inner[:, -1] = frames[:, -2]
+    down, across = (min(size // _MIN_BLOCK, _GRID) for size in (rows, columns))
+    edges = [-(-np.arange(n) * size // n) for n, size in ((down, rows), (across, columns))]
+
+    def by_block(combine: np.ufunc, values: np.ndarray) -> Floats:
+        return np.asarray(combine.reduceat(combine.reduceat(values, edges[1], 2), edges[0], 1))
+
+    area = by_block(np.add, np.ones_like(inner[:1]))
+    steps = np.abs(np.diff(inner, axis=2, append=inner[..., -1:]))
+    steps[:, :, edges[1][1:] - 1] = 0  # they would cross into the next block
+    high = by_block(np.maximum, inner)
+    return _Summary(
+        by_block(np.add, inner) / area,
+        by_block(np.add, steps) / area,
+        by_block(np.minimum, inner),
+        high,
+        (inner == high.max(axis=(1, 2), keepdims=True)).sum(axis=(1, 2)),
+        np.array([zlib.crc32(inner[n].data) for n in range(count)]),
+        corner,
+    )
+
+
+def _bad_blocks(
+    summary: _Summary, finite: np.ndarray, contrast: float
+) -> tuple[dict[int, NDArray[np.bool_]], dict[str, list[int]]]:
+    mean, roughness, low, high = summary[:4]
+    is_constant = low == high
+    usual = finite & ~is_constant.all(axis=(1, 2))
+    if usual.sum() < 2:
+        return {}, {}
+
+    def typical(values: np.ndarray) -> float:
+        return float(np.median(values[usual]))
+
+    noise, floor = typical(roughness.min(axis=(1, 2))), typical(low.min(axis=(1, 2)))
+    # A specimen can be black, but a camera with an offset or with noise about zero cannot.
+    is_impossible = (high < floor - _FAR_BELOW * noise) | ((floor < 0) & (high <= 0))
+    blank = is_constant & is_impossible & (noise > 0)
+    span, rough_span = (typical(np.ptp(x, axis=(1, 2))) for x in (mean, roughness))
+    excess, extra = (x - np.median(x[usual], axis=0) for x in (mean, roughness))
+    expected = min(contrast, rough_span / span if span else contrast) * excess
+    flooded = (excess > _EXCESS * span + _FAR_BELOW * noise) & (extra < _SMOOTH * expected)
+    bad: dict[int, NDArray[np.bool_]] = {}
+    causes: dict[str, list[int]] = {}
+    for blocks, cause in ((blank, "blank"), (flooded, "saturated or flooded with stray light")):
+        frames = np.flatnonzero(blocks.any(axis=(1, 2)) & finite).tolist()
+        for frame in frames if len(frames) <= _RARE * len(mean) else ():
+            wider = ndimage.binary_dilation(blocks[frame], np.ones((3, 3)))
+            bad[frame] = wider | bad.get(frame, False) | (wider.mean() > 0.75)
+            causes.setdefault(cause if bad[frame].all() else f"in part {cause}", []).append(frame)
+    return bad, causes
+
+
+def _saturation(
+    summary: _Summary, finite: np.ndarray, bad: dict[int, NDArray[np.bool_]]
+) -> tuple[float | None, list[int]]:
+    """Return the level at which a few frames clip, which a sample could miss, and those frames."""
+    peaks = summary.high.max(axis=(1, 2))
+    top = float(peaks[finite].max())
+    frames = np.flatnonzero((peaks == top) & (summary.at_peak >= _MIN_SATURATED)).tolist()
+    is_rare = np.count_nonzero(peaks > top / 2) <= _RARE * len(peaks)
+    if top not in FULL_SCALES or not (frames and is_rare):
+        return None, []
+    return top, [frame for frame in frames if frame not in bad]
+
+
+def _implausible(frames: Floats, summary: _Summary) -> np.ndarray:
+    """Count, in the first rows and the last, the frames in which a pixel is beyond all others."""
+    floor, noise = summary.low.min(axis=(1, 2)), summary.roughness.min(axis=(1, 2))
+    top = floor + _EXCESS * (summary.high.max(axis=(1, 2)) - floor)
+    low, high = (x[:, None, None] for x in (floor - _FAR_BELOW * noise, top + _FAR_BELOW * noise))
+    ends = (part[:, :_STAMP_ROWS, :_STAMP_COLUMNS] for part in (frames, frames[:, ::-1]))
+    return np.array([((part < low) | (part > high)).sum(axis=0) for part in ends])
+
+
+def _stamp(shares: np.ndarray, frame: tuple[int, int]) -> NDArray[np.bool_] | None:
+    """A stamp runs from the start of the first or last row, and takes in its plausible values."""
+    stamp = np.zeros(frame, bool)
+    for rows, share in zip((stamp, stamp[::-1]), shares, strict=True):
+        for row, line in zip(rows, share, strict=False):
+            odd = np.flatnonzero(line > 0)
+            run = odd[: np.argmax(np.append(np.diff(odd, prepend=-1), np.inf) > _STAMP_GAP)]
+            # One pixel by itself is a stamp only in the corner. Elsewhere it is a bad pixel.
+            if np.count_nonzero(line[run] >= 0.5) < (1 if run.tolist() == [0] else 2):
+                break
+            row[: run[-1] + 1] = True
+    return stamp if stamp.any() else None
+
+
+def _identical(summary: _Summary) -> list[int]:
+    """Return the frames that equal the one before, if noise rules that out as chance."""
+    same = summary.checksum[1:] == summary.checksum[:-1]
+    blocks = np.all([x[1:] == x[:-1] for x in summary[:4]], axis=0)
+    is_noisy = not same.all() and blocks[~same].mean() < 0.01
+    frames = np.flatnonzero(same & (summary.roughness[1:].min(axis=(1, 2)) > 0)) + 1
+    return frames.tolist() if is_noisy and len(frames) <= _RARE * len(same) else []
+
+
+def _counter(pixels: Floats, bad: dict[int, NDArray[np.bool_]]) -> np.ndarray | None:
+    """Return the steps of a stamped pixel that counts the frames, in binary or in decimal pairs."""
+    values = np.nan_to_num(pixels).clip(0, 2**16).astype(np.int64).T
+    readings = [(values, 2**16), (values, 2**8), (values // 16 % 16 * 10 + values % 16, 100)]
+    steps = np.concatenate([np.diff(counts) % modulus for counts, modulus in readings])
+    for frame in bad:  # its stamp may be lost too
+        steps[:, max(frame - 1, 0) : frame + 1] = 1
+    ones = (steps == 1).mean(axis=1)
+    return steps[ones.argmax()] if len(steps) and ones.max() > 1 - _RARE else None
+
+
+def _gaps_in_metadata(shots: Any, count: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    numbers, times = (getattr(shots, name, None) for name in ("frame_numbers", "frame_times"))
+    if numbers is not None and len(numbers) == count > 2:
+        steps = np.diff(np.asarray(numbers, np.int64))
+        if np.mean(steps == 1) > 1 - _RARE and any(gaps := _gaps_in_counter(steps)):
+            return gaps
+    if times is None or len(times) != count or count < 4 or not np.isfinite(times).all():
+        return (), ()
+    intervals = np.diff(times)
+    usual = float(np.median(intervals))
+    if usual <= 0 or np.median(np.abs(intervals / usual - 1)) > _JITTER:
+        return (), ()
+    # A late timestamp is made up for by the next ones, whereas a dropped frame delays them all.
+    delays = np.pad(np.asarray(times) / usual - np.arange(count), 3, "edge")
+    steps = np.ones(count - 1, np.int64)
+    for n in np.flatnonzero(intervals > 1.5 * usual):
+        lasting = np.median(delays[n + 4 : n + 7]) - np.median(delays[n + 1 : n + 4])
+        steps[n] += max(min(round(lasting), round(intervals[n] / usual) - 1), 0)
+    return _gaps_in_counter(steps)[0], ()
+
+
+def _gaps_in_counter(steps: np.ndarray | None) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    if steps is None:
+        return (), ()
+    late = np.flatnonzero((steps > 1) & (steps <= _MAX_DROPPED)) + 1
+    if len(late) > 1 and (late == late[0] * np.arange(1, len(late) + 1)).all():
+        late = late[:0]  # a pause after each volume
+    dropped = np.repeat(late, steps[late - 1] - 1)
+    return tuple(dropped.tolist()), tuple((np.flatnonzero(steps == 0) + 1).tolist())
