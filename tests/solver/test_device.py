@@ -1,0 +1,152 @@
+"""The path of a GPU, run on torch's CPU device."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import cslsm
+from cslsm.denoisers.networks import background, devices
+from cslsm.denoisers.networks.devices import Runner
+from cslsm.io.provenance import read_record
+
+ROLLING = {"rolling_shutter": "center-out", "readout": 0.93}
+
+
+@pytest.fixture
+def as_a_gpu(monkeypatch):
+    """Return a function that switches the path on, and the bytes sent and received from then on."""
+    monkeypatch.setattr(background, "_MAX_FOREGROUND", 0)  # a GPU skips no background
+    monkeypatch.setattr(devices, "fast_precision", lambda _: torch.autocast("cpu", enabled=False))
+    make, send, receive, moved = Runner.__init__, Runner.send, Runner.receive, []
+
+    def made(self, *arguments):
+        make(self, *arguments)
+        self.on_cpu = False
+
+    def switch():
+        monkeypatch.setattr(Runner, "__init__", made)
+        monkeypatch.setattr(Runner, "send", lambda s, a: moved.append(a.nbytes) or send(s, a))
+        monkeypatch.setattr(
+            Runner, "receive", lambda s, t, o: moved.append(o.nbytes) or receive(s, t, o)
+        )
+        return moved
+
+    return switch
+
+
+@pytest.mark.parametrize(
+    ("microscope", "method"),
+    [
+        ({}, {}),
+        (ROLLING | {"reverse_masks": True}, {"rho": 0.03, "lam": 0.001}),
+        (ROLLING, {"binning": 2}),
+    ],
+)
+def test_the_device_gives_the_volume_of_the_cpu(truth, masks, microscope, method, as_a_gpu):
+    shots = cslsm.simulate(truth, masks, photons=300, read_noise=2, **microscope)
+    expected = cslsm.reconstruct(shots, masks, **microscope, **method)
+    as_a_gpu()
+    stepped = cslsm.Solver(shots, masks, **microscope, **method)
+    stepped.step()
+    for found in (cslsm.reconstruct(shots, masks, **microscope, **method), stepped.run()):
+        assert cslsm.psnr(expected.volume, found.volume) > 80
+        for ours, theirs in zip(found.history[1:6], expected.history[1:], strict=False):
+            assert ours.change == pytest.approx(theirs.change, rel=0.01)
+
+
+def test_pixels_without_data_under_soft_masks_are_filled_alike(truth, masks, as_a_gpu):
+    masks = ndimage.gaussian_filter(1.0 * masks, (0, 1, 1))
+    shots = np.where(
+        np.random.default_rng(0).random((4, 48, 56)) < 0.05, 99, cslsm.simulate(truth, masks)
+    )
+    with warnings.catch_warnings(action="ignore", category=cslsm.AcquisitionWarning):
+        expected = cslsm.reconstruct(shots, masks, saturation=99).volume
+        as_a_gpu()
+        assert cslsm.psnr(expected, cslsm.reconstruct(shots, masks, saturation=99).volume) > 60
+
+
+def test_a_recording_sends_its_shots_once_and_gets_its_slices_once(as_a_gpu, tmp_path, monkeypatch):
+    monkeypatch.setattr("cslsm.acquisition.timing._BLOCK_SLICES", 130)
+    movie, masks = (
+        np.array([cslsm.heart_phantom((30, 32, 32))] * 8),
+        cslsm.random_masks(15, (32, 32)),
+    )
+    timing = ROLLING | {"period": 32.5, "skip_slices": 10}
+    shots = cslsm.simulate(movie, masks, **timing)
+    expected = np.array(cslsm.reconstruct_recording(shots, masks, tmp_path / "a.zarr", **timing))
+    moved = as_a_gpu()
+    monkeypatch.setattr("cslsm.denoisers.volumetric.Volumetric.device", "cuda", raising=False)
+    monkeypatch.setattr(
+        "cslsm.timelapse.recording.Recording.own_device",
+        property(lambda _: "cuda", lambda *_: None),
+        raising=False,
+    )
+    found = np.array(cslsm.reconstruct_recording(shots, masks, tmp_path / "b.zarr", **timing))
+    assert min(map(cslsm.psnr, expected, found)) > 80
+    assert found.nbytes < sum(moved) < 2 * (shots.nbytes + found.nbytes)
+    assert read_record(tmp_path / "b.zarr")["device"] == "cpu"
+
+
+def test_a_device_with_little_memory_gets_tiles(as_a_gpu, monkeypatch):
+    truth, masks = cslsm.heart_phantom((10, 96, 64)), cslsm.random_masks(5, (96, 64))
+    shots = cslsm.simulate(truth, masks)
+    expected = cslsm.reconstruct(shots, masks).volume
+    as_a_gpu()
+    send, most = Runner.send, [80 * 64]
+
+    def within_memory(self, array):
+        if array.ndim == 3 and array[0].size > most[0]:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return send(self, array)
+
+    monkeypatch.setattr(Runner, "free_memory", lambda _: 100 * truth.size)
+    monkeypatch.setattr(Runner, "send", within_memory)
+    found = cslsm.reconstruct(shots, masks).volume
+    assert 55 < cslsm.psnr(expected, found) < np.inf
+    most[0] = 0
+    with pytest.raises(cslsm.InputError, match="--device cpu"):
+        cslsm.reconstruct(shots, masks)
+
+
+def test_a_device_that_computes_wrongly_is_not_used(monkeypatch):
+    right = devices._tiny_reconstruction(torch.device("cpu"))
+    assert 0.2 < right.max() < 1.2
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(
+        devices, "_tiny_reconstruction", lambda d: right * (1.1 if d.type == "cuda" else 1)
+    )
+    monkeypatch.setattr(devices, "_fault", devices._fault.__wrapped__)
+    monkeypatch.setattr(devices, "_warn_once", devices._warn_once.__wrapped__)
+    with pytest.warns(RuntimeWarning, match="differs from the CPU's by 10.0%"):
+        assert devices.choose_device("auto").type == "cpu"
+    with pytest.raises(cslsm.InputError, match="failed its test"):
+        devices.choose_device("cuda")
+
+
+def test_a_cpu_build_beside_an_nvidia_driver_says_how_to_get_the_other(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.mps, "is_available", lambda: False)
+    monkeypatch.setattr(torch.version, "cuda", None)
+    monkeypatch.setattr(devices.shutil, "which", lambda name: name)
+    monkeypatch.setattr(devices, "_warn_once", devices._warn_once.__wrapped__)
+    with pytest.warns(RuntimeWarning, match="CUDA build"):
+        devices.choose_device("auto")
+    with pytest.raises(cslsm.InputError, match="CUDA build"):
+        devices.choose_device("cuda")
+
+
+def test_a_result_says_where_it_ran_and_whether_its_settings_repeat_it(shots, masks, tmp_path):
+    solver = cslsm.Solver(shots, masks, denoiser="tv", max_iter=2)
+    assert "on the CPU" in solver.run().summary()
+    cslsm.save_result(solver.result(), tmp_path / "plain.tif")
+    solver.update(lam=0.01)
+    cslsm.save_result(solver.run(), tmp_path / "steered.tif")
+    plain, steered = (read_record(tmp_path / f"{name}.tif") for name in ("plain", "steered"))
+    assert (plain["device"], plain.get("reproducible"), steered["reproducible"]) == (
+        "cpu",
+        None,
+        False,
+    )
