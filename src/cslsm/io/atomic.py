@@ -2,19 +2,29 @@
 
 import contextlib
 import errno
+import itertools
+import json
 import os
 import re
 import shutil
+import socket
+import threading
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
 import filelock
+import psutil
 
 from cslsm._errors import InputError
 from cslsm._types import StrPath
 from cslsm.io.names import parse_name
 
+NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, 524)
+"""How a file system says that it has no locks. 524 is the kernel's ENOTSUPP, as on Cray's DVS."""
+_RETRY_WAITS = (0.05, 0.1, 0.25, 0.5, 1.0)  # seconds; virus scanners and indexers soon let go
+_HEARTBEAT, _EXPIRY = 10, 120  # seconds
 _NO_ROOM = {
     errno.ENOSPC: "the disk is full",
     errno.EDQUOT: "your disk quota is full",
@@ -47,7 +57,10 @@ def check_apart(output: Path, *inputs: object) -> None:
 
 @contextlib.contextmanager
 def replacing(path: StrPath, overwrite: bool) -> Iterator[Path]:
-    """Yield a temporary path of the same name, and move it to `path` if all goes well."""
+    """Yield a temporary path of the same name, and move it to `path` if all goes well.
+
+    If that move fails, what was at `path` stays, and the error says where the new one is kept.
+    """
     target = check_writable(path, overwrite)
     # Not mkdtemp: on Windows, what is made in its folder keeps that folder's owner-only rights.
     scratch = target.with_name(f".cslsm-{uuid.uuid4().hex[:12]}")
@@ -56,12 +69,60 @@ def replacing(path: StrPath, overwrite: bool) -> Iterator[Path]:
         with writing(target):
             scratch.mkdir(parents=True)
             yield draft
+    except BaseException:
+        shutil.rmtree(scratch, ignore_errors=True)
+        raise
+    old = scratch / f"{target.name}.old"
+    try:
         check_writable(target, overwrite)  # it may have appeared in the meantime
         if target.is_dir() or (draft.is_dir() and target.exists()):
-            target.rename(scratch / f"{target.name}.old")
-        draft.replace(target)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+            _move(target, old)
+        _move(draft, target)
+    except BaseException as error:
+        whereabouts = _rescue(draft, old, target)
+        if not isinstance(error, OSError):
+            error.add_note(whereabouts)
+            raise
+        raise OSError(
+            f"{target} could not be put in place ({error.strerror or error}). Another program may "
+            f"have it open. {whereabouts}"
+        ) from error
+    shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _move(source: Path, target: Path) -> None:
+    """Rename, and wait a little for a program that has either one open."""
+    for wait in _RETRY_WAITS:
+        try:
+            source.replace(target)
+        except FileNotFoundError:
+            raise
+        except OSError:
+            time.sleep(wait)
+        else:
+            return
+    source.replace(target)
+
+
+def _rescue(draft: Path, old: Path, target: Path) -> str:
+    """Put the old one back and the new one beside it, delete neither, and say where they are."""
+    notes = []
+    if old.exists():
+        with contextlib.suppress(OSError):
+            _move(old, target)
+    if old.exists():
+        notes.append(f"The old one is kept as {old}.")
+    if draft.exists():
+        ending = "".join(re.findall(r"(?i)(?:\.ome)?\.[^.]*$", target.name))
+        stem = target.name.removesuffix(ending)
+        names = (f"{stem}-new{n if n > 1 else ''}{ending}" for n in itertools.count(1))
+        spare = next(path for path in map(target.with_name, names) if not os.path.lexists(path))
+        with contextlib.suppress(OSError):
+            draft.rename(spare)
+        notes.append(f"The new one is kept as {draft if draft.exists() else spare}.")
+    with contextlib.suppress(OSError):
+        draft.parent.rmdir()  # only if it is empty
+    return " ".join(notes)
 
 
 @contextlib.contextmanager
@@ -69,26 +130,89 @@ def claiming(path: StrPath) -> Iterator[None]:
     """Keep other runs from writing `path`, and refuse if one is at it.
 
     The lock is the operating system's, so it ends with its process however that ends. The file
-    that a killed run leaves behind holds nobody up.
+    that a killed run leaves behind holds nobody up. Where there are no locks, see `_marking`.
     """
     target = check_writable(path, overwrite=True)
     real = target.resolve()
     file = real.with_name(f".{real.name}.lock")
-    lock = filelock.FileLock(file, blocking=False, thread_local=False)
-    with writing(target):
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            raise InputError(
-                f"Another run is writing {target}. Wait for it to end, stop it, or choose another "
-                "output."
-            ) from None
+    lock = filelock.FileLock(file, blocking=False, thread_local=False, fallback_to_soft=False)
+    with contextlib.ExitStack() as claim:
+        with writing(target):
+            try:
+                lock.acquire()
+            except filelock.Timeout:
+                raise InputError(_busy(target)) from None
+            except OSError as error:
+                if error.errno not in NO_LOCKS:
+                    raise
+                _remove(file)
+                claim.enter_context(_marking(target, file.with_suffix(".owner")))
+            else:
+                claim.callback(lock.release)
+                claim.callback(_remove, file)  # on Windows, releasing removes the file
+        yield
+
+
+@contextlib.contextmanager
+def _marking(target: Path, marker: Path) -> Iterator[None]:
+    """Claim `target` by a file that names this process, and keep that file's time fresh."""
+    owner = json.dumps([socket.gethostname(), os.getpid(), psutil.Process().create_time()])
+    if _is_abandoned(marker):
+        _remove(marker)
+    try:
+        with marker.open("x", encoding="utf-8") as file:
+            file.write(owner)
+    except FileExistsError:
+        raise InputError(
+            f"{_busy(target)} If that run was killed, delete {marker}, or wait "
+            f"{_EXPIRY // 60} minutes for it to expire."
+        ) from None
+    ended = threading.Event()
+
+    def refresh() -> None:
+        while not ended.wait(_HEARTBEAT):
+            with contextlib.suppress(OSError):
+                os.utime(marker)
+
+    threading.Thread(target=refresh, name="cslsm-claim", daemon=True).start()
     try:
         yield
     finally:
-        with contextlib.suppress(OSError):  # on Windows, releasing removes the file
-            file.unlink()
-        lock.release()
+        ended.set()
+        with contextlib.suppress(OSError):
+            if marker.read_text("utf-8") == owner:  # another run may have taken over
+                marker.unlink()
+
+
+def _is_abandoned(marker: Path) -> bool:
+    """Judge a marker of this computer by its process, and any other by its age."""
+    try:
+        age, text = time.time() - marker.stat().st_mtime, marker.read_bytes()
+    except OSError:
+        return False
+    try:
+        host, pid, started = json.loads(text)
+        if host == socket.gethostname():
+            process = psutil.Process(pid)
+            # A process that started at another time has only inherited the number.
+            is_same = abs(process.create_time() - started) < 2
+            return not is_same or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+    except (psutil.Error, TypeError, ValueError):
+        pass
+    return age > _EXPIRY
+
+
+def _busy(target: Path) -> str:
+    return (
+        f"Another run is writing {target}. Wait for it to end, stop it, or choose another output."
+    )
+
+
+def _remove(file: Path) -> None:
+    with contextlib.suppress(OSError):
+        file.unlink()
 
 
 @contextlib.contextmanager
