@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cslsm
-from cslsm.analysis.plotting.movie import time_label
+from cslsm.analysis.plotting.movie import movie_frames, time_label
 from cslsm.cli.app import main
 from cslsm.io.movies import ImageSeries
 from cslsm.io.provenance import record_of
@@ -54,6 +54,21 @@ def test_a_movie_of_a_slice_at_a_given_contrast():
     assert main("movie a.ome.zarr -o a.gif --slice 1 --limits 0 50".split()) == 0  # noqa: SIM905
     frames = frames_of("a.gif")
     assert (frames[:, 128, 128].tolist(), frames[:, 384, 384].max()) == ([255, 255, 255, 128], 0)
+
+
+@pytest.mark.parametrize("pixel", [(1e4, 1), (1, 1e4), (1e-3, 1e3)])
+def test_pixels_too_oblong_to_draw_get_a_message(tmp_path, pixel, capsys):
+    settings = cslsm.Settings(voxel_size=(1, *pixel))
+    write_volume(tmp_path / "a.ome.tif", np.ones((2, 5, 32, 32), "f4"), settings, overwrite=False)
+    assert main(["movie", str(tmp_path / "a.ome.tif"), "-o", str(tmp_path / "a.mp4")]) == 1
+    assert "Check the voxel size" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("pixel", [(1000, 1), (1, 1000), (1e300, 1e300), (1e-300, 1e-300)])
+def test_frames_are_of_a_bounded_size(pixel):
+    series = ImageSeries(lambda _: np.eye(32), 1, 0, pixel, None)
+    (frame,) = movie_frames(series, None, lambda *_: None)
+    assert 512 <= max(frame.shape) <= 4400
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,9 @@
 """The entry point."""
 
+import codecs
 import io
 import sys
+import unicodedata
 import warnings
 from collections.abc import Sequence
 
@@ -39,11 +41,46 @@ for order, (target, summary) in enumerate(_COMMANDS.items()):
     app.command(f"cslsm.cli.{target}", name=target.split(":")[1], help=summary, sort_key=order)
 
 
+# What Unicode's names and decompositions do not spell well.
+_SPELLINGS = {
+    **{"λ": "lambda", "µ": "u", "μ": "u", "×": "x", "·": "*", "±": "+/-", "°": " deg"},
+    **{"−": "-", "–": "-", "—": "-", "“": '"', "”": '"', "‖": "||", "⋯": "...", "½": "1/2"},
+    **{"→": "->", "▸": ">", "≈": "~", "≥": ">=", "≤": "<=", "√": "sqrt", "∞": "inf"},
+}
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    """Write in ASCII what a console's code page lacks: ρ as rho, or failing that as an escape."""
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    text = error.object
+    return "".join(_spelling(text, at) for at in range(error.start, error.end)), error.end
+
+
+def _spelling(text: str, at: int) -> str:
+    character = text[at]
+    name = unicodedata.name(character, "")
+    if character in _SPELLINGS:
+        return _SPELLINGS[character]
+    if name.startswith("GREEK SMALL LETTER") and len(name.split()) == 4:
+        return name.split()[-1].lower()
+    if name.startswith("BOX DRAWINGS"):
+        return "-" if "HORIZONTAL" in name else "|" if "VERTICAL" in name else "+"
+    plain = unicodedata.normalize("NFKC", character).replace("−", "-")
+    if not plain.isascii():  # an escape keeps a file's name unambiguous
+        return character.encode("ascii", "backslashreplace").decode()
+    follows_one = at > 0 and unicodedata.name(text[at - 1], "").startswith("SUPERSCRIPT")
+    return f"^{plain}" if name.startswith("SUPERSCRIPT") and not follows_one else plain
+
+
+codecs.register_error("cslsm.spell_out", _spell_out)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Whatever goes wrong ends in one message."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a legacy code page has no ρ
-            stream.reconfigure(errors="replace")
+            stream.reconfigure(errors="cslsm.spell_out")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: warn([str(message)])

@@ -8,11 +8,14 @@ import matplotlib as mpl
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from cslsm._errors import InputError
 from cslsm._types import Progress
 from cslsm.analysis.plotting.views import bar_length
 from cslsm.io.movies import ImageSeries
 
 _MIN_SIDE = 512  # smaller pictures are enlarged by a whole factor, so that the text can be read
+_MAX_SIDE = 4096  # oblong pixels are not stretched beyond it
+_NARROWEST = 32  # a scale bar is chosen as if the picture were at least so wide
 _CONTRAST_SAMPLES = 100
 
 
@@ -25,14 +28,20 @@ def movie_frames(
     """
     low, high = limits or _limits(series)
     (rows, columns), (dy, dx) = series.picture(0).shape, series.pixel_size or (1, 1)
-    step = min(dy, dx)
-    step /= math.ceil(_MIN_SIDE * step / max(rows * dy, columns * dx))
-    width, height = round(columns * dx / step), round(rows * dy / step)
+    longest = max(rows * (dy / max(dy, dx)), columns * (dx / max(dy, dx)))  # in the larger step
+    step = max(min(dy, dx), max(dy, dx) * (longest / max(_MAX_SIDE, rows, columns)))
+    step /= math.ceil(_MIN_SIDE * (step / max(dy, dx)) / longest)
+    width, height = round(columns * (dx / step)), round(rows * (dy / step))
+    if min(width, height) < min(rows, columns, 2):
+        raise InputError(
+            f"With pixels of {dy:g}×{dx:g} µm, a picture of {rows}×{columns} is too thin to be "
+            "drawn to scale. Check the voxel size and its units."
+        )
     text = max(14, width // 32)
     font = ImageFont.truetype(Path(mpl.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), text)
     # H.264 needs even sides.
     size = [side + side % 2 for side in (max(width, 20 * text), height + 2 * text)]
-    length = bar_length(columns * dx)
+    length = bar_length(max(columns * dx, _NARROWEST * step))
     middle, end = height + text, size[0] - text // 2
     start = end - round(length / step)
 
