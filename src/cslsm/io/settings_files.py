@@ -176,6 +176,11 @@ def _read_toml(file: Path) -> dict[str, Any]:
             f"{file} is not a TOML settings file: {error}. Write one setting a line, as in "
             'rho = 0.01 or denoiser = "tv", with straight quotes and a decimal point.'
         ) from None
+    except ValueError:  # Python converts no more than 4,300 digits
+        raise InputError(f"{file} holds a number with too many digits.") from None
+    for key, value in table.items():
+        if _has_huge_integer(value):
+            raise InputError(f"In {file}, {key} is a number with too many digits.")
     fields = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
     for key, value in fields.items():
         if isinstance(value, bool) and key in Settings.model_fields and key not in _BOOLEAN_FIELDS:
@@ -189,6 +194,17 @@ def _read_toml(file: Path) -> dict[str, Any]:
         if "\N{REPLACEMENT CHARACTER}" in str(value):
             raise InputError(f"In {file}, {key} is not in UTF-8. Save the file as UTF-8.")
     return fields
+
+
+def _has_huge_integer(value: Any) -> bool:
+    """TOML's integers have 64 bits, but tomllib takes any that Python can hold."""
+    pending = [value]
+    while pending:
+        if isinstance(item := pending.pop(), dict | list):
+            pending.extend(item.values() if isinstance(item, dict) else item)
+        elif isinstance(item, int) and item.bit_length() > 64:
+            return True
+    return False
 
 
 def _outside_quotes(line: str, old: str, new: str) -> str:
