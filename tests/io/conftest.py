@@ -1,4 +1,7 @@
+from pathlib import Path
+
 import numpy as np
+import psutil
 import pytest
 
 import cslsm
@@ -19,7 +22,7 @@ def patterns():
 
 @pytest.fixture
 def reads_as(tmp_path, monkeypatch):
-    """Works in an empty folder, and asserts what a name reads as."""
+    """Works in an empty folder, and asserts what a name reads as, and that no file stays open."""
     monkeypatch.chdir(tmp_path)
 
     def check(name, expected):
@@ -27,6 +30,10 @@ def reads_as(tmp_path, monkeypatch):
         assert stack.shape == expected.shape
         np.testing.assert_array_equal(stack, expected)
         assert cslsm.read_stack(stack.source).shape == stack.shape  # as a worker opens it
+        for stamps in (stack.frame_times, stack.frame_numbers):
+            assert stamps is None or stamps.shape == (np.prod(stack.shape[:-2]),)
+        held = (Path(file.path) for file in psutil.Process().open_files())
+        assert not [file for file in held if file.is_relative_to(tmp_path.resolve())]
         return stack
 
     return check

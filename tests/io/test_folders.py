@@ -95,6 +95,28 @@ def test_blocks_are_joined_and_volumes_named_by_time_are_a_recording(reads_as, f
     reads_as("run:t.tif", frames.reshape(2, 3, 20, 24))
 
 
+@pytest.mark.parametrize("second", ["run_X2", "run_x2", "run_part2", "run-file002", "run (2)"])
+@pytest.mark.parametrize("cut", [4, 5])
+def test_a_recording_goes_on_in_a_second_file(reads_as, frames, second, cut):
+    fill(["run", second], [frames[:cut], frames[cut:]], metadata=None)
+    reads_as("run", frames)
+
+
+def test_two_recordings_of_two_files_are_asked_for(reads_as, refused, frames):
+    fill(["a", "a_X2", "b", "b_X2"], [frames[:4], frames[4:], frames[3:], frames[:3]])
+    assert refused("run", "several series").choices == ["a.tif", "b.tif", "all"]
+    reads_as("run:a.tif", frames)
+
+
+@pytest.mark.parametrize(
+    ("later", "expected"), [([3, 5, 6], [0, 1, 2, 3, 5, 6]), ([0, 1, 2], None)]
+)
+def test_the_files_times_are_joined_unless_they_start_afresh(reads_as, frames, later, expected):
+    for name, part, times in (("a0.ome", frames[:3], [0, 1, 2]), ("a1.ome", frames[3:], later)):
+        fill([name], [part], metadata={"axes": "TYX", "Plane": {"DeltaT": times}})
+    np.testing.assert_equal(reads_as("run", frames).frame_times, expected)
+
+
 def test_ome_files_with_channels_of_their_own_are_all_read(reads_as, refused, frames):
     volumes = np.stack([frames, frames // 2], axis=1).reshape(2, 3, 2, 20, 24)
     fill(["t0.ome", "t1.ome"], volumes, metadata={"axes": "ZCYX"})

@@ -5,11 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from PIL import Image
 
 import cslsm
 from cslsm.io import exports, results
-from cslsm.io.provenance import FORMAT_VERSION
+from cslsm.io.provenance import FORMAT_VERSION, record_of
+from cslsm.io.store import Store
 
 STORED = Path(__file__).parents[1] / "stored"
 TOML = 'denoiser = "tv"  # réglé\nrho = 0.02\nvoxel_size = [1.4, 0.5, 0.5]\n'
@@ -28,6 +30,74 @@ def test_a_saved_result_keeps_its_voxels_and_settings(tmp_path, result, name):
     np.testing.assert_array_equal(stack, result.volume)
     assert (stack.z_step, *stack.pixel_size) == pytest.approx((1.4, 0.5, 0.5))
     assert cslsm.load_settings(tmp_path / name) == result.settings
+
+
+@pytest.mark.parametrize("name", ["a.ome.tif", "a.tif", "a.ome.zarr"])
+def test_a_16_bit_result_reads_back_in_its_units(tmp_path, result, name):
+    cslsm.save_result(result, tmp_path / name, dtype="uint16")
+    stack = cslsm.read_stack(tmp_path / name)
+    assert stack.dtype == np.float32
+    np.testing.assert_allclose(stack, result.volume, atol=result.settings.scale / 4000)
+    assert (stack.z_step, *stack.pixel_size) == pytest.approx((1.4, 0.5, 0.5))
+    assert cslsm.load_settings(tmp_path / name) == result.settings
+
+
+@pytest.mark.parametrize("name", ["a.ome.tif", "a.tif", "a.ome.zarr"])
+@pytest.mark.parametrize("brightest", [0, 1e-6, 1e6])
+def test_a_16_bit_recording_may_have_blank_volumes(tmp_path, frames, name, brightest):
+    movie = np.stack([0 * frames, brightest * (frames / 2**16 - 0.2)]).astype("f4")
+    results.write_volume(tmp_path / name, movie, EXPECTED, overwrite=False, dtype="uint16")
+    np.testing.assert_allclose(cslsm.read_stack(tmp_path / name), movie, atol=brightest / 6e4)
+
+
+def test_16_bit_results_keep_their_units_however_they_are_named(tmp_path, frames):
+    movie = np.stack([frames / 100, frames * 100.0]).astype("f4")
+    for name, volume in (("t0.tif", movie[0]), ("t1.tif", movie[1]), ("a.zarr", movie[0])):
+        results.write_volume(tmp_path / name, volume, EXPECTED, overwrite=False, dtype="uint16")
+    mip = movie[0].max(axis=0)[None]
+    for name, expected in (("", movie), ("a.zarr/0", movie[0]), ("a.zarr:mip", mip)):
+        found = cslsm.read_stack(tmp_path / name)
+        np.testing.assert_allclose(found, expected, rtol=0.02, atol=0.01)
+
+
+def test_an_unfinished_16_bit_store_reads_as_nan_and_a_lost_chunk_is_named(tmp_path, frames):
+    record = record_of(EXPECTED, encoding={"gain": 2.0, "offset": 1024})
+    Store.create(path := tmp_path / "a.zarr", (2, *frames.shape), EXPECTED, record)
+    Store(path, "r+").write(0, np.zeros(frames.shape, "f4"))
+    stack = cslsm.read_stack(path)
+    assert (stack[0] == 0).all()
+    assert np.isnan(stack[1]).all()
+    Store(path, "r+").write(1, np.full(frames.shape, 6, "f4"))
+    assert (cslsm.read_stack(path)[1] == 6).all()
+    (path / "0/1/0/0/0").unlink()
+    with pytest.warns(cslsm.AcquisitionWarning, match="missing 1 of its 2 chunks"):
+        cslsm.read_stack(path)
+
+
+def test_a_chunk_of_stored_zeros_is_not_taken_for_lost_data(tmp_path, frames):
+    record = record_of(EXPECTED, encoding={"gain": 1.0, "offset": 1024})
+    Store.create(path := tmp_path / "a.zarr", (2, *frames.shape), EXPECTED, record)
+    for time, value in enumerate([5, -1024]):
+        Store(path, "r+").write(time, np.full(frames.shape, value, "f4"))
+    assert (cslsm.read_stack(path)[1] == -1024).all()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "uint16"])
+def test_a_result_has_a_display_range_in_its_stored_values(tmp_path, result, dtype):
+    from ome_zarr_models.v04 import Image as OmeZarr
+
+    for name in ("a.tif", "a.ome.zarr"):
+        cslsm.save_result(result, tmp_path / name, dtype=dtype)
+    with tifffile.TiffFile(tmp_path / "a.tif") as file:
+        stored, ranges = file.asarray(), [[file.imagej_metadata[key] for key in ("min", "max")]]
+    for part in ("a.ome.zarr", "a.ome.zarr/mip"):
+        image = OmeZarr.from_zarr(zarr.open_group(tmp_path / part, mode="r"))
+        window = image.attributes.omero.channels[0].window
+        assert window.min <= window.start < window.end <= window.max
+        ranges.append([window.start, window.end])
+    black = 1024 if dtype == "uint16" else 0
+    assert stored.dtype == dtype
+    np.testing.assert_allclose(ranges, [[black, stored.max()]] * 3, rtol=0.05)
 
 
 def test_other_programs_read_what_is_saved(tmp_path, result):
@@ -86,6 +156,10 @@ def test_a_settings_file_reads_however_it_was_saved(tmp_path, encoding, newline)
         ("rho = true", "rho"),
         (f"format_version = {FORMAT_VERSION + 1}", "Upgrade"),
         ('dark = "é.tif"', "UTF-8"),
+        ("max_iter = " + "9" * 5000, "too many digits"),
+        ("rho = " + "9" * 400, "rho is a number with too many digits"),
+        ("voxel_size = [1, 1, 0x" + "f" * 5000 + "]", "too many digits"),
+        ("lam = " + "9" * 5000 + ".0", "lam"),
         ("", "no settings"),
         ("#" * 200_000, "too large"),
     ],

@@ -212,19 +212,107 @@ def test_grey_saved_as_planes_of_colour_is_grey(reads_as, frames):
     reads_as("a.tif", frames)
 
 
+def scanimage(path, pages, settings, stamp="", channels=1, modern=False):
+    """Write each page's directory and then its pixels. Since 2016 the settings are in Software."""
+    with tifffile.TiffWriter(path, bigtiff=modern) as file:
+        for number, page in enumerate(pages):
+            text = stamp.format(number // channels + 1, number // channels / 8)
+            tags = {"description": text, "software": settings}
+            tags = tags if modern else {"description": text + settings}
+            file.write(page, metadata=None, contiguous=False, **tags)
+
+
+class TestScanImage:
+    @pytest.mark.parametrize("count", [1, 2, 6, 12])
+    @pytest.mark.parametrize(
+        "settings", ["scanimage.SI4.channelsSave = 2\n", "state.acq.numberOfChannelsSave=1\r"]
+    )
+    def test_the_last_page_is_read(self, reads_as, frames, settings, count):
+        pages = np.concatenate([frames, frames // 2])[:count]
+        scanimage("a.tif", pages, settings)
+        assert reads_as("a.tif", pages).frame_times is None
+
+    @pytest.mark.parametrize(
+        "settings",
+        [
+            "state.configPath=''\rstate.acq.numberOfChannelsSave=2\r",
+            "state.acq.savingChannel1=1\rstate.acq.savingChannel2=0\rstate.acq.savingChannel3=1\r",
+            "scanimage.SI4.channelsSave = [1;2]\n",
+            "scanimage.SI5.channelsSave = [1 3]\n" + " " * 400,
+            "scanimage.SI.hChannels.channelSave = [2,4]\n",
+            "SI.hChannels.channelSave = [1;2]\nSI.hStackManager.framesPerSlice = Inf\n",
+        ],
+        ids=range(6),
+    )
+    def test_a_channel_is_asked_for(self, reads_as, refused, frames, settings):
+        scanimage("a.tif", frames, settings, modern=settings.startswith("SI."))
+        refused("a.tif", "2 channel")
+        reads_as("a.tif:channel=1", frames[1::2])
+
+    def test_a_last_frame_may_lack_a_channel(self, reads_as, frames):
+        scanimage("a.tif", frames[:5], "scanimage.SI4.channelsSave = [1;2]\n")
+        reads_as("a.tif:channel=0", frames[::2])
+        with pytest.warns(cslsm.AcquisitionWarning, match="2 of 3 frames"):
+            reads_as("a.tif:channel=1", frames[1:4:2])
+
+    def test_frames_repeated_at_each_slice_are_time_points(self, reads_as, frames):
+        settings = "SI.hChannels.channelSave = 1\nSI.hStackManager.framesPerSlice = 2\n"
+        scanimage("a.tif", frames, settings, modern=True)
+        reads_as("a.tif", frames.reshape(3, 2, 20, 24).swapaxes(0, 1))
+
+    @pytest.mark.parametrize(
+        ("stamp", "settings"),
+        [
+            ("Frame Number = {:9}\nFrame Timestamp(s) = {:12.6f}\n", "scanimage.SI5.channelsSave"),
+            ("frameNumbers = {}\nframeTimestamps_sec = {:f}\n", "SI.hChannels.channelSave"),
+        ],
+    )
+    def test_frames_have_times_and_numbers(self, reads_as, frames, stamp, settings):
+        scanimage("a.tif", frames, f"{settings} = [1;2]\n", stamp, 2, settings.startswith("SI."))
+        stack = reads_as("a.tif:channel=1", frames[1::2])
+        assert stack.frame_times.tolist() == [0, 0.125, 0.25]
+        assert stack.frame_numbers.tolist() == [1, 2, 3]
+
+    def test_the_offsets_of_a_large_file_are_not_followed(self, reads_as, frames, monkeypatch):
+        monkeypatch.setattr("cslsm.io.formats.scanimage._LARGE", 5000)
+        scanimage("a.tif", frames, "scanimage.SI4.channelsSave = [1;2]\n")
+        with tifffile.TiffFile("a.tif", is_scanimage=False) as file:
+            link = file.pages[4].offset + 2 + 12 * len(file.pages[4].tags)
+        with Path("a.tif").open("r+b") as file:
+            file.seek(link)
+            file.write(struct.pack("<I", 2**31))
+        assert reads_as("a.tif:channel=1", frames[1::2]).frame_times is None
+
+
+def test_the_times_of_omes_planes_follow_the_order_of_the_stack(reads_as, frames):
+    planes = {"DeltaT": [0, 10, 20, 30, 50, 60], "DeltaTUnit": ["ms"] * 6}
+    movie = frames.reshape(3, 2, 20, 24)
+    write("a.ome.tif", movie, metadata={"axes": "ZTYX", "Plane": planes})
+    stack = reads_as("a.ome.tif", movie.swapaxes(0, 1))
+    assert stack.frame_times == pytest.approx([0, 0.02, 0.05, 0.01, 0.03, 0.06])
+    assert stack.frame_numbers is None
+
+
+@pytest.mark.parametrize("planes", [{}, {"Plane": {"DeltaT": [0] * 6}}])
+def test_times_that_are_absent_or_all_alike_are_none(reads_as, frames, planes):
+    write("a.ome.tif", frames, metadata={"axes": "TYX", **planes})
+    assert reads_as("a.ome.tif", frames).frame_times is None
+
+
 def micro_manager(path, position, frames, planned):
     """Write one position's file of an image stack: a header, the pages, and a map of them."""
     summary = {"MicroManagerVersion": "2.0", "Frames": planned, "Positions": 2, "z-step_um": 1}
     text = json.dumps(summary).encode().ljust(200)
-    marks = 240, 54773648, 240 + 1130 * len(frames), 0, 0, 0, 0, 2355492, len(text)
+    marks = 240, 54773648, 240 + 1200 * len(frames), 0, 0, 0, 0, 2355492, len(text)
     content, index = struct.pack("<4s9I", b"II*\0", *marks) + text, b""
     for time, frame in enumerate(frames):
-        at, following = len(content), (len(content) + 1130) * (time + 1 < len(frames))
+        at, following = len(content), (len(content) + 1200) * (time + 1 < len(frames))
         tags = {256: 24, 257: 20, 258: 16, 259: 1, 262: 1, 273: at + 162, 277: 1, 278: 20, 279: 960}
         tags |= {284: 1, 296: 1, 339: 1}
         entries = b"".join(struct.pack("<HHII", code, 4, 1, value) for code, value in tags.items())
-        content += struct.pack("<H144sHHIII", 13, entries, 51123, 2, 8, at + 1122, following)
-        content += frame.astype("<u2").tobytes() + b'{"a":1}\0'
+        content += struct.pack("<H144sHHIII", 13, entries, 51123, 2, 78, at + 1122, following)
+        notes = json.dumps({"ElapsedTime-ms": 5 * time + position, "ImageNumber": str(time)})
+        content += frame.astype("<u2").tobytes() + notes.encode().ljust(77) + b"\0"
         index += struct.pack("<5I", 0, 0, time, position, at)
     Path(path).write_bytes(content + struct.pack("<II", 3453623, len(frames)) + index)
 
@@ -235,7 +323,9 @@ def test_micro_managers_positions_are_asked_for(reads_as, refused, frames):
     refused(".", "2 position")
     assert reads_as(".:position=0", frames).z_step is None
     with pytest.warns(cslsm.AcquisitionWarning, match="4 of 6 frames"):
-        reads_as(".:position=1", frames[:4] // 2)
+        stack = reads_as(".:position=1", frames[:4] // 2)
+    assert stack.frame_times == pytest.approx([0.001, 0.006, 0.011, 0.016])
+    assert stack.frame_numbers.tolist() == [0, 1, 2, 3]
 
 
 def ndtiff(folder, taken):
@@ -246,11 +336,12 @@ def ndtiff(folder, taken):
     entries = b"".join(struct.pack("<HHII", code, 4, 1, value) for code, value in tags.items())
     content = (head + summary + struct.pack("<H", len(tags)) + entries).ljust(200, b"\0")
     index = b""
-    for axes, frame in taken:
+    for number, (axes, frame) in enumerate(taken):
         texts = json.dumps(axes).encode(), b"a_NDTiffStack.tif"
         index += b"".join(struct.pack("<I", len(text)) + text for text in texts)
-        index += struct.pack("<8I", len(content), 24, 20, 1, 0, 0, 0, 0)
-        content += frame.astype("<u2").tobytes()
+        notes = json.dumps({"ElapsedTime-ms": 5 * number}).encode()
+        index += struct.pack("<8I", len(content + notes), 24, 20, 1, 0, len(content), len(notes), 0)
+        content += notes + frame.astype("<u2").tobytes()
     Path(folder).mkdir()
     Path(folder, "a_NDTiffStack.tif").write_bytes(content)
     Path(folder, "NDTiff.index").write_bytes(index)
@@ -262,6 +353,8 @@ class TestNDTiff:
         ndtiff("run", [({"z": n % 3 - 1, "time": n // 3}, f) for n, f in enumerate(frames)])
         stack = reads_as(name, frames.reshape(2, 3, 20, 24))
         assert (stack.z_step, *stack.pixel_size) == (2, 0.5, 0.5)
+        assert stack.frame_times == pytest.approx(0.005 * np.arange(6))
+        assert stack.frame_numbers is None
 
     @pytest.mark.parametrize(
         ("axis", "values", "pick"),

@@ -3,10 +3,10 @@
 import functools
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import dask.array as da
 import numpy as np
@@ -20,7 +20,7 @@ from cslsm.io.formats.problems import (
     require_memory_for,
     warn_about_file,
 )
-from cslsm.io.formats.source import Index, Source
+from cslsm.io.formats.source import Index, Source, Stamps
 from cslsm.io.names import PICKS
 
 _CACHE_BYTES = 2**28
@@ -35,20 +35,27 @@ class _Frames:
     data: da.Array
     axes: str
     stored: np.ndarray
+    places: np.ndarray
+    """The number of each among all the frames of the source."""
 
     def __getitem__(self, index: tuple[int | slice, ...]) -> Self:
         axes = (axis for axis, at in zip(self.axes, index, strict=True) if isinstance(at, slice))
-        stored = np.asarray(self.stored[index])
-        return replace(self, data=self.data[index], axes="".join(axes), stored=stored)
+        stored, places = np.asarray(self.stored[index]), np.asarray(self.places[index])
+        return type(self)(self.data[index], "".join(axes), stored, places)
 
     def reordered(self, order: list[int]) -> Self:
         data = self.data.transpose([*order, -2, -1])
         axes = "".join(self.axes[n] for n in order)
-        return replace(self, data=data, axes=axes, stored=self.stored.transpose(order))
+        return type(self)(data, axes, self.stored.transpose(order), self.places.transpose(order))
 
 
-def arrange(file: Path, source: Source, picks: Mapping[str, str]) -> da.Array:
-    """Return the stack that is meant, lazily, or ask which channel, position or view that is."""
+def arrange(
+    file: Path, source: Source, picks: Mapping[str, str]
+) -> tuple[da.Array, Callable[[], Stamps]]:
+    """Return the stack that is meant, lazily, or ask which channel, position or view that is.
+
+    The function that comes with it reads the stamps of its frames, in their order.
+    """
     if source.dtype.kind not in "buif" or 0 in source.shape:
         raise InputError(f"{file} holds {by(source.shape)} of {source.dtype}, not real images.")
     if "Y" not in source.axes or "X" not in source.axes:
@@ -66,10 +73,33 @@ def arrange(file: Path, source: Source, picks: Mapping[str, str]) -> da.Array:
         advice = _BIT_PLANES if name == "channel" and is_picture else ""
         frames = _pick(file, frames, name, picks.get(name), advice)
     frames = frames.reordered(sorted(range(len(frames.axes)), key=lambda n: frames.axes[n] != "T"))
-    data = _whole_part(file, frames)
+    frames = _whole_part(file, frames)
+    data = frames.data
     if data.ndim > 4:
         raise InputError(f"{file} is {by(data.shape)}, but at most (T, N, Y, X) can be used.")
-    return data[None] if data.ndim == 2 else data
+    stamps = functools.partial(_stamps, file, source, frames.places.ravel())
+    return data[None] if data.ndim == 2 else data, stamps
+
+
+def _stamps(file: Path, source: Source, places: np.ndarray) -> Stamps:
+    """Return the stamps at `places`. Those with gaps, or with one value throughout, say nothing."""
+    shape = [size for axis, size in zip(source.axes, source.shape, strict=True) if axis not in "YX"]
+
+    def chosen(values: np.ndarray | None, dtype: type) -> np.ndarray | None:
+        if values is None:
+            return None
+        values = _spread(values, tuple(shape)).ravel()[places]
+        is_usable = np.isfinite(values).all() and (len(values) == 1 or np.ptp(values) > 0)
+        return values.astype(dtype) if is_usable else None
+
+    with reading(file):
+        times, numbers = source.stamps()
+    return Stamps(chosen(times, np.float64), chosen(numbers, np.int64))
+
+
+def _spread(values: np.ndarray, shape: Index) -> np.ndarray:
+    """Repeat what is known along the first axes of `shape` along the others."""
+    return np.broadcast_to(values[(..., *[None] * (len(shape) - values.ndim))], shape)
 
 
 def _lazily(file: Path, source: Source) -> da.Array:
@@ -119,9 +149,11 @@ def _frames(file: Path, source: Source, channel_is_named: bool) -> _Frames:
         elif interleaved and (math.prod(data.shape[:-3]) > 1 or _is_colour_picture(first)):
             axes = axes[:-1] + "C"
     data = da.moveaxis(data, (axes.index("Y"), axes.index("X")), (-2, -1))
-    known = np.asarray(True if source.stored is None else source.stored)
-    stored = np.broadcast_to(known[(..., *[None] * (data.ndim - 2 - known.ndim))], data.shape[:-2])
-    frames = _Frames(data, axes.replace("Y", "").replace("X", ""), stored)
+    stored = _spread(np.asarray(True if source.stored is None else source.stored), data.shape[:-2])
+    every = [size for axis, size in zip(axes, source.shape, strict=True) if axis not in "YX"]
+    places = np.arange(math.prod(every), dtype=np.int32).reshape(every)
+    places = np.asarray(places[tuple(map(slice, stored.shape))])  # grey has only its first colour
+    frames = _Frames(data, axes.replace("Y", "").replace("X", ""), stored, places)
     frames = frames[tuple(0 if size == 1 else slice(None) for size in stored.shape)]
     # A lone axis of doubtful channels is a stack that a program named wrongly.
     if sum(axis not in "PV" for axis in frames.axes) > 1:
@@ -162,11 +194,11 @@ def _pick(file: Path, frames: _Frames, name: str, entry: str | None, advice: str
     return frames[tuple(at.get(n, slice(None)) for n in range(len(frames.axes)))]
 
 
-def _whole_part(file: Path, frames: _Frames) -> Any:
+def _whole_part(file: Path, frames: _Frames) -> _Frames:
     """Leave out what an acquisition that stopped early never took. Refuse a hole."""
     stored = frames.stored
     if stored.all():
-        return frames.data
+        return frames
     count, taken = int(stored.sum()), np.argwhere(stored)
     if not count:
         raise InputError(f"{file} holds no frames of that channel or position.")
@@ -178,9 +210,9 @@ def _whole_part(file: Path, frames: _Frames) -> Any:
             f"{file} is missing frames in its midst: it holds {count} of {by(stored.shape)}, and "
             f"lacks that at {np.argwhere(~box)[0].tolist()}."
         )
-    data = frames.data[(slice(0, kept), *map(slice, box.shape[1:]))]
+    frames = frames[(slice(0, kept), *map(slice, box.shape[1:]))]
     warn_about_file(
         f"{file} holds {count} of {stored.size} frames, as if the acquisition stopped early. "
-        f"What is complete is read: {by(data.shape)}."
+        f"What is complete is read: {by(frames.data.shape)}."
     )
-    return data
+    return frames

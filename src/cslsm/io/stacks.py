@@ -1,7 +1,9 @@
 """Reading shots, masks and volumes. The file formats are registered in `formats/kinds.py`."""
 
+import functools
 import os
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +14,10 @@ from cslsm._arrays import load
 from cslsm._errors import InputError
 from cslsm._types import StrPath
 from cslsm.io.arrangement import arrange
-from cslsm.io.encoding import Encoding
 from cslsm.io.formats.kinds import OPENERS, opener_of
 from cslsm.io.formats.problems import reading, require_memory_for
+from cslsm.io.formats.source import Stamps
 from cslsm.io.names import parse_name
-from cslsm.io.provenance import read_record
 
 SUFFIXES = tuple(OPENERS)
 
@@ -34,6 +35,20 @@ class Stack:
     """Between frames, in µm."""
     interval: float | None
     """Between time points, in seconds."""
+    _stamps: Callable[[], Stamps] = field(default=Stamps, repr=False, compare=False)
+
+    @property
+    def frame_times(self) -> np.ndarray | None:
+        """The time of every frame in seconds, from any origin, if the file records them.
+
+        It is 1-D, in the order of the stack with (T, N) flattened, and is read on first use.
+        """
+        return self._stamps().times
+
+    @property
+    def frame_numbers(self) -> np.ndarray | None:
+        """The camera's own count for every frame, if the file records it, as `frame_times`."""
+        return self._stamps().numbers
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,8 +77,8 @@ class Stack:
 def read_stack(path: StrPath) -> Stack:
     """Open a stack of images lazily.
 
-    The formats are TIFF, PNG, BMP, .npy, .npz, MATLAB, HDF5, Imaris, Zarr, and a folder of images.
-    The `vendors` extra adds .czi, .dcimg, .lif and .nd2.
+    The formats are TIFF, PNG, BMP, .npy, .npz, MATLAB, HDF5, Imaris, Zarr, DCIMG, and a folder of
+    images. The `vendors` extra adds .czi, .lif and .nd2.
 
     Parameters
     ----------
@@ -75,8 +90,8 @@ def read_stack(path: StrPath) -> Stack:
     -------
     Stack
         An array-like, (N, Y, X) or (T, N, Y, X), that reads its pixels when it is indexed or passed
-        to `numpy.asarray`. It has `pixel_size` and `z_step` in µm and `interval` in seconds, each
-        None if the file does not give it.
+        to `numpy.asarray`. It has `pixel_size` and `z_step` in µm, `interval` in seconds, and the
+        arrays `frame_times` and `frame_numbers`, each None if the file does not give it.
 
     Examples
     --------
@@ -92,9 +107,8 @@ def read_stack(path: StrPath) -> Stack:
         raise InputError(f"The file {path} does not exist.")
     with reading(name.file):
         source = opener_of(name.file)(name.file, name.member)
-        data = arrange(name.file, source, name.picks)
-    if data.dtype == np.uint16 and (encoding := Encoding.of(read_record(name.file))):
-        data = encoding.decode(data)
+        data, stamps = arrange(name.file, source, name.picks)
     y, x = source.spacing.get("Y"), source.spacing.get("X")
     pixel_size = (y or x, x) if x else None
-    return Stack(data, str(name), pixel_size, source.spacing.get("Z"), source.spacing.get("T"))
+    z_step, interval = source.spacing.get("Z"), source.spacing.get("T")
+    return Stack(data, str(name), pixel_size, z_step, interval, functools.cache(stamps))

@@ -18,7 +18,9 @@ def open_npy(path: Path, name: str | None) -> Source:
         _refuse_objects(str(path), _header(file)[1])
     mapped = np.load(path, mmap_mode="r")
     choose(path, {"": mapped.shape}, None)
-    return replace(Source.of(mapped), read=lambda at: np.array(np.load(path, mmap_mode="r")[at]))
+    file_name = path.absolute()
+    source = replace(Source.of(mapped), read=lambda at: np.array(np.load(file_name, "r")[at]))
+    return source.tied_to(path)
 
 
 def open_npz(path: Path, name: str | None) -> Source:

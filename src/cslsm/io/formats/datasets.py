@@ -10,11 +10,39 @@ import hdf5plugin  # importing it registers Blosc, Zstandard, LZ4 and other filt
 import numpy as np
 
 from cslsm._errors import InputError, by
+from cslsm.io.atomic import NO_LOCKS
 from cslsm.io.formats.problems import check_chunks, warn_about_file
 
 # A filter reads its options without counting them, and crashes the process if they are not there.
 _OPTIONS_NEEDED = {"blosc": 4, "bzip2": 0, "lz4": 0, "zstd": 0}
 _DEEPEST = 8  # virtual data sets within one another; a circle of them would crash the library
+
+
+def open_file(path: Path) -> h5py.File:
+    """Open an HDF5 file to read, also on a file system that has no locks."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise
+        return h5py.File(path, "r", locking=False)
+
+
+class ClosedDataset:
+    """A dataset whose file is open only while it is read, so that others may replace it."""
+
+    def __init__(self, path: Path, name: str, dataset: h5py.Dataset) -> None:
+        self.shape, self.dtype, self.chunks = dataset.shape, dataset.dtype, dataset.chunks
+        self._file, self._name = path.absolute(), name
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        with open_file(self._file) as file:
+            return file[self._name][index]
+
+    def check(self, shape: tuple[int, ...] = ()) -> None:
+        """Do as `check_dataset`."""
+        with open_file(self._file) as file:
+            check_dataset(file[self._name], shape)
 
 
 def check_dataset(dataset: h5py.Dataset, shape: tuple[int, ...] = (), depth: int = 0) -> None:
@@ -79,7 +107,7 @@ def _check_sources(where: str, dataset: h5py.Dataset, depth: int) -> None:
         file = next(filter(Path.is_file, _places(Path(dataset.file.filename), name)), None)
         if file is None:
             raise InputError(f"{problem} is missing. Put that file beside this one.")
-        with h5py.File(file, "r") as opened:
+        with open_file(file) as opened:
             if not isinstance(source := opened.get(key), h5py.Dataset):
                 raise InputError(f"{problem} is missing from that file.")
             if not _is_unlimited(region):

@@ -1,6 +1,7 @@
 """Folders of one file for each frame, or for each block of frames."""
 
 import functools
+import itertools
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from cslsm._errors import InputError, by
 from cslsm.io.formats.images import open_image
 from cslsm.io.formats.problems import reading
 from cslsm.io.formats.series import KINDS, Series, natural_order, one_series
-from cslsm.io.formats.source import Index, Source
+from cslsm.io.formats.source import Index, Source, Stamps
 from cslsm.io.formats.tiff import files_of_set, open_tiff
 
 
@@ -97,10 +98,29 @@ def _join(series: Series, alone: bool) -> Source:
         with reading(files[number]):
             return part(number).read(place - starts[number])
 
+    def stamps() -> Stamps:
+        if all(values is None for values in first.source.stamps()):
+            return Stamps()
+        each = [part(number).source.stamps() for number in range(len(files))]
+        return Stamps(*(_in_series(values, leading) for values in zip(*each, strict=True)))
+
     axes += first.source.axes[first.leading :]
     joined = Source.of_pages(leading + first.page, first.source.dtype, axes, len(leading), page)
     stored = np.pad(np.concatenate(written), (0, math.prod(leading) - starts[-1]))
-    return replace(joined, spacing=first.source.spacing, stored=stored.reshape(leading))
+    return replace(
+        joined, spacing=first.source.spacing, stored=stored.reshape(leading), stamps=stamps
+    )
+
+
+def _in_series(parts: tuple[np.ndarray | None, ...], shape: Index) -> np.ndarray | None:
+    """Join the files' times or numbers, unless a file lacks them or starts counting afresh."""
+    known = [np.ravel(part).astype(float) for part in parts if part is not None]
+    if len(known) < len(parts) or any(b[0] < a[-1] for a, b in itertools.pairwise(known)):
+        return None
+    joined = np.concatenate(known)
+    return np.pad(joined, (0, math.prod(shape) - len(joined)), constant_values=np.nan).reshape(
+        shape
+    )
 
 
 def _lay_out(first: _Part, counts: list[int], files_per_volume: int | None) -> tuple[Index, str]:

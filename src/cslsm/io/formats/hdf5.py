@@ -1,6 +1,5 @@
 """HDF5 files, netCDF-4 among them."""
 
-import functools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import h5py
 
 from cslsm._errors import InputError
-from cslsm.io.formats.datasets import check_dataset
+from cslsm.io.formats.datasets import ClosedDataset, open_file
 from cslsm.io.formats.metadata import described
 from cslsm.io.formats.problems import choose
 from cslsm.io.formats.pyramids import is_bdv, is_imaris, open_bdv, open_imaris
@@ -16,8 +15,12 @@ from cslsm.io.formats.source import Source
 
 
 def open_hdf5(path: Path, name: str | None) -> Source:
-    """Open one dataset. The file stays open for as long as that is in use."""
-    file = h5py.File(path, "r")
+    """Open one dataset."""
+    with open_file(path) as file:
+        return _source(path, file, name).tied_to(path)
+
+
+def _source(path: Path, file: h5py.File, name: str | None) -> Source:
     if is_imaris(file):
         return open_imaris(path, file, name)
     if is_bdv(file):
@@ -25,11 +28,13 @@ def open_hdf5(path: Path, name: str | None) -> Source:
     dataset: Any = _follow(path, file, name) if name else None
     if not _is_numbers(dataset):
         found = dict(_datasets(path, file, "", set()))
-        dataset = found[choose(path, {key: item.shape for key, item in found.items()}, name)]
+        name = choose(path, {key: item.shape for key, item in found.items()}, name)
+        dataset = found[name]
     choose(path, {dataset.name: dataset.shape}, None)
     # netCDF names an axis by the dataset of its coordinates.
     names = [Path(axis[0].name or "").name if len(axis) else "" for axis in dataset.dims]
-    return described(dataset, names, check=functools.partial(check_dataset, dataset))
+    closed = ClosedDataset(path, str(name), dataset)
+    return described(closed, dataset.attrs, names, check=closed.check)
 
 
 def _datasets(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from cslsm._errors import InputError
 from cslsm.io.formats.arrays import open_npy, open_npz
+from cslsm.io.formats.dcimg import open_dcimg
 from cslsm.io.formats.folder import open_folder
 from cslsm.io.formats.hdf5 import open_hdf5
 from cslsm.io.formats.images import open_lone_image
@@ -12,7 +13,7 @@ from cslsm.io.formats.matlab import open_mat
 from cslsm.io.formats.ndtiff import INDEX, open_ndtiff
 from cslsm.io.formats.source import Source
 from cslsm.io.formats.tiff import open_tiff
-from cslsm.io.formats.vendors import READERS, open_dcimg, open_with_bioio
+from cslsm.io.formats.vendors import open_lif, open_with_bioio
 from cslsm.io.formats.zarr import is_zarr, open_zarr
 
 Opener = Callable[[Path, str | None], Source]
@@ -25,7 +26,8 @@ OPENERS: dict[str, Opener] = {
     ".npz": open_npz,
     ".mat": open_mat,
     ".dcimg": open_dcimg,
-    **dict.fromkeys(READERS, open_with_bioio),
+    ".lif": open_lif,
+    **dict.fromkeys([".czi", ".nd2"], open_with_bioio),
 }
 _SIGNATURES: dict[bytes, Opener] = {
     **dict.fromkeys([b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"], open_tiff),
@@ -33,6 +35,7 @@ _SIGNATURES: dict[bytes, Opener] = {
     b"\x93NUMPY": open_npy,
     b"PK\3\4": open_npz,
     b"MATLAB ": open_mat,
+    b"DCIMG": open_dcimg,
 }
 _OCTAVE = "is in one of Octave's own formats. Save it again with `save -v7`."
 _OTHER_KINDS = {
@@ -58,7 +61,7 @@ def opener_of(path: Path) -> Opener:
             "a folder of images."
         )
     opener = OPENERS[path.suffix.lower()]
-    if opener in (open_dcimg, open_with_bioio):
+    if opener in (open_lif, open_with_bioio):
         return opener
     with path.open("rb") as file:
         start = file.read(128)

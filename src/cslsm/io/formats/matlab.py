@@ -13,7 +13,7 @@ import scipy.io
 import scipy.sparse
 
 from cslsm._errors import InputError
-from cslsm.io.formats.datasets import check_dataset
+from cslsm.io.formats.datasets import ClosedDataset, open_file
 from cslsm.io.formats.metadata import text_of
 from cslsm.io.formats.problems import choose, require_memory_for
 from cslsm.io.formats.source import Source
@@ -33,8 +33,13 @@ class _Variable(NamedTuple):
 def open_mat(path: Path, name: str | None) -> Source:
     """Open one variable, named as MATLAB would: "meas", "data.meas" or "runs{2}.meas"."""
     name = name and name.strip("/").replace("/", ".")
-    top = name and re.split(r"[.{(]", name)[0]
-    listed = _version_73(path) if h5py.is_hdf5(path) else _version_5(path, top)
+    if not h5py.is_hdf5(path):
+        return _chosen(path, _version_5(path, name and re.split(r"[.{(]", name)[0]), name)
+    with open_file(path) as file:
+        return _chosen(path, _version_73(path, file), name).tied_to(path)
+
+
+def _chosen(path: Path, listed: Iterator[_Variable], name: str | None) -> Source:
     variables = {variable.name: variable for variable in listed}
     shapes = {key: variable.shape for key, variable in variables.items() if variable.open}
     if not any(key == name or name is None for key in shapes):
@@ -89,8 +94,8 @@ def _within_5(path: Path, name: str, value: Any) -> Iterator[_Variable]:
         yield _Variable(name, value.shape, None, "char")
 
 
-def _version_73(path: Path) -> Iterator[_Variable]:
-    for key, item in h5py.File(path, "r").items():
+def _version_73(path: Path, file: h5py.File) -> Iterator[_Variable]:
+    for key, item in file.items():
         if not key.startswith("#"):
             yield from _within_73(path, key, item)
 
@@ -112,14 +117,18 @@ def _within_73(path: Path, name: str, item: Any) -> Iterator[_Variable]:
         elements = [item.file[reference] for reference in item[()].ravel()]
         yield from _cell(name, item.shape, elements, functools.partial(_within_73, path))
     elif item.dtype.kind in "buif" and kind.startswith(_NUMBERS):
-        axes, check = "XY".rjust(item.ndim, "Q"), functools.partial(check_dataset, item)
-        yield _Variable(name, item.shape[::-1], lambda: Source.of(item, axes, check=check))
+        yield _Variable(name, item.shape[::-1], functools.partial(_dense_73, path, item))
     else:
         yield _Variable(name, (), None, "complex" if item.dtype.names else kind)
 
 
 def _is_references(item: Any) -> bool:
     return isinstance(item, h5py.Dataset) and h5py.check_ref_dtype(item.dtype) is not None
+
+
+def _dense_73(path: Path, dataset: h5py.Dataset) -> Source:
+    closed = ClosedDataset(path, dataset.name, dataset)
+    return Source.of(closed, "XY".rjust(dataset.ndim, "Q"), check=closed.check)
 
 
 def _sparse_73(path: Path, group: h5py.Group, shape: tuple[int, int]) -> Source:

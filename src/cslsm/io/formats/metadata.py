@@ -49,9 +49,8 @@ def _convert(value: Any, unit: Any, table: Mapping[str, float]) -> float | None:
     return converted if 0 < converted < math.inf else None
 
 
-def described(array: Any, names: Sequence[object] = (), **fields: Any) -> Source:
+def described(array: Any, attributes: Any, names: Sequence[object] = (), **fields: Any) -> Source:
     """Wrap an array as its attributes describe it. `names` are the format's own for its axes."""
-    attributes = array.attrs
     sizes = np.ravel(attributes.get("element_size_um", []))[::-1]  # as Fiji and ilastik write it
     spacing = {axis: micrometres(size, "um") for axis, size in zip("XYZ", sizes, strict=False)}
     axes = named_axes(_axis_names(attributes) or names, array.shape)

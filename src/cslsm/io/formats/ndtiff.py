@@ -1,5 +1,7 @@
 """NDTiff, which Micro-Manager and Pycro-Manager write: TIFF files, and an index of their frames."""
 
+import contextlib
+import itertools
 import json
 import struct
 from dataclasses import replace
@@ -12,7 +14,8 @@ import tifffile
 from cslsm._errors import InputError
 from cslsm.io.formats.metadata import micrometres
 from cslsm.io.formats.problems import damaged, require_few_frames, warn_about_file
-from cslsm.io.formats.source import Index, Source, Spacing, letter_of
+from cslsm.io.formats.source import Index, Source, Spacing, Stamps, letter_of
+from cslsm.io.formats.tiff_stamps import of_micro_manager
 
 INDEX = "NDTiff.index"
 _GREY_8, _COLOUR = 0, 2  # pixel types; the others are grey, in 16 bits
@@ -40,24 +43,35 @@ def open_ndtiff(folder: Path, name: str | None) -> Source:
     values = _values_of_axes([entry[0] for entry in entries])
     leading = tuple(map(len, values.values()))
     require_few_frames(folder, leading)
-    stored, places = np.zeros(leading, bool), {}
-    for axes, file, offset, *_ in entries:
+    stored, places, notes = np.zeros(leading, bool), {}, {}
+    for axes, file, offset, *_, notes_offset, notes_size, _ in entries:
         index = tuple(numbers.get(axes.get(key), 0) for key, numbers in values.items())
         stored[index], places[index] = True, (folder / Path(file).name, offset)
+        notes[index] = notes_offset, notes_size
     _check_files(folder, dict(places.values()), int(np.prod(frame)) * dtype.itemsize)
 
     def page(index: Index) -> np.ndarray:
         file, offset = places[index]
         return np.fromfile(file, dtype, int(np.prod(frame)), offset=offset)
 
+    def stamps() -> Stamps:
+        found = np.full((*leading, 2), np.nan)
+        for file, indices in itertools.groupby(places, lambda index: places[index][0]):
+            with file.open("rb") as opened:
+                for index in indices:
+                    opened.seek(notes[index][0])
+                    with contextlib.suppress(ValueError):
+                        text = opened.read(max(notes[index][1], 0)).decode(errors="replace")
+                        found[index] = of_micro_manager(json.loads(text))
+        return Stamps(found[..., 0], found[..., 1])
+
     # Here rows and columns are those of a grid of stage positions.
     letters = "".join(map(letter_of, values)).replace("Y", "P").replace("X", "P")
     source = Source.of_pages(
         leading + frame, dtype, letters + "YXS"[: len(frame)], len(leading), page
     )
-    return replace(
-        source, stored=stored, spacing=_spacing(folder / Path(entries[0][1]).name, letters)
-    )
+    spacing = _spacing(folder / Path(entries[0][1]).name, letters)
+    return replace(source, stored=stored, spacing=spacing, stamps=stamps)
 
 
 def summary_spacing(summary: Any, axes: str) -> Spacing:

@@ -1,7 +1,9 @@
 """What can be wrong with a file, and how it is put to a user."""
 
 import contextlib
+import errno
 import math
+import os
 import warnings
 from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
@@ -13,6 +15,7 @@ from cslsm._resources import require_memory
 
 MAX_FRAMES = 2_000_000
 """A file that claims more is refused: over a quarter of an hour at 2,000 shots a second."""
+_SYSTEM_FAULTS = (errno.EIO, errno.ESTALE, errno.EMFILE, errno.ENFILE, errno.ETIMEDOUT)
 
 
 class AmbiguousError(InputError):
@@ -96,6 +99,10 @@ def reading(path: Path) -> Iterator[None]:
             cause = "there is too little memory"
         elif isinstance(error, BlockingIOError) or "already open for write" in str(error):
             cause = "a program has it open for writing, or ended without closing it"
+        elif isinstance(error, OSError) and error.errno in _SYSTEM_FAULTS:
+            cause = f"the system reports: {os.strerror(error.errno)}"
+        elif isinstance(error, NotImplementedError | ImportError):
+            cause = f"it uses a feature that the installed reader lacks ({str(error)[:200]})"
         else:
             raise damaged(path, f"{error}"[:200] or type(error).__name__) from error
         raise InputError(f"{path} could not be read: {cause}.") from error

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from cslsm._errors import InputError, by
-from cslsm.io.formats.datasets import check_dataset
+from cslsm.io.formats.datasets import ClosedDataset, open_file
 from cslsm.io.formats.metadata import micrometres, seconds, text_of
 from cslsm.io.formats.problems import choose, damaged, require_few_frames
 from cslsm.io.formats.source import Index, Source, Spacing
@@ -29,7 +29,7 @@ def open_imaris(path: Path, file: h5py.File, name: str | None) -> Source:
     """Open the full resolution as (T, C, Z, Y, X), or the one dataset that is named."""
     image = _texts(file, "DataSetInfo/Image")
 
-    def volume(key: str) -> Source:
+    def volume(file: h5py.File, key: str) -> Source:
         dataset = file[key]
         own = _texts(file, dataset.parent.name)
         whole = image if _IMARIS_FULL_SIZE in dataset.name else {}
@@ -40,10 +40,12 @@ def open_imaris(path: Path, file: h5py.File, name: str | None) -> Source:
         )
         if np.greater(shape, dataset.shape).any():
             raise damaged(path, f"{key} is {by(dataset.shape)}, and should hold {by(shape)}")
-        return replace(_volume(dataset, shape), spacing=_imaris_spacing(image, shape))
+        return replace(_volume(file, key, shape), spacing=_imaris_spacing(image, shape))
 
     if name is not None:
-        return volume(_named(path, file, name, f"{_IMARIS_FULL_SIZE}/TimePoint 0/Channel 0/Data"))
+        return volume(
+            file, _named(path, file, name, f"{_IMARIS_FULL_SIZE}/TimePoint 0/Channel 0/Data")
+        )
     keys: dict[Index, str] = {
         (time, channel): f"{_IMARIS_FULL_SIZE}/{point}/{group}/Data"
         for time, point in _numbered(file[_IMARIS_FULL_SIZE], "TimePoint ").items()
@@ -65,9 +67,9 @@ def open_bdv(path: Path, file: h5py.File, name: str | None) -> Source:
     """Open the full resolution of one setup as (T, Z, Y, X), or the one dataset that is named."""
     points, setups = _numbered(file, "t"), _numbered(file, "s").values()
 
-    def volume(key: str) -> Source:
+    def volume(file: h5py.File, key: str) -> Source:
         _, setup, level, _ = key.split("/")
-        source = _volume(file[key], file[key].shape)
+        source = _volume(file, key, file[key].shape)
         factors = file.get(f"{setup}/resolutions", np.ones((int(level) + 1, 3)))[int(level)]
         source = replace(source, spacing=_bdv_spacing(path, int(setup[1:]), factors))
         # Unless a setup names its type, it is 16-bit unsigned, which Java can only store as signed.
@@ -75,7 +77,7 @@ def open_bdv(path: Path, file: h5py.File, name: str | None) -> Source:
         return source.unsigned() if stated.startswith("uint") else source
 
     if name is not None and name.strip("/") not in setups:
-        return volume(_named(path, file, name, next(iter(setups))))
+        return volume(file, _named(path, file, name, next(iter(setups))))
     keys: dict[str, dict[Index, str]] = {
         s: {(time,): f"{point}/{s}/0/cells" for time, point in points.items()} for s in setups
     }
@@ -89,7 +91,7 @@ def _assemble(
     file: h5py.File,
     keys: Mapping[Index, str],
     axes: str,
-    open_: Callable[[str], Source],
+    open_: Callable[[h5py.File, str], Source],
 ) -> Source:
     """Put volumes side by side. Each is checked when it is first read."""
     places = np.array(list(keys)).reshape(-1, len(axes))
@@ -100,11 +102,13 @@ def _assemble(
     placed = dict(zip(map(tuple, places.tolist()), keys.values(), strict=True))
     stored = np.zeros(leading, bool)
     stored[tuple(places.T)] = [key in file for key in placed.values()]
-    first = open_(next(key for key in placed.values() if key in file))
+    first = open_(file, next(key for key in placed.values() if key in file))
+    absolute = path.absolute()
 
     @functools.lru_cache(maxsize=4)
     def part(index: Index) -> Source:
-        source = open_(placed[index])
+        with open_file(absolute) as reopened:
+            source = open_(reopened, placed[index])
         if (source.shape, source.dtype) != (first.shape, first.dtype):
             raise InputError(
                 f"In {path}, {placed[index]} is {by(source.shape)} of {source.dtype}, and the "
@@ -116,8 +120,9 @@ def _assemble(
     return replace(Source.of_parts(leading, axes, first, part), stored=stored)
 
 
-def _volume(dataset: h5py.Dataset, shape: Index) -> Source:
-    source = Source.of(dataset, "ZYX", check=functools.partial(check_dataset, dataset, shape))
+def _volume(file: h5py.File, key: str, shape: Index) -> Source:
+    closed = ClosedDataset(Path(file.filename), key, file[key])
+    source = Source.of(closed, "ZYX", check=functools.partial(closed.check, shape))
     return replace(source, shape=shape, chunks=tuple(map(min, source.chunks, shape)))
 
 

@@ -24,6 +24,7 @@ _LASERS |= {633, 635, 637, 638, 640, 642, 647, 660, 685, 730, 750, 785}
 _FEW = 4  # an unlabelled number with so few values may well count channels or positions
 _SHIFTS = "A lost frame shifts all later ones."
 _MICRO_MANAGER = re.compile(r"img_\d{9}_.+_\d{3}")  # time, channel and slice
+_CONTINUATION = re.compile(r"(.+?)[ _.(-]+(?:x|part|pt|file)[ _-]?\d+\)?")  # as in run_X2
 
 
 class Series(NamedTuple):
@@ -48,8 +49,11 @@ def one_series(
     if name == "all":
         return Series(files)
     groups: dict[str, list[Path]] = {}
+    named = {plain(file.stem): file for file in files}
     for file in files:
-        groups.setdefault(_pattern(file), []).append(file)
+        continued = _CONTINUATION.fullmatch(plain(file.stem))
+        first = named.get(continued[1], file) if continued else file
+        groups.setdefault(_pattern(file.with_stem(first.stem)), []).append(file)
     long = {pattern: members for pattern, members in groups.items() if len(members) > 1}
     are_stacks = is_stack(max(groups.values(), key=len)[0])
     if not long and not are_stacks and not any(re.search(r"\d", pattern) for pattern in groups):

@@ -3,14 +3,25 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from cslsm._errors import InputError
 from cslsm._types import no_checkpoint
 from cslsm.io.formats.problems import AmbiguousError
 
-__all__ = ["AmbiguousError", "Index", "Source", "Spacing", "letter_of", "named_axes", "plain_axes"]
+__all__ = [
+    "AmbiguousError",
+    "Index",
+    "Source",
+    "Spacing",
+    "Stamps",
+    "letter_of",
+    "named_axes",
+    "plain_axes",
+]
 
 Index = tuple[int, ...]
 Spacing = Mapping[str, float | None]
@@ -26,6 +37,15 @@ _AXIS_NAMES = {
     "P": "p|pos|position|scene|series|well|tile|field|fov|site",
     "V": "v|view|angle|illumination",
 }
+
+
+class Stamps(NamedTuple):
+    """What a file records of each frame, along its first axes. NaN stands for an absent value."""
+
+    times: np.ndarray | None = None
+    """In seconds, from any origin."""
+    numbers: np.ndarray | None = None
+    """The camera's frame counter."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +66,8 @@ class Source:
     """Which entries of the first axes the file really holds, if it may lack some that it plans."""
     check: Callable[[], None] = no_checkpoint
     """Looks for absent data. It is put off until the shape is known to be within the limits."""
+    stamps: Callable[[], Stamps] = Stamps
+    """Reads the frames' times and numbers, which may take a pass over the file."""
 
     @classmethod
     def of(cls, array: Any, axes: str | None = None, **fields: Any) -> Self:
@@ -92,6 +114,23 @@ class Source:
             return convert(np.asarray(self.read(block)))
 
         return replace(self, dtype=np.dtype(dtype), read=read)
+
+    def tied_to(self, path: Path) -> Self:
+        """Return the source, refusing to read on once another file has taken the place of `path`.
+
+        No file is held open between reads, so the old layout would be applied to the new file.
+        """
+        file = path.absolute()
+        before = file.stat()
+
+        def read(block: tuple[slice, ...]) -> Any:
+            now = file.stat()
+            # A growing file keeps its inode, and some network drives renumber an unchanged one.
+            if now.st_ino != before.st_ino and now.st_mtime_ns != before.st_mtime_ns:
+                raise InputError(f"{path} was replaced after it was opened. Open it again.")
+            return self.read(block)
+
+        return replace(self, read=read)
 
     def unsigned(self) -> Self:
         """Return the source as the unsigned integers that its signed ones stand for."""

@@ -1,10 +1,8 @@
-"""TIFF: plain, BigTIFF, ImageJ, OME and Micro-Manager."""
+"""TIFF: plain, BigTIFF, ImageJ, OME, Micro-Manager and ScanImage."""
 
-import contextlib
 import math
 import re
 import threading
-import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,11 +12,21 @@ import numpy as np
 import tifffile
 
 from cslsm._errors import InputError
+from cslsm.io.encoding import Encoding
+from cslsm.io.formats import scanimage, tiff_stamps
 from cslsm.io.formats.ndtiff import INDEX, is_ndtiff, open_ndtiff
 from cslsm.io.formats.problems import choose, damaged, require_few_frames, warn_about_file
-from cslsm.io.formats.source import Index, Source
-from cslsm.io.formats.tiff_metadata import letters, ome_images, planned, spacing_of
-from cslsm.io.formats.tiff_pages import as_counts, check_page, has_own_palette, read_page, strictly
+from cslsm.io.formats.source import Index, Source, Stamps
+from cslsm.io.formats.tiff_metadata import letters, ome_images, ome_planes, planned, spacing_of
+from cslsm.io.formats.tiff_pages import (
+    as_counts,
+    check_page,
+    has_own_palette,
+    opened,
+    read_page,
+    strictly,
+)
+from cslsm.io.provenance import read_record
 
 _ALPHA = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
 
@@ -35,6 +43,8 @@ class _Layout(NamedTuple):
     """Where the pixels begin, if they are one plain run of bytes."""
     image: int = 0
     """Its number in the OME metadata."""
+    stride: int | None = None
+    """The bytes from one page's pixels to the next, if that run has gaps."""
 
 
 def open_tiff(path: Path, name: str | None, alone: bool = False) -> Source:
@@ -47,11 +57,14 @@ def open_tiff(path: Path, name: str | None, alone: bool = False) -> Source:
             "taken, with any channels and positions mixed."
         )
     flags: dict[str, Any] = {"is_ome": False, "is_mmstack": False} if alone else {}
-    with contextlib.ExitStack() as on_failure, strictly(path) as logged:
-        tiff = on_failure.enter_context(tifffile.TiffFile(path, **flags))
+    # tifffile's shortcut through the pages of an old ScanImage file misses the last one.
+    with strictly(path) as logged, tifffile.TiffFile(path, is_scanimage=False, **flags) as tiff:
         tiff.filehandle.set_lock(True)
-        images = ome_images(tiff)
-        layout = _reconcile_with_header(path, tiff, images) or _series(path, tiff, images, name)
+        images, header = ome_images(tiff), scanimage.header_of(tiff)
+        if header:
+            layout = _scanimage(path, tiff, header, name)
+        else:
+            layout = _reconcile_with_header(path, tiff, images) or _series(path, tiff, images, name)
         if lost := re.search(r"failed to read (['\"].+?['\"])", "\n".join(logged)):
             raise InputError(f"{path} is one of a set of files, of which {lost[1]} is missing.")
         if subset := re.search(r"MMStack series is missing files. (.*)", "\n".join(logged)):
@@ -59,10 +72,13 @@ def open_tiff(path: Path, name: str | None, alone: bool = False) -> Source:
                 f"{path} was stopped early, or other files of its set are missing. {subset[1]}."
             )
         image = images[layout.image] if layout.image < len(images) else {}
-        source = _source(path, tiff, layout._replace(axes=letters(tiff, image, layout.axes)))
-        weakref.finalize(source.read, on_failure.pop_all().close)
+        source = _source(path, tiff, layout, image, is_scanimage=bool(header))
         source = replace(source, spacing=spacing_of(tiff, image, layout.keyframe, layout.axes))
-        return as_counts(path, tiff, layout.keyframe, source)
+        source = as_counts(path, tiff, layout.keyframe, source).tied_to(path)
+        notes = image.get("Description") or (tiff.imagej_metadata or {}).get("Info")
+    is_result = source.dtype == np.uint16 and '"cslsm"' in str(notes)
+    encoding = Encoding.of(read_record(path)) if is_result else None
+    return source.converted("f4", encoding.decode) if encoding else source
 
 
 def ome_image(tiff: tifffile.TiffFile) -> dict[str, Any]:
@@ -72,9 +88,23 @@ def ome_image(tiff: tifffile.TiffFile) -> dict[str, Any]:
 
 def files_of_set(path: Path) -> set[str]:
     """Return the names of the files that hold the pages of a TIFF, itself among them."""
-    with strictly(path), tifffile.TiffFile(path) as tiff:
+    with strictly(path), tifffile.TiffFile(path, is_scanimage=False) as tiff:
         linked = tiff.series if tiff.is_ome or tiff.is_mmstack else []
         return {path.name, *(page.parent.filename for series in linked for page in series if page)}
+
+
+def _scanimage(path: Path, tiff: tifffile.TiffFile, header: str, name: str | None) -> _Layout:
+    first = tiff.pages.first
+    if stride := scanimage.stride_if_large(tiff):
+        start = first.dataoffsets[0]
+        count = (tiff.filehandle.size - start - first.nbytes) // stride + 1
+        shape, axes = scanimage.page_axes(header, count)
+        return _Layout(shape + first.shape, axes + first.axes, [], first, start, stride=stride)
+    pages = list(_series(path, tiff, [], name).pages)
+    shape, axes = scanimage.page_axes(header, len(pages))
+    require_few_frames(path, shape)
+    absent = [None] * (math.prod(shape) - len(pages))
+    return _Layout(shape + first.shape, axes + first.axes, [*pages, *absent], first)
 
 
 def _reconcile_with_header(
@@ -138,8 +168,11 @@ def _series(
     return _Layout(one.shape, one.axes, one, one.keyframe, start, number)
 
 
-def _source(path: Path, tiff: tifffile.TiffFile, layout: _Layout) -> Source:
+def _source(
+    path: Path, tiff: tifffile.TiffFile, layout: _Layout, image: dict[str, Any], is_scanimage: bool
+) -> Source:
     shape, key = layout.shape, layout.keyframe
+    axes = layout.axes if is_scanimage else letters(tiff, image, layout.axes)
     leading = max(axis for axis in range(len(shape)) if math.prod(shape[axis:]) >= key.size)
     require_few_frames(path, shape[:leading])
     by_palette, stored = has_own_palette(tiff, key), None
@@ -156,8 +189,20 @@ def _source(path: Path, tiff: tifffile.TiffFile, layout: _Layout) -> Source:
         with lock:
             return numbered(int(np.ravel_multi_index(index, shape[:leading])) if leading else 0)
 
+    def stamps() -> Stamps:
+        found = Stamps()
+        if is_scanimage or tiff_stamps.MICRO_MANAGER_TAG in key.tags:
+            with lock, opened(tiff.filehandle), strictly(path):
+                found = tiff_stamps.of_pages(layout.pages, shape[:leading])
+        if (found.times is None or np.isnan(found.times).all()) and (planes := ome_planes(image)):
+            times = tiff_stamps.of_planes(planes, shape[:leading], layout.axes[:leading]).times
+            return found._replace(times=times)
+        return found
+
     dtype = np.dtype("u1" if by_palette else key.dtype)
-    source = replace(Source.of_pages(shape, dtype, layout.axes, leading, page), stored=stored)
+    source = replace(
+        Source.of_pages(shape, dtype, axes, leading, page), stored=stored, stamps=stamps
+    )
     if key.samplesperpixel == 2 and key.extrasamples and key.extrasamples[0] in _ALPHA:
         grey = tuple(1 if axis == "S" else n for axis, n in zip(source.axes, shape, strict=True))
         return replace(source, shape=grey, chunks=tuple(map(min, source.chunks, grey)))
@@ -175,8 +220,10 @@ def _page_reader(pages: list[Any], by_palette: bool) -> Callable[[int], np.ndarr
 def _direct_reader(
     path: Path, tiff: tifffile.TiffFile, start: int, layout: _Layout
 ) -> Callable[[int], np.ndarray]:
-    key = layout.keyframe
-    if (short := start + math.prod(layout.shape) * key.dtype.itemsize - tiff.filehandle.size) > 0:
+    key, file = layout.keyframe, path.absolute()
+    stride = layout.stride or key.nbytes
+    end = start + (math.prod(layout.shape) // key.size - 1) * stride + key.nbytes
+    if (short := end - tiff.filehandle.size) > 0:
         raise damaged(path, f"{short} bytes are missing")
     dtype = np.dtype(tiff.byteorder + key.dtype.char)
-    return lambda number: np.fromfile(path, dtype, key.size, offset=start + number * key.nbytes)
+    return lambda number: np.fromfile(file, dtype, key.size, offset=start + number * stride)

@@ -23,6 +23,11 @@ def ome_images(tiff: tifffile.TiffFile) -> list[dict[str, Any]]:
     return _listed(tifffile.xml2dict(tiff.ome_metadata or "").get("OME", {}).get("Image"))
 
 
+def ome_planes(image: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the OME metadata of each plane of an image."""
+    return _listed(image.get("Pixels", {}).get("Plane"))
+
+
 def planned(tiff: tifffile.TiffFile, images: list[dict[str, Any]]) -> tuple[Index, str] | None:
     """Return the shape and axes of the pages, as a file with one image in it describes them."""
     page = tiff.pages.first

@@ -60,15 +60,24 @@ def check_page(page: Any) -> None:
         raise damaged(Path(file.path), f"{short} bytes of page {page.index} are missing")
 
 
+@contextlib.contextmanager
+def opened(file: tifffile.FileHandle) -> Iterator[None]:
+    """Open a file again for one read. Windows cannot replace a file that is held open."""
+    if not file.closed:
+        yield
+        return
+    file.open()
+    try:
+        yield
+    finally:
+        file.close()
+
+
 def read_page(page: Any, through_table: bool = False) -> np.ndarray:
     """Read a page, and with `through_table`, give its own palette a say."""
     check_page(page)
     file = page.parent.filehandle
-    with contextlib.ExitStack() as stack:
-        if file.closed:  # another file of the set, which tifffile closed again
-            file.open()
-            stack.callback(file.close)
-        stack.enter_context(strictly(Path(file.path)))
+    with opened(file), strictly(Path(file.path)):
         pixels = page.asarray(maxworkers=1)  # what other threads log would not be heard
         if not through_table:
             return pixels

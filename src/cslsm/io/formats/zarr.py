@@ -16,9 +16,11 @@ from zarr.storage import LocalStore, StorePath
 
 from cslsm._arrays import load
 from cslsm._errors import InputError
+from cslsm.io.encoding import Encoding
 from cslsm.io.formats.metadata import described, micrometres, seconds
 from cslsm.io.formats.problems import check_chunks, choose
 from cslsm.io.formats.source import Index, Source, named_axes
+from cslsm.io.provenance import read_record
 from cslsm.io.store import Store
 
 _ABSENT = 2**64 - 1  # in the index of a shard
@@ -85,13 +87,21 @@ def _array(path: Path) -> Source:
     array = _node(path)
     array = _with_true_separator(path, array)
     check = functools.partial(_check, path, array)
-    source = described(array, getattr(array.metadata, "dimension_names", None) or (), check=check)
+    names = getattr(array.metadata, "dimension_names", None) or ()
+    source = described(array, array.attrs, names, check=check)
     for group in filter(is_zarr, path.absolute().parents[:2]):
         image = _multiscale(_node(group)) or {}
         for level in image.get("datasets", []):
             if group / level["path"] == path.absolute():
-                return _level(array, image, level, check=check)
+                return _decoded(path, _level(array, image, level, check=check))
     return source
+
+
+def _decoded(path: Path, source: Source) -> Source:
+    """Give the volumes or the MIP of a 16-bit result their original units."""
+    records = map(read_record, filter(is_zarr, path.absolute().parents[:2]))
+    encoding = Encoding.of(next(filter(None, records), None))
+    return source.converted("f4", encoding.decode) if encoding and source.dtype == "u2" else source
 
 
 def _level(array: Any, image: Any, level: Any, **fields: Any) -> Source:
