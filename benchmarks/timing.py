@@ -99,7 +99,6 @@ def quality(sim, release, seed=11):
             0.985 if shutter else 0,
         )  # fmt: skip
         ideal = replace(real, start=int(real.start), whole_delays=True)
-        truth = [200 * sim.at_even_depth(movie[n + 1], round(period)) for n in scored]
 
         def specimen(sweep, movie=movie):
             return movie[sweep + 1]
@@ -108,8 +107,13 @@ def quality(sim, release, seed=11):
         before = on_release(release, *record(sim, ideal, specimen, SWEEPS, SIDE), options)
         after, _, said = with_auto(*record(sim, real, specimen, SWEEPS, SIDE), times=scored)
         old, new = (
-            np.mean(list(map(cslsm.psnr, truth, v))) if v[0].shape == truth[0].shape else np.nan
-            for v in (before, after)
+            np.mean(
+                [
+                    cslsm.psnr(200 * sim.at_even_depth(movie[n + 1], len(v)), v)
+                    for n, v in zip(scored, volumes, strict=True)
+                ]
+            )
+            for volumes in (before, after)
         )
         scan = "two-way" if two_way else "one-way"
         print(

@@ -86,7 +86,7 @@ def test_empty_or_equal_shots_without_noise_are_no_bad_frames():
         ((5, 0), (0, 0), (0, 0)),
     )
     found = calibrate(cslsm.simulate(volume, MASKS), dark=None).calibration
-    assert not (found.screening.causes or found.screening.repeated or found.warnings)
+    assert (found.screening.causes, found.screening.repeated, found.warnings) == ({}, (), ())
 
 
 def stamped(frames, counts, decimal):

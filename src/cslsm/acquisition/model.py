@@ -255,6 +255,13 @@ def local_mean(shots: Floats, coverage: Floats) -> Floats:
     return np.asarray((light + _UNSEEN * wide) / (weight + _UNSEEN), np.float32)
 
 
+def mix_slices(weights: Floats, slices: Floats) -> Floats:
+    """Return weights @ slices. BLAS would give last bits that depend on its threads."""
+    mixed = np.zeros((len(weights), *slices.shape[1:]), np.float32)
+    _mix(weights, np.ascontiguousarray(slices, np.float32), mixed)
+    return mixed
+
+
 def _blur(frames: Floats, sigma: float) -> Floats:
     blurred: Floats = ndimage.gaussian_filter(frames, (0, sigma, sigma), truncate=3)
     return blurred
@@ -283,6 +290,16 @@ def _expose(
             else:
                 for x in range(len(pixels)):
                     pixels[x] += weight * mask[x] * voxels[x]
+
+
+@kernel
+def _mix(weights: Floats, slices: Floats, mixed: Floats) -> None:
+    for y, z in np.ndindex(mixed.shape[1], len(mixed)):
+        out = mixed[z, y]
+        for n in range(len(slices)):
+            weight, row = weights[z, n], slices[n, y]
+            for x in range(len(out) if weight else 0):
+                out[x] += weight * row[x]
 
 
 @kernel

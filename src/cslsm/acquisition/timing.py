@@ -222,6 +222,8 @@ def resample(slices: Floats, positions: Positions, average: bool = False) -> Flo
         return slices[nearest]
     from scipy.interpolate import CubicSpline
 
+    from cslsm.acquisition.model import mix_slices  # numba is slow to import
+
     spline = CubicSpline(np.arange(len(slices)), np.eye(len(slices)), bc_type="natural")
     # Where the scan dwelt, several slices fall on one depth, and their mean has less error.
     spare = (
@@ -229,8 +231,8 @@ def resample(slices: Floats, positions: Positions, average: bool = False) -> Flo
     )
     points = positions + np.linspace(-1, 1, 9)[:, None] * spare
     weights = spline(np.clip(points, 0, len(slices) - 1)).mean(axis=0).astype(np.float32)
-    weights[np.abs(weights) < 1e-7] = 0  # denormal products would be slow
-    return np.tensordot(weights, slices, axes=1)
+    weights[np.abs(weights) < 1e-7] = 0
+    return mix_slices(weights, slices)
 
 
 def timeline_for(

@@ -222,6 +222,8 @@ def _identical(summary: _Summary) -> list[int]:
     same = summary.checksum[1:] == summary.checksum[:-1]
     blocks = np.all([x[1:] == x[:-1] for x in summary[:4]], axis=0)
     is_noisy = not same.all() and blocks[~same].mean() < 0.01
+    # Without noise or an offset, pixels that are closed in every mask are exactly 0.
+    is_noisy = is_noisy and not (np.mean(summary.low == 0) > 0.5 and (summary.high % 1).any())
     frames = np.flatnonzero(same & (summary.roughness[1:].min(axis=(1, 2)) > 0)) + 1
     return frames.tolist() if is_noisy and len(frames) <= _RARE * len(same) else []
 
@@ -247,7 +249,7 @@ def _gaps_in_metadata(shots: Any, count: int) -> tuple[tuple[int, ...], tuple[in
         return (), ()
     intervals = np.diff(times)
     usual = float(np.median(intervals))
-    if usual <= 0 or np.median(np.abs(intervals / usual - 1)) > _JITTER:
+    if intervals.min() < 0 or usual <= 0 or np.median(np.abs(intervals / usual - 1)) > _JITTER:
         return (), ()
     # A late timestamp is made up for by the next ones, whereas a dropped frame delays them all.
     delays = np.pad(np.asarray(times) / usual - np.arange(count), 3, "edge")

@@ -29,7 +29,10 @@ class Store:
     def __init__(self, path: Path, mode: Any = "r") -> None:
         group: Any = zarr.open_group(path, mode=mode, zarr_format=2, use_consolidated=False)
         self.path, self._root, self.record = path, group, group.attrs["cslsm"]
-        self._image, self._mip, self._markers = group["0"], group["mip/0"], group["finished"]
+        # A chunk of stored zeros is written too, so that a missing one always means data loss.
+        with zarr.config.set({"array.write_empty_chunks": True}):
+            self._image, self._mip = group["0"], group["mip/0"]
+        self._markers = group["finished"]
         self.shape: tuple[int, ...] = self._image.shape
         self.encoding = Encoding.of(self.record)
 

@@ -7,6 +7,7 @@ shortens the cycles that span it by R slices. Times are in slices, from the firs
 
 import itertools
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,15 +26,19 @@ MIN_CYCLE = 12
 _SMOOTHING, _TREND = 1.0, 6.0  # slices: the band of the detail
 _MAX_LAG = 0.6  # of the length
 _MIN_CORRELATION, _MIN_DETAIL = 0.3, 0.05  # one cycle later: of the profiles, and of their detail
-_NEAR_BEST = 0.8  # of the highest peak, which may lie at a multiple of the cycle
+_MIN_SIGNAL = 0.12  # the correlation of a patch's two halves, below which it shows no depth
+_NEAR_BEST = 0.75  # of the highest peak, which may lie at a multiple of the cycle
 _MIRRORED = 0.55, 0.85  # the mirror correlation over that of the cycle: at least, and if precise
 _MAX_GAP = 8  # frames dropped at once
 _GAP_RATIO, _GAP_ERRORS = 0.7, 4.0  # a gap must cut the mismatch to this, by so many errors
 _GAP_EXCESS = 1.5  # the mismatch before a gap, at least, over the usual one
+_GAP_VOTES = 0.15  # the mean relative fall of the slices' mismatch
 _NEARLY = 0.8  # of the best gain: other places that a gap may have
 _REPEAT_DIFFERENCE = 0.5  # of the median difference between consecutive shots
 _FOLDED_SWEEPS, _PERIOD_RANGE = 16, 0.025  # for the search of the flyback
-_FLYBACK_WIDTH, _FLYBACK_ERRORS = 2.5, 4.0  # slices, and standard errors over the patches
+_FLYBACK_WIDTH = 1.2  # slices: a flyback's peak of the likelihood is no wider
+_FLYBACK_GAIN = 0.4  # the least height of that peak, for each patch
+_FLYBACK_LEAD = 2.0, 3.5  # times the next peak; the second, if it is away from an empty stretch
 _EMPTY = 0.15  # of the folded brightness
 
 
@@ -72,10 +77,26 @@ class Periodicity:
         self._combed = _balanced(ndimage.correlate1d(detail, comb))
         self._seen = seen_slices(series.taken, self._ratio, self._delay)
 
+    @cached_property
+    def _halves(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The profiles and their detail, from two halves of each patch's pixels.
+
+        The halves share the specimen, but neither noise nor crosstalk.
+        """
+        raw = [half.fit(self._timing).profiles for half in self._series.halves()]
+        smooth = [ndimage.gaussian_filter1d(profiles, _SMOOTHING) for profiles in raw]
+        detail = [each - ndimage.gaussian_filter1d(each, _TREND) for each in smooth]
+        return list(map(_balanced, smooth)), list(map(_balanced, detail))
+
     def cycle(self, expected: float | None = None) -> float | None:
         """Return the lag at which the profiles repeat, if they do."""
-        coarse, fine = (_autocorrelation(x, self._seen) for x in (self._smooth, self._combed))
-        score, lags = coarse + fine, np.arange(self.length)
+        (coarse, signal), (fine, detail) = (
+            _shared_correlation(*halves, self._seen) for halves in self._halves
+        )
+        if signal < _MIN_SIGNAL:
+            return None
+        score, lags = coarse + min(3 * detail, 1) * fine, np.arange(self.length)
+        fine = _autocorrelation(self._combed, self._seen)
         least = max(MIN_CYCLE, 1.5 * self._ratio)
         possible = (lags >= least) & (lags <= _MAX_LAG * self.length)
         if expected and least <= expected < self.length - self._ratio:
@@ -100,21 +121,25 @@ class Periodicity:
         found: list[tuple[float, Gap]] = []
         if np.isnan(usual).all():
             return None
+        typical = np.nanmedian(usual.sum(axis=0))
         for missing in (-1, *range(1, min(_MAX_GAP + 1, math.ceil(cycle / ratio - 0.2)))):
             lag = cycle - missing * ratio
             lag += cycle if lag < cycle / 2 else 0
             shifted = self._mismatch(lag)
             both = np.isfinite(usual[0] + shifted[0])
             starts = np.maximum(ends - round(min(lag, cycle)), 0)
-            old, new, count = (
+            # Each slice has one vote at most, so that a flash cannot pass for a shift.
+            before, after = usual.sum(axis=0), shifted.sum(axis=0)
+            vote = ((before - after) / (before + after + typical))[None]
+            old, new, votes, count = (
                 np.diff(
                     np.pad(np.where(both, x, 0).cumsum(-1), ((0, 0), (1, 0)))[:, [starts, ends]],
                     axis=1,
                 )[:, 0]
-                for x in (usual, shifted, np.ones((1, self.length)))
+                for x in (usual, shifted, vote, np.ones((1, self.length)))
             )
-            gain = (old - new).sum(axis=0) * (count[0] >= ratio / 2)
-            gain *= old.sum(axis=0) > _GAP_EXCESS * count[0] * np.nanmedian(usual.sum(axis=0))
+            gain = votes[0] * (count[0] >= ratio / 2) * (votes[0] > _GAP_VOTES * count[0])
+            gain *= old.sum(axis=0) > _GAP_EXCESS * count[0] * typical
             if missing < 0:  # only a shot that is like the one before can be a repeat
                 alike = difference < _REPEAT_DIFFERENCE * np.median(difference)
                 gain *= alike & (difference == ndimage.minimum_filter1d(difference, 3))
@@ -147,22 +172,20 @@ class Periodicity:
     def _is_mirrored(self, turns: Sweeps) -> bool:
         """Say whether a slice is as like its mirror image as it is like the next cycle's.
 
-        A round specimen is nearly its own mirror image, so the test must be fine. It correlates two
-        halves of each patch's pixels, which share the specimen but neither noise nor crosstalk.
+        A round specimen is nearly its own mirror image, so the test must be free of crosstalk.
         """
-        first, second = (
-            ndimage.gaussian_filter1d(profiles, _SMOOTHING)
-            - ndimage.gaussian_filter1d(profiles, _TREND)
-            for profiles in (half.fit(self._timing).profiles for half in self._series.halves())
-        )
+        first, second = self._halves[1]
         times, (start, period, _) = np.arange(self.length), turns
         mirror = 2 * (start + period * np.ceil((times + 0.5 - start) / period)) - 1 - times
         later = np.array([mirror, times + 2 * period])
         used = self._seen & (np.interp(later, times, self._seen, 0, 0) == 1).all(axis=0)
-        mirrored, again = sum(
-            np.einsum("pt,ntp->np", a[:, used], CubicSpline(times, b.T)(later[:, used]))
-            for a, b in ((first, second), (second, first))
-        ) / (first.std(axis=1) + second.std(axis=1) + 1e-12)
+        mirrored, again = (
+            sum(
+                np.einsum("pt,ntp->np", a[:, used], CubicSpline(times, b.T)(later[:, used]))
+                for a, b in ((first, second), (second, first))
+            )
+            / (first.std(axis=1) + second.std(axis=1) + 1e-12) ** 0.5
+        )
         is_worse = mirrored.sum() < _MIRRORED[1] * again.sum() and t_score(again - mirrored) > 3
         return bool(mirrored.sum() > _MIRRORED[0] * again.sum() and not is_worse)
 
@@ -187,31 +210,34 @@ class Periodicity:
             scores = np.empty((len(periods), len(phases)))
             for n, each in enumerate(periods):
                 energy = _folded(signal, phases, each * sweeps) ** 2
-                around = ndimage.uniform_filter1d(energy, round(10 * _FLYBACK_WIDTH), mode="wrap")
+                around = ndimage.uniform_filter1d(energy, 25, mode="wrap")
                 scores[n] = np.mean(
                     energy / (around + energy.mean(1, keepdims=True) + 1e-30), axis=0
                 )
             best = scores.max(axis=0)
             peaks = np.flatnonzero(best == ndimage.maximum_filter1d(best, 9, mode="wrap"))
-            for peak in peaks[np.argsort(-best[peaks])][:2]:
+            for peak in peaks[np.argsort(-best[peaks])][:3]:
                 guesses.append((float(phases[peak]), float(periods[scores[:, peak].argmax()])))
         guess = max(dict.fromkeys(guesses), key=lambda guess: self._sharpness(*guess))
-        if self._sharpness(*guess) > _FLYBACK_ERRORS / 2:
-            guess = self._refined_flybacks(*guess, exact)
-        sharpness = self._sharpness(*guess)
-        empty, width = self._emptiest(periods, middle, sweeps)
-        distance = abs((guess[0] - empty.start + period / 2) % period - period / 2)
+        guess = self._refined_flybacks(*guess, exact)
+
+        def distance(time: float) -> float:
+            return abs((guess[0] - time + period / 2) % period - period / 2)
+
+        others = {time for time, _ in guesses} | {guess[0] + n * period / 5 for n in range(1, 5)}
+        rivals = [self._sharpness(time, guess[1]) for time in others if distance(time) > 3]
+        sharpness, (empty, width) = self._sharpness(*guess), self._emptiest(periods, middle, sweeps)
         # An empty stretch lies at an end of the volume, far more often than within it.
-        is_beside = distance < width / 2 + _FLYBACK_WIDTH
-        needed = _FLYBACK_ERRORS * (1 if is_beside or not width else 3)
-        if sharpness > needed:
-            return Sweeps(*guess, 1 / sharpness)  # the peak is about one slice wide
-        is_likely = sharpness > needed / 2 and (is_beside or not width)
-        return Sweeps(*guess, math.inf) if is_likely else empty
+        is_amid = bool(width) and distance(empty.start) > width / 2 + _FLYBACK_WIDTH
+        if sharpness > max(
+            _FLYBACK_GAIN, _FLYBACK_LEAD[1 if is_amid else 0] * max(rivals, default=0)
+        ):
+            return Sweeps(*guess, max(0.2 / math.sqrt(sharpness), 0.03))
+        return empty if width else Sweeps(*guess, math.inf)
 
     def _periods_near(self, period: float, sweeps: int | None = None) -> np.ndarray:
         """Return periods whose first and last of so many sweeps lie half a slice apart."""
-        reach = _PERIOD_RANGE * period
+        reach = max(_PERIOD_RANGE * period, 1)
         steps = math.ceil(reach * (sweeps or self.length / period))
         return period + np.linspace(-reach, reach, 2 * steps + 1)
 
@@ -225,25 +251,28 @@ class Periodicity:
     def _refined_flybacks(self, start: float, period: float, exact: bool) -> tuple[float, float]:
         """Maximise the marginal likelihood, on ever finer grids, since it is not smooth."""
         reach = self.length / period / 2
-        for step, count in ((0.5, 4), (0.25, 1), (0.1, 1), (0.04, 1)):
+        for step, count in ((0.5, 2), (0.25, 1), (0.1, 1), (0.04, 1)):
             stretches = [0] if exact else range(-count, count + 1)
             start, period = min(
                 (
                     (start + shift * step, period + stretch * step * 1.3 / reach)
                     for shift, stretch in itertools.product((-1, 0, 1), stretches)
                 ),
-                key=lambda timing: self._flyback_cost(*timing).sum(),
+                key=self._total_cost,
             )
         return start, period
 
     def _sharpness(self, start: float, period: float) -> float:
-        """A true flyback is a narrow peak of the likelihood in most patches. An edge is wider."""
+        """A flyback is a narrow peak of the likelihood. An edge of the specimen is a wider one."""
         # A shot further on lies the same seam between shots, which is a narrow peak too.
         is_periodic = abs(period / self._ratio - round(period / self._ratio)) < 0.05
         offsets = (_FLYBACK_WIDTH, self._ratio) if is_periodic else (_FLYBACK_WIDTH,)
-        own = self._flyback_cost(start, period)
+        own = self._flyback_cost(start, period).mean()
         beside = ([self._flyback_cost(start + n, period) for n in (-far, far)] for far in offsets)
-        return min(t_score(np.arcsinh(np.mean(costs, axis=0) - own)) for costs in beside)
+        return float(min(np.mean(costs) - own for costs in beside))
+
+    def _total_cost(self, timing: tuple[float, float]) -> float:
+        return float(self._flyback_cost(*timing).sum())
 
     def _flyback_cost(self, start: float, period: float) -> np.ndarray:
         if (key := (round(start, 4), round(period, 6))) not in self._costs:
@@ -327,6 +356,15 @@ def _autocorrelation(profiles: np.ndarray, seen: np.ndarray) -> np.ndarray:
         for x in ((np.abs(spectra) ** 2).sum(axis=0), energy.conj() * known, energy * known.conj())
     )
     return np.asarray(products / (np.sqrt(np.abs(early * late)) + 1e-6))
+
+
+def _shared_correlation(a: np.ndarray, b: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the autocorrelation of what `a` and `b` share, and the share that this is of them."""
+    length = len(seen)
+    first, second, known = (np.fft.rfft(x * seen, 2 * length) for x in (a, b, 1.0))
+    products = np.fft.irfft((first * second.conj()).real.sum(axis=0))[:length]
+    products /= np.maximum(np.fft.irfft(np.abs(known) ** 2)[:length], 1)
+    return products / max(products[0], 1e-12), float(products[0] / len(a))
 
 
 def _mirror_correlation(
