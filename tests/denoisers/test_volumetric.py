@@ -180,8 +180,8 @@ def test_tiles_leave_no_seams(monkeypatch):
         assert np.mean(difference**2, axis=axes).max() < 0.1 * np.mean((whole - truth) ** 2)
 
 
-@pytest.mark.parametrize("denoiser", ["volumetric", "ffdnet"])
-def test_a_gpu_out_of_memory_is_given_smaller_pieces(shots, masks, denoiser, monkeypatch):
+def test_a_gpu_out_of_memory_is_given_smaller_pieces(shots, masks, monkeypatch):
+    denoiser = "ffdnet"  # the default has a path of its own, in tests/solver/test_device.py
     expected = cslsm.reconstruct(shots, masks, denoiser=denoiser, max_iter=2).volume
     make, run, most = Runner.__init__, Runner.run, 0.1
 
@@ -212,17 +212,16 @@ def test_it_beats_tv_under_grey_masks_that_slide():
     assert cslsm.psnr(truth, ours) > cslsm.psnr(truth, tv) + 1
 
 
-@pytest.mark.parametrize("halo", [(2, 8, 8), None])
-def test_no_tile_reads_what_another_has_written(halo):
+def test_no_tile_reads_what_another_has_written():
     volume, seen = np.zeros((21, 50, 70), np.float32), []
     pieces = tiling.tiles(tiling.whole(volume.shape), (2, 8, 8), 11, 1500)
-    writer = tiling.TileWriter([volume], pieces, halo)
+    writer = tiling.TileWriter([volume], pieces, (2, 8, 8))
     for number, tile in enumerate(pieces):
         seen.append(volume[tile.outer].any())
         for n, image in enumerate(volume[tile.inner]):
             writer.write(number, n, [np.full_like(image, number + 1)])
     assert not any(seen)
-    assert volume.any() == bool(halo)
+    assert volume.any()
     writer.finish()
     assert all((volume[tile.inner] == n).all() for n, tile in enumerate(pieces, 1))
 

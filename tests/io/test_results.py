@@ -208,6 +208,13 @@ def test_files_of_every_format_version_keep_opening(version, name):
         )
 
 
+def test_a_stored_16_bit_result_keeps_its_units_and_timing():
+    path = STORED / "v3" / "uint16.ome.tif"
+    np.testing.assert_allclose(np.ravel(cslsm.read_stack(path)), np.arange(96), atol=0.1)
+    settings = cslsm.load_settings(path)
+    assert (settings.skip_slices, settings.dropped_frames, settings.binning) == (0.4, (7,), 2)
+
+
 @pytest.mark.filterwarnings("ignore::cslsm.AcquisitionWarning")
 @pytest.mark.parametrize(("denoiser", "least"), [("tv", 90), ("volumetric", 55)])  # for bfloat16
 def test_a_result_of_format_1_reruns_to_the_same_volume(denoiser, least):

@@ -1,5 +1,8 @@
 """Assessment, calibration, fine-tuning and temporal coupling, from the window."""
 
+import itertools
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from napari.utils._test_utils import read_only_mouse_event
@@ -7,7 +10,7 @@ from napari.utils.interactions import mouse_press_callbacks
 
 import cslsm
 from cslsm.plugin.display.layers import run_of
-from cslsm.training import datasets, finetune, validation
+from cslsm.training import datasets, finetune
 
 
 @pytest.fixture
@@ -55,26 +58,21 @@ def test_calibrate_draws_an_overlay_and_stores_the_registration(dock, viewer, fi
 
 
 def test_fine_tuned_weights_join_the_list_of_denoisers(
-    dock, viewer, finish, answer, tmp_path, monkeypatch, qtbot
+    dock, viewer, finish, answer, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(datasets, "_TESTS", 1)
-    monkeypatch.setattr(finetune, "_CLEAR_GAIN", 0)
-    scores = iter(range(10**6))
-    marks = validation.Validation.marks
-    monkeypatch.setattr(
-        validation.Validation,
-        "marks",
-        lambda *a: marks(*a)._replace(psnr=next(scores), peak_recovery=1),
-    )
-    monkeypatch.setattr(finetune, "_LONGEST_WAIT", 0.1)
-    viewer.add_image(cslsm.heart_phantom((10, 40, 96)), name="stack", units=("um",) * 3)
+    # A counter for the clock makes `minutes` a fixed number of training steps.
+    monkeypatch.setattr(finetune, "time", SimpleNamespace(monotonic=itertools.count().__next__))
+    monkeypatch.setattr(finetune, "_WARM_UP", 2)
+    monkeypatch.setattr(datasets, "_TESTS", 2)
+    z, y, x = np.ogrid[:10, :64, :320]
+    stripes = (z % 2) * (1.2 + np.sin(y / 5) * np.cos(x / 7)) / 2.2
+    viewer.add_image(stripes.astype(np.float32), name="stack", units=("um",) * 3)
+    dock.workspace.method.edit(threads=1)
+    task = dock.workspace.fine_tuning
+    task.minutes, task.photons = 0.25, 500
     path = answer(tmp_path / "mine.safetensors")
     finish(dock)
-    dock.fine_tuning.start.native.click()
-    qtbot.waitUntil(
-        lambda: bool(dock.workspace.method.fine_tuned) or not dock.busy, timeout=120_000
-    )
-    finish(dock, dock.stop_button)
+    finish(dock, dock.fine_tuning.start)
     chooser = dock.parameters.denoiser.native
     chooser.setCurrentIndex(next(n for n in range(99) if "mine" in chooser.itemText(n)))
     finish(dock, dock.run_button)
@@ -94,3 +92,19 @@ def test_a_time_point_is_previewed_with_its_neighbours_as_it_will_be_stored(
     stored = cslsm.reconstruct_recording(movie, masks, tmp_path / "a.zarr", run.settings)
     np.testing.assert_array_equal(run.volume, stored[1])
     assert cslsm.psnr(truth, run.volume) > cslsm.psnr(truth, run.uncoupled.volume) + 0.3
+
+
+@pytest.mark.parametrize("binning", [1, 2])
+def test_run_finds_the_timing_of_the_raw_sample_and_shows_one_volume(display, binning):
+    viewer, workspace = display.viewer, display.workspace
+    viewer.open_sample("napari-cslsm", "beating_heart")
+    workspace.method.edit(binning=binning)
+    layer = display.run()
+    run, truth = run_of(layer), np.asarray(display.input_layers.layers["truth"].data[0])
+    assert run.settings.bidirectional
+    assert run.settings.period == pytest.approx(len(truth), abs=0.6)
+    small = truth.reshape(len(truth), -1, binning, truth.shape[2] // binning, binning).mean((2, 4))
+    assert run.volume.shape == small.shape
+    assert np.corrcoef(small.ravel(), run.volume.ravel())[0, 1] > 0.9
+    size = display.input_layers.layers["truth"].scale[-1]
+    assert layer.scale[-1] == pytest.approx(binning * size)

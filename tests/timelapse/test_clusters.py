@@ -205,3 +205,25 @@ class TestInterruptions:
         assert main(again) == 0
         assert "1 of 8 volumes are already" in capsys.readouterr().out
         np.testing.assert_array_equal(Store(tmp_path / "a.zarr").view(), expected)
+
+
+def test_a_scheduler_without_workers_says_what_it_waits_for(
+    recording, masks, tmp_path, cluster, monkeypatch
+):
+    cluster.scale(0)
+    with Client(cluster) as client:
+        while client.nthreads():
+            time.sleep(0.05)
+    monkeypatch.setattr(cluster_module, "_QUIET_WAIT", 0)
+    message = cluster_module._no_workers
+
+    def add_a_worker(address):
+        cluster.scale(1)
+        return message(address)
+
+    monkeypatch.setattr(cluster_module, "_no_workers", add_a_worker)
+    with pytest.warns(RuntimeWarning, match="has no workers, so the run is waiting"):
+        volumes = cslsm.reconstruct_recording(
+            recording, masks, tmp_path / "a.zarr", scheduler=cluster.scheduler_address, **TV
+        )
+    assert np.isfinite(volumes).all()

@@ -176,6 +176,11 @@ def _findings(scan: Scan, given: Microscope, filled: Microscope) -> list[str]:
     assumed = ["the first whole sweep runs from the top down"]
     if given.estimates("scan"):
         assumed.append(f"the focus follows {'a sine' if filled.scan == 'sine' else 'a ramp'}")
+    if not scan.bidirectional and given.estimates("skip_slices") and math.isfinite(scan.error):
+        assumed.append(
+            "the sharpest jump between slices is the flyback (if the volumes look cut in two, "
+            "give --skip-slices)"
+        )
     error = f", to about {scan.error:.2f} slices" if math.isfinite(scan.error) else ""
     return [
         f"The shots show {_describe(scan)}{error}.",
