@@ -36,10 +36,8 @@ from cslsm.timelapse.tasks import RecordingJob, Stored, digest, fingerprint, ove
 _FREE_TO_CHANGE = {"threads", "device"}
 _DEFAULTS = Settings().model_dump(mode="json", exclude_none=True)  # for fields that old stores lack
 _HEADROOM = 2  # of 16 bits, over the brightest pixel of the sampled shots
-_BYTES_PER_VOXEL = {
-    False: 3.4,
-    True: 1.1,
-}  # compressed, as float32 and as uint16; see docs/files.md
+# Of a compressed store, as float32 and as uint16; see "Results as uint16" in docs/files.md.
+_BYTES_PER_VOXEL = {False: 3.4, True: 1.1}
 _SAME_TIMING = 0.2  # slices
 HOW_TO_RESUME = "Finished volumes are kept. Run the same again, without --overwrite, to resume."
 
