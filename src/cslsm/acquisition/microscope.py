@@ -153,7 +153,7 @@ class Microscope(BaseModel):
     volume_rate: Size | None = None
     """Volumes per second, in place of the rate in the shots' file."""
     edition: Literal[1] | None = None
-    """1 calibrates and chooses defaults as files of format 1 did, so that they rerun alike."""
+    """1 calibrates and chooses defaults as files of format 1 did."""
 
     if not TYPE_CHECKING:  # so that editors complete the fields
 

@@ -32,7 +32,7 @@ def heart() -> Sample:
 
 
 def camera_heart() -> Sample:
-    """The paper's real experiment: 10 shots of 404×404 at R = 15, with every fault.
+    """One volume at the real instrument's frame size: 10 shots of 404×404, with every fault.
 
     Shots and masks are 12-bit camera images. The masks were captured mirrored and out of place.
     """

@@ -216,15 +216,16 @@ class Recording:
             peak = _HEADROOM * acquisition.calibration.peak
             record["encoding"] = Encoding.covering(0, peak, self.settings.scale)._asdict()
         self._volume_bytes = math.prod(volume) * _BYTES_PER_VOXEL[is_16_bit(dtype)]
+        file_bytes = len(self.times) * math.prod(volume) * (2 if is_16_bit(dtype) else 4)
+        exported = (copies - 1) * file_bytes  # at worst, not compressed
         with contextlib.ExitStack() as claim:
             claim.enter_context(claiming(self.output))
             if overwrite or not self.output.exists():
-                require_disk(self.output, copies * len(self.times) * self._volume_bytes)
+                require_disk(self.output, len(self.times) * self._volume_bytes + exported)
                 with replacing(self.output, overwrite) as draft:
                     Store.create(draft, (len(self.times), *volume), self.settings, record)
             self._pending = self._check_store(record)
-            lacking = len(self._pending) + (copies - 1) * len(self.times)
-            require_disk(self.output, lacking * self._volume_bytes)
+            require_disk(self.output, self.expected_bytes + exported)
             self._release = weakref.finalize(self, claim.pop_all().close)
 
     @property

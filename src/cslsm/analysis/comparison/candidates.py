@@ -69,7 +69,7 @@ def forecast(runs: Iterable[Settings], shape: Sequence[int]) -> str | None:
 
 def recording_forecast(recording: "Recording", on_cpu: bool = True) -> str | None:
     """Return the time and the space that a long run is expected to take."""
-    # With `temporal` each block is still solved once, and coupling costs about as much again.
+    # With `temporal` each block is still solved once, and each neighbour adds about half of that.
     alone = recording.settings.replace(temporal=0, threads=None)
     seconds = estimate_seconds(alone, [round(recording.expected_voxels)])
     seconds *= 1 + recording.settings.temporal / 2
