@@ -21,16 +21,15 @@ def test_tv_equals_a_tightly_converged_scikit_image(noisy, sigma):
     np.testing.assert_allclose(cslsm.get_denoiser("tv")(noisy, sigma), expected, atol=5e-4)
 
 
-@pytest.mark.parametrize("steps", [3, 5])
-def test_tv_is_stable_with_an_odd_count_of_inner_steps(shots, masks, truth, monkeypatch, steps):
-    def quality():
+@pytest.mark.parametrize("steps", [tv._WARM_STEPS, tv._STREAM_STEPS])
+def test_tv_is_stable_with_its_few_inner_steps(shots, masks, truth, monkeypatch, steps):
+    def quality(steps):
+        monkeypatch.setattr(tv, "_WARM_STEPS", steps)
         return cslsm.psnr(
             truth, cslsm.reconstruct(shots, masks, denoiser="tv", tol=0, max_iter=300).volume
         )
 
-    usual = quality()
-    monkeypatch.setattr(tv, "_WARM_STEPS", steps)
-    assert quality() == pytest.approx(usual, abs=0.2)
+    assert quality(steps) == pytest.approx(quality(40), abs=0.2)
 
 
 def test_tikhonov_is_the_papers_closed_form(noisy):
@@ -70,7 +69,7 @@ def test_a_users_denoiser_is_found_by_module_and_by_entry_point(
     assert "shrink" in denoiser_names()
     assert "my_prior" not in sys.modules
     for name in ("shrink", "my_prior:shrink"):
-        got = cslsm.reconstruct(shots, masks, expected.settings, denoiser=name)
+        got = cslsm.reconstruct(shots, masks, expected.settings.replace(denoiser=name))
         np.testing.assert_allclose(got.volume, expected.volume, atol=1e-5)
 
 

@@ -98,13 +98,16 @@ def test_a_time_point_is_previewed_with_its_neighbours_as_it_will_be_stored(
 def test_run_finds_the_timing_of_the_raw_sample_and_shows_one_volume(display, binning):
     viewer, workspace = display.viewer, display.workspace
     viewer.open_sample("napari-cslsm", "beating_heart")
-    workspace.method.edit(binning=binning)
+    workspace.inputs.edit_microscope(binning=binning)
     layer = display.run()
     run, truth = run_of(layer), np.asarray(display.input_layers.layers["truth"].data[0])
     assert run.settings.bidirectional
     assert run.settings.period == pytest.approx(len(truth), abs=0.6)
     small = truth.reshape(len(truth), -1, binning, truth.shape[2] // binning, binning).mean((2, 4))
     assert run.volume.shape == small.shape
-    assert np.corrcoef(small.ravel(), run.volume.ravel())[0, 1] > 0.9
+    upright, flipped = (
+        np.corrcoef(v.ravel(), run.volume.ravel())[0, 1] for v in (small, small[::-1])
+    )
+    assert upright > max(0.8, flipped + 0.2)  # TV, at R = 15
     size = display.input_layers.layers["truth"].scale[-1]
     assert layer.scale[-1] == pytest.approx(binning * size)

@@ -21,13 +21,15 @@ from cslsm.timelapse import cluster as cluster_module
 TV = {"denoiser": "tv", "max_iter": 5}
 COMMAND = "reconstruct shots.tif masks.npy --denoiser slow_prior:blur --max-iter 3 -o"
 # While the file that HOLD names exists, a process gets no further than one volume: 3 × 20 slices.
-# Each process notes the GPU that it was given.
+# Each process notes the GPU that it was given. The command's test image is not counted.
 SLOW = """
-import itertools, os, pathlib, time
+import itertools, os, pathlib, time, traceback
 from scipy import ndimage
 calls = itertools.count(1)
+def is_test_image():
+    return any(frame.name == "signature_of" for frame in traceback.extract_stack())
 def blur(image, sigma):
-    if hold := os.environ.get("HOLD"):
+    if (hold := os.environ.get("HOLD")) and not is_test_image():
         pathlib.Path(f"{hold}-{os.getpid()}").write_text(os.environ["CUDA_VISIBLE_DEVICES"])
         if next(calls) > 60:
             while os.path.exists(hold):
@@ -169,8 +171,10 @@ class TestInterruptions:
                 preexec_fn=None if sys.platform == "win32" else heed_interrupts,
             )
             started.append(process)
+            deadline = time.monotonic() + 120
             while not (path.exists() and np.count_nonzero(Store(path).marks()) >= (workers or 1)):
                 assert process.poll() is None, process.communicate()[0]
+                assert time.monotonic() < deadline
                 time.sleep(0.1)
             return process
 

@@ -33,7 +33,7 @@ def interrupt(run, monkeypatch):
     def stops(store, time, *rest):
         if time == 2:
             raise KeyboardInterrupt
-        write(store, time, *rest)
+        return write(store, time, *rest)
 
     def interrupt(name):
         Path(name).write_text("old")

@@ -41,6 +41,7 @@ from cslsm.calibration.timing.shutter import (
     Exposure,
     doubts_shutter,
     estimate_exposure,
+    undeclared_shutter,
 )
 from cslsm.calibration.timing.slices import SliceEstimate
 
@@ -50,6 +51,7 @@ _SCALE_QUANTILE = 0.999  # of the light; the default parameters were fitted with
 _SAMPLED_VOLUMES = 4  # spread over the recording
 _SAMPLED_SLICES = 150  # in place of a volume whose length is still unknown
 _MOST_CHECKED = 720  # slices of one stack: more are sampled like a recording
+_FEW_SHOTS = 3  # with so few seams, the likelihood takes an order for its mirror image
 _TRIAL_SIDE, _TRIAL_BLOCK = 64, 4  # pixels: of a trial reconstruction, and of its profiles
 
 Solve = Callable[[Measurement], Floats]
@@ -347,9 +349,16 @@ class _Pipeline:
             series.append(functools.partial(self._patches(masks, patches), frames, first))
         quick, full = map(functools.cache, series)
         better, sure = check_sequence(self._estimate, microscope)
+        if shots <= _FEW_SHOTS and (shutter := undeclared_shutter(full(), given)):
+            return shutter, sure
         if not (microscope.auto or better or doubts_shutter(quick(), given)):
             return given, sure
         found, is_clear = estimate_exposure(quick(), full(), given)
+        if shots <= _FEW_SHOTS:
+            if better is None:
+                return (found if found.order == given.order else given), sure
+            readout = given.readout if better.shutter == given.rolling_shutter else 1
+            return Exposure(better.order, better.shutter, readout, better.reverse_masks), sure
         if is_clear or found != given or better is None or better.shutter != given.rolling_shutter:
             return found, is_clear or (sure and found == given and better is None)
         return given._replace(order=better.order, reverse_masks=better.reverse_masks), sure

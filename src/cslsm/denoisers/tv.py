@@ -7,8 +7,8 @@ from cslsm._jit import contiguous, kernel
 from cslsm._types import Floats
 from cslsm.denoisers.base import RELAXATION, Context, Denoiser
 
-# The iteration is stable below 1/4. Near that limit a checkerboard mode hardly decays, and with an
-# odd count of steps ADMM amplifies it.
+# The iteration is stable below 1/4. Its checkerboard mode changes sign at each step, and with an
+# odd count of steps ADMM amplifies that mode. So the counts are even.
 _STEP = 0.2
 # A block of a recording runs to its limit of iterations, over which two steps keep up with four.
 _WARM_STEPS, _STREAM_STEPS = 4, 2

@@ -55,9 +55,9 @@ def read_record(path: Path) -> dict[str, Any] | None:
 def _tiff_notes(path: Path) -> str:
     import tifffile
 
-    from cslsm.io.formats.tiff import ome_image
+    from cslsm.io.formats.tiff_metadata import ome_images
 
     with tifffile.TiffFile(path) as tiff:
-        return str(
-            ome_image(tiff)["Description"] if tiff.is_ome else (tiff.imagej_metadata or {})["Info"]
-        )
+        if tiff.is_ome:
+            return str(ome_images(tiff)[0]["Description"])
+        return str((tiff.imagej_metadata or {})["Info"])

@@ -229,11 +229,15 @@ class Periodicity:
         sharpness, (empty, width) = self._sharpness(*guess), self._emptiest(periods, middle, sweeps)
         # An empty stretch lies at an end of the volume, far more often than within it.
         is_amid = bool(width) and distance(empty.start) > width / 2 + _FLYBACK_WIDTH
-        if sharpness > max(
-            _FLYBACK_GAIN, _FLYBACK_LEAD[1 if is_amid else 0] * max(rivals, default=0)
-        ):
+        lead = _FLYBACK_LEAD[1 if is_amid else 0] * max(rivals, default=0)
+        if sharpness > max(_FLYBACK_GAIN, lead) and not (is_amid and self._is_seam(*guess)):
             return Sweeps(*guess, max(0.2 / math.sqrt(sharpness), 0.03))
         return empty if width else Sweeps(*guess, math.inf)
+
+    def _is_seam(self, start: float, period: float) -> bool:
+        """Say whether these times all fall between two shots, where the profiles jump anyway."""
+        times = np.arange(start % period, self.length, period)
+        return bool(np.abs((times + self._ratio / 2) % self._ratio - self._ratio / 2).mean() < 1)
 
     def _periods_near(self, period: float, sweeps: int | None = None) -> np.ndarray:
         """Return periods whose first and last of so many sweeps lie half a slice apart."""

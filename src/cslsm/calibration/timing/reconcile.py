@@ -134,13 +134,9 @@ NO_TIMING = (
 
 
 def _is_symmetric_specimen(scan: Scan, timeline: Timeline) -> bool:
-    """A one-way scan of a specimen that is its own mirror image in depth looks two-way."""
+    """A specimen that is its own mirror image in depth looks like a two-way scan of its half."""
     microscope = timeline.microscope
-    if (
-        not scan.bidirectional
-        or microscope.bidirectional
-        or (microscope.estimates("period") and microscope.period)
-    ):
+    if not scan.bidirectional or (microscope.estimates("period") and microscope.period):
         return False
     return scan.deviation(microscope.skip_slices, timeline.period / 2) < 1
 

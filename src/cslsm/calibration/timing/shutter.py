@@ -16,6 +16,7 @@ from cslsm.calibration.regression import t_score
 from cslsm.calibration.timing.profiles import PatchSeries
 
 _ROLLING: tuple[Shutter, ...] = "center-out", "top-down", "bottom-up"
+_OPPOSITE: dict[Shutter | None, Shutter] = {"top-down": "bottom-up", "bottom-up": "top-down"}
 QUICK_SAMPLE, FULL_SAMPLE = (48, 240), (192, 720)
 """Patches and slices: for the search, and for the choice among its best few."""
 _MIN_PATCHES = 8  # for a standard error
@@ -23,6 +24,7 @@ _GRID = 2.5  # slices between the readout times that are tried: the width of the
 
 # Empirical: no good instrument of benchmarks/calibration.py and timing.py reaches both.
 _CLEAR_ERRORS, _CLEAR_GAIN = 4.0, 0.5  # over the patches, and in log likelihood for each
+_DIRECTION_ERRORS, _AS_GOOD = 2.5, 0.25  # a direction's lead, and the share of it that it may lose
 _MIN_DELAY, _SAME_DELAY = 0.5, 0.3  # slices: of a rolling shutter, and between two that are alike
 
 
@@ -62,6 +64,23 @@ def doubts_shutter(sample: PatchSeries, held: Exposure) -> bool:
     own = _cost(sample, held)
     gains = (own - _cost(sample, held._replace(rolling_shutter=s, readout=r)) for s, r in others)
     return any(t_score(np.arcsinh(gain)) > _CLEAR_ERRORS / 2 for gain in gains)
+
+
+def undeclared_shutter(series: PatchSeries, held: Exposure) -> Exposure | None:
+    """Return a rolling shutter that a few shots show, though none was given.
+
+    Its late rows run on into the next volume, so it may fit no better than a global one. But it
+    fits much better than the other directions do, which under a global shutter are all alike.
+    """
+    if held.rolling_shutter or len(series) < _MIN_PATCHES or series.shots < 2:
+        return None
+    rolling = [held._replace(rolling_shutter=shutter) for shutter in _ROLLING]
+    costs = {exposure: _cost(series, exposure) for exposure in rolling}
+    best, *others = sorted(rolling, key=lambda exposure: costs[exposure].sum())
+    leads = [costs[other] - costs[best] for other in others]
+    loss = (costs[best] - _cost(series, held)).mean()
+    is_alone = all(t_score(np.arcsinh(lead)) > _DIRECTION_ERRORS for lead in leads)
+    return _refined(best, series) if is_alone and loss < _AS_GOOD * leads[0].mean() else None
 
 
 def estimate_exposure(
@@ -114,6 +133,11 @@ def estimate_exposure(
         others = [best._replace(rolling_shutter=s) for s in _ROLLING if s != best.rolling_shutter]
         if not all(is_clear(best, other) for other in others):
             best = best._replace(rolling_shutter=held.rolling_shutter, readout=held.readout)
+
+    # Masks that run backwards under the opposite shutter differ only in the seams between shots.
+    if best.order != held.order and (opposite := _OPPOSITE.get(best.rolling_shutter)):
+        mirrored = best._replace(order=held.order, rolling_shutter=opposite)
+        best = best if is_clear(best, mirrored) else mirrored
 
     # Each departure from what was given must earn its place.
     for names in (("rolling_shutter", "readout"), ("order",), ("reverse_masks",)):

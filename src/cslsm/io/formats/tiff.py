@@ -81,11 +81,6 @@ def open_tiff(path: Path, name: str | None, alone: bool = False) -> Source:
     return source.converted("f4", encoding.decode) if encoding else source
 
 
-def ome_image(tiff: tifffile.TiffFile) -> dict[str, Any]:
-    """Return the OME metadata of the first image."""
-    return next(iter(ome_images(tiff)), {})
-
-
 def files_of_set(path: Path) -> set[str]:
     """Return the names of the files that hold the pages of a TIFF, itself among them."""
     with strictly(path), tifffile.TiffFile(path, is_scanimage=False) as tiff:
