@@ -61,9 +61,9 @@ def inspect():
     viewer, dock = open_dock("Reconstruct")
     dock.parameters.denoiser.value = "tv"
     press(dock, dock.run_button)
-    press(dock, dock.views_button)
+    press(dock, dock.check.views)
     picture(viewer).save(IMAGES / "views.png")
-    dock.preview.enabled.value = True
+    dock.scope.region.value = True
     wait_until(lambda: not dock.busy)
     press(dock, dock.parameters.strips["lam"])
     picture(viewer).save(IMAGES / "strip.png")
@@ -92,7 +92,7 @@ def compare():
 def assessment():
     viewer, dock = open_dock("Reconstruct")
     press(dock, dock.run_button)
-    press(dock, dock.assessment.assess)
+    press(dock, dock.check.assess)
     injected = viewer.layers["Probes, injected"]
     depth = (injected.data.sum((1, 2)) * dock.display.results.volume.data.sum((1, 2))).argmax()
     viewer.dims.set_point(0, injected.data_to_world([depth, 0, 0])[0])

@@ -103,7 +103,8 @@ def stubbed(shots, masks, options):
         make(self, *arguments)
         self.on_cpu = False
         if hasattr(self, "send"):
-            self.network.to("meta")
+            schedule = self.network.schedule.detach()
+            self.network.to("meta").schedule = torch.nn.Parameter(schedule)
 
     def send(_, array):
         moved.append(array.nbytes)

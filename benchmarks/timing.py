@@ -169,7 +169,9 @@ def cost(sim):
     masks = cslsm.random_masks(RATIO, (404, 404))
     light = instrument.record(lambda _: heart, masks, 5)
     shots = np.concatenate([sim.camera(light, seed=n) for n in range(100)])
-    with_auto(shots[:20, :64, :64], masks[:, :64, :64], times=range(1))  # loads and compiles
+    with_auto(
+        shots[:20, 90:186, 90:186], masks[:, 90:186, 90:186], times=range(1)
+    )  # loads and compiles
     began = time.perf_counter()
     acquire(shots, masks, cslsm.Settings(auto=True))
     middle = time.perf_counter()

@@ -55,7 +55,7 @@ def measure():
         times = f"{widget:.2f} s, {100 * (widget / plain - 1):+.0f} % on the bare solver"
         yield f"Run in the widget, {denoiser}", f"{times}; {describe(stalls)}"
 
-    dock.preview.enabled.value = dock.live.value = True
+    dock.scope.region.value = dock.live.value = True
     for denoiser in ("tv", "volumetric"):
         dock.parameters.denoiser.value = denoiser
         wait_until(lambda: not dock.busy)

@@ -12,6 +12,8 @@ from .solver.api import Solver, reconstruct
 from .solver.result import Result
 from .solver.settings import Settings
 from .specimens.heart import heart_phantom
+from .timelapse.heartbeats.average import average_beat
+from .timelapse.heartbeats.rhythm import find_beats
 from .timelapse.recording import reconstruct_recording
 from .training.finetune import adapt
 
@@ -25,6 +27,8 @@ __all__ = [
     "Solver",
     "adapt",
     "assess",
+    "average_beat",
+    "find_beats",
     "get_denoiser",
     "heart_phantom",
     "load_settings",

@@ -114,7 +114,7 @@ def finish(qtbot):
         if button is not None:
             assert button.enabled
             button.native.click()
-        qtbot.waitUntil(lambda: not dock.busy, timeout=120_000)
+        qtbot.waitUntil(lambda: not (dock.busy or dock.workspace.checks.busy), timeout=120_000)
 
     return finish
 

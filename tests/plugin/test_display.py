@@ -22,7 +22,7 @@ def state(viewer):
 def add_movie(display, movie):
     display.input_layers.pick("truth", None)
     transform = {"scale": (0.005, 7, 0.5, 0.5), "units": ("s", "um", "um", "um")}
-    return display.viewer.add_image(movie, name="movie shots", **transform)
+    display.input_layers.pick("shots", display.viewer.add_image(movie, name="movie", **transform))
 
 
 @pytest.fixture
@@ -38,14 +38,69 @@ def test_a_run_is_shown_in_reused_and_calibrated_layers(display, tv, shots, mask
     np.testing.assert_allclose([volume.scale, volume.translate], [(1.4, 0.5, 0.5), (10, 20, 30)])
     assert str(volume.units[0]) == "micrometer"
 
-    display.settle(lambda: setattr(display.viewer.layers["shots"], "data", 10 * shots))
-    assert volume.contrast_limits[1] > 3  # it follows the data, until the user sets it
+    white = volume.contrast_limits[1]
+    display.settle(lambda: display.workspace.method.edit(lam=0.3))
+    assert volume.contrast_limits[1] < white  # it follows the data, until the user sets it
     volume.contrast_limits = 0.1, 0.3
     display.settle(lambda: display.workspace.method.edit(denoiser="volumetric"))
     assert (len(display.viewer.layers), display.results.volume) == (5, volume)
-    assert volume.name == "Volumetric (bundled)"
+    assert volume.name == "shots: Volumetric (bundled)"
     assert volume.contrast_limits == pytest.approx([0.1, 0.3])
-    np.testing.assert_array_equal(volume.data, cslsm.reconstruct(10 * shots, masks).volume)
+    np.testing.assert_array_equal(volume.data, cslsm.reconstruct(shots, masks).volume)
+
+
+@pytest.mark.parametrize("change", ["shots", "pixels", "masks"])
+def test_a_result_of_other_data_stays_and_lends_the_new_one_nothing(
+    display, tv, shots, masks, change
+):
+    viewer, old = display.viewer, display.run()
+    old.name, old.scale = "my best", (9, 9, 9)
+    if change == "pixels":
+        viewer.layers["shots"].data = 2 * shots
+    else:
+        data = {"shots": 2 * shots, "masks": masks.copy()}[change]
+        layer = viewer.add_image(data, name="fish 2", scale=(7, 0.5, 0.5), **UM)
+        display.input_layers.pick(change, layer)
+    display.settle()
+    new = display.results.volume
+    assert (old in viewer.layers, old.name, old.visible) == (True, "my best", False)
+    np.testing.assert_array_equal(old.data, tv)
+    assert new.name == ("fish 2: TV" if change == "shots" else "shots: TV")
+    np.testing.assert_allclose(new.scale, (1.4, 0.5, 0.5))
+
+
+def test_a_ground_truth_stays_with_its_own_shots(display, shots):
+    layers, viewer = display.input_layers, display.viewer
+    layers.pick("shots", viewer.add_image(shots[::-1], **UM))
+    assert layers.layers["truth"] is None
+    layers.pick("shots", viewer.layers["shots"])
+    assert layers.layers["truth"] is viewer.layers["truth"]
+
+
+def test_live_follows_the_controls_after_a_recording_and_not_its_playback(display, movie, tmp_path):
+    add_movie(display, movie)
+    workspace = display.workspace
+    display.settle(lambda: workspace.recording.start(tmp_path / "a.zarr"))
+    recording = workspace.runs.current
+    display.viewer.dims.set_point(0, 0.01)
+    assert (workspace.jobs.busy, workspace.is_outdated(recording)) == (False, False)
+    display.settle(lambda: workspace.method.edit(lam=0.01))
+    assert workspace.is_outdated(recording)
+    assert display.shown.name == "movie: TV, t = 2"
+    assert "movie: a.zarr" in display.viewer.layers
+
+
+def test_without_a_truth_the_error_map_favours_no_tile(display):
+    display.input_layers.pick("truth", None)
+    display.scenes.view = "Error map"
+    display.settle(display.workspace.comparison.start)
+    grid = display.scenes.grid
+    for image in grid.images:
+        np.testing.assert_allclose(image.data, np.abs(np.subtract(*grid.volumes)) / 2, atol=1e-6)
+    caption = display.captions.overlays["bottom_left"]
+    assert caption.text == "Difference from the mean of the tiles\nshots with masks"
+    display.workspace.inputs.edit_microscope(saturation=100)
+    assert caption.text.startswith("OUT OF DATE")
 
 
 def test_the_mip_is_hidden_in_3d_and_in_side_views(display):
@@ -68,12 +123,12 @@ def test_the_mip_is_hidden_in_3d_and_in_side_views(display):
 def test_a_new_run_is_not_hidden_under_a_later_layer(display, truth):
     volume, transform = display.run(), {"scale": (1.4, 0.5, 0.5), **UM}
     overlay = display.viewer.add_image(truth, name="overlay", blending="additive", **transform)
-    cover = display.viewer.add_image(truth, name="late truth", **transform)  # Live starts again
-    display.settle()
+    cover = display.viewer.add_image(truth, name="cover", **transform)
+    display.run()
     assert (volume.visible, cover.visible, overlay.visible) == (True, False, True)
 
 
-@pytest.mark.parametrize("victim", ["shots", "threading:gate"])
+@pytest.mark.parametrize("victim", ["shots", "shots: threading:gate"])
 def test_deleting_a_layer_in_mid_run_ends_the_job_and_its_status(display, gate, victim):
     jobs = display.workspace.jobs
     display.workspace.method.edit(denoiser="threading:gate")
@@ -94,7 +149,7 @@ def test_deleting_a_result_layer_discards_the_run(display):
     display.workspace.reconstruction.keep()
     display.settle(lambda: display.viewer.layers.remove(volume))
     assert (display.workspace.runs.current, display.workspace.jobs.status.text) == (None, "")
-    assert display.viewer.layers.pop().name.startswith("Kept 1: TV, ρ=")
+    assert display.viewer.layers.pop().name.startswith("shots: Kept 1: TV, ρ=")
     assert (len(display.viewer.layers), display.workspace.runs.kept) == (3, [])
 
 
@@ -114,11 +169,15 @@ def test_a_typed_voxel_size_calibrates_the_inputs_and_results(display, shots, ma
     )
     assert {str(unit) for layer in viewer.layers for unit in layer.units} == {"micrometer"}
     assert workspace.inputs.selection.extent.corner == corner
-    viewer.add_image(shots, name="other shots", scale=(5, 3, 3), **UM)
+    display.input_layers.pick("shots", viewer.add_image(shots, scale=(5, 3, 3), **UM))
     assert workspace.settings().voxel_size == (1, 3, 3)
 
 
-def test_only_a_name_that_is_clear_picks_a_layer(display, shots):
+def test_only_a_name_that_is_clear_picks_a_layer_and_only_into_an_empty_slot(display, shots):
+    picked = dict(display.input_layers.layers)
+    display.viewer.add_image(shots, name="nuclei_mask.tif", **UM)
+    assert display.input_layers.layers == picked
+    display.input_layers.pick("shots", None)
     picked = dict(display.input_layers.layers)
     display.viewer.add_image(shots, name="masked shots", **UM)
     assert display.input_layers.layers == picked
@@ -127,6 +186,7 @@ def test_only_a_name_that_is_clear_picks_a_layer(display, shots):
 
 
 def test_masks_take_the_units_of_the_shots_and_a_useful_contrast(display, masks):
+    display.viewer.layers.remove("masks")
     layer = display.viewer.add_image(masks.astype("u1"), name="plain masks", scale=(1, 0.5, 0.5))
     assert display.viewer.layers.extent.units is not None  # or napari would warn
     assert list(layer.contrast_limits) == [0, 1]
@@ -156,7 +216,7 @@ def test_the_preview_lies_where_the_rectangle_does_over_the_overview(
 
     display.workspace.reconstruction.live = True
     display.settle(lambda: inputs.edit_preview(shots=(1, 3)))
-    assert (volume.name, volume.data.shape) == ("TV preview", (15, 20, 32))
+    assert (volume.name, volume.data.shape) == ("shots: TV preview", (15, 20, 32))
     layers.remove("Preview region")
     assert (inputs.preview.enabled, display.workspace.jobs.busy) == (False, False)
     display.run()
@@ -180,7 +240,9 @@ def test_a_volume_is_labelled_with_its_time_point(display, movie, masks):
     volume = display.run()
     display.workspace.reconstruction.live = False
     display.viewer.dims.set_point(0, 0)
-    assert (volume.name, volume.name_overlay.visible) == ("TV, t = 1", True)
+    assert volume.name == "movie: TV, t = 1"
+    captions = [overlay.text for overlay in display.captions.overlays.values()]
+    assert captions == ["Slice, z = 10\nmovie\nTV, t = 1", "MIP", ""]
     assert display.workspace.is_outdated(run_of(volume))
     expected = cslsm.reconstruct(movie[1], masks, run_of(volume).settings)
     np.testing.assert_array_equal(volume.data, expected.volume)
@@ -203,8 +265,8 @@ def test_a_sample_is_ready_to_run_and_its_settings_do_not_carry_over(
     assert workspace.settings().align == (key == "camera_heart")
     assert workspace.settings().voxel_size[0] == pytest.approx(1.4)
     assert display.input_layers.layers["truth"] is viewer.layers[-3]
-    viewer.add_image(masks, name="my masks")
-    viewer.add_image(shots, name="my shots")
+    display.input_layers.pick("masks", viewer.add_image(masks))
+    display.input_layers.pick("shots", viewer.add_image(shots))
     assert workspace.settings().microscope == cslsm.Settings().microscope
     assert workspace.inputs.selection.truth is None
 

@@ -20,10 +20,11 @@ class User:
         self.random = np.random.default_rng(7)
         self.main, self.compare = open_dock("Reconstruct"), open_dock("Compare")
         self.main.parameters.denoiser.value = "tv"
-        self.main.advanced.form.edited.emit({"max_iter": "6"})
+        self.main.method.form.edited.emit({"max_iter": "6"})
         self.compare.choices.denoisers["volumetric"].value = False
         self.compare.choices.models["slice-based"].value = False
         self.display, self.shots, self.checked, self.done = self.main.display, {}, [], []
+        self.names, self.results = [], {}
 
     def choose(self, options):
         return options[self.random.integers(len(options))]
@@ -37,11 +38,27 @@ class User:
         return self.answer(self.folder / f"{len(list(self.folder.iterdir()))}{ending}")
 
     def do_open(self):
-        shots = self.recordings[len(self.shots) % 2] * np.float32(1 + len(self.shots))
-        spacing = {"axes": "TZYX"[-shots.ndim :], "spacing": 7, "unit": "um"}
-        tifffile.imwrite(self.path(".tif"), shots, imagej=True, resolution=(2, 2), metadata=spacing)
+        shots = self.recordings[len(self.names) % 2] * np.float32(1 + len(self.names))
+        channels = [shots, shots / 3][: 1 + (len(self.names) % 3 == 1)]
+        data, path = np.stack(channels, axis=-3), self.path(".tif")
+        spacing = {"axes": "TZCYX"[-data.ndim :], "spacing": 7, "unit": "um"}
+        tifffile.imwrite(path, data, imagej=True, resolution=(2, 2), metadata=spacing)
         self.press(self.main.inputs.shots.open)
-        self.shots[self.display.input_layers.layers["shots"].unique_id] = shots
+        self.names.append(path.name)
+        picked = self.main.workspace.inputs.picked["shots"]
+        for stack, pixels in zip(picked.channels or [picked], channels, strict=True):
+            self.shots[stack.key] = pixels, path.name
+
+    def do_rename(self):
+        if (layer := self.display.results.volume) is not None:
+            layer.name += " (mine)"
+
+    def do_rescale(self):
+        """The layer is not used again: the next shots follow at once."""
+        if (layer := self.display.results.volume) is not None:
+            layer.scale, layer.metadata["rescaled"] = (3, 3, 3), True
+            self.do_open()
+            self.do_run()
 
     def do_run(self):
         self.press(self.main.run_button)
@@ -59,7 +76,7 @@ class User:
         self.main.live.value = not self.main.live.value
 
     def do_toggle_preview(self):
-        self.main.preview.enabled.value = not self.main.preview.enabled.value
+        self.main.scope.region.value = not self.main.scope.region.value
 
     def do_keep(self):
         self.do_run()
@@ -70,6 +87,8 @@ class User:
         self.press(self.compare.run_button)
 
     def do_pair(self):
+        self.do_compare()
+        self.finish(self.main)
         self.press(self.choose(list(self.compare.pair.modes.values())))
 
     def do_leave(self):
@@ -90,12 +109,13 @@ class User:
         self.do_run()  # and so, at times, in mid-run
         spared = [self.display.input_layers.layers[role] for role in ("shots", "masks")]
         if layers := [layer for layer in self.viewer.layers if layer not in spared]:
-            self.viewer.layers.remove(self.choose(layers))
+            self.results.pop(layer := self.choose(layers), None)
+            self.viewer.layers.remove(layer)
 
     def do_reopen_docks(self):
         before = self.main.workspace.settings()
         for dock in (self.main, self.compare):
-            self.viewer.window.remove_dock_widget(dock)
+            self.viewer.window.remove_dock_widget(dock.native)
         self.compare, self.main = self.open_dock("Compare"), self.open_dock("Reconstruct")
         assert self.main.workspace.settings() == before
 
@@ -104,16 +124,23 @@ class User:
         if self.press(self.main.saving.save):
             self.finish(self.main)
             again = self.viewer.open(path, plugin="napari-cslsm")
-            np.testing.assert_array_equal(again[-1].data, layer.data)
+            (same,) = (x for x in again if run_of(x) and run_of(x).channel == run_of(layer).channel)
+            np.testing.assert_array_equal(same.data, layer.data)
             np.testing.assert_allclose(again[-1].extent.world, layer.extent.world)
-            assert cslsm.load_settings(path) == run_of(layer).settings
+            run = run_of(layer)
+            part = f"{path}:channel={run.channel}" if run.channels else path
+            assert cslsm.load_settings(part).replace(voxel_size=None) == run.settings.replace(
+                voxel_size=None
+            )
+            assert again[-1].name.startswith(self.shots[run.extent.origin[0]][1])
             for each in again:
                 self.viewer.layers.remove(each)
             self.done.append("saved")
 
     def expected(self, run, time):
         """Reconstruct anew, from only the run's own settings and extent."""
-        shots, ((z, y, x), (depth, rows, columns)) = self.shots[run.extent.origin[0]], self.box(run)
+        shots, _ = self.shots[run.extent.origin[0]]
+        (z, y, x), (depth, rows, columns) = self.box(run)
         shots, frame = shots if time is None else shots[time], np.s_[y : y + rows, x : x + columns]
         part = shots[z // 5 : (z + depth) // 5, *frame]
         return cslsm.reconstruct(part, self.masks[:, *frame], run.settings).volume
@@ -130,14 +157,20 @@ class User:
         for layer in self.viewer.layers:
             if (run := run_of(layer)) is not None:
                 self.check_layer(layer, run)
+        self.check_nothing_is_lost()
+        if workspace.comparison.entries:
+            extent, caption = workspace.comparison.extent, self.compare.caption.value
+            assert self.shots[extent.origin[0]][1] in caption
+            assert "Out of date" in caption or extent == workspace.inputs.selection.extent
         if (volume := display.results.volume) is not None and display.results.mip is not None:
             np.testing.assert_array_equal(display.results.mip.data, volume.data.max(axis=0))
         if (run := run_of(display.shown)) is not None:
-            assert f"λ={run.settings.lam:.3g}" in self.main.saving.caption.text()
+            assert self.shots[run.extent.origin[0]][1] in self.main.saving.caption.value
+            assert f"λ={run.settings.lam:.3g}" in self.main.saving.caption.value
         if run is not None and run is workspace.runs.current and not run.is_recording:
             agrees = run.settings.parameters == workspace.settings().parameters
             agrees &= run.extent == workspace.inputs.selection.extent
-            assert agrees != ("have changed" in self.main.saving.caption.text())
+            assert agrees != ("have changed" in self.main.saving.caption.value)
         if (grid := display.scenes.grid) is not None:
             table = self.compare.table
             names = [table.item(row, 0).text() for row in range(table.rowCount())]
@@ -160,7 +193,22 @@ class User:
                 np.testing.assert_array_equal(image.data, run.volume[block])
             self.done.append("paired")
 
+    def check_nothing_is_lost(self):
+        """A result may be replaced only by one of the same shots."""
+        current = self.main.workspace.runs.current
+        own = {run.extent.origin for run in current.composite} if current else None
+        for layer, (origin, data) in self.results.items():
+            if own and origin not in own:
+                assert (layer in self.viewer.layers, layer.data is data) == (True, True)
+                self.done.append("spared")
+        runs = ((layer, run_of(layer)) for layer in self.viewer.layers)
+        self.results = {x: (run.extent.origin, x.data) for x, run in runs if run}
+
     def check_layer(self, layer, run):
+        assert layer.name.startswith(self.shots[run.extent.origin[0]][1])
+        self.done += ["composite"] * bool(run.channels)
+        if not layer.metadata.get("rescaled"):
+            np.testing.assert_allclose(layer.scale[-3:], (1.4, 0.5, 0.5))
         np.testing.assert_allclose(
             layer.translate[-3:], np.multiply(run.extent.corner, (1.4, 0.5, 0.5))
         )
@@ -190,6 +238,6 @@ def test_every_label_and_file_agrees_with_the_pixels(
         finish(user.main)
         qtbot.wait(1)
         user.check()
-    assert {"saved", "tiles", "paired", "recorded"} <= set(user.done)
+    assert {"saved", "tiles", "paired", "recorded", "composite", "spared"} <= set(user.done)
     assert len(user.checked) > 10
     assert "Inconsistent units" not in capsys.readouterr().out

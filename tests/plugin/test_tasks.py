@@ -23,36 +23,52 @@ def dock(open_dock):
 def test_an_assessment_shows_its_probes_and_is_cleared_when_settings_change(
     dock, viewer, finish, answer, tmp_path, shots, masks
 ):
-    finish(dock, dock.assessment.assess)
+    finish(dock, dock.check.assess)
     expected = cslsm.assess(shots, masks, dock.workspace.settings(), voxel_size=(1.4, 0.5, 0.5))
-    assert expected.summary() in dock.assessment.summary.text()
+    assert dock.check.verdict.value in expected.summary()
+    table = {name.text(): value.text() for name, value in dock.check.table.cells}
+    assert table["Peak recovery"] == f"{expected.peak_recovery:.0%}"
+    outline, probes = (viewer.layers[f"Probes, {name}"].data for name in ("outlined", "injected"))
+    assert 0 < probes[outline > 0].max() < 0.3 * probes.max()
     recovered = viewer.layers["Probes, recovered"]
     np.testing.assert_array_equal(recovered.data, expected.crops[0].injections[None].response)
     np.testing.assert_allclose(recovered.extent.world, viewer.layers["truth"].extent.world)
 
-    dock.assessment.here.native.click()
+    dock.check.here.native.click()
     click = read_only_mouse_event(
         type="mouse_press", position=viewer.layers["truth"].data_to_world((9, 20, 31))
     )
     mouse_press_callbacks(viewer, click)
     finish(dock)
-    assert "(9, 20, 31)" in dock.assessment.summary.text()
+    assert "(9, 20, 31)" in dock.check.verdict.value
     injected = viewer.layers["Probes, injected"]
     peak = injected.data_to_world(np.unravel_index(injected.data.argmax(), injected.data.shape))
     np.testing.assert_allclose(peak, click.position)
 
     path = answer(tmp_path / "report.html")
-    finish(dock, dock.assessment.report)
+    finish(dock, dock.check.report)
     assert f"{expected.kept:.0%}" in path.read_text("utf-8")
     dock.workspace.method.edit(lam=0.01)
-    assert not dock.assessment.summary.text()
+    assert not dock.check.verdict.value
     assert "Probes, injected" not in viewer.layers
+
+
+def test_a_click_in_3d_tests_the_brightest_voxel_on_its_ray(display):
+    volume, viewer = display.run(), display.viewer
+    viewer.dims.ndisplay = 3
+    display.probes.arm(True)
+    at, ray = volume.data_to_world((0, 20, 31)), {"view_direction": [1, 0, 0]}
+    click = read_only_mouse_event(type="mouse_press", position=at, dims_displayed=[0, 1, 2], **ray)
+    display.settle(lambda: mouse_press_callbacks(viewer, click))
+    assert (
+        f"({volume.data[:, 20, 31].argmax()}, 20, 31)" in display.workspace.assessment.result.text
+    )
 
 
 def test_calibrate_draws_an_overlay_and_stores_the_registration(dock, viewer, finish, truth, masks):
     viewer.layers["shots"].data = cslsm.simulate(truth, np.roll(masks, (3, -2), (1, 2)))
     finish(dock)
-    finish(dock, dock.microscope.calibrate)
+    finish(dock, dock.inputs.calibrate)
     assert "+3.00" in dock.workspace.settings().calibration.describe()
     assert dock.workspace.figure.png.startswith(b"\x89PNG")
 

@@ -1,17 +1,23 @@
 """The workspace, with neither a window nor a viewer."""
 
+import ast
 import csv
 import dataclasses
+import re
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import cslsm
 from cslsm.analysis.comparison import run as comparison
+from cslsm.plugin.controls.wording import for_the_window
 from cslsm.plugin.workspace.state.jobs import Job, Status
+from cslsm.plugin.workspace.state.remedies import remedy_for
 from cslsm.plugin.workspace.state.selection import InputStack
 from cslsm.plugin.workspace.tasks import saving
+from cslsm.solver.live import LiveSolver
 
 SLICES = 20
 
@@ -141,7 +147,7 @@ def test_invalid_inputs_are_reported_before_a_run(workspace, shots, masks, truth
     assert "swapped" in str(inputs.problem)
     inputs.pick(masks=InputStack("c", np.ones((5, 9, 9))))
     assert "masks are 9×9" in str(inputs.problem)
-    assert workspace.ready() is None
+    assert workspace.ready(print) is None
     workspace.method.edit(rho=0)
     assert "positive" in workspace.jobs.status.text
 
@@ -165,7 +171,7 @@ def test_a_dark_level_is_reported_and_corrected(workspace, shots):
     workspace.inputs.edit_microscope(dark="auto")
     workspace.jobs.wait()
     assert not workspace.inputs.diagnostics.warnings
-    assert "dark level (camera offset) is about 0." in workspace.inputs.describe()
+    assert "dark level (camera offset) is about 0." in workspace.inputs.findings[0]
 
 
 def test_a_truth_in_other_units_is_fitted_with_a_warning(workspace, truth, tv):
@@ -290,3 +296,95 @@ def test_a_failure_to_draw_ends_the_job_with_a_message(workspace):
     workspace.comparison.opened.connect(lambda: 1 / 0)
     assert compare(workspace, "tv") == []
     assert workspace.jobs.status.text.startswith("ZeroDivisionError")
+
+
+def test_the_filter_of_the_default_shows_at_once_and_reruns_no_network(workspace, shots, masks):
+    frames = []
+    workspace.runs.changed.connect(lambda: frames.append(workspace.runs.current))
+    workspace.method.edit(denoiser="volumetric")
+    plain = run(workspace)
+    frames.clear()
+    workspace.method.edit(lam=0.01)
+    workspace.jobs.wait()
+    expected = cslsm.reconstruct(shots, masks, lam=0.01)
+    assert [(len(frame.history), frame.caveat) for frame in frames] == [(7, "")]
+    assert frames[0].history[:6] == plain.history[:6]  # with their very timings
+    np.testing.assert_allclose(frames[0].volume, expected.volume, atol=1e-6)
+
+    measurement, _ = workspace.inputs.selection.measure(Job("test"))
+    early = [LiveSolver(measurement, cslsm.Settings(lam=lam)) for lam in (None, 0.01)]
+    assert [solver.step().iteration for solver in early] == [1, 1]
+    sharp, smooth = (np.abs(np.diff(solver.preview().volume)).mean() for solver in early)
+    assert smooth < 0.7 * sharp
+
+
+def test_a_comparison_names_its_inputs_goes_stale_and_lends_its_settings(
+    workspace, shots, tmp_path
+):
+    named = dataclasses.replace(workspace.inputs.picked["shots"], name="fish 1")
+    workspace.inputs.pick(shots=named, truth=None)
+    workspace.method.edit(lam=0.01)
+    task = workspace.comparison
+    task.choices.current = True
+    assert compare(workspace, "tikhonov")[-1] == "Current settings: TV, axial"
+    assert (task.entries[-1].run.settings.lam, task.is_stale) == (0.01, False)
+    task.adopt(0)
+    assert run(workspace).settings == task.entries[0].run.settings
+    assert task.is_stale
+    task.adopt(2)
+    workspace.jobs.wait()
+    assert not task.is_stale
+    workspace.inputs.pick(shots=InputStack("other", 2 * shots, name="fish 2"))
+    workspace.jobs.wait()
+    assert task.is_stale
+    task.export(tmp_path / "a.csv", False)
+    workspace.jobs.wait()
+    with (tmp_path / "a.csv").open() as file:
+        assert {row["source"][:6] for row in csv.DictReader(file)} == {"fish 1"}
+
+
+def test_a_study_goes_stale_with_its_experiment(workspace, truth):
+    simulation = workspace.simulation
+    simulation.pick(InputStack("cube", truth, name="cube"))
+    simulation.ratios, simulation.choices.models = "5", ["axial-coupled"]
+    simulation.study()
+    workspace.jobs.wait()
+    simulation.edit(ratio=3)  # which a study does not use
+    assert (simulation.source, simulation.is_stale) == ("cube, no noise", False)
+    simulation.edit(photons=100)
+    assert simulation.is_stale
+
+
+@pytest.mark.parametrize(
+    ("flags", "typed", "changes", "control"),
+    [
+        ("(--dark auto)", (), {"dark": "auto"}, "(Advanced ▸ Dark level: auto)"),
+        ("(--mask-order 2,0,1)", (), {"mask_order": "2,0,1"}, "(Advanced ▸ Mask order: 2,0,1)"),
+        ("(--dropped-frames 3 9), or (--auto)", (), {"auto": True}, "3 9), or (Calibrate)"),
+        (
+            "(--rolling-shutter top-down --readout 0.9), or (--auto)",
+            ("readout",),
+            {"rolling_shutter": "top-down", "readout": "0.9"},
+            "(Advanced ▸ Rolling shutter: top-down, Readout time: 0.9)",
+        ),
+        ("(--skip-slices, --period)", (), None, "(Advanced ▸ Skip slices, Period, slices)"),
+    ],
+)
+def test_a_warnings_flags_become_a_remedy_and_controls(flags, typed, changes, control):
+    remedy = remedy_for(f"Give that {flags}.", typed)
+    assert (remedy and remedy.changes) == changes
+    assert control in for_the_window(f"Give that {flags}.")
+
+
+def test_no_message_below_the_command_shows_the_window_a_flag():
+    source = Path(cslsm.__file__).parent
+    files = (f for f in source.rglob("*.py") if f.parent.name != "cli" and f.stem != "pretrain")
+    texts = (
+        node.value
+        for f in files
+        for node in ast.walk(ast.parse(f.read_text("utf-8")))
+        if isinstance(node, ast.Constant)
+    )
+    flags = {flag for text in texts for flag in re.findall(r"--[a-z][a-z-]+", str(text))}
+    assert {flag for flag in flags if "--" in for_the_window(f"({flag})")} == {"--overwrite"}
+    assert "--" not in for_the_window("Choose another name, or ask to replace it (--overwrite).")

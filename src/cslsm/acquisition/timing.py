@@ -121,7 +121,8 @@ class Timeline:
                 "(--shots-per-volume)."
             )
         slices = round(self._recorded - self.count * self.period)
-        if slices < 1 or self.microscope.auto:  # a camera's file ends anywhere
+        # A camera's file ends anywhere.
+        if slices < 1 or self.microscope.auto or "period" in self.microscope.estimated:
             return None
         return f"The last volume is incomplete ({slices} of {self.depth} slices), and is left out."
 

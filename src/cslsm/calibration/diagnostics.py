@@ -37,6 +37,7 @@ ORDER_UNCERTAIN = (
     "The order of the masks was corrected, but another order fits nearly as well, so slices may "
     "lie at the wrong depth. Calibrate on more shots, or give the order (--mask-order)."
 )
+_DARK_FLAG = "(--dark auto)"
 _ALIGN = "Turn on mask registration (--align)"
 
 
@@ -89,8 +90,13 @@ def _describe_dark(dark: float, microscope: Microscope) -> str:
     offset = "Camera offset" if microscope.dark is None else "A further camera offset"
     return (
         f"{offset} (dark level) of about {dark:.3g} counts found. Set it, or have it estimated "
-        "(--dark auto)."
+        f"{_DARK_FLAG}."
     )
+
+
+def is_only_dark_level(problem: str | None) -> bool:
+    """Say whether what `check_masks` found is an offset, which the later checks can allow for."""
+    return _DARK_FLAG in (problem or "")
 
 
 def describe_exposure(found: Exposure, used: Exposure, microscope: Microscope) -> list[str]:

@@ -110,6 +110,8 @@ class _Pipeline:
     _registration: MaskRegistration | None = None
     _is_noiseless = False
     _scan: Scan | None = None
+    _offset = np.float32(0)
+    """A dark level that was reported and not corrected. The checks of the timing allow for it."""
     _estimate: SliceEstimate
     _found_exposure: Exposure
     _conditions: Conditions
@@ -214,9 +216,8 @@ class _Pipeline:
         self._problem = diagnostics.check_masks(
             shots, self._masks, valid, modulation, self._microscope
         )
-        if (
-            self._problem
-        ):  # steep illumination looks like a specimen too, but its masks explain the shots
+        # Steep illumination looks like a specimen too, but its masks explain the shots.
+        if self._problem:
             self._problem = diagnostics.check_swapped(shots, self._given) or self._problem
         if self._problem:  # under the wrong masks, closed pixels look dead
             dead = np.zeros_like(dead)
@@ -226,6 +227,8 @@ class _Pipeline:
             hot=hot.sum(), dead=dead.sum(), saturated=int(clipped)
         )
         self._warnings = [self._problem, *self._warnings, left_out]
+        if diagnostics.is_only_dark_level(self._problem):  # it must not hide a wrong timing
+            self._problem, self._offset = None, np.float32(modulation.dark_level(True))
 
     def check_exposure(self) -> None:
         """Check the shutter and the order of the masks, and correct them where that is allowed."""
@@ -365,7 +368,8 @@ class _Pipeline:
 
     def _slice_estimate(self, masks: Floats) -> SliceEstimate:
         run = slice(self._first_run)
-        return SliceEstimate.of(self._shots[run], masks, self._valid[run], self._runs[0].start)
+        shots = self._shots[run] - self._offset * self._valid[run]
+        return SliceEstimate.of(shots, masks, self._valid[run], self._runs[0].start)
 
     def _patches(self, masks: Floats, most: int) -> PatchReader:
         patches = choose_patches(self._shots, masks, self._usable, most)
@@ -374,7 +378,8 @@ class _Pipeline:
             self._checkpoint()
             return read_frames(self._file, self._screening.sound(frames))
 
-        return PatchReader(patches, masks, read, self._dark, self._usable, self._saturation)
+        dark = self._dark + self._offset
+        return PatchReader(patches, masks, read, dark, self._usable, self._saturation)
 
     def result(self) -> tuple[Timeline, Calibration]:
         """Return all that was found."""

@@ -28,6 +28,7 @@ _COMMANDS = {
     "launch:view": "Open napari with the plugin, and with shots and masks if they are given.",
     "simulate:simulate": "Turn a volume or a 4D movie into shots.tif, masks.tif and truth.tif.",
     "reconstruct:reconstruct": "Reconstruct a volume, or every volume of a recording (time-lapse).",
+    "beats:beats": "Find the heartbeats of a recording, and average them into one clean beat.",
     "compare:compare": "Run several denoisers, and write their volumes, a figure and a table.",
     "assess:tune": "Search for ρ, λ and γ, and write a settings file for `reconstruct --settings`.",
     "assess:assess": "Measure a result's quality without a ground truth, and write a report.",
@@ -44,7 +45,7 @@ for order, (target, summary) in enumerate(_COMMANDS.items()):
 # What Unicode's names and decompositions do not spell well.
 _SPELLINGS = {
     **{"λ": "lambda", "µ": "u", "μ": "u", "×": "x", "·": "*", "±": "+/-", "°": " deg"},
-    **{"−": "-", "–": "-", "—": "-", "“": '"', "”": '"', "‖": "||", "⋯": "...", "½": "1/2"},
+    **{"−": "-", "–": "-", "—": "-", "“": '"', "”": '"', "‖": "||", "½": "1/2"},
     **{"→": "->", "▸": ">", "≈": "~", "≥": ">=", "≤": "<=", "√": "sqrt", "∞": "inf"},
 }
 

@@ -34,7 +34,7 @@ def assess(
     if output.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report {output} must end in .html.")
     check_writable(output, overwrite)
-    acquisition, given, settings = open_inputs(shots, masks, settings_from(flags))
+    _, acquisition, given, settings = open_inputs(shots, masks, settings_from(flags))
     measurement = acquisition.measurement(time, settings.temporal)
     fetch_weights(settings)
     with progress_bar("Assessing") as report:

@@ -28,7 +28,7 @@ def calibrate(
     check_apart(picture, shots, masks)
     settings = settings_from(flags)
     settings = settings.replace(align=True) if flags.auto is False else settings.replace(auto=True)
-    acquisition, given, _ = open_inputs(shots, masks, settings)
+    _, acquisition, given, _ = open_inputs(shots, masks, settings)
     conditions = acquisition.calibration.conditions
     found = settings.with_estimates(**conditions.estimates)
     save_settings(found.replace(calibration=conditions.registration), output, overwrite=overwrite)

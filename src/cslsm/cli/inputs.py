@@ -1,53 +1,51 @@
 """Opening the shots and masks that a command was given."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from cslsm._arrays import stack_shape
 from cslsm._errors import by
 from cslsm.acquisition.measurement import Measurement
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.cli.terminal import warn
-from cslsm.io.stacks import Stack, read_stack
-from cslsm.solver.api import acquire
-from cslsm.solver.resolve import NO_NEIGHBOURS, weights_warnings
+from cslsm.io.stacks import Stack, read_channels, read_stack
+from cslsm.solver.resolve import NO_NEIGHBOURS
 from cslsm.solver.settings import Settings, with_spacing, with_time_axis
 from cslsm.solver.truth import Truth
+from cslsm.timelapse.channels import Channel, calibrate_channels
 
 
-class OpenedData(NamedTuple):
-    acquisition: Acquisition
-    masks: Stack
-    settings: Settings
-    """With the voxel size and rate of the shots' file."""
-
-
-def open_inputs(
-    shots: str, masks: str, settings: Settings, as_recording: bool = False
-) -> OpenedData:
-    """Read and calibrate the data, and say what was understood."""
-    shot_stack, mask_stack = read_stack(shots), read_stack(masks)
+def open_channels(
+    stacks: dict[str, Stack], masks: str, settings: Settings, as_recording: bool = False
+) -> list[Channel]:
+    """Calibrate every channel of the shots, and say what was understood."""
+    first = next(iter(stacks.values()))
     if as_recording:
-        settings = with_time_axis(settings, shot_stack.shape)
-    acquisition = acquire(shot_stack, mask_stack, settings)
-    settings = settings.with_estimates(**acquisition.calibration.conditions.estimates)
-    print(acquisition.timeline.describe(), *acquisition.calibration.findings, sep="\n")
-    if shot_stack.pixel_size and not (shot_stack.z_step or settings.voxel_size):
+        settings = with_time_axis(settings, first.shape)
+    mask_stacks = {"": read_stack(masks)} if "" in stacks else read_channels(masks)
+    channels = calibrate_channels(stacks, mask_stacks, settings)
+    timeline = channels[0].acquisition.timeline
+    print(timeline.describe() + ("" if "" in stacks else f", in {', '.join(stacks)}"))
+    if first.pixel_size and not (first.z_step or settings.voxel_size):
         warn(["The shots' file has no z step, so voxels are saved as cubes (--voxel-size)."])
-    warn(acquisition.calibration.warnings)
-    ratio = stack_shape(mask_stack.shape, "masks")[0]
-    own = with_spacing(Settings(), shot_stack, ratio).voxel_size
+    own = with_spacing(Settings(), first, timeline.ratio).voxel_size
     if own and settings.voxel_size and not np.allclose(own, settings.voxel_size, rtol=0.01):
         given, found = (by(f"{size:.3g}" for size in v) for v in (settings.voxel_size, own))
         print(f"The voxels are {given} µm as set, not {found} µm as in the shots' file.")
-    warn([acquisition.calibration.scale_warning(settings.scale)])
-    settings = with_spacing(settings, shot_stack, ratio)
-    if settings.temporal and acquisition.timeline.count == 1:
+    said = []
+    for channel in channels:
+        calibration = channel.acquisition.calibration
+        for finding in channel.named(calibration.findings):
+            print(finding)
+        said += [*channel.warnings(), *channel.named([calibration.scale_warning(settings.scale)])]
+    warn(dict.fromkeys(said))
+    if settings.temporal and timeline.count == 1:
         warn([NO_NEIGHBOURS])
-        settings = settings.replace(temporal=0)
-    warn(weights_warnings(settings, ratio))
-    return OpenedData(acquisition, mask_stack, settings)
+        return [each._replace(settings=each.settings.replace(temporal=0)) for each in channels]
+    return channels
+
+
+def open_inputs(shots: str, masks: str, settings: Settings) -> Channel:
+    """Like `open_channels`, for a command that works on one channel, and so asks which."""
+    return open_channels({"": read_stack(shots)}, masks, settings)[0]
 
 
 def one_volume(

@@ -50,14 +50,16 @@ def demo(*, output: Output | None = None, overwrite: Overwrite = False) -> int:
 
 
 def view(shots: str | None = None, masks: str | None = None, /) -> None:
-    from cslsm.io.stacks import read_stack
+    from cslsm.io.stacks import read_channels
 
-    stacks = {role: read_stack(path) for role, path in (("shots", shots), ("masks", masks)) if path}
+    paths = {role: path for role, path in (("shots", shots), ("masks", masks)) if path}
+    for path in paths.values():
+        read_channels(path)  # a file that cannot be read is refused before a window opens
     if obstacle := _why_no_window():
         raise InputError(f"{obstacle} `cslsm reconstruct` needs no window.")
     from cslsm.plugin.launch import open_viewer
 
-    open_viewer(stacks)
+    open_viewer(paths)
 
 
 def _why_no_window() -> str | None:

@@ -12,8 +12,9 @@ from cslsm.cli.weights import fetch_weights
 from cslsm.solver.settings import model_of, title_of
 
 if TYPE_CHECKING:
-    from cslsm.cli.inputs import OpenedData
     from cslsm.io.encoding import Dtype
+    from cslsm.timelapse.channels import Channel
+    from cslsm.timelapse.recording import Recording
 
 
 def reconstruct(
@@ -34,7 +35,8 @@ def reconstruct(
     Parameters
     ----------
     shots
-        A file or folder. Name a stack inside a container as file.mat:meas.
+        A file or folder. Name a stack inside a container as file.mat:meas. All channels are
+        reconstructed, unless one is named, as in file.tif:channel=1.
     masks
         The R masks, likewise.
     output
@@ -50,9 +52,10 @@ def reconstruct(
     dtype
         uint16 takes a third of the space or less, and records the gain to the original units.
     """
-    from cslsm.cli.inputs import open_inputs
+    from cslsm.cli.inputs import open_channels
     from cslsm.io.atomic import check_apart, claiming
     from cslsm.io.results import check_output
+    from cslsm.io.stacks import read_channels
     from cslsm.timelapse.staging import Staging
 
     settings = settings_from(flags)
@@ -60,43 +63,62 @@ def reconstruct(
     # Whether a store that exists can be resumed is for the recording to say.
     direct = output.suffix.lower() == ".zarr"
     check_output(output, overwrite or direct or Staging(output).is_replacing(), dtype)
-    inputs = open_inputs(shots, masks, settings, as_recording=not truth)
-    acquisition = inputs.acquisition
+    channels = open_channels(read_channels(shots), masks, settings, as_recording=not truth)
+    acquisition = channels[0].acquisition
     is_recording = acquisition.shots.ndim == 4 or settings.shots_per_volume or times
     if acquisition.timeline.count > 1 or (is_recording and not truth):
         if truth:
             raise InputError("--truth is for a single volume, and these shots are a recording.")
-        chosen = _parse_times(times, acquisition.timeline.count)
+        chosen = parse_times(times, acquisition.timeline.count)
         with contextlib.nullcontext() if direct else claiming(output):  # a store claims itself
-            _recording(inputs, output, chosen, workers, scheduler, overwrite, dtype)
+            _recording(channels, output, chosen, workers, scheduler, overwrite, dtype)
     else:
         if workers is not None or scheduler:
             warn(["The shots are a single volume, so no workers are used."])
         with claiming(output):
-            _volume(inputs, check_output(output, overwrite), truth, overwrite, dtype)
+            _volume(channels, check_output(output, overwrite), truth, overwrite, dtype)
     print(f"Wrote {output}")
 
 
 def _volume(
-    inputs: "OpenedData", output: Path, truth: str | None, overwrite: bool, dtype: "Dtype"
+    channels: list["Channel"], output: Path, truth: str | None, overwrite: bool, dtype: "Dtype"
 ) -> None:
-    from cslsm.cli.inputs import one_volume
-    from cslsm.io.results import notes_of, write_claimed
-    from cslsm.solver.iterative import IterativeSolver, run_reporting
+    import numpy as np
 
-    measurement, checked = one_volume(inputs.acquisition, 0, truth)
-    fetch_weights(inputs.settings)
-    solver = IterativeSolver(measurement, inputs.settings, checked)
-    with progress_bar(f"{title_of(solver.settings)}, {model_of(solver.settings)}") as report:
-        result = run_reporting(solver, report)
+    from cslsm.io.results import notes_of, write_claimed
+    from cslsm.io.stacks import read_channels, source_name
+    from cslsm.solver.iterative import IterativeSolver, run_reporting
+    from cslsm.solver.truth import Truth
+    from cslsm.timelapse.channels import paired, shared_settings
+
+    names = dict.fromkeys(channel.name for channel in channels)
+    truths = paired(names, read_channels(truth) if truth else {"": None}, "ground truths")
+    fetch_weights(channels[0].settings)
+    results = {}
+    for channel, true in zip(channels, truths, strict=True):
+        measurement = channel.acquisition.measurement()
+        if true is not None:
+            true = Truth.of(true[0] if true.ndim == 4 else true, measurement)
+        solver = IterativeSolver(measurement, channel.settings, true)
+        (title,) = channel.named([f"{title_of(solver.settings)}, {model_of(solver.settings)}"])
+        with progress_bar(title) as report:
+            result = results[channel.name] = run_reporting(solver, report)
+        print(*channel.named([result.summary()]))
+    named = {name: each.settings for name, each in results.items() if name}
     write_claimed(
-        output, result.volume, result.settings, overwrite=overwrite, dtype=dtype, **notes_of(result)
+        output,
+        np.array([each.volume for each in results.values()]) if named else result.volume,
+        shared_settings([each.settings for each in results.values()]),
+        overwrite=overwrite,
+        dtype=dtype,
+        channels=named,
+        source=source_name(channels[0].acquisition.shots, part=not named),
+        **notes_of(result),
     )
-    print(result.summary())
 
 
 def _recording(
-    inputs: "OpenedData",
+    channels: list["Channel"],
     output: Path,
     times: range,
     workers: int | None,
@@ -104,37 +126,48 @@ def _recording(
     overwrite: bool,
     dtype: "Dtype",
 ) -> None:
-    from cslsm.analysis.comparison.candidates import recording_forecast
-    from cslsm.solver.result import device_name
-    from cslsm.timelapse.recording import Recording, describe_clipping
+    from cslsm.timelapse.recording import Recording
     from cslsm.timelapse.staging import Staging
 
-    fetch_weights(inputs.settings)
-    job = inputs.acquisition, inputs.masks, inputs.settings, times
+    fetch_weights(channels[0].settings)
     staging = None if output.suffix.lower() == ".zarr" else Staging(output)
     options: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "dtype": dtype}
-    start: Any = functools.partial(Recording, *job, **options, copies=2 if staging else 1)
+    start: Any = functools.partial(
+        Recording, channels, times, **options, copies=2 if staging else 1
+    )
     recording = staging.begin(start, overwrite) if staging else start(output, overwrite)
+    fill(recording, on_cpu=not scheduler)
+    if staging:
+        staging.finish(recording)
+
+
+def fill(recording: "Recording", on_cpu: bool) -> None:
+    """Run a recording to its end, and say what to expect, how far it is, and how it went."""
+    from cslsm.analysis.comparison.candidates import recording_forecast
+    from cslsm.solver.result import device_name
+    from cslsm.timelapse.recording import describe_clipping
+
     if recording.finished:
-        print(f"{recording.finished} of {len(times)} volumes are already in {recording.output}.")
-    if expected := recording_forecast(recording, on_cpu=not scheduler):
+        print(
+            f"{recording.finished} of {recording.total} volumes are already in {recording.output}."
+        )
+    if expected := recording_forecast(recording, on_cpu):
         print(expected, flush=True)
     with (
         contextlib.closing(recording),
         progress_bar(f"{title_of(recording.settings)}, volumes") as report,
     ):
-        report(recording.finished, len(times))
+        report(recording.finished, recording.total)
         for _ in recording.run():
-            report(recording.finished, len(times))
+            report(recording.finished, recording.total)
     if recording.device:
         print(f"Solved on the {device_name(recording.device)}.")
     if recording.clipped:
         warn([describe_clipping(recording.clipped)])
-    if staging:
-        staging.finish(recording)
 
 
-def _parse_times(text: str | None, count: int) -> range:
+def parse_times(text: str | None, count: int) -> range:
+    """Read --times, for a recording of `count` volumes."""
     first, colon, end = (text or ":").partition(":")
     try:
         return range(int(first or 0), int(end or count) if colon else int(first) + 1)

@@ -41,10 +41,20 @@ def check_writable(path: StrPath, overwrite: bool) -> Path:
         )
     if target.is_dir() and any(target.iterdir()) and not _is_store(target):
         raise InputError(f"{target} is a folder of other files, and will not be replaced.")
+    if store := enclosing_store(target):
+        raise InputError(f"{target} lies inside the store {store}. To resume, name the store.")
     parent = next(folder for folder in target.absolute().parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise InputError(f"{target} cannot be written: {parent} is not a writable folder.")
     return target
+
+
+def enclosing_store(path: Path) -> Path | None:
+    """Return the result store that `path` lies in, if there is one."""
+    stores = (
+        folder for folder in path.absolute().parents if (folder / "finished/.zarray").exists()
+    )
+    return next(stores, None)
 
 
 def check_apart(output: Path, *inputs: object) -> None:

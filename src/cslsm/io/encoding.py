@@ -14,6 +14,7 @@ _OFFSET = 1024  # leaves room for the small negative values of a dark background
 # Steps per intensity scale. Rounding is then 77 dB below the scale, and finer steps only add bits
 # that do not compress.
 _STEPS = 2048
+_FEWEST_STEPS = 64  # for the dimmest of several channels: rounding is 47 dB below its scale
 
 
 class Encoding(NamedTuple):
@@ -23,9 +24,17 @@ class Encoding(NamedTuple):
     offset: int
 
     @classmethod
-    def covering(cls, low: float, high: float, scale: float | None) -> "Encoding":
-        """Return one that holds the values from `low` to `high`."""
-        gain = max((scale or 0) / _STEPS, (high - min(low, 0)) / (_TOP - _OFFSET), 1e-30)
+    def covering(cls, low: float, high: float, *scales: float | None) -> "Encoding":
+        """Return one that holds the values from `low` to `high`, for channels of these scales."""
+        scale = min(each or 0 for each in scales)
+        if len(scales) > 1:  # the brightest needs its own room below 0
+            low = min(low, -_OFFSET / _STEPS * max(each or 0 for each in scales))
+        gain = max(scale / _STEPS, (high - min(low, 0)) / (_TOP - _OFFSET), 1e-30)
+        if len(scales) > 1 and 0 < scale < _FEWEST_STEPS * gain:
+            raise InputError(
+                "The channels differ too much in brightness to share the gain of uint16. Store "
+                "them as float32, or one at a time."
+            )
         return cls(float(np.float32(gain)), max(_OFFSET, int(np.ceil(-low / gain))))
 
     @classmethod

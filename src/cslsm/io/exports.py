@@ -1,6 +1,7 @@
 """Exporting CSV tables, HTML pages, figures, DMD masks, and images that are not results."""
 
 import csv
+import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,20 @@ from cslsm.io.atomic import check_writable, replacing
 
 def write_table(path: StrPath, rows: Sequence[Mapping[str, object]], *, overwrite: bool) -> None:
     """Write rows as CSV, with the first row's keys as the header."""
-    with replacing(path, overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(rows[0]))
-        writer.writeheader()
-        writer.writerows(
-            {key: _escape_formula(value) for key, value in row.items()} for row in rows
-        )
+    with replacing(path, overwrite) as draft:
+        draft.write_bytes(_as_csv(rows))
+
+
+def holds_table(path: Path, rows: Sequence[Mapping[str, object]]) -> bool:
+    """Say whether a file is what `write_table` would write."""
+    return path.is_file() and path.read_bytes() == _as_csv(rows)
+
+
+def _as_csv(rows: Sequence[Mapping[str, object]]) -> bytes:
+    writer = csv.DictWriter(text := io.StringIO(), list(rows[0]))
+    writer.writeheader()
+    writer.writerows({key: _escape_formula(value) for key, value in row.items()} for row in rows)
+    return text.getvalue().encode("utf-8", errors="backslashreplace")
 
 
 def write_text(path: StrPath, text: str, *, overwrite: bool) -> None:

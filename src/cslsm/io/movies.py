@@ -1,6 +1,7 @@
 """Reading a recording as a series of images, and writing frames as MP4 or GIF."""
 
 import itertools
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +13,8 @@ from cslsm._arrays import load
 from cslsm._errors import InputError
 from cslsm._types import StrPath
 from cslsm.io.atomic import check_writable, replacing
-from cslsm.io.provenance import read_record
+from cslsm.io.names import parse_name
+from cslsm.io.provenance import average_label, read_record
 from cslsm.io.stacks import read_stack
 from cslsm.io.store import Store
 
@@ -30,12 +32,15 @@ class ImageSeries(NamedTuple):
     """(y, x) in µm."""
     interval: float | None
     """In seconds."""
+    caption: str = ""
+    """What the pictures are, if they are not a recording."""
 
 
 def open_series(path: StrPath, depth: int | None = None) -> ImageSeries:
     """Return the MIP of each time point in a file, or its slice number `depth`."""
-    file = Path(path).expanduser()
-    stack, record = read_stack(path), read_record(file)
+    stack, name = read_stack(path), parse_name(os.fspath(path))
+    assert name is not None  # it was opened
+    file, record = name.file, read_record(name.file)
     volumes = stack.data if stack.ndim == 4 else stack.data[None]
     if depth is not None and not 0 <= depth < volumes.shape[1]:
         raise InputError(f"The slice must be from 0 to {volumes.shape[1] - 1}, not {depth}.")
@@ -45,14 +50,17 @@ def open_series(path: StrPath, depth: int | None = None) -> ImageSeries:
         store = Store(file)
         require_finished(store)
         if depth is None:  # far less to read than the volumes
-            pictures = store.view(mip=True).reshape(pictures.shape)
+            channel = name.picks.get("channel", "0")
+            if channel.isdecimal():
+                pictures = store.view(True, int(channel)).reshape(pictures.shape)
 
     def picture(index: int) -> np.ndarray:
         if not np.isfinite(found := load(pictures[index])).all():
             raise InputError(f"Time point {first + index} of {path} has NaN or infinite values.")
         return found
 
-    return ImageSeries(picture, len(pictures), first, stack.pixel_size, stack.interval)
+    sizes = stack.pixel_size, stack.interval
+    return ImageSeries(picture, len(pictures), first, *sizes, average_label(record))
 
 
 def require_finished(store: Store) -> None:

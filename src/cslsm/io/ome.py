@@ -4,7 +4,7 @@ Axes are letters of "TCZYX" in that order, followed by "S" for colour samples.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,15 @@ _TIFF_STEPS = {
     "Y": "PhysicalSizeY",
     "X": "PhysicalSizeX",
     "T": "TimeIncrement",
+}
+# The first two can be told apart with any kind of colour blindness.
+_COLOURS = {
+    "green": (0, 255, 0),
+    "magenta": (255, 0, 255),
+    "cyan": (0, 255, 255),
+    "yellow": (255, 255, 0),
+    "red": (255, 0, 0),
+    "blue": (0, 0, 255),
 }
 _ZARR_AXES = {"T": ("time", "second"), "C": ("channel", "")}  # the others are space
 
@@ -93,12 +102,28 @@ def set_zarr_origin(group: Any, origin: Mapping[str, float]) -> None:
     group.attrs["multiscales"] = [image]
 
 
-def set_zarr_window(group: Any, limits: tuple[float, float]) -> None:
-    """Set the range that viewers show an OME-Zarr image of one channel in."""
-    low, high = limits
-    window = {"start": low, "end": high, "min": low, "max": low + 2 * (high - low)}
-    channel = {"active": True, "color": "FFFFFF", "window": window}
-    group.attrs["omero"] = {"channels": [channel], "rdefs": {"model": "greyscale"}}
+def set_zarr_windows(
+    group: Any, limits: Sequence[tuple[float, float]], names: Sequence[str]
+) -> None:
+    """Set the range that viewers show each channel in. Channels with `names` get colours too."""
+    channels = []
+    for number, (low, high) in enumerate(limits):
+        window = {"start": low, "end": high, "min": low, "max": low + 2 * (high - low)}
+        channels.append({"active": True, "color": "FFFFFF", "window": window})
+        if names:
+            channels[-1] |= {"label": names[number], "color": bytes(rgb_of(number)).hex().upper()}
+    model = "color" if names else "greyscale"
+    group.attrs["omero"] = {"channels": channels, "rdefs": {"model": model}}
+
+
+def colour_of(channel: int) -> str:
+    """Return the name of a channel's colour in a composite."""
+    return list(_COLOURS)[channel % len(_COLOURS)]
+
+
+def rgb_of(channel: int) -> tuple[int, int, int]:
+    """Return the same colour as bytes."""
+    return _COLOURS[colour_of(channel)]
 
 
 def write_array_as_tiff(path: Path, data: Any, axes: str, steps: Steps) -> None:

@@ -1,6 +1,7 @@
 """The record that every saved result carries: its settings, and the versions that made it."""
 
 import json
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,14 +14,47 @@ FORMAT_VERSION = 3
 _PACKAGES = ("napari-cslsm", "numpy", "scipy", "numba", "torch")
 
 
-def record_of(settings: Settings, **extra: Any) -> dict[str, Any]:
-    """Return the record of a result, made of plain JSON values."""
+def record_of(
+    settings: Settings, channels: Mapping[str, Settings] | None = None, **extra: Any
+) -> dict[str, Any]:
+    """Return the record of a result, made of plain JSON values.
+
+    With `channels`, which are by name, `settings` holds what theirs have in common.
+    """
+    listed = [{"name": name, "settings": _plain(own)} for name, own in (channels or {}).items()]
     return {
         "format_version": FORMAT_VERSION,
-        "settings": settings.model_dump(mode="json", exclude_none=True),
+        "settings": _plain(settings),
         "versions": {package: version(package) for package in _PACKAGES},
-        **extra,
+        **({"channels": listed} if listed else {}),
+        **{key: value for key, value in extra.items() if value is not None},
     }
+
+
+def _plain(settings: Settings) -> dict[str, Any]:
+    return settings.model_dump(mode="json", exclude_none=True)
+
+
+def channel_names(record: Mapping[str, Any]) -> list[str]:
+    """Return the names of a result's channels. One without a channel axis has none."""
+    try:
+        return [str(channel["name"]) for channel in record.get("channels", [])]
+    except (KeyError, TypeError):
+        raise InputError("The list of this result's channels is damaged.") from None
+
+
+def volumes_per_step(record: Mapping[str, Any]) -> float:
+    """Return the step of a result's time axis, in volumes. An averaged beat has its own."""
+    try:
+        return float(record["average"]["volumes_per_phase"]) if "average" in record else 1.0
+    except (KeyError, TypeError, ValueError):
+        raise InputError("The description of this averaged beat is damaged.") from None
+
+
+def average_label(record: Mapping[str, Any] | None) -> str:
+    """Return "average of 12 beats" if that is what a result is, and otherwise nothing."""
+    average = (record or {}).get("average")
+    return f"average of {average.get('beats')} beats" if isinstance(average, dict) else ""
 
 
 def check_version(found: Any, path: Path) -> int:

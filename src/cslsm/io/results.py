@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,8 @@ from cslsm._types import StrPath, VoxelSize
 from cslsm.io import ome
 from cslsm.io.atomic import check_writable, claiming, replacing
 from cslsm.io.encoding import Dtype, Encoding, is_16_bit
-from cslsm.io.provenance import record_of
-from cslsm.io.store import Store, display_range, evenly, steps_of
+from cslsm.io.provenance import average_label, channel_names, record_of
+from cslsm.io.store import Store, axes_of, display_range, evenly, steps_of
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings
 
@@ -76,7 +76,7 @@ def check_output(path: StrPath, overwrite: bool, dtype: Dtype = "float32") -> Pa
 def write_volume(
     path: StrPath, data: Any, settings: Settings, *, overwrite: bool, **details: Any
 ) -> None:
-    """Write (Z, Y, X) or (T, Z, Y, X), which may be lazy, one volume at a time.
+    """Write (Z, Y, X), after any axes of time and of channels, one volume at a time.
 
     The `details` are those of `write_claimed`.
     """
@@ -94,27 +94,31 @@ def write_claimed(
     offset: VoxelSize = (0, 0, 0),
     time: int | None = None,
     dtype: Dtype = "float32",
+    channels: Mapping[str, Settings] | None = None,
     **notes: Any,
 ) -> None:
     """Do as `write_volume`, for a caller that has been `claiming` the path since it began.
 
     Of data that is not a result, such as shots, only the voxel size and the rate are recorded.
     `offset` places the first voxel, in the units of the voxel size, and `time` is its time point.
-    `notes` go into the record.
+    `channels` has the settings of each channel by its name. `notes` go into the record.
     """
-    name, record = check_output(path, overwrite, dtype).name.lower(), record_of(settings, **notes)
+    name = check_output(path, overwrite, dtype).name.lower()
+    record = record_of(settings, channels, **notes)
     record |= {"offset": list(offset)} if any(offset) else {}
     record |= {} if time is None else {"first_time_point": time}
     if is_16_bit(dtype) and "encoding" not in record:
         ends = np.array([(volume.min(), volume.max()) for volume in _volumes(data)], float)
-        record["encoding"] = Encoding.covering(ends.min(), ends.max(), settings.scale)._asdict()
+        scales = (each.scale for each in (channels or {"": settings}).values())
+        record["encoding"] = Encoding.covering(ends.min(), ends.max(), *scales)._asdict()
     with replacing(path, overwrite) as draft:
         if name.endswith(".zarr"):
             Store.create(draft, data.shape, settings, record)
             store = Store(draft, "r+")
             store.move(offset)
             for index, volume in enumerate(_volumes(data)):
-                store.write(index, volume)
+                time, channel = divmod(index, len(channels or [""]))
+                store.write(time, volume, channel=channel)
             store.annotate()
         elif name.endswith(".npy"):
             with draft.open("wb") as file:
@@ -125,22 +129,22 @@ def write_claimed(
         else:
             text = json.dumps({"cslsm": record}) if is_result else None
             write = _write_ome_tiff if ".ome." in name else _write_imagej_tiff
-            write(draft, data, Encoding.of(record), steps_of(settings), text, offset)
+            write(draft, data, record, steps_of(settings, record), text, offset)
 
 
 def _volumes(data: Any) -> Iterator[np.ndarray]:
-    return map(load, data if data.ndim == 4 else [data])
+    return (load(data[index]) for index in np.ndindex(data.shape[:-3]))
 
 
-def _planes(data: Any, encoding: Encoding | None) -> Iterator[np.ndarray]:
-    planes = (plane for volume in _volumes(data) for plane in volume)
+def _planes(volumes: Iterable[np.ndarray], encoding: Encoding | None) -> Iterator[np.ndarray]:
+    planes = (plane for volume in volumes for plane in volume)
     return (encoding.encode(plane)[0] for plane in planes) if encoding else planes
 
 
 def _write_ome_tiff(
     path: Path,
     data: Any,
-    encoding: Encoding | None,
+    record: dict[str, Any],
     steps: ome.Steps,
     notes: str | None,
     offset: VoxelSize,
@@ -153,15 +157,18 @@ def _write_ome_tiff(
             | {f"Position{axis}Unit": "µm" for axis in "ZYX"}
             for depth in np.resize(depths, math.prod(data.shape[:-2])).tolist()
         ]
-    axes = "TZYX"[-data.ndim :]
+    encoding, names = Encoding.of(record), channel_names(record)
+    colours = [int.from_bytes([*ome.rgb_of(n), 255], signed=True) for n in range(len(names))]
     ome.write_tiff(
         path,
-        _planes(data, encoding),
+        _planes(_volumes(data), encoding),
         data.shape,
         np.dtype(np.uint16 if encoding else data.dtype),
-        axes,
+        axes_of(data.ndim, bool(names)),
         steps,
         encoding is not None,
+        Name=average_label(record),
+        Channel=names and {"Name": names, "Color": colours},
         Description=notes,
         Plane=positions,
     )
@@ -170,33 +177,48 @@ def _write_ome_tiff(
 def _write_imagej_tiff(
     path: Path,
     data: Any,
-    encoding: Encoding | None,
+    record: dict[str, Any],
     steps: ome.Steps,
     notes: str | None,
     offset: VoxelSize,
 ) -> None:
     z, y, x = (steps[axis] for axis in "ZYX")
-    some = (data[n] for n in evenly(range(len(data)))) if data.ndim == 4 else [data]
-    projections = (load(volume).max(axis=0) for volume in some)
-    black, white = display_range(
-        (encoding.encode(p)[0] if encoding else p for p in projections), encoding
-    )
+    encoding, names = Encoding.of(record), channel_names(record)
+    axes = axes_of(data.ndim, bool(names))
+    movie = data[(*(slice(None) if axis in axes else None for axis in "TC"), ...)]
+    ranges = []
+    for channel in range(movie.shape[1]):
+        projections = (load(movie[n, channel]).max(axis=0) for n in evenly(range(len(movie))))
+        stored = (encoding.encode(p)[0] if encoding else p for p in projections)
+        ranges.append(display_range(stored, encoding))
+    # ImageJ has the channels of a slice next to each other.
+    volumes = (load(each).swapaxes(0, 1).reshape(-1, *data.shape[-2:]) for each in movie)
+    sizes = dict(zip(axes, data.shape, strict=True))
+    axes = axes.replace("CZ", "ZC")
     metadata: dict[str, Any] = {
-        "axes": "TZYX"[-data.ndim :],
-        "min": black,
-        "max": white,
+        "axes": axes,
+        "min": ranges[0][0],
+        "max": ranges[0][1],
         "spacing": z,
         "unit": "um" if z else None,
-        "finterval": steps["T"] if data.ndim == 4 else None,
+        "finterval": steps["T"] if "T" in axes else None,
         "Info": notes,
     }
+    label = average_label(record)
+    if names or label:
+        labels = [", ".join(filter(None, (name, label))) for name in names or [""]]
+        metadata["Labels"] = labels * (len(movie) * sizes["Z"])
+    if names:
+        luts = [np.outer(ome.rgb_of(n), np.arange(256)) // 255 for n in range(len(names))]
+        metadata |= {"mode": "composite", "Ranges": tuple(np.ravel(ranges).tolist())}
+        metadata["LUTs"] = [lut.astype(np.uint8) for lut in luts]
     # ImageJ gives the pixel at which the world's origin lies.
     origins = zip("zyx", offset, (z, y, x), strict=True)
     metadata |= {f"{axis}origin": -at / (size or 1) for axis, at, size in origins if at}
     with tifffile.TiffWriter(path, ome=False, imagej=True) as tiff:
         tiff.write(
-            _planes(data, encoding),
-            shape=data.shape,
+            _planes(volumes, encoding),
+            shape=tuple(sizes[axis] for axis in axes),
             dtype=np.uint16 if encoding else data.dtype,
             **ome.COMPRESSION if encoding else {},
             photometric="minisblack",

@@ -1,6 +1,7 @@
 """Settings as TOML files, and from saved results."""
 
 import codecs
+import os
 import tomllib
 from pathlib import Path
 from typing import Any, Unpack
@@ -13,7 +14,8 @@ from cslsm._types import StrPath
 from cslsm.acquisition.microscope import ESTIMABLE, DarkFrame
 from cslsm.denoisers.registry import BUILT_IN, check_name
 from cslsm.io.atomic import check_writable, replacing
-from cslsm.io.provenance import FORMAT_VERSION, migrated, read_record
+from cslsm.io.names import parse_name
+from cslsm.io.provenance import FORMAT_VERSION, channel_names, migrated, read_record
 from cslsm.solver.settings import Options, Settings, without_method
 
 MAX_BYTES = 100_000
@@ -75,6 +77,7 @@ def load_settings(path: StrPath, **overrides: Unpack[Options]) -> Settings:
     ----------
     path
         A file written by `save_settings`, `save_result` or the command, or TOML written by hand.
+        A result with channels gives what they share, and "result.ome.zarr:channel=1" those of one.
     **overrides
         Fields of `Settings` that replace the file's. If they change a saved result's denoiser or
         preset, its parameters are reset to the new defaults.
@@ -97,7 +100,8 @@ def load_settings(path: StrPath, **overrides: Unpack[Options]) -> Settings:
         check_trusted(settings, str(path))
     changed = settings.replace(**overrides)
     other_method = changed.denoiser != settings.denoiser or changed.preset != settings.preset
-    if other_method and _is_result(Path(path)):
+    name = parse_name(os.fspath(path))
+    if other_method and name and _is_result(name.file):
         # A result records its denoiser's defaults too, and they would not suit another.
         changed = without_method(settings).replace(**overrides)
     # A dark frame that has since moved must not keep the other settings from opening.
@@ -106,16 +110,23 @@ def load_settings(path: StrPath, **overrides: Unpack[Options]) -> Settings:
 
 def read_settings(path: StrPath) -> Settings:
     """Return a file's settings as they stand. Do not run them without `check_trusted`."""
-    file = Path(path).expanduser()
-    if not file.exists():
-        raise InputError(f"The settings file {file} does not exist.")
+    name = parse_name(os.fspath(path))
+    if name is None or name.member:
+        raise InputError(f"The settings file {Path(path).expanduser()} does not exist.")
+    file = name.file
     if _is_result(file):
         record = read_record(file)
         if record is None:
             raise InputError(
                 f"{file} holds no settings: only TIFF and OME-Zarr results of cslsm do."
             )
-        fields = migrated(record["settings"], record.get("format_version"), file)
+        fields = record["settings"]
+        if (channel := name.picks.get("channel")) is not None:
+            numbers = list(map(str, range(len(channel_names(record)))))
+            if channel not in numbers:
+                raise InputError(f"{file} has no channel {channel}.")
+            fields = record["channels"][int(channel)].get("settings", fields)
+        fields = migrated(fields, record.get("format_version"), file)
         if not fields.get("auto"):  # a result lists every default, which `auto` would take as given
             defaults = Settings().model_dump(mode="json", include=set(ESTIMABLE))
             fields = {k: v for k, v in fields.items() if k not in defaults or v != defaults[k]}

@@ -1,7 +1,9 @@
 """Reading shots, masks and volumes. The file formats are registered in `formats/kinds.py`."""
 
 import functools
+import math
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,11 +17,13 @@ from cslsm._errors import InputError
 from cslsm._types import StrPath
 from cslsm.io.arrangement import arrange
 from cslsm.io.formats.kinds import OPENERS, opener_of
-from cslsm.io.formats.problems import reading, require_memory_for
+from cslsm.io.formats.problems import AmbiguousError, reading, require_memory_for
 from cslsm.io.formats.source import Stamps
 from cslsm.io.names import parse_name
 
 SUFFIXES = tuple(OPENERS)
+MOST_CHANNELS = 6
+"""More are taken for frames under a wrong name, and the user is asked."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Stack:
     interval: float | None
     """Between time points, in seconds."""
     _stamps: Callable[[], Stamps] = field(default=Stamps, repr=False, compare=False)
+    _channel_names: tuple[str, ...] = field(default=(), repr=False, compare=False)
 
     @property
     def frame_times(self) -> np.ndarray | None:
@@ -111,4 +116,35 @@ def read_stack(path: StrPath) -> Stack:
     y, x = source.spacing.get("Y"), source.spacing.get("X")
     pixel_size = (y or x, x) if x else None
     z_step, interval = source.spacing.get("Z"), source.spacing.get("T")
-    return Stack(data, str(name), pixel_size, z_step, interval, functools.cache(stamps))
+    stamps = functools.cache(stamps)
+    return Stack(data, str(name), pixel_size, z_step, interval, stamps, source.channel_names)
+
+
+def read_channels(path: StrPath) -> dict[str, Stack]:
+    """Open each channel of a file, by its name. A file without channels has one, named ""."""
+    try:
+        return {"": read_stack(path)}
+    except AmbiguousError as error:
+        picks = [choice for choice in error.choices if re.fullmatch(r"channel=\d+", choice)]
+        if not 1 < len(picks) <= MOST_CHANNELS:
+            raise
+        stacks = [read_stack(f"{os.fspath(path)}:{pick}") for pick in picks]
+        if math.prod(stacks[0].shape[:-2]) == 1:  # more likely frames under a wrong name
+            raise
+    names = [name.strip() for name in stacks[0]._channel_names]
+    if len(set(filter(None, names))) != len(stacks) or len(names) != len(stacks):
+        names = default_channel_names(len(stacks))
+    return dict(zip(names, stacks, strict=True))
+
+
+def default_channel_names(count: int) -> list[str]:
+    """Return the names of channels that have none of their own."""
+    return [f"channel {number}" for number in range(count)]
+
+
+def source_name(data: Any, part: bool = True) -> str | None:
+    """Return the name of the file of a `Stack`. With `part`, any channel is named too."""
+    if not isinstance(data, Stack):
+        return None
+    name = Path(data.source).name
+    return name if part else re.sub(r":channel=\d+", "", name)

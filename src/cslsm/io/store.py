@@ -1,7 +1,7 @@
 """Results as OME-Zarr 0.4: the image, its MIP in `mip`, and a completion marker per volume."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from numcodecs import Blosc
 from cslsm._types import Floats, VoxelSize
 from cslsm.io import ome
 from cslsm.io.encoding import Encoding
+from cslsm.io.provenance import average_label, channel_names, volumes_per_step
 from cslsm.solver.settings import Settings, result_voxel_size
 
 _SLICES_PER_CHUNK = 8  # few enough that a viewer reads a slice quickly
@@ -35,44 +36,48 @@ class Store:
         self._markers = group["finished"]
         self.shape: tuple[int, ...] = self._image.shape
         self.encoding = Encoding.of(self.record)
+        self.channels = channel_names(self.record)
+        self._axes = axes_of(len(self.shape), bool(self.channels))
+        self._length = self.shape[0] if "T" in self._axes else 1
 
     @staticmethod
     def create(
         path: Path, shape: tuple[int, ...], settings: Settings, record: dict[str, Any]
     ) -> None:
-        """Make an empty store for a volume (Z, Y, X) or a recording (T, Z, Y, X)."""
-        axes, steps = "TZYX"[-len(shape) :], steps_of(settings)
+        """Make an empty store of (Z, Y, X), after any axes of time and then of channels."""
+        axes, steps = axes_of(len(shape), "channels" in record), steps_of(settings, record)
         root = zarr.create_group(path, zarr_format=2, attributes={"cslsm": record})
         sizes = dict(zip(axes, shape, strict=True))
         flat, is_encoded = {a: n for a, n in sizes.items() if a != "Z"}, "encoding" in record
-        _add_image(root, sizes, steps, is_encoded)
-        _add_image(root.create_group("mip"), flat, steps, is_encoded)
+        _add_image(root, sizes, steps, is_encoded, average_label(record) or "volume")
+        _add_image(root.create_group("mip"), flat, steps, is_encoded, "mip")
         # 32 bits, because Bio-Formats rejects a store that has 64-bit integers, as format 1 did.
-        root.create_array(
-            "finished", shape=(sizes.get("T", 1),), chunks=(1,), dtype="u4", fill_value=0
-        )
+        count = sizes.get("C", 1) * sizes.get("T", 1)  # one channel after another
+        root.create_array("finished", shape=(count,), chunks=(1,), dtype="u4", fill_value=0)
         _consolidate_metadata(path)
 
-    def write(self, time: int, volume: Floats, fingerprint: int = 1) -> int:
+    def write(self, time: int, volume: Floats, fingerprint: int = 1, channel: int = 0) -> int:
         """Store one volume, and then the marker of its `fingerprint`, an odd number.
 
         Return the number of voxels that were clipped.
         """
-        at = time if len(self.shape) == 4 else ...
+        at = self._index(time, channel)
         values, clipped = self.encoding.encode(volume) if self.encoding else (volume, 0)
         self._image[at], self._mip[at] = values, values.max(axis=0)
-        self._markers[time] = self.mark_of(fingerprint)
+        self._markers[channel * self._length + time] = self.mark_of(fingerprint)
         return clipped
 
     def annotate(self, **notes: Any) -> None:
         """Add to the record, and give viewers a display range that suits the finished volumes."""
         self._root.attrs["cslsm"] = self.record = self.record | notes
-        finished = np.flatnonzero(self.marks()).tolist()
-        if finished:
-            projections = self._mip if len(self.shape) == 4 else [self._mip[...]]
-            limits = display_range((projections[n] for n in evenly(finished)), self.encoding)
+        finished = [np.flatnonzero(row).tolist() for row in self.marks().reshape(-1, self._length)]
+        if all(finished):
+            limits = [
+                display_range((self._mip[self._index(t, n)] for t in evenly(times)), self.encoding)
+                for n, times in enumerate(finished)
+            ]
             for group in (self._root, self._root["mip"]):
-                ome.set_zarr_window(group, limits)
+                ome.set_zarr_windows(group, limits, self.channels)
         _consolidate_metadata(self.path)
 
     def move(self, offset: VoxelSize) -> None:
@@ -90,22 +95,33 @@ class Store:
         return fingerprint & int(np.iinfo(self._markers.dtype).max)
 
     def marks(self) -> np.ndarray:
-        """Return the marker of each time point: 0 if it is unfinished."""
+        """Return the marker of each volume, channel after channel: 0 if it is unfinished."""
         return np.asarray(self._markers[:])
 
-    def view(self, mip: bool = False) -> da.Array:
+    def view(self, mip: bool = False, channel: int | None = None) -> da.Array:
         """Return a lazy view of the store as it is when read, with NaN where it is unfinished."""
         array = self._mip if mip else self._image
         whole = da.from_array(array, chunks=array.chunks, name=False)
 
         def if_finished(block: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
-            finished = self._markers[block_id[0] if len(self.shape) == 4 else 0]
+            at = dict(zip(self._axes, block_id, strict=False))
+            finished = self._markers[at.get("C", 0) * self._length + at.get("T", 0)]
             block = self.encoding.decode(block) if self.encoding else block
             return block if finished else np.full_like(block, np.nan)
 
-        return whole.map_blocks(
+        view: da.Array = whole.map_blocks(
             if_finished, meta=whole._meta.astype(np.float32), name=f"finished-{whole.name}"
         )
+        return view if channel is None else view[self._index(slice(None), channel)]
+
+    def _index(self, time: int | slice, channel: int) -> tuple[Any, ...]:
+        at = {"T": time, "C": channel}
+        return *(at[axis] for axis in self._axes[:-3]), ...
+
+
+def axes_of(ndim: int, has_channels: bool) -> str:
+    """Return the axes of a result."""
+    return ("TCZYX" if has_channels else "TZYX")[-ndim:]
 
 
 def evenly(items: Sequence[int]) -> Sequence[int]:
@@ -122,9 +138,9 @@ def display_range(
     return black, white if white > black else black + 1
 
 
-def steps_of(settings: Settings) -> ome.Steps:
+def steps_of(settings: Settings, record: Mapping[str, Any]) -> ome.Steps:
     """Return the time step and the voxel size of a result, by axis."""
-    interval = 1 / settings.volume_rate if settings.volume_rate else None
+    interval = volumes_per_step(record) / settings.volume_rate if settings.volume_rate else None
     return dict(zip("TZYX", (interval, *(result_voxel_size(settings) or [None] * 3)), strict=True))
 
 
@@ -140,14 +156,16 @@ def _consolidate_metadata(path: Path) -> None:
     (path / ".zmetadata").write_text(json.dumps(index), "utf-8")
 
 
-def _add_image(group: Any, sizes: dict[str, int], steps: ome.Steps, is_encoded: bool) -> None:
-    chunks = {**sizes, "T": 1, "Z": min(_SLICES_PER_CHUNK, sizes.get("Z", 1))}
+def _add_image(
+    group: Any, sizes: dict[str, int], steps: ome.Steps, is_encoded: bool, name: str
+) -> None:
+    chunks = {**sizes, "T": 1, "C": 1, "Z": min(_SLICES_PER_CHUNK, sizes.get("Z", 1))}
     ome.create_zarr_image(
         group,
         tuple(sizes.values()),
         "".join(sizes),
         steps,
-        name=group.basename or "volume",
+        name=name,
         chunks=tuple(chunks[axis] for axis in sizes),
         dtype="u2" if is_encoded else "f4",
         fill_value=0 if is_encoded else np.nan,

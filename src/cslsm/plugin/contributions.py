@@ -12,7 +12,13 @@ from cslsm._errors import InputError
 from cslsm.acquisition.microscope import Microscope
 from cslsm.io.provenance import read_record
 from cslsm.plugin.display.layers import RUN, LayerData, geometry_of, watch_projections
-from cslsm.plugin.display.stacks import acquisition_layers, read_run, stack_layer, stored_layers
+from cslsm.plugin.display.stacks import (
+    acquisition_layers,
+    channel_layers,
+    read_run,
+    stack_layer,
+    stored_layers,
+)
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.plugin.workspace.state.runs import Run
 from cslsm.plugin.workspace.tasks.saving import write_run
@@ -50,7 +56,7 @@ def read_layers(path: str | list[str]) -> list[LayerData]:
 def _layers(path: str) -> list[LayerData]:
     """Of a file with several channels or stacks, each becomes a layer."""
     from cslsm.io.formats.source import AmbiguousError
-    from cslsm.io.stacks import read_stack
+    from cslsm.io.stacks import read_channels
 
     if record := read_record(Path(path)):
         run = read_run(Path(path), record)
@@ -59,7 +65,7 @@ def _layers(path: str) -> list[LayerData]:
             run = _in_units_of(viewer, run)
         return stored_layers(run)
     try:
-        return [stack_layer(read_stack(path))]
+        return channel_layers(read_channels(path))
     except AmbiguousError as error:
         choices = [choice for choice in error.choices if not choice.endswith("=all")]
         if not 0 < len(choices) <= _MOST_LAYERS:

@@ -1,16 +1,13 @@
 """Opening napari from the command line."""
 
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 if sys.platform == "win32":  # there, torch fails to load after Qt
     import torch  # noqa: F401
 
 import napari
 from qtpy.QtCore import QSize
-
-if TYPE_CHECKING:
-    from cslsm.io.stacks import Stack
 
 
 def open_demo() -> None:
@@ -21,11 +18,11 @@ def open_demo() -> None:
     napari.run()
 
 
-def open_viewer(stacks: dict[str, "Stack"]) -> None:
-    """Show the plugin, with the "shots" and "masks" of `stacks` picked."""
+def open_viewer(paths: dict[str, str]) -> None:
+    """Show the plugin, with the "shots" and "masks" at these `paths` picked."""
     _, dock = _window()
-    for role, stack in reversed(stacks.items()):
-        dock.display.input_layers.open(role, stack.source)
+    for role, path in reversed(paths.items()):
+        dock.display.input_layers.open(role, path)
     napari.run()
 
 
@@ -34,7 +31,7 @@ def _window() -> tuple[napari.Viewer, Any]:
     viewer.canvas.overlays.scale_bar.visible = True
     dock = viewer.window.add_plugin_dock_widget("napari-cslsm", "Reconstruct")[1]
     # napari's first window is too small for a dock beside a volume and its projection.
-    window = dock.window()
+    window = dock.native.window()
     room = window.screen().availableSize().boundedTo(QSize(1600, 950))
     window.resize(window.size().expandedTo(room))
     return viewer, dock

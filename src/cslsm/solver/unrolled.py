@@ -48,6 +48,7 @@ class Unrolled:
     stages = STAGES
     _conditioning: Conditioning
     _std: Floats
+    _unfiltered: Floats
 
     def __init__(self, measurement: Measurement, prior: Volumetric) -> None:
         self._measurement, self._prior, self._stage = measurement, prior, 0
@@ -57,6 +58,19 @@ class Unrolled:
     def filters(settings: Settings) -> bool:
         """Say whether the iterations after the networks change anything."""
         return settings.parameters[1:] != (LAM, GAMMA)
+
+    @property
+    def is_unfiltered(self) -> bool:
+        """Whether the iterations after the networks are yet to come."""
+        return self._stage <= STAGES
+
+    def filter(self, slices: Floats, out: Floats, settings: Settings) -> None:
+        """Do to `slices` what those iterations do."""
+        post_filter(slices, out, self._segments, settings)
+
+    def unfilter(self, v: Floats) -> None:
+        """Undo those iterations."""
+        v[...], self._stage = self._unfiltered, STAGES
 
     @property
     def can_run_stages(self) -> bool:

@@ -11,7 +11,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any
@@ -22,8 +22,8 @@ from distributed.comm.core import CommClosedError
 
 from cslsm._errors import InputError
 from cslsm._resources import keep_freed_memory
-from cslsm._types import Checkpoint, Floats, no_checkpoint
-from cslsm.timelapse.tasks import RecordingJob, Stored, tasks
+from cslsm._types import Checkpoint, no_checkpoint
+from cslsm.timelapse.tasks import RecordingJob, Stored, Submit
 
 _PATIENCE = 15  # seconds for a scheduler to answer
 _QUIET_WAIT = 3  # seconds without any worker before that is said
@@ -40,8 +40,7 @@ _CONFIG = {
 
 def run_on_cluster(
     job: RecordingJob,
-    indices: Sequence[int],
-    raw_of: Callable[[range], Floats | None],
+    tasks: Callable[[Submit], Iterator[Any]],
     workers: int | None,
     scheduler: str | None,
     checkpoint: Checkpoint,
@@ -65,7 +64,7 @@ def run_on_cluster(
                 _on_worker, function, shared, *arguments, key=key, priority=-number
             )
 
-        waiting, running = tasks(job, indices, submit, raw_of), set[Future[Stored]]()
+        waiting, running = tasks(submit), set[Future[Stored]]()
         idle_since = time.monotonic()
         try:
             while True:

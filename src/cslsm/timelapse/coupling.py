@@ -32,10 +32,11 @@ _ITERATIONS = 7  # each costs about a fifteenth of a default reconstruction
 _COHERENCE, _EXCESS = 0.28, 2.2
 _TAPS = np.array([0.45, 1, 0.45], "f4") / np.float32(np.sqrt(1.405))  # G keeps a variance
 _RING = np.array([[[1, 1, 1], [1, 0, 1], [1, 1, 1]]]) / 8
-_MAX_RELATIVE_CHANGE, _MIN_LIGHT = (
-    2.5,
-    5e-4,
-)  # likewise for a change against the light there, and the least light
+# Likewise for a change against the light there, and the least light.
+_MAX_RELATIVE_CHANGE, _MIN_LIGHT = 2.5, 5e-4
+_AVERAGE_ITERATIONS = 12  # more volumes support a larger correction
+_MIN_SPREAD = 0.002  # of the phases, in beats, below which they say little of the motion
+_OUTSIDE = 0.01  # the weight of a voxel that has left the field of view
 _MIN_VARIANCE = 0.3  # of the mean of s², and less where it is dark
 
 _Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
@@ -103,19 +104,13 @@ def coupled(
     if not steps:
         return own.volume
 
-    def each(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-        # Sums are taken in one order, so the threads do not change the result.
-        for value in map_in_order(work, items, threads or core_count()):
-            checkpoint()
-            yield value
-
     def term(lag: int) -> _DataTerm:
         return _DataTerm(window[lag], mean, optical_flow.inverse(flows[lag]))
 
-    flows = optical_flow.paths(steps)
+    each, flows = _mapper(threads, checkpoint), optical_flow.paths(steps)
     mean, std = _fused(window, flows, each)
     terms = [*each(term, list(flows)), _DataTerm(own, mean)]
-    return mean + std * _blurred_by_g(_fit(terms, std, each))
+    return mean + std * _blurred_by_g(_fit(terms, std, each, _ITERATIONS))
 
 
 def with_neighbours(
@@ -136,6 +131,61 @@ def with_neighbours(
     steps = {n: flow_between(window[n], window[n + 1]) for n in sorted(window)[:-1]}
     volume = coupled(window, steps, solver.settings.threads, checkpoint)
     return replace(solver.result(), volume=volume, settings=solver.settings.replace(temporal=reach))
+
+
+def averaged(
+    volumes: Sequence[SolvedVolume],
+    offsets: Sequence[float],
+    threads: int | None,
+    checkpoint: Checkpoint = no_checkpoint,
+) -> Floats:
+    """Return the one volume that several show, each displaced a little and at an offset in phase.
+
+    It lies where they do on average, at an offset of 0. None of them is preferred to the others.
+    """
+    each, unit = _mapper(threads, checkpoint), np.float32(volumes[0].measurement.conditions.scale)
+    # The flow at an offset of 0, by regression. With little spread, that is the mean flow.
+    late = np.subtract(offsets, np.mean(offsets))
+    shares = 1 / len(late) - np.mean(offsets) * late / (late @ late + _MIN_SPREAD**2 * len(late))
+    mean = volumes[int(np.abs(offsets).argmin())].volume
+
+    def flow_to(solved: SolvedVolume) -> Floats:
+        return optical_flow.find_flow(mean / unit, solved.volume / unit)
+
+    def moved(number: int) -> tuple[Floats, np.ndarray]:
+        return optical_flow.warped(volumes[number].volume, flows[number])
+
+    for _ in range(2):  # the second time, the reference has far less error
+        flows = list(each(flow_to, volumes))
+        centre = np.tensordot(shares.astype(np.float32), np.array(flows), 1)
+        flows = [optical_flow.followed_by(optical_flow.inverse(centre), flow) for flow in flows]
+        count, total, square = (np.zeros_like(mean) for _ in range(3))
+        for volume, inside in each(moved, range(len(volumes))):
+            weight = np.maximum(inside, _OUTSIDE, dtype=np.float32)
+            count += weight
+            total += weight * volume
+            square += weight * (volume / unit) ** 2
+        mean = total / count
+    light = _blurred(np.abs(mean)) + _MIN_LIGHT * unit
+    variance = _blurred(np.maximum(square / count - (mean / unit) ** 2, 0))
+    variance += _MIN_VARIANCE * variance.mean() * np.minimum(light / light.mean(), 1) ** 2
+    std = unit * np.sqrt(variance)
+
+    def term(number: int) -> _DataTerm:
+        return _DataTerm(volumes[number], mean, optical_flow.inverse(flows[number]))
+
+    terms = list(each(term, range(len(volumes))))
+    return mean + std * _blurred_by_g(_fit(terms, std, each, _AVERAGE_ITERATIONS))
+
+
+def _mapper(threads: int | None, checkpoint: Checkpoint) -> _Map:
+    def each(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        # Sums are taken in one order, so the threads do not change the result.
+        for value in map_in_order(work, items, threads or core_count()):
+            checkpoint()
+            yield value
+
+    return each
 
 
 def _fused(
@@ -192,10 +242,10 @@ class _DataTerm:
         return gradient if self._flow is None else optical_flow.adjoint_warp(gradient, self._flow)
 
 
-def _fit(terms: list[_DataTerm], std: Floats, each: _Map) -> Floats:
+def _fit(terms: list[_DataTerm], std: Floats, each: _Map, iterations: int) -> Floats:
     """Return z, by conjugate gradients. Exact line searches keep an inexact adjoint safe."""
     z, direction, before = np.zeros_like(std), np.zeros_like(std), np.inf
-    for _ in range(_ITERATIONS):
+    for _ in range(iterations):
         descent = np.zeros_like(z)
         for gradient in each(_DataTerm.gradient, terms):
             descent += gradient

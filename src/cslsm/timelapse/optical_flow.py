@@ -56,9 +56,9 @@ def paths(steps: Mapping[int, Floats]) -> dict[int, Floats]:
     """
     flows = {0: np.zeros_like(next(iter(steps.values())))}
     for lag in range(max(steps) + 1):
-        flows[lag + 1] = flows[lag] + _at(steps[lag], flows[lag])
+        flows[lag + 1] = followed_by(flows[lag], steps[lag])
     for lag in range(0, min(steps), -1):
-        flows[lag - 1] = flows[lag] + _at(inverse(steps[lag - 1]), flows[lag])
+        flows[lag - 1] = followed_by(flows[lag], inverse(steps[lag - 1]))
     found, basis = np.array(list(flows.values())), np.vander(list(flows), 2 + len(flows) // 4)
     change = np.tensordot((basis @ np.linalg.pinv(basis)).astype(np.float32), found, 1) - found
     stray = ndimage.gaussian_filter((change**2).sum(axis=1).max(axis=0), 1)
@@ -85,6 +85,11 @@ def adjoint_warp(volume: Floats, flow: Floats) -> Floats:
     padded = np.zeros(np.add(volume.shape, 1), np.float32)
     _carry(padded, flow, volume, True)
     return padded[:-1, :-1, :-1]
+
+
+def followed_by(first: Floats, second: Floats) -> Floats:
+    """Return the flow that leads along one, and then along the other."""
+    return first + _at(second, first)
 
 
 def inverse(flow: Floats) -> Floats:

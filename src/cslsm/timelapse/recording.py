@@ -1,19 +1,18 @@
 """Reconstructing a whole recording, resumably."""
 
 import contextlib
-import functools
 import math
 import uuid
 import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from cslsm._arrays import as_array, as_stack
+from cslsm._arrays import as_stack
 from cslsm._errors import AcquisitionWarning, InputError
 from cslsm._resources import core_count, require_disk
 from cslsm._types import Checkpoint, Progress, StrPath, no_checkpoint
@@ -25,13 +24,22 @@ from cslsm.denoisers.registry import load_denoiser
 from cslsm.denoisers.signature import is_same, signature_of
 from cslsm.io.atomic import check_apart, claiming, replacing, writing
 from cslsm.io.encoding import Dtype, Encoding, is_16_bit
-from cslsm.io.provenance import migrated, read_record, record_of
-from cslsm.io.stacks import Stack
+from cslsm.io.provenance import average_label, channel_names, migrated, read_record, record_of
+from cslsm.io.stacks import Stack, source_name
 from cslsm.io.store import Store
-from cslsm.solver.api import calibrated
 from cslsm.solver.resolve import resolve_for
-from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge, with_time_axis
-from cslsm.timelapse.tasks import RecordingJob, Stored, digest, fingerprint, overlapped, tasks
+from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge
+from cslsm.timelapse.channels import Channel, calibrated_recording, shared_settings
+from cslsm.timelapse.tasks import (
+    RawOf,
+    RecordingJob,
+    Stored,
+    Submit,
+    digest,
+    fingerprint,
+    overlapped,
+    tasks,
+)
 
 _FREE_TO_CHANGE = {"threads", "device"}
 _DEFAULTS = Settings().model_dump(mode="json", exclude_none=True)  # for fields that old stores lack
@@ -80,7 +88,9 @@ def reconstruct_recording(
         As in `reconstruct`.
     shots
         (T, N, Y, X), or one long stack with `auto`, a `period` or `shots_per_volume`. Pass the
-        result of `read_stack`, and each worker reads its own shots.
+        path of a file, or the result of `read_stack`, and each worker reads its own shots. All the
+        channels of a file are reconstructed, as are those of (T, C, N, Y, X), or of a dictionary
+        of shots by channel name. The masks may have the same channels.
     output
         A path that ends in ".ome.zarr".
     times
@@ -99,7 +109,7 @@ def reconstruct_recording(
     Returns
     -------
     dask.array.Array
-        (T, Z, Y, X), read from the store when it is indexed.
+        (T, Z, Y, X), or with channels (T, C, Z, Y, X), read from the store when it is indexed.
 
     Examples
     --------
@@ -123,29 +133,17 @@ def reconstruct_recording(
         dark=dark,
         align=align,
     )
-    acquisition, settings = calibrated(
-        shots, masks, with_time_axis(settings, as_array(shots, "shots").shape)
-    )
+    channels = require_sweeps(calibrated_recording(shots, masks, settings))
+    recording = Recording(channels, times, Path(output), overwrite, workers, scheduler, dtype=dtype)
+    return recording.complete(progress)
+
+
+def require_sweeps(channels: list[Channel]) -> list[Channel]:
+    """Refuse shots in which `auto` found no recording."""
+    _, acquisition, _, settings = channels[0]
     if acquisition.timeline.count == 1 and settings.estimates("period") and not settings.period:
         raise InputError(f"No sweeps repeat in the shots. {NO_TIMING}")
-    recording = Recording(
-        acquisition,
-        masks,
-        settings,
-        times,
-        Path(output),
-        overwrite,
-        workers,
-        scheduler,
-        dtype=dtype,
-    )
-    with contextlib.closing(recording):
-        for _ in recording.run():
-            if progress:
-                progress(recording.finished, len(recording.times))
-    if recording.clipped:
-        warnings.warn(describe_clipping(recording.clipped), AcquisitionWarning, stacklevel=2)
-    return Store(recording.output).view()
+    return channels
 
 
 def describe_clipping(count: int) -> str:
@@ -157,16 +155,14 @@ def describe_clipping(count: int) -> str:
 
 
 class Recording:
-    """An output store, new or resumed, and the time points that it still lacks.
+    """An output store, new or resumed, and the volumes that it still lacks.
 
     No other run can write the store from now until `run` ends, or `close` is called.
     """
 
     def __init__(
         self,
-        acquisition: Acquisition,
-        masks: Any,
-        settings: Settings,
+        channels: Sequence[Channel],
         times: range | None,
         output: Path,
         overwrite: bool = False,
@@ -175,80 +171,91 @@ class Recording:
         checkpoint: Checkpoint = no_checkpoint,
         dtype: Dtype = "float32",
         copies: int = 1,
+        source: str | None = None,
     ) -> None:
-        """`copies` counts the store and the files that will be made of it, for the disk's sake."""
-        count = acquisition.timeline.count
-        self.times = range(count) if times is None else times
-        if not self.times or self.times.step != 1 or self.times[0] < 0 or self.times[-1] >= count:
-            raise InputError(
-                f"The time points {self.times.start}:{self.times.stop} must be a range within "
-                f"the recording's 0:{count}, in steps of 1."
-            )
-        if output.suffix.lower() != ".zarr":
-            raise InputError(
-                f"A recording is written as OME-Zarr, so {output} must end in .ome.zarr."
-            )
-        check_apart(output, *(getattr(data, "source", None) for data in (acquisition.shots, masks)))
+        """`copies` counts the store and the files that will be made of it, for the disk's sake.
+
+        `source` names the shots, if their file does not.
+        """
+        self.times = checked_times(times, channels[0].acquisition.timeline.count)
+        check_store_name(output)
+        for _, acquisition, masks, _ in channels:
+            check_apart(output, *(getattr(x, "source", None) for x in (acquisition.shots, masks)))
         self.output = output.expanduser().absolute()
-        if not overwrite and not settings.edition and _is_of_format_1(self.output):
-            # It is finished as it was begun: with that release's weights, defaults and calibration.
-            settings = settings.replace(
-                **migrated(settings.model_dump(include={"denoiser", "weights"}), 1, self.output)
-                | {"denoiser": settings.denoiser}
-            )
-            acquisition = Acquisition.of(acquisition.shots, masks, settings)
-        if not overwrite and settings.auto:
-            acquisition = _timed_as_stored(acquisition, self.output)
-        self._acquisition, self._checkpoint = acquisition, checkpoint
-        self._workers, self._scheduler = workers, scheduler
+        self.channels = [_resolved(c if overwrite else _as_begun(c, self.output)) for c in channels]
+        self.settings = shared_settings([channel.settings for channel in self.channels])
+        self._checkpoint, self._workers, self._scheduler = checkpoint, workers, scheduler
         self._devices, self.clipped = set[str](), 0
-        self.settings = resolve_for(acquisition.calibration.conditions, settings)
-        volume = acquisition.timeline.volume_shape(acquisition.shots.shape)
+        self._digests: dict[tuple[int, int], int] = {}
+        first = self.channels[0].acquisition
+        self._timeline, self._pixels = first.timeline, first.calibration.usable.size
+        self._volume = volume = first.timeline.volume_shape(first.shots.shape)
         self._check_can_run(volume)
 
-        dark = getattr(settings.dark, "image", None)
-        sizes = [acquisition.timeline.shots, self.times.start, self.times.stop]
-        inputs = f"{digest(as_stack(masks, 'masks'), dark, sizes):016x}"
-        record = record_of(self.settings, first_time_point=self.times.start, inputs=inputs)
-        if signature := signature_of(settings.denoiser, volume[1:], self.settings.sigma):
-            record["signature"] = signature
-        if is_16_bit(dtype):
-            peak = _HEADROOM * acquisition.calibration.peak
-            record["encoding"] = Encoding.covering(0, peak, self.settings.scale)._asdict()
+        record = self._record(source or source_name(first.shots, part=not self.named), dtype)
         self._volume_bytes = math.prod(volume) * _BYTES_PER_VOXEL[is_16_bit(dtype)]
-        file_bytes = len(self.times) * math.prod(volume) * (2 if is_16_bit(dtype) else 4)
+        file_bytes = self.total * math.prod(volume) * (2 if is_16_bit(dtype) else 4)
         exported = (copies - 1) * file_bytes  # at worst, not compressed
+        shape = self.length, *([len(self.named)] if self.named else []), *volume
         with contextlib.ExitStack() as claim:
             claim.enter_context(claiming(self.output))
             if overwrite or not self.output.exists():
-                require_disk(self.output, len(self.times) * self._volume_bytes + exported)
+                self._pending = set(np.ndindex(len(self.channels), self.length))
+                require_disk(self.output, self.expected_bytes + exported)
                 with replacing(self.output, overwrite) as draft:
-                    Store.create(draft, (len(self.times), *volume), self.settings, record)
-            self._pending = self._check_store(record)
+                    Store.create(draft, shape, self.settings, record)
+            self._check_record(record)
+            self._pending = self._unfinished()
             require_disk(self.output, self.expected_bytes + exported)
             self._release = weakref.finalize(self, claim.pop_all().close)
 
     @property
+    def named(self) -> dict[str, Settings]:
+        """The settings of each channel by its name, or nothing if the shots have no channels."""
+        return {channel.name: channel.settings for channel in self.channels if channel.name}
+
+    @property
+    def length(self) -> int:
+        """The size of the store's first axis."""
+        return len(self.times)
+
+    @property
+    def total(self) -> int:
+        """How many volumes the store will hold, in all channels."""
+        return self.length * len(self.channels)
+
+    @property
     def finished(self) -> int:
-        """How many time points are in the store."""
-        return len(self.times) - len(self._pending)
+        """How many of those it holds."""
+        return self.total - len(self._pending)
 
     def run(self) -> Iterator[int]:
         """Reconstruct what is lacking, and yield the index of each volume as it is stored."""
         try:
             with writing(self.output):
-                for indices, device, clipped in self._run() if self._pending else ():
-                    self._devices.add(device)
-                    self.clipped += clipped
-                    for index in indices:
-                        self._pending.discard(index)
-                        yield index
+                for channel in sorted({channel for channel, _ in self._pending}):
+                    for indices, device, clipped in self._run(channel):
+                        self._devices.update(filter(None, [device]))
+                        self.clipped += clipped
+                        for index in indices:
+                            self._pending.discard((channel, index))
+                            yield index
                 self._conclude()
         except (KeyboardInterrupt, OSError) as error:
             error.add_note(HOW_TO_RESUME)
             raise
         finally:
             self.close()
+
+    def complete(self, progress: Progress | None) -> Any:
+        """Run to the end for a public function, and return the store's lazy array."""
+        with contextlib.closing(self):
+            for _ in self.run():
+                if progress:
+                    progress(self.finished, self.total)
+        if self.clipped:
+            warnings.warn(describe_clipping(self.clipped), AcquisitionWarning, stacklevel=3)
+        return Store(self.output).view()
 
     @property
     def expected_bytes(self) -> float:
@@ -258,16 +265,52 @@ class Recording:
     @property
     def expected_voxels(self) -> float:
         """Roughly how many voxels are still to be solved, with the overlaps of the blocks."""
-        timeline, pixels = self._acquisition.timeline, self._acquisition.calibration.usable.size
-        blocks = {timeline.block(self.times[index], pixels) for index in self._pending}
+        timeline, pixels = self._timeline, self._pixels
+        blocks = {
+            (channel, timeline.block(time, pixels))
+            for channel, index in self._pending
+            for time in self._sources(index)
+        }
         late = 1 if timeline.microscope.is_rolling else 0
-        shots = sum(len(timeline.shots_of(block)) + late for block in blocks)
+        shots = sum(len(timeline.shots_of(block)) + late for _, block in blocks)
         return shots * timeline.ratio * pixels / self.settings.binning**2
 
     @property
     def device(self) -> str:
         """Where the volumes were solved so far, as in "cpu" or "cpu, cuda"."""
         return ", ".join(sorted(self._devices))
+
+    def close(self) -> None:
+        """Leave the store to other runs."""
+        self._release()
+
+    def _sources(self, index: int) -> Sequence[int]:
+        """Return the time points whose shots go into a volume of the store."""
+        return self._timeline.around(self.times[index], self.settings.temporal)
+
+    def _digest(self, channel: int, time: int) -> int:
+        if (channel, time) not in self._digests:
+            self._checkpoint()
+            self._digests[channel, time] = digest(self.channels[channel].acquisition.raw(time))
+        return self._digests[channel, time]
+
+    def _record(self, source: str | None, dtype: Dtype) -> dict[str, Any]:
+        settings = self.channels[0].settings
+        masks = (as_stack(channel.masks, "masks") for channel in self.channels)
+        sizes = [self._timeline.shots, self.times.start, self.times.stop]
+        record = record_of(
+            self.settings,
+            self.named,
+            first_time_point=self.times.start,
+            inputs=f"{digest(*masks, getattr(settings.dark, 'image', None), sizes):016x}",
+            source=source,
+            signature=signature_of(settings.denoiser, self._volume[1:], settings.sigma),
+        )
+        if is_16_bit(dtype):
+            peak = _HEADROOM * max(each.acquisition.calibration.peak for each in self.channels)
+            scales = (channel.settings.scale for channel in self.channels)
+            record["encoding"] = Encoding.covering(0, peak, *scales)._asdict()
+        return record
 
     def _conclude(self) -> None:
         """Record the devices and the clipping of all runs on this store."""
@@ -276,12 +319,9 @@ class Recording:
         self.clipped += store.record.get("clipped", 0)
         store.annotate(device=self.device, **{"clipped": self.clipped} if self.clipped else {})
 
-    def close(self) -> None:
-        """Leave the store to other runs."""
-        self._release()
-
-    def _run(self) -> Iterator[Stored]:
-        data, indices = self._acquisition, sorted(self._pending)
+    def _run(self, channel: int) -> Iterator[Stored]:
+        _, data, _, settings = self.channels[channel]
+        indices = sorted(index for number, index in self._pending if number == channel)
         workers, scheduler = self._workers, self._scheduler
         # A cluster runs a task in each of its threads, so there a task takes only one.
         share = 1 if scheduler else max(1, core_count() // (workers or 1))
@@ -293,32 +333,42 @@ class Recording:
             times=self.times,
             timeline=data.timeline,
             calibration=data.calibration,
-            settings=self.settings.replace(
-                threads=self.settings.threads or share,
-                weights=_weights_file(self.settings) or self.settings.weights,
+            settings=settings.replace(
+                threads=settings.threads or share,
+                weights=_weights_file(settings) or settings.weights,
             ),
+            channel=channel,
         )
         if not (workers or scheduler):
-            job = replace(job, checkpoint=self._checkpoint)
-            if self.own_device != "cpu" and not self.settings.temporal:
-                yield from overlapped(job, indices, data.raw)
-            else:
-                yield from tasks(job, indices, lambda work, *values: work(job, *values), data.raw)
+            yield from self._run_here(replace(job, checkpoint=self._checkpoint), indices, data.raw)
             return
         from cslsm.timelapse.cluster import run_on_cluster
 
         def raw_of(block: range) -> Any:
             return None if job.source else data.raw(block)
 
-        yield from run_on_cluster(job, indices, raw_of, workers, scheduler, self._checkpoint)
+        def submitted(submit: Submit) -> Iterator[Any]:
+            return self._tasks(job, indices, submit, raw_of)
+
+        yield from run_on_cluster(job, submitted, workers, scheduler, self._checkpoint)
+
+    def _run_here(self, job: RecordingJob, indices: list[int], raw_of: RawOf) -> Iterator[Stored]:
+        if self.own_device != "cpu" and all(len(self._sources(n)) == 1 for n in indices):
+            return overlapped(job, indices, raw_of)
+        return self._tasks(job, indices, lambda work, *values: work(job, *values), raw_of)
+
+    def _tasks(
+        self, job: RecordingJob, indices: list[int], submit: Submit, raw_of: RawOf
+    ) -> Iterator[Any]:
+        return tasks(job, indices, submit, raw_of)
 
     def _check_can_run(self, volume: tuple[int, ...]) -> None:
         """Fail now, before an old store has been replaced."""
         workers, scheduler, settings = self._workers, self._scheduler, self.settings
         if (workers is not None and workers < 1) or (workers and scheduler):
             raise InputError("Give either a number of workers, at least 1, or a scheduler.")
-        timeline = self._acquisition.timeline
-        block = timeline.shots_of(timeline.block(0, self._acquisition.calibration.usable.size))
+        timeline = self._timeline
+        block = timeline.shots_of(timeline.block(0, self._pixels))
         stream = max(len(block) * timeline.ratio, volume[0]), *volume[1:]
         advice = "Use fewer workers." if workers else "Crop the frames, or bin them (--binning 2)."
         require_volumes(0 if scheduler else workers or 1, stream, advice)
@@ -333,28 +383,30 @@ class Recording:
 
             check_scheduler(scheduler)
 
-    def _check_store(self, record: dict[str, Any]) -> set[int]:
-        """Return the unfinished indices, if the store is from this very job."""
+    def _refusal(self, cause: str) -> InputError:
+        return OtherJobError(
+            f"{self.output} already exists, and {cause}. Choose another output, or start "
+            "again (--overwrite)."
+        )
 
-        def refuse(cause: str) -> InputError:
-            return OtherJobError(
-                f"{self.output} already exists, and {cause}. Choose another output, or start "
-                "again (--overwrite)."
-            )
-
-        found = read_record(self.output)
+    def _check_record(self, record: dict[str, Any]) -> None:
+        """Refuse a store that is not from this very job."""
+        found, refuse = read_record(self.output), self._refusal
         if found is None or "inputs" not in found:
             raise refuse("is not a recording that can be resumed")
+        if average_label(found) and not average_label(record):
+            raise refuse(f"is an {average_label(found)}")
+        if channel_names(found) != channel_names(record):
+            raise refuse("has other channels")
         old = migrated(found["settings"], found.get("format_version"), self.output)
         new = record["settings"]
         old = {key: value for key, value in _DEFAULTS.items() if key in new} | old
         if _is_of_format_1(self.output):  # it records none of these
             old |= {"temporal": 0} | {key: new.get(key) for key in ("checksum", "calibration")}
-        changed = sorted(
-            key
-            for key in (old.keys() | new.keys()) - _FREE_TO_CHANGE
-            if old.get(key) != new.get(key)
-        )
+        changed = _differences(old, new)
+        for before, now in zip(found.get("channels", []), record.get("channels", []), strict=True):
+            changed += _differences(before.get("settings", {}), now["settings"])
+        changed = sorted(set(changed))
         if ("encoding" in found) != ("encoding" in record):
             raise refuse("was made with another dtype")
         if found["inputs"] != record["inputs"] or changed == ["scale"]:
@@ -364,17 +416,62 @@ class Recording:
         if not is_same(found.get("signature"), record.get("signature"), self.settings.denoiser):
             raise refuse("its denoiser cannot be shown to be this one, though they share a name")
         weights = _weights_file(self.settings)  # format 1 kept a digest in place of the checksum
-        now = weights and f"{digest(np.fromfile(weights, np.uint8)):016x}"
-        if changed or found.get("weights_file") not in (None, now):
+        held = weights and f"{digest(np.fromfile(weights, np.uint8)):016x}"
+        if changed or found.get("weights_file") not in (None, held):
             raise refuse(f"was made with other weights than {self.settings.weights} now holds")
-        store, data = Store(self.output), self._acquisition
-        marks, digest_of = store.marks(), functools.cache(lambda time: digest(data.raw(time)))
-        for index in np.flatnonzero(marks):
-            self._checkpoint()
-            near = data.timeline.around(self.times[index], self.settings.temporal)
-            if marks[index] != store.mark_of(fingerprint(list(map(digest_of, near)))):
-                raise refuse(f"its time point {self.times[index]} was made from other shots")
-        return set(np.flatnonzero(marks == 0).tolist())
+
+    def _unfinished(self) -> set[tuple[int, ...]]:
+        """Return each (channel, index) that is lacking, if the others came from these shots."""
+        store = Store(self.output)
+        marks = store.marks().reshape(len(self.channels), -1)
+        for channel, index in np.argwhere(marks).tolist():
+            digests = [self._digest(channel, time) for time in self._sources(index)]
+            if marks[channel, index] != store.mark_of(fingerprint(digests)):
+                number = self.times.start + index
+                raise self._refusal(f"its time point {number} was made from other shots")
+        return set(map(tuple, np.argwhere(marks == 0).tolist()))
+
+
+def check_store_name(output: Path) -> None:
+    """Refuse an output that is not an OME-Zarr store."""
+    if output.suffix.lower() != ".zarr":
+        raise InputError(f"A recording is written as OME-Zarr, so {output} must end in .ome.zarr.")
+
+
+def checked_times(times: range | None, count: int) -> range:
+    """Return the time points that were asked for, of a recording that has `count`."""
+    times = range(count) if times is None else times
+    if not times or times.step != 1 or times[0] < 0 or times[-1] >= count:
+        raise InputError(
+            f"The time points {times.start}:{times.stop} must be a range within the recording's "
+            f"0:{count}, in steps of 1."
+        )
+    return times
+
+
+def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    keys = (old.keys() | new.keys()) - _FREE_TO_CHANGE
+    return [key for key in keys if old.get(key) != new.get(key)]
+
+
+def _resolved(channel: Channel) -> Channel:
+    conditions = channel.acquisition.calibration.conditions
+    return channel._replace(settings=resolve_for(conditions, channel.settings))
+
+
+def _as_begun(channel: Channel, store: Path) -> Channel:
+    """Return a channel as the run that began a `store` had it."""
+    _, acquisition, masks, settings = channel
+    if not settings.edition and _is_of_format_1(store):
+        # It is finished with that release's weights, defaults and calibration.
+        settings = settings.replace(
+            **migrated(settings.model_dump(include={"denoiser", "weights"}), 1, store)
+            | {"denoiser": settings.denoiser}
+        )
+        acquisition = Acquisition.of(acquisition.shots, masks, settings)
+    if settings.auto:
+        acquisition = _timed_as_stored(acquisition, store)
+    return channel._replace(acquisition=acquisition, settings=settings)
 
 
 def _timed_as_stored(acquisition: Acquisition, store: Path) -> Acquisition:

@@ -46,7 +46,8 @@ class Staging:
     def finish(self, recording: Recording) -> None:
         """Copy the complete store to the output, which the caller is `claiming`, and remove it."""
         store = Store(self._store)
-        notes = {k: store.record[k] for k in ("device", "encoding", "clipped") if k in store.record}
+        kept = "device", "encoding", "clipped", "source"
+        notes = {key: store.record[key] for key in kept if key in store.record}
         try:
             write_claimed(
                 self._output,
@@ -54,6 +55,7 @@ class Staging:
                 recording.settings,
                 overwrite=self.is_replacing(),
                 time=recording.times.start,
+                channels=recording.named,
                 **notes,
             )
         except (KeyboardInterrupt, OSError) as error:

@@ -42,12 +42,20 @@ class RecordingJob:
     timeline: Timeline
     calibration: Calibration
     settings: Settings
+    channel: int
     checkpoint: Checkpoint = no_checkpoint
     """For work in this process."""
 
     def block(self, time: int) -> range:
         """Return the volumes that are solved together with `time`."""
         return self.timeline.block(time, self.calibration.usable.size)
+
+    def check_store(self) -> Store:
+        """Return the store. On a shared cluster, a task outlives a command that is stopped."""
+        store = Store(self.output, "r+")
+        if store.record != self.record:
+            raise InputError(f"{self.output} was replaced by another run in the meantime.")
+        return store
 
 
 class Stored(NamedTuple):
@@ -59,17 +67,19 @@ class Stored(NamedTuple):
     """Voxels that did not fit in 16 bits."""
 
 
-class _Cut(NamedTuple):
+class Cut(NamedTuple):
     """The part of a solved block that holds one volume."""
 
     measurement: Measurement
     slices: Floats
-    digest: int
+    raw: Floats
     device: str
 
 
 _Solved = tuple[SolvedVolume, int, str]
 """A volume before coupling, the digest of its shots, and the device that solved it."""
+RawOf = Callable[[range], Any]
+"""Returns the shots of some volumes, or None if the worker is to read them."""
 Submit = Callable[..., Any]
 """Runs `function(job, *arguments)`, now or on a cluster, and returns its value or its future."""
 
@@ -78,7 +88,7 @@ def tasks(
     job: RecordingJob,
     indices: Sequence[int],
     submit: Submit,
-    raw_of: Callable[[range], Floats | None],
+    raw_of: RawOf,
 ) -> Iterator[Any]:
     """Yield, as each is asked for, a task that stores some of the rising `indices`.
 
@@ -110,9 +120,7 @@ def tasks(
         yield submit(_store_coupled, index, [solved[n] for n in near], list(steps.values()))
 
 
-def overlapped(
-    job: RecordingJob, indices: Sequence[int], raw_of: Callable[[range], Floats]
-) -> Iterator[Stored]:
+def overlapped(job: RecordingJob, indices: Sequence[int], raw_of: RawOf) -> Iterator[Stored]:
     """Do the `tasks` here, reading the next block and writing the last while a GPU solves one."""
     blocks, writing = _by_block(job, indices), list[Future[Stored]]()
     with ThreadPoolExecutor(2) as files:
@@ -121,7 +129,7 @@ def overlapped(
             raw = reading.result()
             if number < len(blocks):
                 reading = files.submit(raw_of, blocks[number][0])
-            cuts = _solve_block(job, block, [job.times[index] for index in some], raw)
+            cuts = solve_block(job, block, [job.times[index] for index in some], raw)
             yield from (future.result() for future in writing)
             writing = [files.submit(_store_cuts, job, some, cuts)]
         yield writing[0].result()
@@ -137,34 +145,47 @@ def fingerprint(digests: Sequence[int]) -> int:
     return digests[0] if len(digests) == 1 else digest(list(digests))
 
 
-def _solve_block(
+def solve_block(
     job: RecordingJob, block: range, times: Sequence[int], raw: Floats | None
-) -> list[_Cut]:
-    """Solve a block, and cut out the slices of each of its `times`."""
-    timeline, ratio = job.timeline, job.timeline.ratio
+) -> list[Cut]:
+    """Solve a block of a job, whose shots are read here unless they are given."""
+    data = job.timeline, job.calibration
     if raw is None:
-        raw = Acquisition(_open(job.source, job.name), timeline, job.calibration).raw(block)
-    stream = measure(raw, block.start, timeline, job.calibration)
-    slices, device = solve_slices(stream, job.settings, job.checkpoint)
+        raw = Acquisition(_open(job.source, job.name), *data).raw(block)
+    return solve_stream(raw, block, times, *data, job.settings, job.checkpoint)
+
+
+def solve_stream(
+    raw: Floats,
+    block: range,
+    times: Sequence[int],
+    timeline: Timeline,
+    calibration: Calibration,
+    settings: Settings,
+    checkpoint: Checkpoint,
+) -> list[Cut]:
+    """Solve the `raw` shots of a block, and cut out the slices of each of its `times`."""
+    stream = measure(raw, block.start, timeline, calibration)
+    slices, device = solve_slices(stream, settings, checkpoint)
     cuts, first = [], timeline.shots_of(block).start
     for time in times:
         window = timeline.window(time)[0]
         own = raw[window.start - first : window.stop - first]
-        measurement = measure(own, time, timeline, job.calibration)
-        part = slices[(window.start - first) * ratio :][: measurement.model.shape[0]]
-        cuts.append(_Cut(measurement, part, digest(own), device))
+        measurement = measure(own, time, timeline, calibration)
+        part = slices[(window.start - first) * timeline.ratio :][: measurement.model.shape[0]]
+        cuts.append(Cut(measurement, part, own, device))
     return cuts
 
 
 def _store_block(job: RecordingJob, block: range, indices: list[int], raw: Floats | None) -> Stored:
-    cuts = _solve_block(job, block, [job.times[index] for index in indices], raw)
+    cuts = solve_block(job, block, [job.times[index] for index in indices], raw)
     return _store_cuts(job, indices, cuts)
 
 
-def _store_cuts(job: RecordingJob, indices: list[int], cuts: list[_Cut]) -> Stored:
+def _store_cuts(job: RecordingJob, indices: list[int], cuts: list[Cut]) -> Stored:
     def store(number: int) -> int:
-        measurement, slices, mark, _ = cuts[number]
-        return _write(job, indices[number], measurement.arrange(slices), mark)
+        measurement, slices, raw, _ = cuts[number]
+        return write(job, indices[number], measurement.arrange(slices), digest(raw))
 
     clipped = sum(map_in_order(store, range(len(cuts)), job.settings.threads or 1))
     return Stored(indices, cuts[0].device, clipped)
@@ -173,8 +194,8 @@ def _store_cuts(job: RecordingJob, indices: list[int], cuts: list[_Cut]) -> Stor
 def _solve_volumes(
     job: RecordingJob, block: range, times: list[int], raw: Floats | None
 ) -> dict[int, _Solved]:
-    cuts = zip(times, _solve_block(job, block, times, raw), strict=True)
-    return {n: (SolvedVolume.of(*cut[:2]), cut.digest, cut.device) for n, cut in cuts}
+    cuts = zip(times, solve_block(job, block, times, raw), strict=True)
+    return {n: (SolvedVolume.of(*cut[:2]), digest(cut.raw), cut.device) for n, cut in cuts}
 
 
 def _pick(job: RecordingJob, volumes: dict[int, Any], time: int) -> Any:
@@ -192,14 +213,12 @@ def _store_coupled(
     first = job.timeline.around(time, job.settings.temporal).start - time
     window, flows = dict(enumerate(volumes, first)), dict(enumerate(steps, first))
     volume = coupled(window, flows, job.settings.threads, job.checkpoint)
-    return Stored([index], devices[0], _write(job, index, volume, fingerprint(digests)))
+    return Stored([index], devices[0], write(job, index, volume, fingerprint(digests)))
 
 
-def _write(job: RecordingJob, index: int, volume: Floats, mark: int) -> int:
-    store = Store(job.output, "r+")
-    if store.record != job.record:  # on a shared cluster, a task outlives a command that is stopped
-        raise InputError(f"{job.output} was replaced by another run while this one was at work.")
-    return store.write(index, volume, mark)
+def write(job: RecordingJob, index: int, volume: Floats, mark: int) -> int:
+    """Store a volume with its `fingerprint`, and return how many voxels were clipped."""
+    return job.check_store().write(index, volume, mark, job.channel)
 
 
 def digest(*parts: Any) -> int:

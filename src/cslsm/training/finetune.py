@@ -66,6 +66,11 @@ class Adaptation:
 
     def summary(self) -> str:
         """Return the gain as one sentence."""
+        if not self.steps:
+            return (
+                f"The time ran out before any training was validated, so {self.path.name} holds "
+                "the bundled weights. Allow more minutes."
+            )
         if not self.gain:
             return (
                 f"Nothing was gained on the validation set in {self.steps} steps, or only at the "

@@ -96,12 +96,32 @@ class Assessment:
         """Return the findings as one paragraph."""
         return " ".join(self.sentences())
 
+    def verdict(self) -> str:
+        """Return in one sentence what the result can be used for."""
+        if math.isnan(self.peak_recovery):
+            return "No probe could be injected, so peak recovery was not measured."
+        return next(text for minimum, text in _ADVICE if self.peak_recovery >= minimum)
+
+    def figures(self) -> dict[str, str]:
+        """Return the figures that were measured, by name, as short texts for a table."""
+        limit, unit = self.detection_limit / self.typical.peak, self.unit[:3]
+        table = {
+            "Peak recovery": f"{self.peak_recovery:.0%}",
+            "Axial crosstalk": f"{self.axial_crosstalk:.0%}",
+            "Blur in XY": f"{self.lateral_blur:.2g} {unit}",
+            "Blur in Z": f"{self.axial_blur:.2g} {unit}",
+            "Detection limit": ">100%" if math.isinf(limit) else f"{limit:.0%}",
+            "Held-out score": f"{self.score:.2f} dB",
+        }
+        for name, other in (("Neighbours", self.score_uncoupled), ("Binning", self.score_unbinned)):
+            table |= {} if other is None else {name: f"{self.score - other:+.2f} dB"}
+        return {name: text for name, text in table.items() if "nan" not in text}
+
     def sentences(self) -> list[str]:
         """Return the findings as a list, the most important first."""
         if math.isnan(self.peak_recovery):
-            return ["No probe could be injected, so peak recovery was not measured."]
-        advice = next(text for minimum, text in _ADVICE if self.peak_recovery >= minimum)
-        lines = [f"Peak recovery: {self.peak_recovery:.0%} for a typical object. {advice}"]
+            return [self.verdict()]
+        lines = [f"Peak recovery: {self.peak_recovery:.0%} for a typical object. {self.verdict()}"]
         if not math.isnan(self.axial_blur):
             lines.append(
                 f"Added blur: {self.lateral_blur:.2g} {self.unit} lateral (XY), "

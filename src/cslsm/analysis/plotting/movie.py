@@ -52,6 +52,7 @@ def movie_frames(
         frame.paste(picture.resize((width, height), Image.Resampling.NEAREST))
         draw, unit = ImageDraw.Draw(frame), "µm" if series.pixel_size else "px"
         draw.text((text // 2, middle), time_label(series, index), 255, font, "lm")
+        draw.text((text // 2, text), series.caption, 255, font, "lm", stroke_width=1, stroke_fill=0)
         draw.text((start - text // 2, middle), f"{length:g} {unit}", 255, font, "rm")
         draw.rectangle((start, middle - 2, end - 1, middle + 1), 255)
         yield np.asarray(frame)
@@ -62,7 +63,7 @@ def time_label(series: ImageSeries, index: int) -> str:
     """Return the time since the recording began, to as many digits as tell frames apart."""
     time = series.first + index
     if not series.interval:
-        return f"time point {time}"
+        return f"{'phase' if series.caption else 'time point'} {time}"
     step, unit = (1e3 * series.interval, "ms") if series.interval < 0.1 else (series.interval, "s")
     digits = next((n for n in range(2) if abs(round(step, n) - step) < 1e-6), 2)
     return f"{time * step:.{digits}f} {unit}"

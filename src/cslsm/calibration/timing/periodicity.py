@@ -91,7 +91,7 @@ class Periodicity:
     def cycle(self, expected: float | None = None) -> float | None:
         """Return the lag at which the profiles repeat, if they do."""
         (coarse, signal), (fine, detail) = (
-            _shared_correlation(*halves, self._seen) for halves in self._halves
+            _shared_correlation(a, b, self._seen) for a, b in self._halves
         )
         if signal < _MIN_SIGNAL:
             return None

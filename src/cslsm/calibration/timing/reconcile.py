@@ -14,6 +14,7 @@ from cslsm.calibration.timing.scan import Scan
 # costs the heart about 1 dB. A flyback is located less well than a turn (empirical).
 _TWO_WAY_TOLERANCE, _ONE_WAY_TOLERANCE = (0.3, 3.5), (0.6, 6)
 _ROUGH_PERIOD = 0.03  # the relative error of a period that rests on the specimen's likeness alone
+_VAGUE = 0.5  # slices: a standard error at which the volumes visibly hop
 _DEEPEST = 400  # slices: a stack that is deeper is more likely a recording than a volume
 _AUTO = "or have the timing estimated (--auto)"
 
@@ -60,6 +61,12 @@ def reconcile(scan: Scan | None, timeline: Timeline, has_time_axis: bool) -> Rec
             f"of the volume are empty. Slice {filled.skip_slices:g} was assumed, so "
             "the volumes may be shifted in depth, and may drift. Give the start and the period if "
             "you know them (--skip-slices, --period)."
+        )
+    elif _VAGUE < scan.error < math.inf and microscope.estimates("skip_slices"):
+        warnings.append(
+            f"The specimen shows the timing only to about {scan.error:.1f} slices, and perhaps not "
+            "the shutter, so the volumes may be shifted in depth. Calibrate on a specimen with "
+            "more detail in depth, and use those settings."
         )
     return Reconciled(estimates, _findings(scan, microscope, filled), warnings)
 

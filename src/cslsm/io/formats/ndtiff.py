@@ -71,7 +71,8 @@ def open_ndtiff(folder: Path, name: str | None) -> Source:
         leading + frame, dtype, letters + "YXS"[: len(frame)], len(leading), page
     )
     spacing = _spacing(folder / Path(entries[0][1]).name, letters)
-    return replace(source, stored=stored, spacing=spacing, stamps=stamps)
+    names = tuple(name for name in values.get("channel", ()) if isinstance(name, str))
+    return replace(source, stored=stored, spacing=spacing, stamps=stamps, channel_names=names)
 
 
 def summary_spacing(summary: Any, axes: str) -> Spacing:

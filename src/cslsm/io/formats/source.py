@@ -68,6 +68,7 @@ class Source:
     """Looks for absent data. It is put off until the shape is known to be within the limits."""
     stamps: Callable[[], Stamps] = Stamps
     """Reads the frames' times and numbers, which may take a pass over the file."""
+    channel_names: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, array: Any, axes: str | None = None, **fields: Any) -> Self:

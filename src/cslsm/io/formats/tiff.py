@@ -17,7 +17,14 @@ from cslsm.io.formats import scanimage, tiff_stamps
 from cslsm.io.formats.ndtiff import INDEX, is_ndtiff, open_ndtiff
 from cslsm.io.formats.problems import choose, damaged, require_few_frames, warn_about_file
 from cslsm.io.formats.source import Index, Source, Stamps
-from cslsm.io.formats.tiff_metadata import letters, ome_images, ome_planes, planned, spacing_of
+from cslsm.io.formats.tiff_metadata import (
+    channel_names,
+    letters,
+    ome_images,
+    ome_planes,
+    planned,
+    spacing_of,
+)
 from cslsm.io.formats.tiff_pages import (
     as_counts,
     check_page,
@@ -75,6 +82,7 @@ def open_tiff(path: Path, name: str | None, alone: bool = False) -> Source:
         source = _source(path, tiff, layout, image, is_scanimage=bool(header))
         source = replace(source, spacing=spacing_of(tiff, image, layout.keyframe, layout.axes))
         source = as_counts(path, tiff, layout.keyframe, source).tied_to(path)
+        source = replace(source, channel_names=channel_names(tiff, image))
         notes = image.get("Description") or (tiff.imagej_metadata or {}).get("Info")
     is_result = source.dtype == np.uint16 and '"cslsm"' in str(notes)
     encoding = Encoding.of(read_record(path)) if is_result else None

@@ -68,6 +68,17 @@ def letters(tiff: tifffile.TiffFile, image: dict[str, Any], axes: str) -> str:
     )
 
 
+def channel_names(tiff: tifffile.TiffFile, image: dict[str, Any]) -> tuple[str, ...]:
+    """Return the names of the channels from OME, Micro-Manager or ImageJ's labels, if any has."""
+    summary = (tiff.micromanager_metadata or {}).get("Summary", {})
+    imagej = tiff.imagej_metadata or {}
+    labels, count = imagej.get("Labels"), imagej.get("channels", 1)
+    name_channels = isinstance(labels, list) and labels[count:] == labels[:-count]
+    names = [channel.get("Name", "") for channel in _listed(image.get("Pixels", {}).get("Channel"))]
+    names = names or summary.get("ChNames") or (labels[:count] if labels and name_channels else [])
+    return tuple(map(str, names))
+
+
 def spacing_of(tiff: tifffile.TiffFile, image: dict[str, Any], page: Any, axes: str) -> Spacing:
     """Return the spacing from the best source that gives it: OME, Micro-Manager, then the tags."""
     pixels = image.get("Pixels", {})

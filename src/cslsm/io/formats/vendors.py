@@ -59,11 +59,16 @@ def open_with_bioio(path: Path, name: str | None) -> Source:
     with contextlib.suppress(Exception):
         spacing["T"] = image.time_interval.total_seconds() or None
 
+    names: tuple[str, ...] = ()
+    with contextlib.suppress(Exception):
+        names = tuple(map(str, image.channel_names))
+
     def read(block: tuple[slice, ...]) -> np.ndarray:
         with _through_reader(path):
             return load(data[block])
 
-    return Source(data.shape, data.dtype, axes, read, chunks, spacing).tied_to(path)
+    source = Source(data.shape, data.dtype, axes, read, chunks, spacing, channel_names=names)
+    return source.tied_to(path)
 
 
 def _czi_scenes(path: Path) -> int:

@@ -16,6 +16,7 @@ from zarr.storage import LocalStore, StorePath
 
 from cslsm._arrays import load
 from cslsm._errors import InputError
+from cslsm._types import no_checkpoint
 from cslsm.io.encoding import Encoding
 from cslsm.io.formats.metadata import described, micrometres, seconds
 from cslsm.io.formats.problems import check_chunks, choose
@@ -38,12 +39,16 @@ def open_zarr(path: Path, name: str | None) -> Source:
         choose(path, {"": root.shape}, None)
         return _array(path)
     if name is None and (level := _full_resolution(root)):
-        image = _array(path / level)
+        image = replace(_array(path / level), channel_names=_channel_names(root))
         if "cslsm" in root.attrs and not (store := Store(path)).marks().all():
             view = store.view()  # ours, and unfinished: what is missing is NaN, and may yet arrive
             chunks = (1,) * (view.ndim - 2) + view.shape[-2:]
-            return Source(
-                view.shape, view.dtype, image.axes, lambda at: load(view[at]), chunks, image.spacing
+            return replace(
+                image,
+                dtype=view.dtype,
+                read=lambda at: load(view[at]),
+                chunks=chunks,
+                check=no_checkpoint,
             )
         return image
     root = zarr.open_group(path, mode="r", use_consolidated=False)  # such a list may be partial
@@ -76,6 +81,11 @@ def _node(path: Path) -> Any:
 def _multiscale(node: Any) -> Any:
     attributes = node.attrs.get("ome", node.attrs)
     return attributes["multiscales"][0] if "multiscales" in attributes else None
+
+
+def _channel_names(group: Any) -> tuple[str, ...]:
+    channels = group.attrs.get("ome", group.attrs).get("omero", {}).get("channels", [])
+    return tuple(str(channel.get("label") or "") for channel in channels)
 
 
 def _full_resolution(node: Any) -> str | None:

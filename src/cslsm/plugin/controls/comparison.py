@@ -4,20 +4,19 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from magicgui import widgets
-from qtpy.QtCore import QSize, Qt
+from qtpy.QtCore import QSize, Qt, Signal
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import (
-    QGridLayout,
     QHeaderView,
+    QPushButton,
     QTableWidget,
     QTableWidgetItem,
-    QTabWidget,
-    QWidget,
 )
 
 from cslsm.analysis.comparison.candidates import MODELS
 from cslsm.denoisers.registry import denoiser_names, info_of, why_unavailable
-from cslsm.plugin.controls.basic import column, combo, row, show, tight_layout, tip
+from cslsm.plugin.controls.basic import combo, show, tip
+from cslsm.plugin.controls.layout import Tabs, column, row
 from cslsm.plugin.controls.plots import COLOURS, Curve, Plot
 from cslsm.plugin.display.display import Display
 from cslsm.plugin.workspace.tasks.comparison import PARAMETERS, CandidateChoices, ComparedRun
@@ -25,7 +24,7 @@ from cslsm.plugin.workspace.tasks.comparison import PARAMETERS, CandidateChoices
 _COLUMNS = {
     "PSNR": ("psnr", 2),
     "SSIM": ("ssim", 3),
-    "Held-out score": ("score", 2),
+    "Held-out": ("score", 2),
     "Secs": ("seconds", 1),
     "Iter": ("iterations", 0),
 }
@@ -35,7 +34,10 @@ _COLUMNS = {
 class ChoicePanel:
     """A check box for each denoiser and each model."""
 
-    def __init__(self, choices: CandidateChoices, edited: Callable[[], None]) -> None:
+    def __init__(
+        self, choices: CandidateChoices, edited: Callable[[], None], *more: widgets.CheckBox
+    ) -> None:
+        """`more` check boxes stand after those of the denoisers."""
         self._choices, self._then = choices, edited
         self.denoisers = {
             name: widgets.CheckBox(
@@ -49,11 +51,9 @@ class ChoicePanel:
         self.parameters = combo(
             list(PARAMETERS), "The parameters and weights that each denoiser runs with."
         )
-        boxes = QWidget()
-        layout = tight_layout(QGridLayout, boxes, spacing=2)
-        for number, box in enumerate(self.denoisers.values()):
-            layout.addWidget(box.native, *divmod(number, 4))
-        self.native = column(boxes, row(*self.models.values(), self.parameters))
+        boxes = [*self.denoisers.values(), *more]
+        lines = (row(*boxes[first : first + 4]) for first in range(0, len(boxes), 4))
+        self.widget = column(*lines, row(*self.models.values(), self.parameters))
         for control in (*self.denoisers.values(), *self.models.values(), self.parameters):
             control.changed.connect(self._edited)
 
@@ -87,6 +87,9 @@ class _Number(QTableWidgetItem):
 class ScoreTable(QTableWidget):
     """A row for each result, in the colour of its curves. Click a heading to sort."""
 
+    adopted = Signal(int)
+    """The Use button of the result with this number was pressed."""
+
     def __init__(self) -> None:
         super().__init__()
         self._entries: Sequence[ComparedRun] = ()
@@ -115,8 +118,8 @@ class ScoreTable(QTableWidget):
         }
         self.setSortingEnabled(False)
         self.setRowCount(len(rows))
-        self.setColumnCount(1 + len(columns))
-        self.setHorizontalHeaderLabels(["Result", *columns])
+        self.setColumnCount(2 + len(columns))
+        self.setHorizontalHeaderLabels(["Result", *columns, ""])
         for line, (entry, values) in enumerate(zip(entries, rows, strict=True)):
             name = QTableWidgetItem(entry.run.name)
             name.setData(Qt.ItemDataRole.UserRole, line)
@@ -125,10 +128,14 @@ class ScoreTable(QTableWidget):
             self.setItem(line, 0, name)
             for index, (key, digits) in enumerate(columns.values(), 1):
                 self.setItem(line, index, _Number(values[key], digits))
+            use = QPushButton("Use", toolTip="Give the Reconstruct dock these settings.")
+            use.clicked.connect(lambda _=False, line=line: self.adopted.emit(line))
+            self.setItem(line, 1 + len(columns), QTableWidgetItem("Use "))  # it sets the width
+            self.setCellWidget(line, 1 + len(columns), use)
         self.horizontalHeader().setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
         self.setSortingEnabled(True)
-        if "Held-out score" in columns:
-            self.sortItems(1 + list(columns).index("Held-out score"), Qt.SortOrder.DescendingOrder)
+        if "Held-out" in columns:
+            self.sortItems(1 + list(columns).index("Held-out"), Qt.SortOrder.DescendingOrder)
         self.horizontalHeader().setSortIndicatorShown(False)  # it would widen every column
 
     def selected(self) -> list[int]:
@@ -143,9 +150,7 @@ class ComparisonPlots:
     def __init__(self, display: Display) -> None:
         self._display = display
         self.by_depth, self.profile = Plot(display.viewer, 100), Plot(display.viewer, 100)
-        self.native = QTabWidget()
-        self.native.addTab(self.by_depth, "PSNR by depth")
-        self.native.addTab(self.profile, "Profile")
+        self.widget = Tabs({"PSNR by depth": self.by_depth, "Profile": self.profile})
 
     def refresh(self) -> None:
         comparison, grid = self._display.workspace.comparison, self._display.scenes.grid

@@ -1,5 +1,6 @@
 """Asking for files."""
 
+import re
 from pathlib import Path
 
 from qtpy.QtWidgets import QFileDialog, QWidget
@@ -10,6 +11,12 @@ EXPORTS = {
     ".svg": "Figure, SVG",
     ".csv": "Table, CSV",
 }
+
+
+def file_name(source: str, kind: str) -> str:
+    """Return the name to offer for a file of some `kind`, made from the shots `source`."""
+    stem = re.sub(r"[^\w-]+", "_", re.sub(r"(\.ome)?\.\w+\b", "", source)).strip("_")
+    return f"{stem}_{kind}" if stem else kind
 
 
 def ask_to_open(parent: QWidget, title: str, patterns: str | None) -> Path | None:
@@ -37,11 +44,11 @@ def ask_to_save(
     return Path(chosen if complete else chosen + filters.get(picked, next(iter(kinds)))), complete
 
 
-def ask_for_store(parent: QWidget) -> Path | None:
+def ask_for_store(parent: QWidget, title: str, name: str) -> Path | None:
     """Ask for a new OME-Zarr store, or one to resume."""
     # A store is a folder, which a system's own dialog would enter instead of choosing.
     options = QFileDialog.Option.DontConfirmOverwrite | QFileDialog.Option.DontUseNativeDialog
-    dialog = QFileDialog(parent, "Write the recording to", "recording.ome.zarr")
+    dialog = QFileDialog(parent, title, f"{name}.ome.zarr")
     dialog.setOptions(options)
     dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
     stores: list[str] = []
@@ -52,6 +59,14 @@ def ask_for_store(parent: QWidget) -> Path | None:
             dialog.reject()
 
     dialog.directoryEntered.connect(entered)
-    for name in dialog.selectedFiles() if dialog.exec() else stores:
-        return Path(name if name.endswith(".zarr") else f"{name}.ome.zarr")
-    return None
+    names = dialog.selectedFiles() if dialog.exec() else stores
+    return store_named(names[0]) if names else None
+
+
+def store_named(name: str) -> Path:
+    """Return the store that a dialog's answer means. Within a store, it is that one."""
+    path = Path(name)
+    entered = [folder for folder in path.parents if folder.suffix.lower() == ".zarr"]
+    if entered:
+        return entered[-1]
+    return path if path.suffix.lower() == ".zarr" else Path(f"{path}.ome.zarr")

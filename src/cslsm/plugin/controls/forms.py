@@ -7,7 +7,8 @@ from typing import Any, Literal, get_args, get_origin
 from magicgui import widgets
 from psygnal import Signal
 
-from cslsm.plugin.controls.basic import combo, labelled, show, tip
+from cslsm.plugin.controls.basic import combo, show, tip
+from cslsm.plugin.controls.layout import Labelled
 from cslsm.solver.settings import Settings
 
 
@@ -20,7 +21,7 @@ class Form:
     def __init__(self, fields: Mapping[str, tuple[str, str]]) -> None:
         """`fields` maps a setting to its label, and to what it is called when it is unset."""
         self.controls = {name: self._control(name, unset) for name, (_, unset) in fields.items()}
-        self.native = labelled(
+        self.widget = Labelled(
             {fields[name][0]: control for name, control in self.controls.items()}
         )
         self._shown = {name: control.value for name, control in self.controls.items()}

@@ -4,43 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 from magicgui import widgets
-from qtpy.QtWidgets import QInputDialog
+from qtpy.QtWidgets import QInputDialog, QStyle
 
 from cslsm._errors import InputError
 from cslsm.plugin.controls import dialogs
-from cslsm.plugin.controls.basic import (
-    MessageLabel,
-    button,
-    column,
-    combo,
-    folded,
-    labelled,
-    row,
-    show,
-    show_items,
-    tip,
-)
+from cslsm.plugin.controls.basic import MessageLabel, button, combo, show, show_items, tip
 from cslsm.plugin.controls.forms import Form
+from cslsm.plugin.controls.layout import Folded, Labelled, Scrolling, column, heading, lines, row
+from cslsm.plugin.controls.wording import MICROSCOPE, for_the_window, without_advice
 from cslsm.plugin.display.display import Display
+from cslsm.plugin.workspace.state.remedies import BY_CALIBRATION, Remedy
 
-_MICROSCOPE = {
-    "dark": ("Dark level", "counts, auto, or a file"),
-    "align": ("Registration", "Register masks"),
-    "mirror_size": ("Pixels per mirror", "masks as on the camera"),
-    "mask_order": ("Mask order", "as given, or 2 3 4 0 1"),
-    "reverse_masks": ("", "reversed in odd shots"),
-    "saturation": ("Saturation", "detected"),
-    "rolling_shutter": ("Rolling shutter", "none"),
-    "readout": ("Readout time", "1 frame"),
-    "scan": ("Scan", ""),
-    "bidirectional": ("Direction", "back and forth"),
-    "shots_per_volume": ("Shots per volume", "all"),
-    "skip_slices": ("Skip slices", "0"),
-    "period": ("Period, slices", "no drift"),
-    "binning": ("Binning", ""),
-    "voxel_size": ("Voxel, µm", "z y x, from the layer"),
-    "volume_rate": ("Volumes per second", "from the layer"),
-}
+_NOTICE_LINES = 7  # with the summary and the buttons
 
 
 class LayerPicker:
@@ -50,10 +25,13 @@ class LayerPicker:
         self._display, self._role = display, role
         self._combo = combo([], tooltip)
         self.choice = self._combo.native
-        self.open = button("Open", self._browse, "Open a file.")
-        self.folder = button("▤", self._browse_folder, "Open a folder of images, or a Zarr store.")
-        self.open.max_width, self.folder.max_width = 52, 26
-        self.native = row(self.choice, self.open, self.folder)
+        self.open = button("Open…", self._browse, "Open a file.")
+        self.folder = button("", self._browse_folder, "Open a folder of images, or a Zarr store.")
+        icon = self.choice.style().standardIcon(QStyle.StandardPixmap.SP_DirOpenIcon)
+        self.folder.native.setIcon(icon)
+        self.folder.native.setAccessibleName("Open a folder")
+        self.open.max_width, self.folder.max_width = 56, 28
+        self.widget = row(self._combo, self.open, self.folder)
         self.choice.currentIndexChanged.connect(self._picked)
 
     def refresh(self) -> None:
@@ -73,7 +51,7 @@ class LayerPicker:
                 self._display.workspace.jobs.fail(error)
                 return
             choice, chosen = QInputDialog.getItem(
-                self.native, "Open", f"Which is the {self._role}?", error.choices, 0, False
+                self.choice, "Open", f"Which is the {self._role}?", error.choices, 0, False
             )
             if chosen:
                 self.open_path(f"{path}:{choice}")
@@ -82,11 +60,11 @@ class LayerPicker:
         from cslsm.io.stacks import SUFFIXES
 
         patterns = f"Stacks ({' '.join(f'*{suffix}' for suffix in SUFFIXES)})"
-        if path := dialogs.ask_to_open(self.native, f"Open the {self._role}", patterns):
+        if path := dialogs.ask_to_open(self.choice, f"Open the {self._role}", patterns):
             self.open_path(str(path))
 
     def _browse_folder(self) -> None:
-        if path := dialogs.ask_to_open(self.native, f"Open the {self._role}", None):
+        if path := dialogs.ask_to_open(self.choice, f"Open the {self._role}", None):
             self.open_path(str(path))
 
     def _picked(self, number: int) -> None:
@@ -94,93 +72,137 @@ class LayerPicker:
         input_layers.pick(self._role, [None, *input_layers.choices][number])
 
 
-class InputsPanel:
-    """The input layers, with their summary, warnings and errors."""
+class DataPanel:
+    """The shots and the masks, Calibrate, and what is known of them or wrong with them."""
 
-    def __init__(self, display: Display) -> None:
-        self._inputs = display.workspace.inputs
+    def __init__(self, display: Display, title: str, show_figure: Callable[[], object]) -> None:
+        self._workspace, self._show_figure = display.workspace, show_figure
         self.shots = LayerPicker(display, "shots", "The camera's coded images.")
         self.masks = LayerPicker(display, "masks", "The R masks of the DMD.")
-        self.truth = LayerPicker(display, "truth", "The ground truth, if there is one.")
-        self.time = widgets.SpinBox(
-            min=0, tooltip=tip("The time point to reconstruct. It follows the time slider.")
+        self.calibrate = button(
+            "Calibrate",
+            self._calibrate,
+            "Estimate all that is not typed under Advanced: the dark level, the mask registration "
+            "and order, the rolling shutter, and the period and start of the scan.",
         )
-        self.summary, self.warnings = MessageLabel(), MessageLabel()
-        self._time_row = labelled({"Time point": self.time})
-        self._pickers = {"Shots": self.shots, "Masks": self.masks, "Truth": self.truth}
-        self.native = column(labelled(self._pickers), self.summary, self.warnings, self._time_row)
-        self.time.changed.connect(display.input_layers.set_time)
+        self.calibrate.min_width = 87
+        self.summary, self.notice = MessageLabel(), MessageLabel()
+        self.remedy = button("", self._apply, "Do what the warning advises.")
+        self.next = button("", self._turn, "Show the next warning.")
+        self.remedy.visible = self.next.visible = False
+        self._remedy: Remedy | None = None
+        self._number = 0
+        # It keeps its height, so that no button moves when a warning comes or goes.
+        self.text = Scrolling(self.summary, self.notice)
+        notices = column(self.text, row(self.remedy, self.next))
+        notices.native.setFixedHeight(lines(_NOTICE_LINES))
+        pickers = Labelled({"Shots": self.shots, "Masks": self.masks})
+        self.widget = column(row(heading(title), self.calibrate), pickers, notices)
 
     def refresh(self) -> None:
-        inputs = self._inputs
-        for picker in self._pickers.values():
-            picker.refresh()
-        if inputs.problem is None:
-            self.summary.show_message(inputs.describe())
+        workspace, inputs = self._workspace, self._workspace.inputs
+        self.shots.refresh()
+        self.masks.refresh()
+        has_data, is_idle = all(map(inputs.picked.get, ("shots", "masks"))), not workspace.jobs.busy
+        self.calibrate.enabled = has_data and is_idle
+        notices = workspace.calibration.notices()
+        self._number = self._number if self._number < len(notices) else 0
+        text, self._remedy = notices[self._number] if notices else ("", None)
+        self.notice.tooltip = tip(for_the_window(text))
+        text = without_advice(text) if self._remedy else text
+        if inputs.problem or workspace.check_problem:
+            self.notice.fail(text)
         else:
-            self.summary.fail(inputs.problem)
-        self.warnings.warn(inputs.diagnostics.warnings if inputs.diagnostics else ())
-        count = inputs.selection.timeline.count if inputs.selection else 1
-        show(self.time, max=count - 1, value=min(inputs.time, count - 1))
-        self._time_row.setVisible(count > 1)
+            self.notice.warn([text])
+        findings = "\n".join(inputs.findings)
+        self.summary.show_message(None if inputs.problem else inputs.describe())
+        self.summary.tooltip = tip(for_the_window(findings))
+        self.remedy.visible, self.remedy.enabled = self._remedy is not None, is_idle
+        self.remedy.text = self._remedy.label if self._remedy else ""
+        self.next.visible = len(notices) > 1
+        self.next.text = f"Next warning ({self._number + 1} of {len(notices)})"
+
+    def _calibrate(self) -> None:
+        self._show_figure()
+        self._workspace.calibration.start()
+
+    def _apply(self) -> None:
+        if self._remedy == BY_CALIBRATION:
+            self._calibrate()
+        elif self._remedy is not None:
+            self._workspace.calibration.apply(self._remedy)
+
+    def _turn(self) -> None:
+        self._number += 1
+        self.refresh()
 
 
 class MicroscopePanel:
     """Its title counts the settings in force, so that none acts unseen while it is folded."""
 
-    def __init__(self, display: Display, show_figure: Callable[[], object]) -> None:
-        self._workspace, self._inputs = display.workspace, display.workspace.inputs
-        self.form, self.others, self._show_figure = Form(_MICROSCOPE), MessageLabel(), show_figure
-        self.calibrate = button(
-            "Calibrate",
-            self._calibrate,
-            "Estimate all that is not typed here: the dark level, the mask registration and order, "
-            "the rolling shutter, and the period and start of the scan.",
-        )
-        self.native = folded("Microscope", self.calibrate, self.form, self.others)
+    def __init__(self, display: Display) -> None:
+        self._inputs = display.workspace.inputs
+        self.form, self.others, self.count = Form(MICROSCOPE), MessageLabel(), 0
+        self.widget = Folded("Microscope", self.form, self.others)
         self.form.edited.connect(self._edited)
 
     def refresh(self) -> None:
-        fields = {k: v for k, v in self._inputs.microscope.items() if k != "estimated"}
+        shown_elsewhere = "estimated", "binning", "auto"
+        fields = {k: v for k, v in self._inputs.microscope.items() if k not in shown_elsewhere}
         self.form.show(fields)
-        has_data = self._inputs.picked["shots"] and self._inputs.picked["masks"]
-        self.calibrate.enabled = bool(has_data) and not self._workspace.jobs.busy
         self.others.show_message(self.form.describe_others(fields))
-        self.native.setText(f"Microscope: {len(fields)} set" if fields else "Microscope")
-
-    def _calibrate(self) -> None:
-        self._show_figure()
-        self._workspace.calibration.start()
+        self.widget.section.setText(f"Microscope: {len(fields)} set" if fields else "Microscope")
+        self.count = len(fields)
 
     def _edited(self, changes: dict[str, Any]) -> None:
         dropped = {"calibration": None} if changes.get("align") is False else {}
         self._inputs.edit_microscope(**changes, **dropped)
 
 
-class PreviewPanel:
-    """A switch, the rectangle, and a range of shots."""
+class ScopePanel:
+    """How much is solved: a region, binned pixels, and which time point."""
 
     def __init__(self, display: Display) -> None:
-        self._inputs = display.workspace.inputs
-        self.enabled = widgets.CheckBox(
+        self._inputs = inputs = display.workspace.inputs
+        self.region = widgets.CheckBox(
             text="Only this region",
             tooltip=tip("Work on a rectangle and a few shots, for a fast preview."),
         )
+        self.binning = widgets.CheckBox(
+            text="Bin 2×2", tooltip=tip("Half the resolution in XY, and about three times as fast.")
+        )
+        self.time = widgets.SpinBox(
+            min=0, tooltip=tip("The time point to reconstruct. It follows the time slider.")
+        )
+        self.widget = row(self.region, self.binning, widgets.Label(value="Time"), self.time)
+        self.region.changed.connect(display.rectangle.enable)
+        self.binning.changed.connect(lambda on: inputs.edit_microscope(binning=2 if on else 1))
+        self.time.changed.connect(display.input_layers.set_time)
+
+    def refresh(self) -> None:
+        inputs = self._inputs
+        count = inputs.selection.timeline.count if inputs.selection else 1
+        show(self.region, value=inputs.preview.enabled)
+        show(self.binning, value=inputs.microscope.get("binning", 1) != 1)
+        show(self.time, max=count - 1, value=min(inputs.time, count - 1))
+        self.time.enabled = count > 1
+
+
+class RegionPanel:
+    """The rectangle of the preview region, and its range of shots."""
+
+    def __init__(self, display: Display) -> None:
+        self._inputs = display.workspace.inputs
         self.draw = button(
             "Rectangle", display.rectangle.draw, "Add a rectangle to move and resize."
         )
         self.first, self.last = widgets.SpinBox(min=0), widgets.SpinBox(min=0)
-        self.native = folded(
-            "Preview", row(self.enabled, self.draw), labelled({"Shots": row(self.first, self.last)})
-        )
-        self.enabled.changed.connect(display.rectangle.enable)
+        self.widget = Folded("Region", Labelled({"Shots": row(self.first, self.last, self.draw)}))
         for control in (self.first, self.last):
             control.changed.connect(self._edited)
 
     def refresh(self) -> None:
         preview, selection = self._inputs.preview, self._inputs.selection
-        show(self.enabled, value=preview.enabled)
-        self.native.setText("Preview: on" if preview.enabled else "Preview")
         if selection is not None:
             count = -(-selection.timeline.depth // selection.timeline.ratio)
             for control, value in zip((self.first, self.last), preview.span(count), strict=True):

@@ -16,31 +16,17 @@ from cslsm.plugin.controls.basic import (
     LogSlider,
     MessageLabel,
     button,
-    column,
     combo,
-    folded,
-    labelled,
-    row,
     show,
     tip,
 )
 from cslsm.plugin.controls.forms import Form
+from cslsm.plugin.controls.layout import Folded, Labelled, row
+from cslsm.plugin.controls.wording import METHOD
 from cslsm.plugin.workspace.tasks.reconstruction import TUNE
 from cslsm.plugin.workspace.workspace import Workspace
 
 _RANGES = {"rho": (1e-4, 10), "lam": (1e-7, 1), "gamma": (1e-5, 10)}
-_ADVANCED = {
-    "weights": ("Weights", "bundled"),
-    "preset": ("Preset", "ours"),
-    "max_iter": ("Iterations", "default"),
-    "tol": ("Tolerance", "default"),
-    "sweep": ("Sweep", "default"),
-    "boundary": ("Boundary", "default"),
-    "scale": ("Intensity scale", "estimated"),
-    "noisy": ("Sensor noise", "detected"),
-    "device": ("Device", ""),
-    "threads": ("Threads", "all cores"),
-}
 
 
 class ParameterPanel:
@@ -61,27 +47,20 @@ class ParameterPanel:
         self.model.min_width = 76  # or the row is wider than the dock beside the longest label
         self.sliders = {name: LogSlider(*ends) for name, ends in _RANGES.items()}
         self.strips = {
-            name: button("⋯", partial(start_strip, name), f"Five values of {symbol}, side by side.")
+            name: button(
+                "Try", partial(start_strip, name), f"Five values of {symbol}, side by side."
+            )
             for name, symbol in SYMBOLS.items()
         }
-        self.sigma, self.summary = MessageLabel(), MessageLabel()
-        self.sigma.setToolTip(tip("σ = √(λ / (ρ + 2γ)): the noise level given to the denoiser."))
         self.defaults = button("Defaults", method.reset, "Back to this denoiser's ρ, λ and γ.")
-        self.defaults.max_width = 72
-        self._rows = {name: row(self.sliders[name], self.strips[name]) for name in SYMBOLS}
-        self._form = labelled(
-            {
-                "Denoiser": row(self.denoiser, self.model),
-                **self._rows,
-                "σ": row(self.sigma, self.defaults),
-            }
-        )
-        self.native = column(self._form, self.summary)
+        self.rows = {name: row(self.sliders[name], self.strips[name]) for name in SYMBOLS}
+        self.widget = Labelled({"Denoiser": row(self.denoiser, self.model), **self.rows})
+        self.labels = dict(zip(SYMBOLS, self.widget.titles[1:], strict=True))
         self.denoiser.changed.connect(self._choose)
         self.model.changed.connect(lambda model: method.set_axial(model == MODELS[1]))
         for name, slider in self.sliders.items():
             slider.edited.connect(lambda value, name=name: method.edit(**{name: value}), max_args=1)
-            self.strips[name].max_width = 26
+            self.strips[name].max_width = 36
 
     def refresh(self) -> None:
         workspace, method = self._workspace, self._workspace.method
@@ -100,26 +79,14 @@ class ParameterPanel:
         show(self.model, value=MODELS[1] if method.axial else MODELS[0])
         can_start = workspace.inputs.selection is not None and not workspace.jobs.busy
         for key, parameter in labels_of(name)._asdict().items():
-            self.sliders[key].show(method.fields[key])
-            label = self.label(key)
-            label.setText(f"{SYMBOLS[key]} {parameter.word}")
-            for widget in (label, self.sliders[key].native):
+            is_pending = method.is_pending(key) and workspace.inputs.selection is not None
+            self.sliders[key].show(method.fields[key], is_known=not is_pending)
+            self.labels[key].setText(f"{SYMBOLS[key]} {parameter.word}")
+            for widget in (self.labels[key], self.sliders[key].widget.native):
                 widget.setToolTip(tip(parameter.effect))
             self.strips[key].enabled = can_start
-        self._rows["gamma"].setEnabled(method.axial)
-        self._form.setEnabled(not workspace.jobs.doing(TUNE))
-        tuning = None if workspace.jobs.doing(TUNE) else workspace.reconstruction.tuning
-        self.summary.show_message(tuning.summary() if tuning else None)
-        try:
-            settings = method.settings().resolved()
-            weights = settings.weights and Path(settings.weights).name
-            sigma = f"{settings.sigma:.3g}"
-            self.sigma.show_message(f"{sigma}, {weights} weights" if weights else sigma)
-        except InputError:
-            self.sigma.show_message("–")
-
-    def label(self, key: str) -> Any:
-        return self._form.layout().labelForField(self._rows[key])
+        self.rows["gamma"].enabled = method.axial
+        self.widget.enabled = self.defaults.enabled = not workspace.jobs.doing(TUNE)
 
     def _choose(self, name: str) -> None:
         method = self._workspace.method
@@ -132,19 +99,23 @@ class ParameterPanel:
                 self.denoiser.native.setItemData(index, tip(reason), Qt.ItemDataRole.ToolTipRole)
 
 
-class AdvancedPanel:
+class MethodPanel:
     """The rest of the method."""
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace
-        self.form, self.others = Form(_ADVANCED), MessageLabel()
+        self.form, self.others = Form(METHOD), MessageLabel()
         self.own = widgets.LineEdit(
             tooltip=tip("Your function f(slice, sigma). Press Enter to use it.")
         )
         self.own.native.setPlaceholderText("package.module:function")
         self.trials = widgets.SpinBox(min=1, max=1000)
-        more = labelled({"Own denoiser": self.own, "Auto-tune trials": self.trials})
-        self.native = folded("Advanced", self.form, more, self.others)
+        self.sigma, self.count = MessageLabel(), 0
+        self.sigma.tooltip = tip("σ = √(λ / (ρ + 2γ)): the noise level given to the denoiser.")
+        more = Labelled(
+            {"Own denoiser": self.own, "Auto-tune trials": self.trials, "σ": self.sigma}
+        )
+        self.widget = Folded("Method", self.form, more, self.others)
         self.form.edited.connect(self._edited)
         self.own.native.returnPressed.connect(self._use_own)
         self.trials.changed.connect(
@@ -157,8 +128,17 @@ class AdvancedPanel:
         self.form.show(fields)
         self.others.show_message(self.form.describe_others(names))
         show(self.trials, value=self._workspace.reconstruction.trials)
-        self.native.setText(f"Advanced: {len(names)} set" if names else "Advanced")
-        self.native.setEnabled(not self._workspace.jobs.doing(TUNE))
+        self.widget.section.setText(f"Method: {len(names)} set" if names else "Method")
+        self.widget.enabled = not self._workspace.jobs.doing(TUNE)
+        self.count = len(names)
+        try:
+            settings = self._workspace.method.settings().resolved()
+            weights = (
+                f", with the {Path(settings.weights).name} weights" if settings.weights else ""
+            )
+            self.sigma.show_message(f"{settings.sigma:.3g}{weights}")
+        except InputError:
+            self.sigma.show_message("–")
 
     def _edited(self, changes: dict[str, Any]) -> None:
         self._workspace.method.edit(**changes)

@@ -4,13 +4,16 @@ import contextlib
 import html
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyqtgraph as pg
 from napari import Viewer
 from napari.utils.theme import get_theme
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Qt, Signal
+
+if TYPE_CHECKING:
+    from cslsm.timelapse.heartbeats.rhythm import Beats
 
 COLOURS = ("#3b9ddd", "#f28e2b", "#59a14f", "#e15759", "#b07aa1", "#17becf", "#c9a800", "#9c755f")
 Curve = tuple[Sequence[float] | Any, Sequence[float] | Any]
@@ -99,3 +102,38 @@ class Plot(pg.PlotWidget):
             axis.setTextPen(self._ink)
         if self._legend is not None:
             self._legend.setLabelTextColor(self._ink)
+
+
+class BeatsPlot(Plot):
+    """A bar as high as each beat is long, and a line at the present time point."""
+
+    pressed = Signal(int)
+    """The first time point of the beat that was clicked."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        super().__init__(viewer)
+        self._beats: Beats | None = None
+        self.bars = pg.BarGraphItem(x0=[0], width=[0], height=[0], pen=pg.mkPen(None))
+        self.now = pg.InfiniteLine(pen=pg.mkPen(COLOURS[1], width=2))
+        self.draw({}, "Time point (click a beat; irregular ones are red)", "Volumes per beat")
+        for item in (self.bars, self.now):
+            self.addItem(item)
+        self.scene().sigMouseClicked.connect(self._clicked)
+
+    def show_beats(self, beats: "Beats | None", time: int) -> None:
+        if beats is not None and beats is not self._beats:
+            brushes = [pg.mkBrush(COLOURS[3 if odd else 0]) for odd in beats.irregular]
+            periods = beats.periods
+            self.bars.setOpts(
+                x0=beats.starts, width=0.96 * periods, height=periods, brushes=brushes
+            )
+            self.setRange(xRange=(beats.times[0], beats.times[-1]), yRange=(0, periods.max()))
+        self._beats = beats
+        for item in (self.bars, self.now):
+            item.setVisible(beats is not None)
+        self.now.setValue(time)
+
+    def _clicked(self, event: Any) -> None:
+        if self._beats is not None:
+            time, starts = self.plotItem.vb.mapSceneToView(event.scenePos()).x(), self._beats.starts
+            self.pressed.emit(math.ceil(starts[max(int(np.searchsorted(starts, time)) - 1, 0)]))

@@ -7,6 +7,7 @@ from napari.layers import Image, Layer
 from psygnal import Signal
 
 from cslsm.acquisition.experiment import Simulated
+from cslsm.plugin.display.captions import Captions
 from cslsm.plugin.display.input_layers import InputLayers
 from cslsm.plugin.display.layers import RUN, geometry_of, is_opaque, look_at, watch_projections
 from cslsm.plugin.display.orthogonal import OrthogonalViews
@@ -37,10 +38,13 @@ class Display:
         self._kept = KeptLayers(viewer, workspace.runs)
         self.scenes, self.planes = SceneManager(viewer, workspace, defer), OrthogonalViews(viewer)
         self.probes = ProbeLayers(viewer, workspace.assessment)
+        self.captions = Captions(viewer, self.scenes, workspace.comparison)
         watch_projections(viewer)
 
         workspace.simulation.simulated.connect(self._add_simulated)
         workspace.recording.filled.connect(self._filled)
+        workspace.changed.connect(self._caption)
+        self.redrawn.connect(self._caption)
         self.scenes.changed.connect(self._changed)
         self.probes.changed.connect(self._changed)
         events = viewer.layers.events
@@ -49,7 +53,8 @@ class Display:
         selected = viewer.layers.selection.events.changed
         for event in (events.removed, events.renamed, events.reordered, selected):
             event.connect(self._changed, position="last")
-        for event in (viewer.dims.events.point, viewer.layers.selection.events.active):
+        dims = viewer.dims.events
+        for event in (dims.point, dims.order, dims.ndisplay, viewer.layers.selection.events.active):
             event.connect(self._redrawn, position="last")
         for layer in viewer.layers:
             self._watch(layer)
@@ -83,6 +88,9 @@ class Display:
             layer.events.visible.connect(self._changed)
             for event in (layer.events.data, layer.events.contrast_limits, layer.events.scale):
                 event.connect(self._redrawn)
+
+    def _caption(self) -> None:
+        self.captions.update(self.shown)
 
     def _filled(self) -> None:
         self.planes.forget()

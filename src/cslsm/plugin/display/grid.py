@@ -28,7 +28,8 @@ _LETTER = 7  # pixels, at most, of a letter in a tile's name
 
 
 class GridScene(Scene):
-    """The tiles lie in whichever plane napari shows. Errors are against the first.
+    """The tiles lie in whichever plane napari shows. Errors are against the ground truth, which
+    is the first tile. Without one they are against the mean of all, which favours none.
 
     A tile is an image under a Shapes layer of its own, since a grid cell shows only its own layers.
     What is drawn on one is copied to all.
@@ -36,8 +37,9 @@ class GridScene(Scene):
 
     _LINKED = (*Scene._LINKED, "colormap")
 
-    def __init__(self, viewer: ViewerModel, extent: Extent) -> None:
+    def __init__(self, viewer: ViewerModel, extent: Extent, has_truth: bool) -> None:
         super().__init__(viewer, extent)
+        self.has_truth = has_truth
         self.view, self.plane = SLICE, plane_of(viewer)
         self.names: list[str] = []
         self.volumes: list[Floats] = []
@@ -72,6 +74,8 @@ class GridScene(Scene):
             voxel = busiest_slice(volume), *np.array(volume.shape[1:]) // 2
             self.viewer.dims.set_point(range(-3, 0), self.extent.geometry.shifted(voxel).translate)
             self._colour()
+        elif self.view == ERRORS and not self.has_truth:
+            self.set_view(ERRORS)
         self._fit()
         self.changed.emit()
 
@@ -144,7 +148,9 @@ class GridScene(Scene):
     def _shown(self, volume: Floats) -> Floats:
         if self.view == MIP and self.plane is not None:  # repeated, so that the slider stays
             return np.broadcast_to(volume.max(axis=self._hidden, keepdims=True), volume.shape)
-        return np.abs(volume - self.volumes[0]) if self.view == ERRORS else volume
+        if self.view != ERRORS:
+            return volume
+        return np.abs(volume - (self.volumes[0] if self.has_truth else np.mean(self.volumes, 0)))
 
     def _drawing_keywords(self) -> dict[str, Any]:
         """Give a Shapes layer one slice, so thick that a drawing shows at every depth."""
@@ -157,7 +163,7 @@ class GridScene(Scene):
     def _colour(self) -> None:
         first, errors = self.images[0], self.view == ERRORS
         low, high = contrast_limits(self.volumes[0])
-        first.colorbar.visible = errors  # its own error is zero, so there is room
+        first.colorbar.visible = errors
         first.colormap = "inferno" if errors else "gray"
         first.contrast_limits = (0, (high - low) / 8) if errors else (low, high)
 

@@ -4,14 +4,15 @@ import weakref
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
+from cslsm.io.ome import colour_of
 from cslsm.plugin.workspace.state.geometry import Geometry
-from cslsm.plugin.workspace.state.runs import Extent, Run
+from cslsm.plugin.workspace.state.runs import Run
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -28,11 +29,38 @@ ROLE = "cslsm_role"
 """What it was opened or made as, whatever its name suggests."""
 SET = "cslsm_set"
 """The same for shots, masks and truth that were made together."""
+CHANNEL = "cslsm_channel"
+"""The `ChannelOf` a file that it shows."""
+COMPOSITE = "cslsm_composite"
+"""It is one colour of an image, so it covers others although it is blended."""
 
 _SHIFT, _AUTO_HIDDEN = "cslsm_projection", "cslsm_aside"
 _WATCHED: "weakref.WeakSet[ViewerModel]" = weakref.WeakSet()
 WIDTHS = 2.03
 """Of a volume and its MIP together, in widths of the volume."""
+
+
+class ChannelOf(NamedTuple):
+    """Where a layer belongs among the channels of a file."""
+
+    group: str
+    """The same for the layers that were opened together."""
+    file: str
+    number: int
+    name: str
+
+
+def colour_keywords(channel: int | None, **metadata: Any) -> dict[str, Any]:
+    """Return the keywords of a layer with this `metadata`, in a channel's colour if it has one."""
+    if channel is None:
+        return {"metadata": metadata}
+    style = {"colormap": colour_of(channel), "blending": "additive"}
+    return style | {"metadata": metadata | {COMPOSITE: True}}
+
+
+def run_keywords(run: Run, **metadata: Any) -> dict[str, Any]:
+    """Likewise for a run's volume or its projection."""
+    return colour_keywords(run.channel if run.channels else None, **metadata)
 
 
 def data_of(layer: Image) -> Any:
@@ -75,7 +103,7 @@ def set_transform(layer: Layer, keywords: dict[str, Any], *keys: str) -> None:
 def is_opaque(layer: Layer) -> bool:
     """Return whether an image hides what lies under it, and could be mistaken for it."""
     covers = layer.opacity == 1 and layer.blending not in ("additive", "minimum")
-    return isinstance(layer, Image) and covers
+    return isinstance(layer, Image) and (covers or COMPOSITE in layer.metadata)
 
 
 def remove(viewer: ViewerModel, layers: Iterable[Layer | None]) -> None:
@@ -142,7 +170,7 @@ class ReusableLayer:
             layer = self._layer = Image(
                 data, name=name, rgb=False, contrast_limits=limits, **transform, **more
             )
-            layer.blending, self._limits = "translucent_no_depth", limits
+            layer.blending, self._limits = more.get("blending", "translucent_no_depth"), limits
             self._viewer.layers.append(layer)
         else:
             # The contrast follows the data until the user has set it.
@@ -160,8 +188,12 @@ class ReusableLayer:
         return layer
 
     def clear(self) -> None:
-        layer, self._layer = self._layer, None
-        remove(self._viewer, [layer])
+        remove(self._viewer, [self.release()])
+
+    def release(self) -> Image | None:
+        """Leave the layer to the user. The next picture gets a new one."""
+        layer, self._layer = self.layer, None
+        return layer
 
     def _follow(self, layer: Image, limits: tuple[float, float]) -> None:
         if np.allclose(limits, self._limits, rtol=0, atol=0.03 * np.ptp(limits)):
@@ -172,10 +204,10 @@ class ReusableLayer:
         layer.contrast_limits = self._limits = limits
 
 
-def projection_keywords(extent: Extent, ndim: int) -> dict[str, Any]:
+def projection_keywords(run: Run, ndim: int) -> dict[str, Any]:
     """Return the keywords that draw a layer to the right of a volume, and keep its offset true."""
-    shift = (WIDTHS - 1) * extent.whole_shape[2] * extent.whole.scale[2]
-    return {"affine": _affine(shift, ndim), "metadata": {VIEW: True, _SHIFT: shift}}
+    shift = (WIDTHS - 1) * run.extent.whole_shape[2] * run.extent.whole.scale[2]
+    return {"affine": _affine(shift, ndim), **run_keywords(run, **{VIEW: True, _SHIFT: shift})}
 
 
 def is_projection(layer: Any) -> bool:

@@ -4,12 +4,16 @@ from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Shapes
+from napari.layers import Image, Shapes
 from psygnal import Signal
 
+from cslsm._arrays import load
 from cslsm.plugin.display.layers import VIEW, ReusableLayer, set_transform
+from cslsm.plugin.display.results import Defer
 from cslsm.plugin.workspace.state.inputs import InputState
 from cslsm.plugin.workspace.tasks.assessment import AssessmentTask
+
+_OUTLINED = 0.1  # of a probe's peak
 
 
 class PreviewRectangle:
@@ -18,6 +22,8 @@ class PreviewRectangle:
     def __init__(self, viewer: ViewerModel, inputs: InputState, hidden_by: set[object]) -> None:
         self._viewer, self._inputs, self._hidden_by = viewer, inputs, hidden_by
         self._ours: Shapes | None = None
+        self.when_ready: Defer = lambda call: call()
+        """Calls a function once napari can draw shapes without a long wait."""
         inputs.updated.connect(self._read)
         viewer.layers.events.inserted.connect(self._inserted)
         viewer.layers.events.removed.connect(self._removed)
@@ -37,7 +43,11 @@ class PreviewRectangle:
 
     def draw(self) -> None:
         """Turn the preview on, with a rectangle that is ready to be moved."""
-        if (shots := self._inputs.picked["shots"]) is not None:
+        self._inputs.edit_preview(enabled=True)
+        self.when_ready(self._add)
+
+    def _add(self) -> None:
+        if self._inputs.preview.enabled and (shots := self._inputs.picked["shots"]) is not None:
             plane = shots.geometry.keywords((1, 2))
             if (layer := self.layer) is None:
                 layer = self._ours = self._viewer.add_shapes(name="Preview region", ndim=2, **plane)
@@ -49,7 +59,6 @@ class PreviewRectangle:
                 layer.add_rectangles(np.array(points), **style)
             self._viewer.layers.selection.active, layer.visible, layer.mode = layer, True, "select"
             self._read()
-        self._inputs.edit_preview(enabled=True)
 
     def _read(self) -> None:
         layer, shots, points = self.layer, self._inputs.picked["shots"], None
@@ -91,7 +100,10 @@ def _is_users_drawing(layer: Any) -> bool:
 
 
 class ProbeLayers:
-    """Injected probes in magenta and recovered ones in green, so that full recovery is white."""
+    """Injected probes in magenta and recovered ones in green, so that full recovery is white.
+
+    An outline round each tells it from the specimen's own objects.
+    """
 
     changed = Signal()
     """`armed` has changed."""
@@ -99,6 +111,7 @@ class ProbeLayers:
     def __init__(self, viewer: ViewerModel, assessment: AssessmentTask) -> None:
         self._viewer, self._assessment = viewer, assessment
         self.injected, self.recovered = ReusableLayer(viewer), ReusableLayer(viewer)
+        self.outlines = ReusableLayer(viewer)
         assessment.changed.connect(self._update)
 
     @property
@@ -113,23 +126,49 @@ class ProbeLayers:
         self.changed.emit()
 
     def _clicked(self, viewer: ViewerModel, event: Any) -> None:
-        if viewer.dims.ndisplay == 2:
-            self.arm(False)
-            self._assessment.test_at(tuple(event.position))
+        self.arm(False)
+        is_flat = viewer.dims.ndisplay == 2
+        self._assessment.test_at(tuple(event.position) if is_flat else self._under(event))
+
+    def _under(self, event: Any) -> tuple[float, ...]:
+        """Return the brightest point of the topmost volume along the line of sight, if any."""
+        for layer in reversed(self._viewer.layers):
+            is_volume = isinstance(layer, Image) and layer.ndim >= 3 and VIEW not in layer.metadata
+            if not (is_volume and layer.visible and not layer.multiscale):
+                continue
+            ray = event.position, event.view_direction, event.dims_displayed
+            near, far = layer.get_ray_intersections(*ray)
+            if near is not None:
+                line = np.linspace(near, far, 2 * int(np.abs(far - near).max()) + 2)
+                voxels = np.clip(np.rint(line), 0, np.subtract(layer.data.shape, 1)).astype(int)
+                values = load(layer.data[tuple(voxels[0, :-3])])[tuple(voxels[:, -3:].T)]
+                return tuple(layer.data_to_world(voxels[np.nan_to_num(values).argmax()]))
+        return ()
 
     def _update(self) -> None:
         if (found := self._assessment.result) is None:
             self.injected.clear()
             self.recovered.clear()
+            self.outlines.clear()
             return
         limits, transform = (0, float(found.injected.max()) or 1), found.extent.geometry.keywords()
         active = self._viewer.layers.selection.active
         for slot, volume, name, colour in (
             (self.injected, found.injected, "Probes, injected", "magenta"),
             (self.recovered, found.recovered, "Probes, recovered", "green"),
+            (self.outlines, limits[1] * _outlines(found.injected), "Probes, outlined", "yellow"),
         ):
-            layer = slot.show(
-                volume, name, limits, transform, colormap=colour, metadata={VIEW: True}
-            )
-            layer.blending = "additive"
+            style = {"colormap": colour, "blending": "additive", "metadata": {VIEW: True}}
+            slot.show(volume, name, limits, transform, **style)
         self._viewer.layers.selection.active = active
+
+
+def _outlines(injected: np.ndarray) -> np.ndarray:
+    """Return, in each slice, a line one pixel wide that runs just outside the probes."""
+    from scipy import ndimage
+
+    peaks = ndimage.maximum_filter(injected, (9, 15, 15))
+    inside = injected > np.maximum(_OUTLINED * peaks, 1e-3 * injected.max())
+    disc = ndimage.generate_binary_structure(2, 1)[None]
+    clear = ndimage.binary_dilation(inside, disc)
+    return np.asarray(ndimage.binary_dilation(clear, disc) & ~clear, np.float32)

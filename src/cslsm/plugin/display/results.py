@@ -1,6 +1,8 @@
 """Runs as layers: the current volume with its MIP and overview, and the kept runs."""
 
+from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from cslsm.plugin.display.layers import (
     look_at,
     projection_keywords,
     remove,
+    run_keywords,
     set_transform,
 )
 from cslsm.plugin.display.stacks import stored_layers
@@ -30,15 +33,20 @@ Defer = Callable[[Callable[[], None]], object]
 
 
 class ResultLayers:
-    """Follows `RunState.current`. Deleting its layer discards the run."""
+    """Follows `RunState.current`. Deleting its layer discards the run.
+
+    A run of other data gets new layers, and the old volume is left to the user.
+    """
 
     def __init__(self, viewer: ViewerModel, workspace: Workspace, defer: Defer) -> None:
         self._viewer, self._workspace, self._defer = viewer, workspace, defer
-        self._volume = ReusableLayer(viewer)
-        self._mip = ReusableLayer(viewer)
+        self._volumes: defaultdict[int, ReusableLayer] = defaultdict(partial(ReusableLayer, viewer))
+        self._mips: defaultdict[int, ReusableLayer] = defaultdict(partial(ReusableLayer, viewer))
         self._overview = ReusableLayer(viewer)
         self.recording: list[Image] = []
         self._shown: tuple[Run | None, Run | None] = None, None
+        self._held: Run | None = None
+        """The run that the reusable layers hold."""
         self._first_frame = False
         workspace.runs.changed.connect(self._update)
         workspace.jobs.started.connect(self._started)
@@ -47,11 +55,12 @@ class ResultLayers:
 
     @property
     def volume(self) -> Image | None:
-        return self._volume.layer
+        """Of the picked channel, like `mip`."""
+        return self._volumes[self._held.channel].layer if self._held else None
 
     @property
     def mip(self) -> Image | None:
-        return self._mip.layer
+        return self._mips[self._held.channel].layer if self._held else None
 
     @property
     def overview(self) -> Image | None:
@@ -65,29 +74,43 @@ class ResultLayers:
         (before, overview), self._shown = self._shown, (runs.current, runs.overview)
         if (run := runs.current) is None:
             self._defer(self._tidy)
-        elif run.is_recording and run is not before:
-            self._tidy()
+            return
+        if self._held and not _is_same_data(self._held, run):
+            for slot in self._volumes.values():
+                slot.release()
+            self._clear()
+        if run.is_recording and run is not before:
+            self._clear()
             self._show_recording(run)
+        elif run.is_recording:
+            return
         elif run is not before or (run.extent.is_crop and runs.overview is not overview):
             self._show_volume(run, before)
 
     def _tidy(self) -> None:
-        if (run := self._workspace.runs.current) is None or run.is_recording:
-            for slot in (self._volume, self._mip, self._overview):
-                slot.clear()
+        if self._workspace.runs.current is None:
+            self._clear()
+
+    def _clear(self) -> None:
+        self._held = None
+        for slot in (*self._volumes.values(), *self._mips.values(), self._overview):
+            slot.clear()
 
     def _show_volume(self, run: Run, before: Run | None) -> None:
-        viewer, geometry, (mip, limits) = self._viewer, run.extent.geometry, run.projection
+        viewer, geometry = self._viewer, run.extent.geometry
         layers, is_new = viewer.layers, self.volume is None
-        active, count = layers.selection.active, len(layers)
+        active, count, self._held = layers.selection.active, len(layers), run
         mode = active.mode if isinstance(active, Shapes) else None
-        mip_keywords = projection_keywords(run.extent, 2)
-        self._mip.show(mip, f"{run.label} MIP", limits, geometry.keywords((1, 2)), **mip_keywords)
-        volume = self._volume.show(
-            run.volume, run.label, limits, geometry.keywords(), metadata={RUN: run}
-        )
-        # It stays in view while the time slider moves on, so it must say when it is from.
-        volume.name_overlay.visible = run.extent.time is not None
+        ours = []
+        for each in run.composite:
+            (mip, limits), name = each.projection, f"{each.title} MIP"
+            keywords, transform = projection_keywords(each, 2), geometry.keywords((1, 2))
+            ours.append(self._mips[each.channel].show(mip, name, limits, transform, **keywords))
+        for each in run.composite:
+            keywords, limits = run_keywords(each, **{RUN: each}), each.projection[1]
+            slot = self._volumes[each.channel]
+            ours.append(slot.show(each.volume, each.title, limits, geometry.keywords(), **keywords))
+        volume = ours[len(ours) // 2 + run.channel]
         self._show_overview(run, volume)
         if len(layers) > count:
             layers.selection.active = volume
@@ -96,7 +119,7 @@ class ResultLayers:
                 layers.selection.active, active.mode = active, mode
         if self._first_frame or is_new:
             self._first_frame = False
-            self._uncover([volume, self.mip, self.overview], everything=is_new)
+            self._uncover([*ours, self.overview], everything=is_new or bool(run.channels))
         arrange_projections(viewer)
         whole = run.extent.whole, run.extent.whole_shape
         if is_new or before is None or whole != (before.extent.whole, before.extent.whole_shape):
@@ -166,9 +189,15 @@ class ResultLayers:
 
     def _removed(self, event: Any) -> None:
         current = self._workspace.runs.current
-        is_recording = current is not None and current.is_recording
-        if event.value in self.recording[-1:] if is_recording else self._volume.held(event.value):
-            self._workspace.reconstruction.discard()
+        if current is not None and event.value.metadata.get(RUN) is current:
+            slot = self._volumes[current.channel]
+            if event.value in self.recording or slot.held(event.value):
+                self._workspace.reconstruction.discard()
+
+
+def _is_same_data(first: Run, second: Run) -> bool:
+    old, new = ([each.origin for each in run.channels] for run in (first, second))
+    return first.extent.same_data(second.extent) and old == new
 
 
 class KeptLayers:
@@ -194,17 +223,16 @@ class KeptLayers:
                 set_transform(layer, transform, "scale", "translate", "units")
 
     def _add(self, run: Run, transform: dict[str, Any]) -> None:
-        name, layers = f"{run.label}, {run.parameters}", self._viewer.layers
+        name, layers = f"{run.title}, {run.parameters}", self._viewer.layers
         layer = self._layers[id(run.volume)] = Image(
             run.volume,
             name=name,
             rgb=False,
             visible=False,
             contrast_limits=run.projection[1],
-            metadata={RUN: run},
+            **run_keywords(run, **{RUN: run}),
             **transform,
         )
-        layer.name_overlay.visible = run.extent.time is not None
         active = layers.selection.active
         layers.append(layer)
         layers.selection.active = active

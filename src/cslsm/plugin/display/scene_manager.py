@@ -61,7 +61,8 @@ class SceneManager:
         """Show the workspace's comparison."""
         if (extent := self._workspace.comparison.extent) is not None:
             self.leave()
-            self._enter(grid := GridScene(self._viewer, extent))
+            has_truth = self._workspace.comparison.truth is not None
+            self._enter(grid := GridScene(self._viewer, extent, has_truth))
             grid.set_view(self._view)
             self._add_tiles()
 

@@ -1,6 +1,7 @@
 """Files, stores and simulations as the data of layers."""
 
 import uuid
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,17 +10,22 @@ import numpy as np
 
 from cslsm._arrays import load
 from cslsm._errors import InputError
+from cslsm.io.provenance import channel_names, volumes_per_step
 from cslsm.plugin.display.layers import (
+    CHANNEL,
     MICROSCOPE,
     ROLE,
     RUN,
     SET,
     SOURCE,
+    ChannelOf,
     LayerData,
+    colour_keywords,
     projection_keywords,
+    run_keywords,
 )
 from cslsm.plugin.workspace.state.geometry import Geometry
-from cslsm.plugin.workspace.state.runs import Extent, Run
+from cslsm.plugin.workspace.state.runs import Extent, Run, RunChannel
 from cslsm.solver.settings import Settings, with_spacing
 
 if TYPE_CHECKING:
@@ -40,6 +46,18 @@ def stack_layer(stack: "Stack") -> LayerData:
     return stack.data, keywords | geometry.keywords(time=stack.ndim == 4), "image"
 
 
+def channel_layers(stacks: Mapping[str, "Stack"]) -> list[LayerData]:
+    """Return a layer for each of a file's channels. Several are shown as a colour composite."""
+    from cslsm.io.stacks import source_name
+
+    layers, group = [stack_layer(stack) for stack in stacks.values()], uuid.uuid4().hex
+    for number, (name, stack) in enumerate(stacks.items() if len(stacks) > 1 else ()):
+        file = source_name(stack, part=False) or ""
+        metadata = {SOURCE: stack, CHANNEL: ChannelOf(group, file, number, name)}
+        layers[number][1].update(colour_keywords(number, **metadata), name=f"{file}, {name}")
+    return layers
+
+
 def value_range(data: Any) -> tuple[float, float]:
     """Return the range of three frames. napari would take 0 to 255 for masks of 0 and 1."""
     count = int(np.prod(data.shape[:-2]))
@@ -56,34 +74,53 @@ def read_run(path: Path, record: dict[str, Any]) -> Run:
     from cslsm.io.stacks import read_stack
     from cslsm.io.store import Store
 
-    settings = read_settings(path)
-    volume: Any = Store(path).view() if path.is_dir() else read_stack(path).data
-    if not path.is_dir() and volume.nbytes < _READ_AT_ONCE:
-        volume = load(volume)
+    def channel(number: int, name: str) -> RunChannel:
+        part = f"{path}:channel={number}" if name else path
+        volume: Any = Store(path).view(channel=number) if path.is_dir() else read_stack(part).data
+        is_small = not path.is_dir() and volume.nbytes < _READ_AT_ONCE
+        return RunChannel(name, load(volume) if is_small else volume, read_settings(part), None)
+
+    names = channel_names(record)
+    channels = tuple(channel(number, name) for number, name in enumerate(names or [""]))
+    _, volume, settings, _ = channels[0]
     try:
         z, y, x = map(float, record.get("offset", (0, 0, 0)))
         time = int(record["first_time_point"]) if "first_time_point" in record else None
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"The offset or the time point in {path} is damaged.") from None
     sized = Geometry().with_sizes(settings).binned(settings.binning)
-    geometry = replace(sized, translate=(z, y, x))
+    geometry = replace(sized.slowed(volumes_per_step(record)), translate=(z, y, x))
     shape = tuple(volume.shape[-3:])
-    extent = Extent(None, time, (0, 0, 0), shape, shape, geometry)
+    extent = Extent(
+        None, time, (0, 0, 0), shape, shape, geometry, None, str(record.get("source", ""))
+    )
     notes: dict[str, Any] = {
-        key: record[key] for key in ("device", "reproducible") if key in record
+        key: record[key] for key in ("device", "reproducible", "average") if key in record
     }
     caveat = "" if notes.get("reproducible", True) else "its settings changed during the run"
     return Run(
-        path.name, volume, settings, extent, caveat=caveat, path=path.absolute(), notes=notes
+        path.name,
+        volume,
+        settings,
+        extent,
+        caveat=caveat,
+        path=path.absolute(),
+        notes=notes,
+        channels=channels if names else (),
     )
 
 
 def stored_layers(run: Run) -> list[LayerData]:
-    """Return a run that lies in a file: its volumes, after their MIP if the file has that."""
+    """Return a run that lies in a file: its channels, after their MIPs if the file has those."""
+    layers = [layer for channel in run.composite for layer in _stored_channel(channel)]
+    return sorted(layers, key=lambda layer: RUN in layer[1]["metadata"])
+
+
+def _stored_channel(run: Run) -> list[LayerData]:
     from cslsm.io.store import Store
 
     keywords = {"rgb": False, **run.extent.geometry.keywords(time=run.is_recording)}
-    named = {"name": run.label, "metadata": {RUN: run}}
+    named = {"name": run.title, **run_keywords(run, **{RUN: run})}
     if run.path is None or not run.path.is_dir():
         return [
             (run.volume, keywords | named | {"contrast_limits": value_range(run.volume)}, "image")
@@ -91,8 +128,9 @@ def stored_layers(run: Run) -> list[LayerData]:
     # Volumes may still arrive, so nothing is cached, and the contrast comes from the settings.
     keywords |= {"cache": False, "contrast_limits": (0, 1.5 * (run.settings.scale or 1))}
     # napari aligns axes from the last, so the MIP needs a depth to share the time slider.
-    mip = np.broadcast_to(Store(run.path).view(mip=True)[..., None, :, :], run.volume.shape)
-    mip_keywords = {"name": f"{run.label} MIP", **projection_keywords(run.extent, mip.ndim)}
+    mip: Any = Store(run.path).view(mip=True, channel=run.channel)
+    mip = np.broadcast_to(mip[..., None, :, :], run.volume.shape)
+    mip_keywords = {"name": f"{run.title} MIP", **projection_keywords(run, mip.ndim)}
     return [(mip, keywords | mip_keywords, "image"), (run.volume, keywords | named, "image")]
 
 

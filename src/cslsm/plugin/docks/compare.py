@@ -12,23 +12,22 @@ from cslsm.plugin.controls import dialogs
 from cslsm.plugin.controls.basic import (
     MessageLabel,
     button,
-    column,
     combo,
-    even_row,
-    row,
-    scrolling,
+    main_button,
     show,
     show_items,
     tip,
 )
 from cslsm.plugin.controls.comparison import ChoicePanel, ComparisonPlots, ScoreTable
-from cslsm.plugin.controls.inputs import InputsPanel, MicroscopePanel, PreviewPanel
+from cslsm.plugin.controls.inputs import LayerPicker, ScopePanel
+from cslsm.plugin.controls.layout import Labelled, Scrolling, column, even_row, lines, row
 from cslsm.plugin.display.display import Display
 from cslsm.plugin.display.grid import VIEWS
 from cslsm.plugin.display.layers import plane_of, show_plane
 from cslsm.plugin.display.pair import BLINK, KEY, OVERLAY, SWIPE
 from cslsm.plugin.docks.dock import Dock
-from cslsm.plugin.docks.inspector import FIGURE, ZOOM, inspect
+from cslsm.plugin.docks.inspector import ZOOM, inspect
+from cslsm.plugin.workspace.state.inputs import ROLES
 from cslsm.plugin.workspace.tasks.comparison import COMPARE
 
 _MODES = {
@@ -44,17 +43,23 @@ class CompareWidget(Dock):
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         display, comparison, scenes = self.display, self.workspace.comparison, self.display.scenes
-        self.inputs = self.add(InputsPanel(display))
-        self.choices = self.add(ChoicePanel(comparison.choices, self.refresh))
-        self.preview = self.add(PreviewPanel(display))
-        self.microscope = self.add(MicroscopePanel(display, partial(inspect, self.viewer, FIGURE)))
+        self.pickers = {role: self.add(LayerPicker(display, role, "")) for role in ROLES}
+        self.current = widgets.CheckBox(
+            text="Current", tooltip=tip("Also run the current settings of the Reconstruct dock.")
+        )
+        self.current.changed.connect(self._include_current)
+        self.choices = self.add(ChoicePanel(comparison.choices, self.refresh, self.current))
+        self.scope, self.caption = self.add(ScopePanel(display)), MessageLabel()
         self.pair, self.plots = self.add(PairPanel(display)), self.add(ComparisonPlots(display))
         self.table, self.notes = ScoreTable(), MessageLabel()
 
-        self.run_button = button("Compare", comparison.start)
+        self.run_button = main_button("Compare", comparison.start)
         self.tiles_button = button("Tiles", scenes.show_grid, "Show the last comparison again.")
         self.leave_button = button("Leave", self._leave, "Restore the viewer. The results stay.")
-        self.view = combo(list(VIEWS), "What every tile shows. Errors are against the first tile.")
+        self.view = combo(
+            list(VIEWS),
+            "What every tile shows. Errors are against the ground truth, or else the tiles' mean.",
+        )
         self.plane = combo(list(PLANES), "XZ and YZ show the depth that was reconstructed.")
         self.line_button = button("Line", self._draw_line, "Draw a line in any tile, for profiles.")
         self.box_button = button("Box", self._draw_box, "Draw a box in any tile, to zoom in.")
@@ -69,7 +74,10 @@ class CompareWidget(Dock):
         self.view.changed.connect(lambda view: setattr(scenes, "view", view))
         self.plane.changed.connect(lambda name: show_plane(self.viewer, PLANES[name]))
 
-        setup = scrolling(self.inputs, self.choices, self.notes, self.preview, self.microscope)
+        self.table.adopted.connect(comparison.adopt)
+
+        inputs = Labelled({role.title(): picker for role, picker in self.pickers.items()})
+        setup = Scrolling(inputs, self.choices, self.scope, self.notes)
         tools = column(
             even_row(self.run_button, self.stop_button, self.keep_button, self.export_button),
             self.status,
@@ -77,13 +85,23 @@ class CompareWidget(Dock):
             even_row(self.tiles_button, *self.pair.modes.values(), self.leave_button),
             self.pair,
         )
-        self.lay_out({setup: 7, tools: 0, self.table: 4, self.plots.native: 5})
+        setup.min_height = lines(10)
+        self.lay_out(
+            setup, tools, self.caption, self.table, self.plots, stretches={0: 1, 3: 4, 4: 4}
+        )
 
     def refresh(self) -> None:
         super().refresh()
         comparison, scenes = self.workspace.comparison, self.display.scenes
         self.run_button.enabled = self._forecast() and not self.busy
         self.table.fill(comparison.entries)
+        show(self.current, value=comparison.choices.current)
+        if comparison.is_stale:
+            self.caption.warn(
+                [f"Out of date, since data or settings changed: {comparison.source}."]
+            )
+        else:
+            self.caption.show_message(comparison.source)
         has_results = bool(comparison.entries) and not self.busy
         self.keep_button.enabled = self.export_button.enabled = has_results
         self.tiles_button.enabled = has_results and scenes.grid is None
@@ -110,8 +128,13 @@ class CompareWidget(Dock):
             self.notes.fail(error)
             return False
         slow = forecast(tried, selection.extent.shape) if selection else None
-        self.notes.warn([slow, *comparison.failures])
+        warnings = [text for text, _ in self.workspace.calibration.notices()]
+        self.notes.warn([slow, *comparison.failures, *warnings])
         return bool(tried or kept)
+
+    def _include_current(self, included: bool) -> None:
+        self.workspace.comparison.choices.current = included
+        self.refresh()
 
     def _leave(self) -> None:
         if self.workspace.jobs.doing(COMPARE):
@@ -121,7 +144,7 @@ class CompareWidget(Dock):
     def _draw_line(self) -> None:
         if (grid := self.display.scenes.grid) is not None:
             grid.draw("line")
-            self.plots.native.setCurrentWidget(self.plots.profile)
+            self.plots.widget.front = "Profile"
 
     def _draw_box(self) -> None:
         if (grid := self.display.scenes.grid) is not None:
@@ -129,7 +152,9 @@ class CompareWidget(Dock):
             grid.draw("rectangle")
 
     def _ask_to_export(self) -> None:
-        if answer := dialogs.ask_to_save(self, "Export", "comparison", dialogs.EXPORTS):
+        extent = self.workspace.comparison.extent
+        name = dialogs.file_name(extent.source if extent else "", "comparison")
+        if answer := dialogs.ask_to_save(self.native, "Export", name, dialogs.EXPORTS):
             grid = self.display.scenes.grid
             self.workspace.comparison.export(*answer, grid.focus() if grid else None)
 
@@ -147,7 +172,8 @@ class PairPanel:
         self.split = widgets.Slider(min=0, max=200, readout=False, tooltip=tip("The swipe's line."))
         labels = [widgets.Label(value=text) for text in "AB"]
         self.split.max_height = 16
-        self.native = column(row(labels[0], self.first, labels[1], self.second), self.split)
+        lists = row(labels[0], self._combos[0], labels[1], self._combos[1])
+        self.widget = column(lists, self.split)
         self._chosen: list[str] = []
         for box in (self.first, self.second):
             box.currentIndexChanged.connect(self._picked)
@@ -160,8 +186,8 @@ class PairPanel:
             chosen = labels[:1] + labels[-1:]
         for box, label in zip((self.first, self.second), chosen or ["", ""], strict=True):
             show_items(box, labels, labels.index(label) if labels else -1)
-        for control in (self.native, *(mode.native for mode in self.modes.values())):
-            control.setEnabled(len(labels) > 1 and not self._workspace.jobs.busy)
+        for control in (self.widget, *self.modes.values()):
+            control.enabled = len(labels) > 1 and not self._workspace.jobs.busy
         self.split.enabled = pair is not None and pair.mode == SWIPE
         show(self.split, value=round(self.split.max * (pair.split if pair else 0.5)))
 

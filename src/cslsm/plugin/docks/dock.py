@@ -1,58 +1,25 @@
-"""What the docks share: the viewer's session, the status panel, and their base classes."""
+"""What the docks share: the status panel, and their base classes."""
 
-import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
+from magicgui import widgets
 from napari import Viewer
 from psygnal import SignalInstance
-from qtpy.QtCore import QCoreApplication, QEvent, QSize, QTimer
-from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QProgressBar, QSizePolicy
 
-from cslsm.plugin.controls.basic import MessageLabel, Section, WheelGuard, button, column, scrolling
-from cslsm.plugin.display.display import Display
-from cslsm.plugin.workspace.state.jobs import POLL_SECONDS, JobRunner, stop_all
+from cslsm.plugin.controls.basic import MessageLabel, Section, WheelGuard, button
+from cslsm.plugin.controls.layout import Box, Scrolling, column, lines, widget_of
+from cslsm.plugin.docks.session import Session
+from cslsm.plugin.workspace.state.jobs import JobRunner
 
-_SESSIONS: "weakref.WeakValueDictionary[int, Session]" = weakref.WeakValueDictionary()
-
-_LINES = 3
+PLUGIN = "napari-cslsm"
+_LINES, _WIDTH = 3, 390
 
 Link = tuple[SignalInstance, Callable[[], None]]
 Part = TypeVar("Part", bound=Section)
-
-
-class Session:
-    """A viewer's display and workspace, driven by Qt's event loop. It outlives the docks."""
-
-    def __init__(self, viewer: Viewer) -> None:
-        self.display = Display(viewer, partial(QTimer.singleShot, 0))
-        self._jobs = self.display.workspace.jobs
-        self._timer = QTimer(interval=round(1000 * POLL_SECONDS), timeout=self._jobs.deliver)
-        self._jobs.changed.connect(self._update_timer)
-        QCoreApplication.instance().aboutToQuit.connect(stop_all)
-        # napari holds bound methods weakly and functions strongly: so the viewer alone owns this.
-        viewer.events.title.connect(lambda _: self)
-
-    @classmethod
-    def of(cls, viewer: Viewer) -> "Session":
-        # napari gives widgets a proxy, which hands out layers that are never identical.
-        viewer = getattr(viewer, "__wrapped__", viewer)
-        if (session := _SESSIONS.get(id(viewer))) is None:
-            session = _SESSIONS[id(viewer)] = cls(viewer)
-        return session
-
-    def end(self) -> None:
-        """The window is gone, so nothing more can be shown."""
-        with self._jobs.status_changed.blocked():
-            self._jobs.abandon()
-        self._timer.stop()
-
-    def _update_timer(self) -> None:
-        if self._jobs.busy:
-            self._timer.start()
-        else:
-            self._timer.stop()
 
 
 class StatusPanel:
@@ -66,9 +33,9 @@ class StatusPanel:
         policy = self.progress.sizePolicy()
         policy.setRetainSizeWhenHidden(True)
         self.progress.setSizePolicy(policy)
-        area = scrolling(self.line)
-        area.setFixedHeight(_LINES * self.line.fontMetrics().lineSpacing() + 8)
-        self.native = column(self.progress, area)
+        area = Scrolling(self.line)
+        area.native.setFixedHeight(lines(_LINES))
+        self.widget = column(self.progress, area)
 
     def refresh(self) -> None:
         status = self._jobs.status
@@ -81,18 +48,25 @@ class StatusPanel:
         self.progress.setVisible(self._jobs.busy)
 
 
-class WorkspaceView(QWidget):
+class WorkspaceView(Box):
     """A widget that follows the workspace while it is open, and holds nothing of its own."""
 
     def __init__(self, viewer: Viewer) -> None:
         super().__init__()
-        self._session = Session.of(viewer)
-        self.display = self._session.display
+        self.session = Session.of(viewer)
+        self.display = self.session.display
         self.viewer, self.workspace = self.display.viewer, self.display.workspace
         self._links: list[Link] = []
-        self._guard = WheelGuard(self)
-        self._docked = QTimer(self, singleShot=True, timeout=self.docked)
-        self.destroyed.connect(partial(_disconnect, self._links))
+        self._guard = WheelGuard(self.native)
+        self._docked = QTimer(self.native, singleShot=True, timeout=self.docked)
+        self.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
+        self.native.destroyed.connect(partial(_disconnect, self._links))
+        self.native_parent_changed.connect(self._parent_changed)
+
+    @property
+    def frame(self) -> Any:
+        """napari's dock around this widget, while it is open."""
+        return self.native.parent()
 
     def links(self) -> list[Link]:
         """Return the signals to follow, each with what to do."""
@@ -106,27 +80,25 @@ class WorkspaceView(QWidget):
         self._links += self.links()
         for signal, slot in self._links:
             signal.connect(slot)
-        self._guard.protect(self)
+        self._guard.protect(self.native)
         self.refresh()
 
     def docked(self) -> None:
         """Called once napari has put the widget in its window."""
-        if (window := self.parent() and self.parent().parent()) is not None:
-            window.destroyed.connect(self._session.end)
+        if (window := self.frame and self.frame.parent()) is not None:
+            window.destroyed.connect(self.session.end)
 
     def dismiss(self) -> None:
         """Called when the dock is closed."""
         _disconnect(self._links)
 
-    def event(self, event: QEvent) -> bool:
+    def _parent_changed(self) -> None:
         # A dock's × sends its content no close event. napari only takes it out, and keeps it alive.
-        if event.type() == QEvent.Type.ParentChange:
-            if self.parent() is None:
-                self.dismiss()
-            else:
-                self.open()
-                self._docked.start(0)
-        return super().event(event)
+        if self.frame is None:
+            self.dismiss()
+        else:
+            self.open()
+            self._docked.start(0)
 
 
 class Dock(WorkspaceView):
@@ -144,18 +116,23 @@ class Dock(WorkspaceView):
         self.sections.append(section)
         return section
 
-    def lay_out(self, stretches: dict[QWidget, int]) -> None:
-        """Stack widgets from top to bottom, each with its share of the spare height."""
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(6, 2, 6, 4)
-        layout.setSpacing(3)
-        for item, stretch in stretches.items():
-            layout.addWidget(item, stretch)
-        self.setMinimumWidth(350)  # fits the longest labels beside a scroll bar
+    def lay_out(self, *items: Any, stretches: dict[int, int]) -> None:
+        """Stack `items` from top to bottom. Those at these places share the spare height."""
+        self.extend(map(widget_of, items))
+        for place, stretch in stretches.items():
+            self.native.layout().setStretch(place, stretch)
+        self.margins, self.min_width = (6, 2, 6, 2), _WIDTH
         self.open()
 
-    def sizeHint(self) -> QSize:
-        return QSize(370, 700)
+    def opener(self, name: str) -> widgets.PushButton:
+        """Return a button that brings another of our docks to the front."""
+
+        def bring() -> None:
+            frame = self.viewer.window.add_plugin_dock_widget(PLUGIN, name)[0]
+            frame.show()
+            frame.raise_()
+
+        return button(name, bring, f"Open the {name} dock.")
 
     @property
     def busy(self) -> bool:
@@ -172,11 +149,12 @@ class Dock(WorkspaceView):
     def docked(self) -> None:
         """Become a tab beside our other docks. Stacked, two are too tall for a laptop."""
         super().docked()
+        window = self.native.window()
         for other in self.viewer.window.dock_widgets.values():
-            if isinstance(other, Dock) and other is not self and other.window() is self.window():
-                self.window().tabifyDockWidget(other.parent(), self.parent())
-                self.parent().raise_()
-                self.window().layout().activate()
+            if isinstance(other, Dock) and other is not self and other.native.window() is window:
+                window.tabifyDockWidget(other.frame, self.frame)
+                self.frame.raise_()
+                window.layout().activate()
                 self.viewer.window.resize(*self._window_size)  # it grew while they were stacked
                 return
 

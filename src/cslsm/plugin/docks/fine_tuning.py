@@ -6,7 +6,8 @@ from magicgui import widgets
 from napari.layers import Image
 
 from cslsm.plugin.controls import dialogs
-from cslsm.plugin.controls.basic import MessageLabel, button, even_row, folded, labelled, show, tip
+from cslsm.plugin.controls.basic import MessageLabel, button, show, tip
+from cslsm.plugin.controls.layout import Folded, Labelled, even_row
 from cslsm.plugin.display.display import Display
 from cslsm.plugin.display.layers import RUN, data_of, geometry_of
 from cslsm.plugin.docks.inspector import FIGURE, inspect
@@ -31,8 +32,8 @@ class FineTuningPanel:
         self.stacks = MessageLabel()
         self.start = button("Fine-tune…", self._ask_to_start, "Stop keeps the best weights so far.")
         self.open = button("Use a file…", self._ask_to_open, "Load fine-tuned weights.")
-        form = labelled({n.replace("_", " ").capitalize(): c for n, c in self.numbers.items()})
-        self.native = folded("Fine-tune", self.stacks, form, even_row(self.start, self.open))
+        form = Labelled({n.replace("_", " ").capitalize(): c for n, c in self.numbers.items()})
+        self.widget = Folded("Fine-tune", self.stacks, form, even_row(self.start, self.open))
         for name, control in self.numbers.items():
             control.changed.connect(partial(self._edited, name), max_args=1)
 
@@ -61,10 +62,12 @@ class FineTuningPanel:
         stacks = [
             InputStack(layer.name, data_of(layer), geometry_of(layer)) for layer in self._layers
         ]
-        if answer := dialogs.ask_to_save(self.native, "Save the weights", "mine", _KINDS):
+        if answer := dialogs.ask_to_save(self.widget.native, "Save the weights", "mine", _KINDS):
             inspect(self._display.viewer, FIGURE)
             self._task.start(stacks, *answer)
 
     def _ask_to_open(self) -> None:
-        if path := dialogs.ask_to_open(self.native, "Use weights", "Weights (*.safetensors)"):
+        if path := dialogs.ask_to_open(
+            self.widget.native, "Use weights", "Weights (*.safetensors)"
+        ):
             self._display.workspace.method.choose("volumetric", str(path))

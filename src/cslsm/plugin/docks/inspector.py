@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 from napari import Viewer
-from qtpy.QtCore import QSize, Qt, QTimer
-from qtpy.QtWidgets import QSizePolicy, QTabWidget, QVBoxLayout
+from qtpy.QtCore import Qt, QTimer
 
 from cslsm._errors import InputError
 from cslsm.analysis.plotting.views import PLANES, across, section
-from cslsm.plugin.controls.basic import MessageLabel, combo, row
+from cslsm.plugin.controls.basic import MessageLabel, combo
 from cslsm.plugin.controls.images import FigureView, Gallery
-from cslsm.plugin.controls.plots import COLOURS
+from cslsm.plugin.controls.layout import Scrolling, Tabs, row
+from cslsm.plugin.controls.plots import COLOURS, BeatsPlot
 from cslsm.plugin.display.orthogonal import Picture
 from cslsm.plugin.docks.dock import Link, WorkspaceView
 from cslsm.plugin.workspace.state.method import parameters_of
 
-VIEWS, STRIP, ZOOM, FIGURE = "XY, XZ, YZ", "Strip", "Zoom", "Figure"
-_NAME, _HEIGHT = "Inspect", 280
+VIEWS, STRIP, ZOOM, FIGURE, BEATS = "XY, XZ, YZ", "Strip", "Zoom", "Figure", "Beats"
+_NAME, _HEIGHT = "Inspect", 260
 
 
 def inspect(viewer: Viewer, page: str) -> "Inspector":
@@ -27,11 +27,13 @@ def inspect(viewer: Viewer, page: str) -> "Inspector":
     if inspector is None:
         inspector = Inspector(viewer)
         frame = viewer.window.add_dock_widget(inspector, name=_NAME, area="bottom")
-        # Our other docks need the whole height of a laptop's screen.
-        frame.parent().setCorner(Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea)
-        frame.parent().resizeDocks([frame], [_HEIGHT], Qt.Orientation.Vertical)
-    inspector.parent().show()
-    inspector.tabs.setCurrentWidget(inspector.pages[page])
+        # The layer list and our other docks need the whole height of a laptop's screen.
+        window, corner, area = frame.parent(), Qt.Corner, Qt.DockWidgetArea
+        window.setCorner(corner.BottomLeftCorner, area.LeftDockWidgetArea)
+        window.setCorner(corner.BottomRightCorner, area.RightDockWidgetArea)
+        window.resizeDocks([frame], [_HEIGHT], Qt.Orientation.Vertical)
+    inspector.frame.show()
+    inspector.tabs.front = page
     return inspector
 
 
@@ -41,24 +43,24 @@ class Inspector(WorkspaceView):
     def __init__(self, viewer: Viewer) -> None:
         super().__init__(viewer)
         self.pages: dict[str, Any] = {page: Gallery() for page in (VIEWS, STRIP, ZOOM)}
-        self.pages[FIGURE] = self.figure_view = FigureView(
-            "Calibrate and Fine-tune show figures here."
-        )
+        self.figure_view = FigureView("Calibrate and Fine-tune show figures here.")
+        self.findings, self.beats = MessageLabel(), BeatsPlot(self.viewer)
+        self._findings = Scrolling(self.findings)
+        self._findings.native.setFixedWidth(220)
         self.plane = combo(list(PLANES), "The plane that the strip shows.")
         self.title = MessageLabel()
         self.plane.min_width, self.plane.max_height = 60, 20
-        self.title.setWordWrap(False)
-        self.tabs = QTabWidget()
-        for name, page in self.pages.items():
-            self.tabs.addTab(page, name)
-        self.tabs.setCornerWidget(row(self.title, self.plane))
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(self.tabs)
-        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
+        self.title.native.setWordWrap(False)
+        figure = row(self.figure_view, self._findings)
+        figure.native.layout().setStretch(0, 1)
+        self.tabs = Tabs(self.pages | {FIGURE: figure, BEATS: self.beats})
+        self._corner = row(self.title, self.plane)
+        self.tabs.bar.setCornerWidget(self._corner.native)
+        self.append(self.tabs)
 
-        self._due = QTimer(self, singleShot=True, timeout=self.draw)
-        self.tabs.currentChanged.connect(self.refresh)
+        self._due = QTimer(self.native, singleShot=True, timeout=self.draw)
+        self.tabs.bar.currentChanged.connect(self.refresh)
+        self.beats.pressed.connect(self.display.input_layers.set_time)
         self.plane.changed.connect(self.refresh)
         self.pages[VIEWS].pointed.connect(self.display.planes.point_at)
         self.pages[VIEWS].scrolled.connect(self._zoom)
@@ -66,9 +68,6 @@ class Inspector(WorkspaceView):
         self.pages[STRIP].pressed.connect(self.workspace.strip.adopt)
         self.pages[STRIP].setCursor(Qt.CursorShape.PointingHandCursor)
         self.open()
-
-    def sizeHint(self) -> QSize:
-        return QSize(600, _HEIGHT)
 
     def links(self) -> list[Link]:
         return [(self.workspace.changed, self.refresh), (self.display.redrawn, self.refresh)]
@@ -87,12 +86,19 @@ class Inspector(WorkspaceView):
             self.viewer.mouse_drag_callbacks.remove(self._follow_click)
 
     def draw(self) -> None:
-        page = self.tabs.tabText(self.tabs.currentIndex())
+        page = self.tabs.front
         self.plane.visible = page == STRIP
         contents = {VIEWS: self._views, STRIP: self._strip, ZOOM: self._crops}
         if page == FIGURE:
             title, png = self.workspace.figure or ("", b"")
             self.figure_view.show_png(png)
+            is_own = (shots := self.workspace.inputs.selection) and title.endswith(shots.source)
+            self.findings.show_message("\n".join(self.workspace.inputs.findings if is_own else ()))
+            self._findings.visible = bool(self.findings.value)
+        elif page == BEATS:
+            found = self.workspace.beats.found
+            self.beats.show_beats(found.beats if found else None, self.workspace.inputs.time)
+            title = found.source if found else "Press Find beats."
         else:
             try:
                 pictures, limits, title = contents[page]()
@@ -100,10 +106,10 @@ class Inspector(WorkspaceView):
             except InputError as reason:
                 self.pages[page].show_pictures([], message=str(reason))
                 title = ""
-        self.title.show_message(
-            self.fontMetrics().elidedText(title, Qt.TextElideMode.ElideMiddle, 320)
-        )
-        self.tabs.cornerWidget().adjustSize()
+        room = self.native.width() - self.tabs.bar.tabBar().sizeHint().width() - 90
+        metrics = self.native.fontMetrics()
+        self.title.show_message(metrics.elidedText(title, Qt.TextElideMode.ElideMiddle, room))
+        self._corner.native.adjustSize()
 
     def _views(self) -> tuple[list[Picture], Any, str]:
         pictures, layer = self.display.planes.pictures(), self.display.planes.layer
@@ -113,7 +119,9 @@ class Inspector(WorkspaceView):
     def _strip(self) -> tuple[list[Picture], Any, str]:
         tiles, fields = self.workspace.strip.tiles, self.workspace.method.fields
         if not (runs := [tile.run for tile in tiles if tile.run is not None]):
-            raise InputError("Press ⋯ beside ρ, λ or γ, to see five values on the preview region.")
+            raise InputError(
+                "Press Try beside ρ, λ or γ, to see five values on the preview region."
+            )
         run, plane = runs[0], PLANES[self.plane.value]
         extent, axis = run.extent, across(plane)
         # The slider chooses the slice while it is within the region.
@@ -128,7 +136,7 @@ class Inspector(WorkspaceView):
             outline = COLOURS[0] if in_force <= fields.items() else ""
             spacing = tuple(np.abs(extent.whole.scale).take(plane))
             pictures.append(Picture(caption, pixels, spacing, outline=outline))
-        title = f"{run.label}, {'zyx'[axis]} = {extent.corner[axis] + at}"
+        title = f"{run.title}, {'zyx'[axis]} = {extent.corner[axis] + at}"
         return pictures, run.projection[1], title
 
     def _crops(self) -> tuple[list[Picture], Any, str]:

@@ -8,19 +8,10 @@ from napari import Viewer
 from cslsm._errors import InputError
 from cslsm.analysis.comparison.candidates import MODELS, curve_label, forecast, study_curves
 from cslsm.plugin.controls import dialogs
-from cslsm.plugin.controls.basic import (
-    MessageLabel,
-    button,
-    column,
-    even_row,
-    labelled,
-    row,
-    scrolling,
-    show,
-    tip,
-)
+from cslsm.plugin.controls.basic import MessageLabel, button, main_button, show, tip
 from cslsm.plugin.controls.comparison import ChoicePanel
 from cslsm.plugin.controls.inputs import LayerPicker
+from cslsm.plugin.controls.layout import Labelled, Scrolling, column, even_row, row
 from cslsm.plugin.controls.plots import Plot
 from cslsm.plugin.display.display import Display
 from cslsm.plugin.docks.dock import Dock
@@ -45,7 +36,7 @@ class SimulateWidget(Dock):
             "seed": widgets.SpinBox(max=10**6),
         }
         self.fields = fields
-        self.simulate_button = button(
+        self.simulate_button = main_button(
             "Simulate", simulation.simulate, "Add the shots, masks and truth as layers."
         )
         self.masks_button = button(
@@ -63,10 +54,11 @@ class SimulateWidget(Dock):
             "Seed": fields["seed"],
         }
         buttons = even_row(self.simulate_button, self.masks_button)
-        controls = scrolling(labelled(form), buttons, self.summary, self.study)
+        controls = Scrolling(Labelled(form), buttons, self.summary, self.study)
         actions = even_row(self.study.run_button, self.stop_button, self.study.export_button)
-        plots = dict.fromkeys(self.study.plots.values(), 1)
-        self.lay_out({controls: 4, actions: 0, self.status.native: 0, **plots})
+        below = self.status, self.study.caption, *self.study.plots.values()
+        controls.min_height = 290
+        self.lay_out(controls, actions, *below, stretches={0: 2, 4: 1, 5: 1})
 
     def refresh(self) -> None:
         super().refresh()
@@ -87,7 +79,7 @@ class SimulateWidget(Dock):
         self.workspace.simulation.edit(**values | {"photons": values["photons"] or None})
 
     def _ask_for_masks(self) -> None:
-        if folder := dialogs.ask_to_open(self, "Write the masks to", None):
+        if folder := dialogs.ask_to_open(self.native, "Write the masks to", None):
             self.workspace.simulation.export_masks(folder)
 
 
@@ -99,10 +91,11 @@ class StudyPanel:
         simulation, viewer = self._simulation, display.viewer
         self.ratios, self.notes = widgets.LineEdit(), MessageLabel()
         self.choices = ChoicePanel(simulation.choices, simulation.edit)
-        self.plots = {"psnr": Plot(viewer, 120), "ssim": Plot(viewer, 120, legend=True)}
+        self.plots = {"psnr": Plot(viewer, 90), "ssim": Plot(viewer, 90, legend=True)}
         self.run_button = button("Study", simulation.study, "Plot the quality against R.")
         self.export_button = button("Export…", self._ask_to_export)
-        self.native = column(labelled({"Study of R at": self.ratios}), self.choices, self.notes)
+        self.caption = MessageLabel()
+        self.widget = column(Labelled({"Study of R at": self.ratios}), self.choices, self.notes)
         self._drawn: object = None
         self.ratios.changed.connect(self._ratios_edited)
 
@@ -112,6 +105,10 @@ class StudyPanel:
         self.choices.refresh()
         if simulation.rows is not self._drawn:
             self._draw(simulation.rows)
+        if simulation.is_stale:
+            self.caption.warn([f"Out of date, since the inputs changed: {simulation.source}."])
+        else:
+            self.caption.show_message(simulation.source if simulation.rows else None)
         self.export_button.enabled = bool(simulation.rows) and not self._jobs.busy
         try:
             ratios, tried = simulation.plan()
@@ -142,5 +139,7 @@ class StudyPanel:
             self.plots[key].draw(lines, "Compression ratio R", title, styles=styles)
 
     def _ask_to_export(self) -> None:
-        if answer := dialogs.ask_to_save(self.native, "Export the study", "study", dialogs.EXPORTS):
+        if answer := dialogs.ask_to_save(
+            self.widget.native, "Export the study", "study", dialogs.EXPORTS
+        ):
             self._simulation.export_study(*answer)

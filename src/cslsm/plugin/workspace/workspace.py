@@ -4,6 +4,7 @@ from psygnal import Signal
 
 from cslsm.plugin.workspace.state.shared import WorkspaceState
 from cslsm.plugin.workspace.tasks.assessment import AssessmentTask
+from cslsm.plugin.workspace.tasks.beats import BeatsTask
 from cslsm.plugin.workspace.tasks.calibration import CalibrationTask
 from cslsm.plugin.workspace.tasks.comparison import ComparisonTask
 from cslsm.plugin.workspace.tasks.fine_tuning import FineTuningTask
@@ -21,19 +22,24 @@ class Workspace(WorkspaceState):
 
     def __init__(self) -> None:
         super().__init__()
+        self.calibration = CalibrationTask(
+            self
+        )  # first, so that a job that waits for it goes first
         self.reconstruction = ReconstructionTask(self)
         self.strip = StripTask(self)
         self.recording = RecordingTask(self)
         self.comparison = ComparisonTask(self)
         self.simulation = SimulationTask(self.jobs)
         self.assessment = AssessmentTask(self)
-        self.calibration = CalibrationTask(self)
+        self.beats = BeatsTask(self, self.recording)
         self.fine_tuning = FineTuningTask(self)
         for signal in (
             self.inputs.updated,
             self.method.changed,
             self.jobs.changed,
+            self.checks.changed,
             self.runs.changed,
+            self.beats.changed,
             self.reconstruction.changed,
             self.strip.changed,
             self.comparison.changed,

@@ -85,6 +85,10 @@ class Geometry:
         z, y, x = self.scale
         return replace(self, scale=(z * factor, y, x)) if self.voxel_size else self
 
+    def slowed(self, factor: float) -> "Geometry":
+        """Return it with time points `factor` times as far apart."""
+        return replace(self, time_axis=self.time_axis._replace(scale=self.time_axis.scale * factor))
+
     def binned(self, factor: float) -> "Geometry":
         """Return the geometry of the means of `factor`² pixels. A factor of ½ undoes that of 2."""
         growth = np.array([1, factor, factor])

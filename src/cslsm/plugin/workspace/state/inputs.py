@@ -136,6 +136,11 @@ class InputState:
         self._cache[1].clear()
         return self.selection
 
+    def drop_diagnostics(self) -> None:
+        """Forget the warnings, since a change of the method has outdated one of them."""
+        self.diagnostics = None
+        self.updated.emit()
+
     def receiver(self, receive: Callable[[Any], object]) -> Callable[[Any], None]:
         """Wrap a job's receiver, so that any `InputDiagnostics` is stored here instead."""
 
@@ -149,17 +154,23 @@ class InputState:
         return receive_any
 
     def describe(self) -> str:
-        """Return a summary of the data and of its calibration."""
+        """Return a summary of the data."""
         if (selection := self.selection) is None:
-            return "Pick or open the shots and masks, or try File ▸ Open Sample ▸ CS-LSM."
+            return "Open the shots and the masks, or try File ▸ Open Sample ▸ CS-LSM."
         extent = selection.extent
         text = selection.timeline.describe()
         if self.needs_calibration:
             return f"{selection.timeline.shots} shots. Calibrate or Run finds their timing."
         if extent.is_crop:
             text += f"; preview {by(extent.shape)}"
-        findings = self.diagnostics.calibration.findings if self.diagnostics else ()
-        return " ".join([f"{text}.", *findings]) if findings else text
+        return (
+            f"{text}, {len(channels)} channels" if (channels := selection.shots.channels) else text
+        )
+
+    @property
+    def findings(self) -> tuple[str, ...]:
+        """What calibration found and assumed, in plain words."""
+        return self.diagnostics.calibration.findings if self.diagnostics else ()
 
     def _with_estimation(self, found: InputDiagnostics) -> InputDiagnostics:
         """Later runs take the estimates as given, and would not repeat what was assumed."""
@@ -213,7 +224,7 @@ class InputState:
             binned = timeline.volume_shape(shape)
             expected = binned if truth.data.shape[-3:] == binned else shape
             _check_truth(tuple(truth.data.shape), expected, timeline.count)
-        key = microscope, [each and each.origin for each in (shots, masks, truth)]
+        key = microscope, [each and each.origins for each in (shots, masks, truth)]
         if key != self._cache[0]:
             if isinstance(shots.data, np.ndarray) and isinstance(masks.data, np.ndarray):
                 reject_swapped(shots.data, masks.data)

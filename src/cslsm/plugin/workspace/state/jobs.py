@@ -4,6 +4,7 @@ import atexit
 import threading
 import weakref
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any, NamedTuple
 
 from psygnal import EmitLoopError, Signal
@@ -40,6 +41,7 @@ class Job:
         self.cancelled = self.abandoned = self.paused = False
         self.error: BaseException | None = None
         self.final_message: str | None = None
+        self.finished = threading.Event()
         self._changed = threading.Condition()
         self._reports: list[object] = []
         self._queued_settings: Any = None
@@ -91,15 +93,22 @@ class Job:
 
 JobFunction = Callable[[Job], str | None]
 """Runs in the worker thread, and may return a message for the status line."""
-_THREADS: "weakref.WeakKeyDictionary[threading.Thread, Job]" = weakref.WeakKeyDictionary()
+Spawn = Callable[[Callable[[], None]], object]
+"""Calls a function in another thread."""
+_JOBS: "weakref.WeakSet[Job]" = weakref.WeakSet()
+
+
+def _in_a_thread(work: Callable[[], None]) -> None:
+    threading.Thread(target=work, daemon=True).start()
 
 
 @atexit.register
 def stop_all() -> None:
     """End every job, and wait for it, so that none is cut off while it writes."""
-    for thread, job in list(_THREADS.items()):
+    for job in (jobs := list(_JOBS)):
         job.cancel()
-        thread.join()
+    for job in jobs:
+        job.finished.wait()
 
 
 class JobRunner:
@@ -115,7 +124,8 @@ class JobRunner:
     def __init__(self) -> None:
         self.job: Job | None = None
         self.status = Status()
-        self._thread = threading.Thread()
+        self.spawn: Spawn = _in_a_thread
+        """A window puts napari's `thread_worker` here."""
         self._receive: Callable[[Any], object] | None = None
 
     @property
@@ -142,9 +152,8 @@ class JobRunner:
             return
         job = self.job = Job(kind, needs)
         self._receive = receive
-        self._thread = threading.Thread(target=_run_worker, args=(work, job), daemon=True)
-        _THREADS[self._thread] = job
-        self._thread.start()
+        self.spawn(partial(_run_worker, work, job))
+        _JOBS.add(job)
         self.show_message(message)
         self.started.emit(job)
         self.changed.emit()
@@ -181,7 +190,7 @@ class JobRunner:
         """Pass on the reports that wait, and announce the job's end if it has come."""
         if (job := self.job) is None:
             return
-        ended = not self._thread.is_alive()  # asked first, so that no report is left behind
+        ended = job.finished.is_set()  # asked first, so that no report is left behind
         for value in job.take_reports():
             try:
                 self._pass_on(job, value)
@@ -200,7 +209,7 @@ class JobRunner:
     def wait(self) -> None:
         """Deliver until no job is left. This stands in for a window's timer."""
         while self.job is not None:
-            self._thread.join(POLL_SECONDS)
+            self.job.finished.wait(POLL_SECONDS)
             self.deliver()
 
     def _pass_on(self, job: Job, value: object) -> None:
@@ -228,3 +237,5 @@ def _run_worker(work: JobFunction, job: Job) -> None:
         pass
     except BaseException as error:  # a user's denoiser may raise anything, even SystemExit
         job.error = error
+    finally:
+        job.finished.set()

@@ -40,6 +40,10 @@ class MethodState:
         """The fields that a run is given. It fills in the others from its own data."""
         return {key: value for key, value in self.fields.items() if key not in self.at_default}
 
+    def is_pending(self, name: str) -> bool:
+        """Say whether a parameter's default still waits for the noise of the data to be known."""
+        return name in self.at_default and self._conditions is None
+
     def settings(self) -> Settings:
         """Return the settings, or raise an `InputError` that names the wrong field."""
         settings = Settings(**self.fields)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from psygnal import Signal
@@ -12,6 +12,7 @@ from psygnal import Signal
 from cslsm._errors import by
 from cslsm._types import Floats
 from cslsm.analysis.plotting.views import contrast_limits
+from cslsm.io.provenance import average_label
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.solver.settings import Settings, title_of
 
@@ -33,6 +34,12 @@ class Extent:
     whole: Geometry
     masks: object = None
     """As `origin`, for the masks."""
+    source: str = field(default="", compare=False)
+    """The name of the shots when the volume was made."""
+
+    def same_data(self, other: "Extent") -> bool:
+        """Return whether both come from the same shots and masks."""
+        return (self.origin, self.masks) == (other.origin, other.masks)
 
     @property
     def geometry(self) -> Geometry:
@@ -57,6 +64,15 @@ class Extent:
         return replace(self, corner=tuple(low.tolist()), shape=tuple(size.tolist()))
 
 
+class RunChannel(NamedTuple):
+    """One channel of a run."""
+
+    name: str
+    volume: Any
+    settings: Settings
+    origin: object
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     """A reconstructed volume, with its settings, extent and history."""
@@ -79,6 +95,9 @@ class Run:
     """With temporal coupling, the same run without it."""
     notes: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """What its file will record beyond the settings."""
+    channels: tuple[RunChannel, ...] = field(default=(), repr=False)
+    """If the shots have several, all of them. The fields above are those of number `channel`."""
+    channel: int = 0
 
     @classmethod
     def of(cls, result: "Result", extent: Extent, truth: Floats | None, caveat: str = "") -> "Run":
@@ -104,8 +123,35 @@ class Run:
 
     def prepared(self) -> "Run":
         """Compute the projection now, in the worker, to spare the main thread."""
-        _ = self.projection
+        _ = [each.projection for each in self.composite]
         return self
+
+    @cached_property
+    def _others(self) -> dict[int, "Run"]:
+        return {
+            number: replace(
+                self,
+                volume=volume,
+                settings=settings,
+                extent=replace(self.extent, origin=origin),
+                history=(),
+                truth=None,
+                uncoupled=None,
+                channel=number,
+            )
+            for number, (_, volume, settings, origin) in enumerate(self.channels)
+            if number != self.channel
+        }
+
+    @property
+    def composite(self) -> list["Run"]:
+        """A run for each of its channels, itself among them."""
+        return [self._others.get(number, self) for number in range(len(self.channels))] or [self]
+
+    @property
+    def average(self) -> str:
+        """As in "average of 12 beats", or nothing if it is not an averaged beat."""
+        return average_label(self.notes)
 
     @property
     def is_recording(self) -> bool:
@@ -117,17 +163,31 @@ class Run:
         label = f"{self.name} preview" if self.extent.is_crop else self.name
         if self.extent.time is not None and not self.is_recording:
             label += f", t = {self.extent.time}"
-        return label
+        return f"{label}, {self.average}" if self.average else label
+
+    @property
+    def source(self) -> str:
+        """The name of its shots, with that of its channel."""
+        channel = self.channels[self.channel].name if self.channels else ""
+        return ", ".join(filter(None, (self.extent.source, channel)))
+
+    @property
+    def title(self) -> str:
+        """Its label after its source, as the name of a layer."""
+        return f"{self.source}: {self.label}" if self.source else self.label
 
     @property
     def parameters(self) -> str:
         return "ρ={:.3g} λ={:.3g} γ={:.3g}".format(*self.settings.parameters)
 
     def describe(self) -> str:
-        """Return its name, parameters, extent and any caveat."""
-        extent, parts = self.extent, [self.name, self.parameters]
+        """Return its name, source, parameters, extent and any caveat."""
+        extent = self.extent
+        parts = [f"{self.name} of {extent.source}" if extent.source else self.name, self.parameters]
+        if self.channels:
+            parts[1] += f" in {self.channels[self.channel].name}, of {len(self.channels)} channels"
         if self.is_recording:
-            parts.append(f"{len(self.volume)} time points")
+            parts.append(self.average or f"{len(self.volume)} time points")
         elif extent.time is not None:
             parts.append(f"time point {extent.time}")
         if extent.is_crop:
@@ -147,16 +207,17 @@ class Run:
             inside = corner.min() >= 0 and (corner + extent.shape <= other.whole_shape).all()
             if not (inside and np.allclose(sizes[0], sizes[1])):
                 return self
-        return replace(
-            self, extent=replace(other, corner=tuple(corner.tolist()), shape=extent.shape)
-        )
+        placed = replace(other, corner=tuple(corner.tolist()), shape=extent.shape)
+        return replace(self, extent=replace(placed, source=extent.source))
 
     def cropped(self, part: Extent) -> "Run":
         """Return the run cropped to a part of its extent."""
         starts = np.subtract(part.corner, self.extent.corner).tolist()
         block = tuple(slice(at, at + size) for at, size in zip(starts, part.shape, strict=True))
         truth = None if self.truth is None else self.truth[block]
-        return replace(self, volume=self.volume[block], truth=truth, extent=part)
+        channels = tuple(each._replace(volume=each.volume[block]) for each in self.channels)
+        part = replace(part, source=self.extent.source)
+        return replace(self, volume=self.volume[block], truth=truth, extent=part, channels=channels)
 
 
 class RunState:
@@ -196,7 +257,9 @@ class RunState:
     def keep(self, run: Run) -> Run:
         """Keep a run under a unique name, for later comparisons."""
         self._kept_so_far += 1
-        self.add(kept := replace(run, name=f"Kept {self._kept_so_far}: {title_of(run.settings)}"))
+        kept = replace(run, name=f"Kept {self._kept_so_far}: {title_of(run.settings)}")
+        for channel in kept.composite:
+            self.add(channel)
         return kept
 
     def add(self, run: Run) -> None:

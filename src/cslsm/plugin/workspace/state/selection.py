@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cslsm.calibration.acquisition import Acquisition
     from cslsm.calibration.correction import Calibration
     from cslsm.solver.truth import Truth
+    from cslsm.timelapse.channels import Channel
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,25 @@ class InputStack:
     """Rises whenever the layer is given other data."""
     microscope: Mapping[str, Any] | None = field(default=None, compare=False)
     """The instrument that a sample or a simulation was made with."""
+    name: str = field(default="", compare=False)
+    """Of its layer, or of the file that it is a channel of."""
+    channel: str = ""
+    """Its own name among the `channels`."""
+    channels: tuple["InputStack", ...] = ()
+    """All the channels of its file, if several are open."""
 
     @property
     def origin(self) -> tuple[object, int]:
         return self.key, self.revision
+
+    @property
+    def origins(self) -> tuple[object, ...]:
+        """The `origin` of it, and of all its channels."""
+        return self.origin, *(each.origin for each in self.channels)
+
+    def by_channel(self) -> dict[str, Any]:
+        """Return the data of each channel by its name."""
+        return {each.channel: each.data for each in self.channels} or {"": self.data}
 
 
 class InputDiagnostics(NamedTuple):
@@ -60,8 +76,23 @@ class Selection:
     """Keeps the calibration for the next selection of the same data, so that a restart is quick."""
 
     @property
-    def needs(self) -> tuple[object, object]:
-        return self.shots.key, self.masks.key
+    def needs(self) -> tuple[object, ...]:
+        return self.shots.key, self.masks.key, *(each.key for each in self.shots.channels)
+
+    @property
+    def channel(self) -> int:
+        """The number of the picked channel, which is the one that is tuned and assessed."""
+        return list(self.shots.by_channel()).index(self.shots.channel)
+
+    @property
+    def data_key(self) -> object:
+        """Equal for selections of the same pixels under the same microscope settings."""
+        return self.shots.origins, self.masks.origins, self.timeline.microscope
+
+    @property
+    def source(self) -> str:
+        """The name of the shots, with that of the picked channel."""
+        return ", ".join(filter(None, (self.shots.name, self.shots.channel)))
 
     @property
     def extent(self) -> Extent:
@@ -76,7 +107,10 @@ class Selection:
         time = self.time if self.timeline.count > 1 else None
         corner, shape = tuple(span.start for span in spans), tuple(map(len, spans))
         geometry = self.whole.binned(self.timeline.microscope.binning)
-        return Extent(self.shots.origin, time, corner, shape, whole, geometry, self.masks.origin)
+        shots = self.shots
+        return Extent(
+            shots.origin, time, corner, shape, whole, geometry, self.masks.origin, shots.name
+        )
 
     def settings(self, **method: Any) -> Settings:
         """Return settings with this data's microscope, voxel size and rate."""
@@ -84,51 +118,68 @@ class Selection:
         given = {name: getattr(microscope, name) for name in microscope.model_fields_set}
         return Settings(**{**given, **self.whole.sizes, **method})
 
-    def calibrate(self, job: Job, settings: Settings | None = None) -> "Acquisition":
-        """In the worker: calibrate the data, and report what was found."""
+    def calibrate_all(self, job: Job, settings: Settings | None = None) -> list["Channel"]:
+        """In the worker: calibrate every channel, and report what was found."""
         from cslsm.io.settings_files import with_dark_frame
-        from cslsm.solver.api import acquire
+        from cslsm.timelapse.channels import calibrate_channels
 
-        if "acquisition" not in self.cache:
-            microscope = with_dark_frame(self.settings())
-            self.cache["acquisition"] = acquire(
-                self.shots.data, self.masks.data, microscope, job.checkpoint
-            )
-        self._report_diagnostics(job, settings)
-        acquisition: Acquisition = self.cache["acquisition"]
-        return acquisition
+        if (channels := self.cache.get("channels")) is None:
+            data, microscope = (self.shots, self.masks), with_dark_frame(self.settings())
+            shots, masks = (stack.by_channel() for stack in data)
+            masks = masks if self.shots.channels else {"": self.masks.data}
+            channels = calibrate_channels(shots, masks, microscope, job.checkpoint)
+            job.checkpoint()  # a job that was given up must not fill the cache of the next
+            self.cache["channels"] = channels
+        self._report_diagnostics(job, channels, settings)
+        return list(channels)
+
+    def calibrate(self, job: Job, settings: Settings | None = None) -> "Acquisition":
+        """Like `calibrate_all`, and return the picked channel."""
+        return self.calibrate_all(job, settings)[self.channel].acquisition
 
     def measure(
-        self, job: Job, settings: Settings | None = None
+        self, job: Job, settings: Settings | None = None, channel: int | None = None
     ) -> tuple["Measurement", "Truth | None"]:
-        """In the worker: calibrate, and return the measurement of the region with its truth."""
+        """In the worker: calibrate, and return the measurement of the region with its truth.
+
+        The truth is that of the picked channel.
+        """
         from cslsm.solver.truth import Truth
 
-        acquisition = self.calibrate(job, settings)
-        if self.cache.get("time") != self.time:
+        channels = self.calibrate_all(job, settings)
+        channel = self.channel if channel is None else channel
+        acquisition, key = channels[channel].acquisition, f"measurement {channel}"
+        if self.cache.get(key, [None])[0] != self.time:
             measurement, truth = acquisition.measurement(self.time), None
-            if self.truth is not None:
+            if self.truth is not None and channel == self.channel:
                 data = self.truth.data
                 volume = data[self.time] if len(data.shape) == 4 else data
                 truth = Truth.fitted(volume, measurement)
                 if len(data.shape) < 4 and self.timeline.count > 1:
                     truth.notes.append("The ground truth is one volume, used for all time points.")
-            self.cache.update(time=self.time, measured=(measurement, truth))
-        measurement, truth = self.cache["measured"]
-        self._report_diagnostics(job, settings, *(truth.notes if truth else ()))
+                self.cache["notes"] = truth.notes
+            self.cache[key] = self.time, measurement, truth
+            self._report_diagnostics(job, channels, settings)
+        _, measurement, truth = self.cache[key]
         if settings and settings.temporal:
             measurement = acquisition.measurement(self.time, settings.temporal)
         if self.region == Region():
             return measurement, truth
         return measurement.crop(self.region), truth and truth.crop(self.region)
 
-    def _report_diagnostics(self, job: Job, settings: Settings | None, *more: str) -> None:
-        found = self.cache["acquisition"].calibration
-        warnings = [*found.warnings, *more]
-        if settings is not None:
-            warnings.append(found.scale_warning(settings.scale))
-            warnings += weights_warnings(settings, self.timeline.ratio)
-        job.report_latest(InputDiagnostics(self, found, tuple(filter(None, warnings))))
+    def _report_diagnostics(
+        self, job: Job, channels: list["Channel"], settings: Settings | None
+    ) -> None:
+        warnings = []
+        for channel in channels:
+            found = channel.acquisition.calibration
+            warnings += channel.named(
+                [*found.warnings, found.scale_warning(settings.scale if settings else None)]
+            )
+        warnings += self.cache.get("notes", [])
+        warnings += weights_warnings(settings, self.timeline.ratio) if settings else []
+        found = channels[self.channel].acquisition.calibration
+        job.report_latest(InputDiagnostics(self, found, tuple(warnings)))
 
 
 def fetch_weights(job: Job, settings: Settings) -> None:

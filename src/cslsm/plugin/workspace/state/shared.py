@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 from psygnal import Signal
 
 from cslsm._errors import InputError
 from cslsm.plugin.workspace.state.inputs import InputState
-from cslsm.plugin.workspace.state.jobs import JobFunction, JobRunner
+from cslsm.plugin.workspace.state.jobs import Job, JobFunction, JobRunner
 from cslsm.plugin.workspace.state.method import MethodState
 from cslsm.plugin.workspace.state.runs import Run, RunState
 from cslsm.plugin.workspace.state.selection import Selection
@@ -32,12 +33,38 @@ class WorkspaceState:
     inputs: InputState = field(default_factory=InputState)
     method: MethodState = field(default_factory=MethodState)
     jobs: JobRunner = field(default_factory=JobRunner)
+    checks: JobRunner = field(default_factory=JobRunner)
+    """Calibrates new inputs ahead of any job, for their warnings and their defaults."""
     runs: RunState = field(default_factory=RunState)
     figure: RenderedFigure | None = None
     """The latest figure from calibration or fine-tuning."""
+    after_calibration: Callable[[], object] | None = None
 
     def __post_init__(self) -> None:
         self.inputs.updated.connect(self._update_defaults)
+        self.jobs.started.connect(self.checks.abandon, max_args=0)
+        self.inputs.changed.connect(self._drop_stale_check)
+        self._checked: object = None
+
+    def check_inputs(self) -> None:
+        """Find the noise and the faults of new inputs, unless a job is about to."""
+        selection = self.inputs.selection
+        if selection is None or self.inputs.diagnostics or self.jobs.busy or self.checks.busy:
+            return
+        if not (self._checked is selection.cache and self.checks.status.failed):
+            self._checked, receive = selection.cache, self.inputs.receiver(lambda _: None)
+            self.checks.start("check", partial(_check, selection), receive, selection.needs)
+
+    @property
+    def check_problem(self) -> str | None:
+        """Why the present inputs could not be calibrated, if that was tried."""
+        selection, status = self.inputs.selection, self.checks.status
+        is_current = selection is not None and selection.cache is self._checked
+        return status.text if is_current and status.failed and not self.inputs.diagnostics else None
+
+    def _drop_stale_check(self) -> None:
+        if (selection := self.inputs.selection) is None or selection.cache is not self._checked:
+            self.checks.abandon()
 
     def settings(self) -> Settings:
         """Return all the settings that the controls show."""
@@ -62,18 +89,26 @@ class WorkspaceState:
 
     def is_outdated(self, run: Run) -> bool:
         """Return whether the inputs or the settings are no longer those of a run."""
-        if (selection := self.inputs.selection) is None or run.is_recording:
+        if (selection := self.inputs.selection) is None:
             return False
+        extent = selection.extent
         try:
-            return run.extent != selection.extent or run.requested != self.requested()
+            is_alike = run.extent.same_data(extent) if run.is_recording else run.extent == extent
+            return not is_alike or run.requested != self.requested()
         except InputError:
             return True
 
-    def ready(self, recalibrate: bool = False) -> tuple[Selection, Settings] | None:
-        """Return the values to start a job with, if one can start now."""
+    def ready(
+        self, retry: Callable[[], object], recalibrate: bool = False
+    ) -> tuple[Selection, Settings] | None:
+        """Return the values to start a job with, if one can start now.
+
+        If `auto` has yet to run, that is started, and `retry` is called once it has succeeded.
+        """
         if self.jobs.busy:
             return None
         if self.inputs.needs_calibration:
+            self.after_calibration = retry
             self.calibration_needed.emit()
             return None
         selection = self.inputs.fresh_selection() if recalibrate else self.inputs.selection
@@ -96,3 +131,7 @@ class WorkspaceState:
         diagnostics = self.inputs.diagnostics
         conditions = diagnostics.calibration.conditions if diagnostics else None
         self.method.update_defaults(conditions, edition=self.inputs.microscope.get("edition"))
+
+
+def _check(selection: Selection, job: Job) -> None:
+    selection.calibrate(job)

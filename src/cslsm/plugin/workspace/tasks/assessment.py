@@ -26,9 +26,10 @@ _SIDE = 64  # pixels round a single probe
 
 
 class ProbeResult(NamedTuple):
-    """A summary, with the injected and recovered probes, and the inputs that it applies to."""
+    """A verdict with its figures, the injected and recovered probes, and their inputs."""
 
     text: str
+    figures: dict[str, str]
     injected: Floats
     recovered: Floats
     extent: Extent
@@ -51,12 +52,12 @@ class AssessmentTask:
         state.method.changed.connect(self._clear)
 
     def assess(self) -> None:
-        if ready := self._state.ready(recalibrate=True):
+        if ready := self._state.ready(self.assess, recalibrate=True):
             self._state.start(ASSESS, ready[0], partial(_assess, *ready), self._receive)
 
     def test_at(self, point: tuple[float, ...]) -> None:
         """Inject one probe at a point in world coordinates."""
-        if not (ready := self._state.ready()):
+        if not (ready := self._state.ready(partial(self.test_at, point))):
             return
         whole = replace(ready[0], region=Region())
         low, high = np.sort(whole.extent.geometry.bounds(whole.extent.shape), axis=0)
@@ -98,9 +99,12 @@ def _assess(selection: Selection, settings: Settings, job: Job) -> str:
     for crop in found.crops:
         injected[crop.region] = crop.injections[None].injected
         recovered[crop.region] = crop.injections[None].response
-    text = f"{found.summary()} Held-out score: {found.score:.2f} dB."
-    job.report(ProbeResult(text, injected, recovered, selection.extent, selection, settings, found))
-    return "Assessed. Injected probes are magenta, recovered ones green, and their overlap white."
+    said, extent = (found.verdict(), found.figures()), selection.extent
+    job.report(ProbeResult(*said, injected, recovered, extent, selection, settings, found))
+    return (
+        f"Assessed {selection.source}. The probes are outlined: injected in magenta, recovered in "
+        "green, and white where both agree."
+    )
 
 
 def _test(
@@ -119,12 +123,14 @@ def _test(
     (recovery,) = injection.recoveries
     text = (
         f"A typical object (peak {like.peak:.3g}) at z, y, x = {voxel} would "
-        f"{'be detected' if recovery.found else 'NOT be detected reliably'}. "
-        f"Peak recovery: {recovery.peak_recovery:.0%}. "
-        f"Axial crosstalk: {recovery.axial_crosstalk:.0%}."
+        f"{'be detected' if recovery.found else 'NOT be detected reliably'}."
     )
-    extent = whole.extent_of(region)
-    job.report(ProbeResult(text, injection.injected, injection.response, extent, whole, settings))
+    figures = {
+        "Peak recovery": f"{recovery.peak_recovery:.0%}",
+        "Axial crosstalk": f"{recovery.axial_crosstalk:.0%}",
+    }
+    volumes, extent = (injection.injected, injection.response), whole.extent_of(region)
+    job.report(ProbeResult(text, figures, *volumes, extent, whole, settings))
     return text
 
 

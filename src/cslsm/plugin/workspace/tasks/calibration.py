@@ -5,7 +5,10 @@ from typing import Any
 
 from psygnal import Signal
 
+from cslsm._errors import explain
+from cslsm.acquisition.microscope import Microscope
 from cslsm.plugin.workspace.state.jobs import Job
+from cslsm.plugin.workspace.state.remedies import BY_CALIBRATION, Remedy, remedy_for
 from cslsm.plugin.workspace.state.selection import Selection
 from cslsm.plugin.workspace.state.shared import RenderedFigure, WorkspaceState
 
@@ -20,6 +23,25 @@ class CalibrationTask:
     def __init__(self, state: WorkspaceState) -> None:
         self._state = state
         state.calibration_needed.connect(self.start)
+        state.jobs.ended.connect(self._ended)
+
+    def notices(self) -> list[tuple[str, Remedy | None]]:
+        """Return what is wrong with the inputs. What Calibrate mends comes first."""
+        inputs = self._state.inputs
+        problem = explain(inputs.problem) if inputs.problem else self._state.check_problem
+        texts = [problem] if problem else inputs.diagnostics.warnings if inputs.diagnostics else ()
+        typed = inputs.microscope.keys() - inputs.microscope.get("estimated", ())
+        found = [(text, remedy_for(text, typed)) for text in texts]
+        return sorted(found, key=lambda notice: (notice[1] != BY_CALIBRATION, not notice[1]))
+
+    def apply(self, remedy: Remedy) -> None:
+        if remedy == BY_CALIBRATION:
+            self.start()
+        elif remedy.changes.keys() <= Microscope.model_fields.keys():
+            self._state.inputs.edit_microscope(**remedy.changes)
+        else:
+            self._state.method.edit(**remedy.changes)
+            self._state.inputs.drop_diagnostics()
 
     def start(self) -> None:
         state = self._state
@@ -33,6 +55,14 @@ class CalibrationTask:
             state.start(CALIBRATE, selection, work, receive, "Calibrating…")
         state.inputs.changed.emit()
 
+    def _ended(self, job: Job) -> None:
+        """Start the job that was waiting. After a failure it would only ask again."""
+        state = self._state
+        if job.kind == CALIBRATE:
+            waiting, state.after_calibration = state.after_calibration, None
+            if waiting and not (job.cancelled or state.inputs.needs_calibration):
+                waiting()
+
     def _receive(self, selection: Selection, value: RenderedFigure | dict[str, Any]) -> None:
         inputs = self._state.inputs
         if isinstance(value, RenderedFigure):
@@ -45,10 +75,16 @@ class CalibrationTask:
 def _calibrate(selection: Selection, job: Job) -> str:
     from cslsm.analysis.plotting.diagnostics import as_png, calibration_figure
 
-    acquisition = selection.calibrate(job)
+    channels = selection.calibrate_all(job)
+    acquisition = channels[selection.channel].acquisition
     conditions = acquisition.calibration.conditions
     figure = calibration_figure(acquisition, selection.masks.data)
-    job.report(RenderedFigure("Calibration", as_png(figure)))
+    job.report(RenderedFigure(f"Calibration of {selection.source}", as_png(figure)))
     found = {"calibration": conditions.registration, "estimated": tuple(conditions.estimates)}
-    job.report({**conditions.estimates, **found})
-    return f"Calibrated: {acquisition.timeline.describe()}."
+    fields: dict[str, Any] = {**conditions.estimates, **found}
+    if len(channels) > 1:  # each has its own dark level, and may have its own place on the camera
+        own = [each.acquisition.calibration.conditions.estimates for each in channels]
+        fields |= {"dark": "auto"} if any(each.get("dark") for each in own) else {}
+        fields |= {"align": True} if any(each.get("align") for each in own) else {}
+    job.report(fields)
+    return f"Calibrated {selection.source}: {acquisition.timeline.describe()}."

@@ -18,7 +18,7 @@ from cslsm.plugin.workspace.state.jobs import Job, Status
 from cslsm.plugin.workspace.state.runs import Extent, Run
 from cslsm.plugin.workspace.state.selection import Selection, fetch_weights
 from cslsm.plugin.workspace.state.shared import WorkspaceState
-from cslsm.plugin.workspace.tasks.saving import export_report
+from cslsm.plugin.workspace.tasks.saving import export_report, take_method
 from cslsm.solver.settings import Settings
 
 if TYPE_CHECKING:
@@ -38,6 +38,8 @@ class CandidateChoices:
     denoisers: list[str]
     models: list[str] = field(default_factory=lambda: list(MODELS))
     parameters: str = "our defaults"
+    current: bool = False
+    """Also run the settings of the Reconstruct dock."""
 
     def candidates(self, base: Settings) -> list[Settings]:
         """Return the settings of every ticked run, fastest first."""
@@ -54,6 +56,8 @@ class ComparedRun(NamedTuple):
 class _ComparisonStarted(NamedTuple):
     truth: Floats | None
     extent: Extent
+    source: str
+    conditions: object
 
 
 class ComparisonTask:
@@ -70,6 +74,26 @@ class ComparisonTask:
         self.truth: Floats | None = None
         self.entries: list[ComparedRun] = []
         self.failures: list[str] = []
+        self.source = ""
+        """The names of the inputs."""
+        self._conditions: object = None
+        self._current: Settings | None = None
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the entries come from other inputs or settings than the controls show."""
+        try:
+            is_other = self._current is not None and self._current != self._state.requested()
+        except InputError:
+            is_other = True
+        return self.extent is not None and (is_other or self._conditions != self._present())
+
+    def _present(self) -> object:
+        if (selection := self._state.inputs.selection) is None:
+            return None
+        fields, truth = self._state.method.fields, selection.truth and selection.truth.origin
+        weights = fields.get("weights") in self._state.method.fine_tuned and fields["weights"]
+        return selection.data_key, selection.extent, truth, fields.get("temporal", 0), weights
 
     def plan(self) -> tuple[list[Settings], list[Run]]:
         """Return what would be run, and the kept runs that would join it."""
@@ -78,25 +102,37 @@ class ComparisonTask:
         extent = selection.extent
         runs = (run.located_in(extent) for run in self._state.runs.kept)
         kept = [run.cropped(extent) for run in runs if extent.overlap(run.extent) == extent]
-        if kept and not self.choices.denoisers:
-            return [], kept
+        current = [self._state.requested()] if self.choices.current else []
+        if (kept or current) and not self.choices.denoisers:
+            return current, kept
         method = self._state.method
         weights = method.fields.get("weights")
         base = selection.settings(
             weights=weights if weights in method.fine_tuned else None,
             temporal=method.fields.get("temporal", 0) if selection.timeline.count > 1 else 0,
         )
-        return self.choices.candidates(base), kept
+        return [*self.choices.candidates(base), *current], kept
 
     def start(self) -> None:
-        if self._state.jobs.busy or (selection := self._state.inputs.fresh_selection()) is None:
+        if not (ready := self._state.ready(self.start, recalibrate=True)):
             return
+        selection, settings = ready
+        names = f"{selection.source} with {selection.masks.name}"
+        names += f", against {selection.truth.name}" if selection.truth else ""
+        header = _ComparisonStarted(None, selection.extent, names, self._present())
         try:
-            work = partial(_compare, selection, *self.plan())
+            work = partial(_compare, selection, header, *self.plan(), self.choices.current)
         except InputError as error:
             self._state.jobs.fail(error)
         else:
+            self._current = settings if self.choices.current else None
             self._state.start(COMPARE, selection, work, self._receive)
+
+    def adopt(self, number: int) -> None:
+        """Give the controls the denoiser and the parameters of an entry."""
+        run, state = self.entries[number].run, self._state
+        if take_method(state, run):
+            state.jobs.show_message(f"The Reconstruct dock now has the settings of {run.name}.")
 
     def comparable(self) -> dict[str, Run]:
         """Return, by label, the truth and every run of the volume that is being worked on."""
@@ -136,11 +172,12 @@ class ComparisonTask:
 
         rows = [outcome.row() for outcome in ranked(outcomes)]
         figure = partial(_figure, outcomes, self.truth, self.extent.whole.voxel_size, focus)
-        export_report(self._state.jobs, path, overwrite, rows, figure)
+        export_report(self._state.jobs, path, overwrite, rows, figure, self.source)
 
     def _receive(self, value: object) -> None:
         if isinstance(value, _ComparisonStarted):
-            (self.truth, self.extent), self.entries, self.failures = value, [], []
+            self.truth, self.extent, self.source, self._conditions = value
+            self.entries, self.failures = [], []
             self.opened.emit()
         elif isinstance(value, ComparedRun):
             self.entries = [*self.entries, value]
@@ -149,7 +186,14 @@ class ComparisonTask:
         self.changed.emit()
 
 
-def _compare(selection: Selection, tried: list[Settings], kept: list[Run], job: Job) -> str | None:
+def _compare(
+    selection: Selection,
+    header: _ComparisonStarted,
+    tried: list[Settings],
+    kept: list[Run],
+    ends_with_current: bool,
+    job: Job,
+) -> str | None:
     from cslsm.analysis.comparison.run import NO_TRUTH, Failure, Outcome, compare
     from cslsm.solver.result import Result
 
@@ -157,7 +201,7 @@ def _compare(selection: Selection, tried: list[Settings], kept: list[Run], job: 
     widest = max(requested, key=lambda each: (each.temporal, bool(each.weights)), default=None)
     measurement, truth = selection.measure(job, widest)
     extent, true = selection.extent, truth.volume if truth else None
-    job.report(_ComparisonStarted(true, extent))
+    job.report(header._replace(truth=true))
     for run in kept:
         volume = (
             run.volume if isinstance(run.volume, np.ndarray) else as_stack(run.volume, run.name)
@@ -178,7 +222,9 @@ def _compare(selection: Selection, tried: list[Settings], kept: list[Run], job: 
         if isinstance(found := next(outcomes), Failure):
             job.report(found)
         else:
-            run = Run.of(found.result, extent, true)
+            if ends_with_current and done == len(tried) - 1:
+                found = replace(found, name=f"Current settings: {found.name}")
+            run = replace(Run.of(found.result, extent, true), requested=tried[done])
             job.report(ComparedRun(replace(run, name=_short_name(found)), found))
     return None if truth else NO_TRUTH
 

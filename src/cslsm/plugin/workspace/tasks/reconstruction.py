@@ -11,7 +11,7 @@ from cslsm.acquisition.timing import Region
 from cslsm.analysis.comparison.candidates import forecast
 from cslsm.plugin.workspace.state.jobs import Job, Status
 from cslsm.plugin.workspace.state.method import parameters_of
-from cslsm.plugin.workspace.state.runs import Run
+from cslsm.plugin.workspace.state.runs import Run, RunChannel
 from cslsm.plugin.workspace.state.selection import Selection, fetch_weights
 from cslsm.plugin.workspace.state.shared import WorkspaceState
 from cslsm.plugin.workspace.tasks.calibration import CALIBRATE
@@ -20,6 +20,7 @@ from cslsm.solver.settings import Settings
 
 if TYPE_CHECKING:
     from cslsm.analysis.tuning.search import Tuning
+    from cslsm.solver.live import LiveSolver
     from cslsm.solver.result import Result
 
 RECONSTRUCT, TUNE = "reconstruct", "tune"
@@ -42,15 +43,15 @@ class ReconstructionTask:
         """Whatever hides the current run. Unless this is empty, new inputs start no run."""
         self.tuning: Tuning | None = None
         """The search that is running, or that chose the present settings."""
-        self._again = self._after_calibration = False
+        self._again = False
+        self._data: object = None
         self._solving: Selection | None = None
         state.inputs.changed.connect(self._inputs_changed)
         state.method.changed.connect(self._method_changed)
         state.jobs.ended.connect(self._ended)
 
     def run(self, recalibrate: bool = True) -> None:
-        self._after_calibration = self._state.inputs.needs_calibration
-        if ready := self._state.ready(recalibrate):
+        if ready := self._state.ready(partial(self.run, False), recalibrate):
             selection, settings = ready
             extent = selection.extent
             needs_overview = extent.is_crop and not self._state.runs.has_overview(extent)
@@ -61,7 +62,7 @@ class ReconstructionTask:
             self._state.start(RECONSTRUCT, selection, work, self._receive, message)
 
     def tune(self) -> None:
-        if ready := self._state.ready(recalibrate=True):
+        if ready := self._state.ready(self.tune, recalibrate=True):
             selection, settings = ready
             needs_overview, self.tuning = not self._state.runs.has_overview(selection.extent), None
             work = partial(_tune, selection, settings, self.trials, needs_overview)
@@ -69,7 +70,7 @@ class ReconstructionTask:
 
     def stop(self) -> None:
         """Stop the job, whatever its kind, and start nothing after it."""
-        self._again = self._after_calibration = False
+        self._again = False
         self._state.jobs.stop()
 
     def keep(self) -> None:
@@ -88,8 +89,7 @@ class ReconstructionTask:
 
     @property
     def _follows(self) -> bool:
-        current = self._state.runs.current
-        return self.live and current is not None and not current.is_recording
+        return self.live and self._state.runs.current is not None
 
     def _receive(self, value: Any) -> None:
         if isinstance(value, Run):
@@ -121,8 +121,12 @@ class ReconstructionTask:
 
     def _inputs_changed(self) -> None:
         jobs, selection = self._state.jobs, self._state.inputs.selection
+        before, self._data = self._data, selection and (selection.data_key, selection.region)
         if selection is not None:
             self._state.runs.relocate(selection.extent)
+        current = self._state.runs.current
+        if before == self._data and current and current.is_recording and not jobs.busy:
+            return  # only the time slider has moved, and the recording has that volume
         if job := jobs.doing(RECONSTRUCT):
             if not self.hidden_by:
                 self._restart(job)
@@ -151,8 +155,8 @@ class ReconstructionTask:
             self.changed.emit()
             again = not job.cancelled
         if job.kind == CALIBRATE:  # one that failed must not start itself again
-            again = (again or self._after_calibration) and not self._state.inputs.needs_calibration
-        self._again = self._after_calibration = False
+            again = again and not self._state.inputs.needs_calibration
+        self._again = False
         if again and not job.abandoned and not (job.kind == COMPARE and self.hidden_by):
             self.run(recalibrate=False)
 
@@ -164,68 +168,120 @@ class Overview(NamedTuple):
 
 
 def _reconstruct(selection: Selection, settings: Settings, needs_overview: bool, job: Job) -> str:
-    """Iterate until done, reporting runs, and applying new settings between iterations."""
-    from cslsm.solver.iterative import IterativeSolver
-    from cslsm.timelapse.coupling import with_neighbours
+    return _LiveRun(selection, settings, job).run(needs_overview)
 
-    measurement, truth = selection.measure(job, settings)
-    fetch_weights(job, settings)
-    solver = IterativeSolver(measurement, settings, truth, job.checkpoint)
-    first, due, shown = 0, 0.0, 0
-    if needs_overview:
-        job.report(_rough_overview(selection, settings, job))
 
-    def run_of(result: "Result") -> Run:
-        true = truth.volume if truth else None
-        return Run.of(result, selection.extent, true, _CHANGED_MID_RUN if first > 0 else "")
+class _LiveRun:
+    """Iterates every channel, reports runs, and applies new settings between iterations."""
 
-    def couple() -> str:
-        show()
-        job.report_latest(Status("Solving the neighbouring volumes…"))
-        near = selection.measure(job, settings)[0]
-        run = run_of(with_neighbours(near, solver, settings.temporal, job.checkpoint))
-        job.report_latest(
-            replace(run, requested=settings, uncoupled=run_of(solver.result())).prepared()
+    def __init__(self, selection: Selection, settings: Settings, job: Job) -> None:
+        self._selection, self._settings, self._job = selection, settings, job
+        self._numbers = range(len(selection.shots.by_channel()))
+        self._truth = selection.measure(job, settings)[1]
+        fetch_weights(job, settings)
+        self._solvers = self._earlier_solvers() or list(map(self._new_solver, self._numbers))
+        self._own = self._solvers[selection.channel]
+        self._first, self._due, self._shown = 0, 0.0, 0
+
+    def run(self, needs_overview: bool) -> str:
+        job, own = self._job, self._own
+        if needs_overview:
+            job.report(_rough_overview(self._selection, self._settings, job))
+        try:
+            while True:
+                job.checkpoint()
+                self._update()
+                if self._is_done:
+                    break
+                began = time.monotonic()
+                for solver in self._solvers:
+                    if not solver.done:
+                        solver.step()
+                now, last = time.monotonic(), self._first + (own.settings.max_iter or 0)
+                is_nearly_done = (last - len(own.history)) * (now - began) <= _NEARLY_DONE
+                if job.paused or (now >= self._due and not is_nearly_done):
+                    self._show()
+        finally:
+            # After an error, or if new settings have had no effect yet, the last frame stays.
+            is_new = self._first < len(own.history) and self._shown < self._steps
+            if is_new and (job.cancelled or self._is_done):
+                self._show()
+        if all(solver.can_refilter for solver in self._solvers):
+            self._selection.cache["solvers"] = self._selection.extent, self._settings, self._solvers
+        said = self._couple() if self._settings.temporal else own.result().summary()
+        return f"{self._selection.source}: {said}" if self._selection.source else said
+
+    @property
+    def _is_done(self) -> bool:
+        return all(solver.done for solver in self._solvers)
+
+    @property
+    def _steps(self) -> int:
+        return sum(len(solver.history) for solver in self._solvers)
+
+    def _new_solver(self, channel: int) -> "LiveSolver":
+        from cslsm.solver.live import LiveSolver
+
+        measurement, truth = self._selection.measure(self._job, self._settings, channel)
+        return LiveSolver(measurement, self._settings, truth, self._job.checkpoint)
+
+    def _earlier_solvers(self) -> "list[LiveSolver] | None":
+        """Return those of the last run, if only the filter of its result has changed."""
+        extent, old, solvers = self._selection.cache.pop("solvers", (None, None, None))
+        new = self._settings
+        if extent != self._selection.extent or old.replace(lam=new.lam, gamma=new.gamma) != new:
+            return None
+        for solver in solvers:
+            solver.refilter(new, self._job.checkpoint)
+        return list(solvers)
+
+    def _update(self) -> None:
+        if (changed := self._job.exchange_settings()) and changed != self._settings:
+            fetch_weights(self._job, changed)
+            for solver in self._solvers:
+                solver.update(**dict(changed))
+            if changed.replace(temporal=self._settings.temporal) != self._settings:
+                self._first, self._due = len(self._own.history), 0
+            self._settings = changed
+
+    def _run_of(self, results: "list[Result]") -> Run:
+        selection, true = self._selection, self._truth.volume if self._truth else None
+        caveat = "" if all(result.reproducible for result in results) else _CHANGED_MID_RUN
+        channels = tuple(
+            RunChannel(stack.channel, result.volume, result.settings, stack.origin)
+            for stack, result in zip(selection.shots.channels, results, strict=False)
         )
+        run = Run.of(results[selection.channel], selection.extent, true, caveat)
+        return replace(run, channels=channels, channel=selection.channel)
+
+    def _couple(self) -> str:
+        from cslsm.timelapse.coupling import with_neighbours
+
+        job, settings = self._job, self._settings
+        job.report_latest(Status("Solving the neighbouring volumes…"))
+        results = []
+        for channel, solver in enumerate(self._solvers):
+            near = self._selection.measure(job, settings, channel)[0]
+            results.append(with_neighbours(near, solver, settings.temporal, job.checkpoint))
+        run, alone = self._run_of(results), self._run_of([s.result() for s in self._solvers])
+        job.report_latest(replace(run, requested=settings, uncoupled=alone).prepared())
         message = f"Used {len(near.neighbours)} neighbouring volumes."
-        if truth is None:
+        if self._truth is None:
             return message
-        before, after = map(truth.psnr, (solver.result().volume, run.volume))
+        before, after = (self._truth.psnr(each.volume) for each in (alone, run))
         return f"{message} PSNR {after:.2f} dB, and {before:.2f} dB without them."
 
-    def show() -> None:
-        nonlocal due, shown
-        run, count = run_of(solver.result()), len(solver.history)
-        if not solver.done and first == 0:  # so that its settings reproduce it
-            so_far = run.settings.replace(max_iter=count)
-            run = replace(run, settings=so_far, caveat=f"unfinished at iteration {count}")
-        job.report_latest(replace(run, requested=settings.replace(temporal=0)).prepared())
-        job.report_latest(
-            Status(f"Iteration {count}…", count - first, solver.settings.max_iter or 0)
+    def _show(self) -> None:
+        run = self._run_of([solver.preview() for solver in self._solvers])
+        count = len(self._own.history)
+        if not self._is_done and not self._first:
+            run = replace(run, caveat=f"unfinished at iteration {count}")
+        self._job.report_latest(
+            replace(run, requested=self._settings.replace(temporal=0)).prepared()
         )
-        due, shown = time.monotonic() + _FRAME_SECONDS, count
-
-    try:
-        while True:
-            job.checkpoint()
-            if (changed := job.exchange_settings()) and changed != settings:
-                fetch_weights(job, changed)
-                solver.update(**dict(changed))
-                if changed.replace(temporal=settings.temporal) != settings:
-                    first, due = len(solver.history), 0
-                settings = changed
-            if solver.done:
-                return couple() if settings.temporal else solver.result().summary()
-            last = first + (solver.settings.max_iter or 0)
-            began = time.monotonic()
-            solver.step()
-            now, steps_left = time.monotonic(), last - len(solver.history)
-            if job.paused or (now >= due and steps_left * (now - began) > _NEARLY_DONE):
-                show()
-    finally:
-        # After an error, or if new settings have had no effect yet, the last frame stays.
-        if (job.cancelled or solver.done) and max(shown, first) < len(solver.history):
-            show()
+        total = self._own.settings.max_iter or 0
+        self._job.report_latest(Status(f"Iteration {count}…", count - self._first, total))
+        self._due, self._shown = time.monotonic() + _FRAME_SECONDS, self._steps
 
 
 def _tune(

@@ -2,21 +2,30 @@
 
 import contextlib
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from psygnal import Signal
 
 from cslsm.analysis.comparison.candidates import recording_forecast
 from cslsm.io.encoding import Dtype
+from cslsm.io.provenance import volumes_per_step
 from cslsm.plugin.workspace.state.jobs import Job, Status
-from cslsm.plugin.workspace.state.runs import Run
+from cslsm.plugin.workspace.state.runs import Run, RunChannel
 from cslsm.plugin.workspace.state.selection import Selection, fetch_weights
 from cslsm.plugin.workspace.state.shared import WorkspaceState
 from cslsm.solver.settings import Settings
 
+if TYPE_CHECKING:
+    from cslsm.timelapse.channels import Channel
+    from cslsm.timelapse.recording import Recording
+
 RECORD = "record"
+OpenStore = Callable[..., "Recording"]
+"""Takes the channels, and the keywords of `Recording`."""
 
 
 class RecordingTask:
@@ -24,18 +33,26 @@ class RecordingTask:
 
     filled = Signal()
     """Another volume is in the store."""
+    completed = Signal()
+    """All of them are."""
 
     def __init__(self, state: WorkspaceState) -> None:
         self._state = state
         self.workers = 1
         self.dtype: Dtype = "float32"
         self._chosen: tuple[int, tuple[int, int]] | None = None
+        state.jobs.ended.connect(self._ended)
 
     @property
     def count(self) -> int:
         """The time points that the shots hold."""
         selection = self._state.inputs.selection
         return selection.timeline.count if selection else 1
+
+    @property
+    def is_likely(self) -> bool:
+        """Whether the shots hold several volumes, or are expected to once they are calibrated."""
+        return self.count > 1 or self._state.inputs.needs_calibration
 
     @property
     def span(self) -> tuple[int, int]:
@@ -47,14 +64,21 @@ class RecordingTask:
     def span(self, span: tuple[int, int]) -> None:
         self._chosen = self.count, span
 
+    @property
+    def times(self) -> range:
+        first, last = sorted(self.span)
+        return range(first, last + 1)
+
     def start(self, output: Path) -> None:
         """Fill `output`, or resume it."""
-        if ready := self._state.ready():
-            first, last = sorted(self.span)
-            work = partial(
-                _record, *ready, output, range(first, last + 1), self.workers, self.dtype
-            )
-            self._state.start(RECORD, ready[0], work, self._receive)
+        if ready := self._state.ready(partial(self.start, output)):
+            self.fill(*ready, partial(_recording, self.times, output))
+
+    def fill(self, selection: Selection, settings: Settings, open_store: OpenStore) -> None:
+        """Start the job that fills a store."""
+        how = {"workers": self.workers if self.workers > 1 else None, "dtype": self.dtype}
+        work = partial(_record, selection, settings, partial(open_store, **how))
+        self._state.start(RECORD, selection, work, self._receive)
 
     def _receive(self, value: object) -> None:
         if isinstance(value, Run):
@@ -62,47 +86,67 @@ class RecordingTask:
         else:
             self.filled.emit()
 
+    def _ended(self, job: Job) -> None:
+        if job.kind == RECORD and not (job.cancelled or job.error):
+            self.completed.emit()
 
-def _record(
-    selection: Selection,
-    settings: Settings,
-    output: Path,
-    times: range,
-    workers: int,
-    dtype: Dtype,
-    job: Job,
-) -> str:
+
+def _recording(times: range, output: Path, channels: "list[Channel]", **how: Any) -> "Recording":
+    from cslsm.timelapse.recording import Recording
+
+    return Recording(channels, times, output, **how)
+
+
+def _record(selection: Selection, settings: Settings, open_store: OpenStore, job: Job) -> str:
     from cslsm.io.settings_files import with_dark_frame
     from cslsm.io.store import Store
     from cslsm.solver.result import device_name
-    from cslsm.timelapse.recording import Recording, describe_clipping
+    from cslsm.timelapse.recording import describe_clipping
 
-    acquisition = selection.calibrate(job, settings)
+    own = with_dark_frame(settings)
+    channels = [each._replace(settings=own) for each in selection.calibrate_all(job, settings)]
     fetch_weights(job, settings)
-    recording = Recording(
-        acquisition,
-        selection.masks.data,
-        with_dark_frame(settings),
-        times,
-        output,
-        workers=workers if workers > 1 else None,  # one worker is this very process
-        checkpoint=job.checkpoint,
-        dtype=dtype,
-    )
+    recording = open_store(channels, checkpoint=job.checkpoint, source=selection.shots.name or None)
     with contextlib.closing(recording):
-        path, extent = recording.output, replace(selection.extent_of(), time=times.start)
-        Store(path, "r+").move(extent.whole.offset)
-        job.report(Run(path.name, Store(path).view(), recording.settings, extent, path=path))
+        Store(recording.output, "r+").move(selection.extent_of().whole.offset)
+        job.report(run := _run_of(recording, selection, settings))
         job.report_latest(Status(recording_forecast(recording) or "Solving the first volumes…"))
-        began, before = time.monotonic(), recording.finished
+        began, before, total = time.monotonic(), recording.finished, recording.total
         for index in recording.run():
-            done, total = recording.finished, len(times)
+            done = recording.finished
             left = (time.monotonic() - began) / (done - before) * (total - done)
             duration = f"{left:.0f} s" if left < 120 else f"{left / 60:.0f} min"
+            # An averaged beat has done most of its work before its first volume.
+            forecast = "…" if run.average else f", about {duration} left."
             job.report_latest(index)
-            job.report_latest(
-                Status(f"Volume {done} of {total}, about {duration} left.", done, total)
-            )
+            job.report_latest(Status(f"Volume {done} of {total}{forecast}", done, total))
     solved = f", solved on the {device_name(recording.device)}" if recording.device else ""
     clipped = f" {describe_clipping(recording.clipped)}" if recording.clipped else ""
-    return f"All {len(times)} volumes are in {output}{solved}.{clipped}"
+    what = f"The {run.average} is" if run.average else f"All {total} volumes are"
+    source = f"{selection.shots.name}: " if selection.shots.name else ""
+    return f"{source}{what} in {recording.output}{solved}.{clipped}"
+
+
+def _run_of(recording: "Recording", selection: Selection, requested: Settings) -> Run:
+    from cslsm.io.store import Store
+
+    store, number = Store(recording.output), selection.channel
+    extent = replace(selection.extent_of(), time=store.record["first_time_point"])
+    notes = {key: store.record[key] for key in ("average",) if key in store.record}
+    channels = tuple(
+        RunChannel(
+            stack.channel, store.view(channel=n), recording.channels[n].settings, stack.origin
+        )
+        for n, stack in enumerate(selection.shots.channels)
+    )
+    return Run(
+        store.path.name,
+        channels[number].volume if channels else store.view(),
+        recording.channels[number].settings,
+        replace(extent, whole=extent.whole.slowed(volumes_per_step(notes))),
+        path=store.path,
+        requested=requested,
+        notes=notes,
+        channels=channels,
+        channel=number,
+    )

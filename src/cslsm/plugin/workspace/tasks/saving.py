@@ -4,7 +4,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cslsm._errors import InputError
+from cslsm.io.provenance import volumes_per_step
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.plugin.workspace.state.jobs import Job, JobRunner, Status
 from cslsm.plugin.workspace.state.runs import Run
@@ -19,16 +22,23 @@ def write_run(run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None
     from cslsm.io.movies import require_finished
     from cslsm.io.results import write_volume
     from cslsm.io.store import Store
+    from cslsm.timelapse.channels import shared_settings
 
     if run.path is not None and run.path.is_dir():
         require_finished(Store(run.path))
-    unbinned = geometry.binned(1 / run.settings.binning)
+    unbinned = geometry.binned(1 / run.settings.binning).slowed(1 / volumes_per_step(run.notes))
     sizes = unbinned.sizes if run.is_recording else {"voxel_size": unbinned.voxel_size}
+    data, channels = run.volume, {}
+    if run.channels and data is run.channels[run.channel].volume:  # not changed in napari
+        channels = {each.name: each.settings.replace(**sizes) for each in run.channels}
+        data = np.stack([each.volume for each in run.channels], axis=data.ndim - 3)
     write_volume(
         path,
-        run.volume,
-        run.settings.replace(**sizes),
+        data,
+        shared_settings([*channels.values()] or [run.settings.replace(**sizes)]),
         overwrite=overwrite,
+        channels=channels,
+        source=(run.extent.source if channels else run.source) or None,
         offset=geometry.offset,
         time=run.extent.time,
         **run.notes,
@@ -45,7 +55,7 @@ def save_run(jobs: JobRunner, run: Run, geometry: Geometry, path: Path, overwrit
 
 def save_movie(
     jobs: JobRunner,
-    source: Path,
+    source: str,
     geometry: Geometry,
     depth: int | None,
     limits: tuple[float, float],
@@ -67,7 +77,7 @@ def save_movie(
         series = series._replace(pixel_size=size and size[1:], interval=rate and 1 / rate)
         write_movie(path, movie_frames(series, limits, progress), _FPS, overwrite=overwrite)
         shown = "the MIP" if depth is None else f"slice {depth}"
-        return f"Saved {path.name}: {series.length} frames of {shown} of {source.name}."
+        return f"Saved {path.name}: {series.length} frames of {shown} of {Path(source).name}."
 
     jobs.start("movie", work, message="Drawing…")
 
@@ -78,16 +88,18 @@ def export_report(
     overwrite: bool,
     rows: list[dict[str, Any]],
     figure: Callable[[], Any],
+    source: str,
 ) -> None:
-    """Write `rows` if `path` ends in .csv, and otherwise what `figure` draws."""
+    """Write `rows` if `path` ends in .csv, and otherwise what `figure` draws, with their source."""
 
     def work(job: Job) -> str:
         from cslsm.io.exports import write_figure, write_table
 
         if path.suffix.lower() == ".csv":
-            write_table(path, rows, overwrite=overwrite)
+            write_table(path, [row | {"source": source} for row in rows], overwrite=overwrite)
         else:
-            write_figure(path, figure(), overwrite=overwrite)
+            (drawn := figure()).suptitle(source, fontsize=9, parse_math=False)
+            write_figure(path, drawn, overwrite=overwrite)
         return f"Saved {path.name}."
 
     jobs.start("export", work, message="Exporting…")
@@ -103,6 +115,22 @@ def save_settings(state: WorkspaceState, path: Path, overwrite: bool) -> None:
         state.jobs.show_message(f"Saved {path.name}.")
     except (InputError, OSError) as error:
         state.jobs.fail(error)
+
+
+def take_method(state: WorkspaceState, run: Run) -> bool:
+    """Take a run's settings, without those of its microscope. Return whether that was allowed."""
+    from cslsm.io.settings_files import check_trusted
+
+    settings = run.requested or run.settings
+    try:
+        if run.path and settings.denoiser != state.method.fields["denoiser"]:
+            check_trusted(settings, run.name)
+        settings.resolved()
+    except InputError as error:
+        state.jobs.fail(error)
+        return False
+    state.method.load(settings)
+    return True
 
 
 def load_settings(state: WorkspaceState, source: Path | Run) -> None:

@@ -34,6 +34,18 @@ class SimulationTask:
         self.choices = CandidateChoices(["tv"])
         self.rows: list[dict[str, Any]] = []
         self.failures: list[str] = []
+        self.source = ""
+        """The volume and the experiment that the rows are from."""
+        self._studied: object = None
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the rows come from another volume or experiment than the controls show."""
+        return bool(self.rows) and self._studied != self._conditions
+
+    @property
+    def _conditions(self) -> object:
+        return self.volume and self.volume.origin, replace(self._in_effect, ratio=1)
 
     def pick(self, volume: InputStack | None) -> None:
         self.volume = volume
@@ -66,7 +78,9 @@ class SimulationTask:
     def study(self) -> None:
         if (volume := self.volume) is not None and not self._jobs.busy:
             work = partial(_study, volume.data, self._in_effect, *self.plan())
-            self.rows, self.failures = [], []
+            self.rows, self.failures, self._studied = [], [], self._conditions
+            photons = self._in_effect.photons
+            self.source = f"{volume.name}, {f'{photons:g} photons' if photons else 'no noise'}"
             self._jobs.start(STUDY, work, self._found, [volume.key], "Studying…")
 
     def export_masks(self, folder: Path) -> None:
@@ -76,7 +90,9 @@ class SimulationTask:
 
     def export_study(self, path: Path, overwrite: bool) -> None:
         """Write the study's table if `path` ends in .csv, and otherwise its figure."""
-        export_report(self._jobs, path, overwrite, self.rows, partial(_figure, self.rows))
+        export_report(
+            self._jobs, path, overwrite, self.rows, partial(_figure, self.rows), self.source
+        )
 
     @property
     def _in_effect(self) -> Experiment:

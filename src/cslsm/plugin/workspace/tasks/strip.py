@@ -40,7 +40,7 @@ class StripTask:
 
     def start(self, parameter: str) -> None:
         """Try values around the present one of "rho", "lam" or "gamma"."""
-        if not (ready := self._state.ready()):
+        if not (ready := self._state.ready(partial(self.start, parameter))):
             return
         selection, settings = ready[0], self._state.settings().replace(temporal=0)
         try:

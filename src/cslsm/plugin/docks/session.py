@@ -1,0 +1,197 @@
+"""A viewer's display and workspace, driven by Qt's event loop and napari's worker threads."""
+
+import contextlib
+import functools
+import threading
+import time
+import weakref
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from napari import Viewer
+from napari.layers import Image, Shapes
+from napari.qt.threading import thread_worker
+from napari.utils import progress
+from psygnal import Signal
+from qtpy.QtCore import QCoreApplication, QTimer
+
+from cslsm.plugin.controls.wording import for_the_window
+from cslsm.plugin.display.display import Display
+from cslsm.plugin.display.layers import RUN
+from cslsm.plugin.workspace.state.jobs import POLL_SECONDS, Job, JobRunner, stop_all
+from cslsm.plugin.workspace.tasks.comparison import COMPARE
+
+_SESSIONS: "weakref.WeakValueDictionary[int, Session]" = weakref.WeakValueDictionary()
+_CHECK_DELAY, _PROGRESS_STEP, _FRAME = 150, 250, 60  # ms
+_LONGEST_DESCRIPTION = 60
+
+
+class Session:
+    """There is one for each viewer. It outlives the docks."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        self.display = Display(viewer, partial(QTimer.singleShot, 0))
+        self._workspace = workspace = self.display.workspace
+        self._runners = workspace.jobs, workspace.checks
+        self._timer = QTimer(interval=round(1000 * POLL_SECONDS), timeout=self._deliver)
+        self._check = QTimer(singleShot=True, interval=_CHECK_DELAY, timeout=workspace.check_inputs)
+        self._activity, self.player = _Activity(workspace.jobs), Player(self.display)
+        self._has_ended = False
+        for runner in self._runners:
+            runner.spawn = _in_a_worker
+        self.display.rectangle.when_ready = _when_shapes_are_ready
+        workspace.jobs.started.connect(_prepare_for_tiles)
+        workspace.changed.connect(self._update_timers)
+        workspace.recording.completed.connect(self.player.play)
+        workspace.jobs.started.connect(self.player.stop, max_args=0)
+        QCoreApplication.instance().aboutToQuit.connect(stop_all)
+        # napari holds bound methods weakly and functions strongly: so the viewer alone owns this.
+        viewer.events.title.connect(lambda _: self)
+        self._update_timers()
+
+    @classmethod
+    def of(cls, viewer: Viewer) -> "Session":
+        # napari gives widgets a proxy, which hands out layers that are never identical.
+        viewer = getattr(viewer, "__wrapped__", viewer)
+        if (session := _SESSIONS.get(id(viewer))) is None:
+            session = _SESSIONS[id(viewer)] = cls(viewer)
+        return session
+
+    def end(self) -> None:
+        """The window is gone, so nothing more can be shown."""
+        if self._has_ended:
+            return
+        self._has_ended = True
+        for runner in self._runners:
+            with runner.status_changed.blocked():
+                runner.abandon()
+        # At the interpreter's exit, Qt may have deleted the timers first.
+        with self.player.changed.blocked(), contextlib.suppress(RuntimeError):
+            self._timer.stop()
+            self._check.stop()
+            self.player.stop()
+            self._activity.close()
+
+    def _deliver(self) -> None:
+        for runner in self._runners:
+            runner.deliver()
+
+    def _update_timers(self) -> None:
+        if self._has_ended:
+            return
+        if not any(runner.busy for runner in self._runners):
+            self._timer.stop()
+            if self._workspace.inputs.diagnostics is None:
+                self._check.start()
+        elif not self._timer.isActive():
+            self._timer.start()
+
+
+def _in_a_worker(work: Callable[[], None]) -> None:
+    @thread_worker
+    def compressive_sensing_job() -> None:
+        work()
+
+    compressive_sensing_job().start()
+
+
+@functools.cache
+def _shapes_warm_up() -> threading.Thread:
+    """napari compiles its code for shapes at their first use, which can take 15 s."""
+
+    def compile_all() -> None:
+        Shapes(ndim=2).add_rectangles(np.array([[0, 0], [0, 9], [9, 9], [9, 0]], float))
+
+    (thread := threading.Thread(target=compile_all, daemon=True)).start()
+    return thread
+
+
+def _when_shapes_are_ready(call: Callable[[], None]) -> None:
+    if _shapes_warm_up().is_alive():
+        QTimer.singleShot(_CHECK_DELAY, partial(_when_shapes_are_ready, call))
+    else:
+        call()
+
+
+def _prepare_for_tiles(job: Job) -> None:
+    if job.kind == COMPARE:
+        _shapes_warm_up()
+
+
+class _Activity:
+    """A job's progress in napari's activity panel.
+
+    Each change of a bar runs the event loop, so bars follow a timer of their own, and never
+    interrupt the delivery of a result.
+    """
+
+    def __init__(self, jobs: JobRunner) -> None:
+        self._jobs = jobs
+        self._bar: progress | None = None
+        self._timer = QTimer(interval=_PROGRESS_STEP, timeout=self._update)
+        jobs.started.connect(self._started)
+
+    def close(self) -> None:
+        self._timer.stop()
+        bar, self._bar = self._bar, None
+        if bar is not None:
+            bar.close()
+
+    def _started(self) -> None:
+        self._timer.start()
+
+    def _update(self) -> None:
+        if not self._jobs.busy:
+            self.close()
+            return
+        status = self._jobs.status
+        text, total = for_the_window(status.text)[:_LONGEST_DESCRIPTION], status.total or 1
+        if (bar := self._bar) is None:
+            bar = self._bar = progress(total=total, desc=text)
+        if (bar.total, bar.n) != (total, status.done):
+            bar.total = total
+            bar.set_description(text)
+            bar.update(status.done - bar.n)
+
+
+class Player:
+    """Loops over the time points of the recording, or the averaged beat, that is shown."""
+
+    changed = Signal()
+
+    def __init__(self, display: Display) -> None:
+        self._display = display
+        self._layer: Image | None = None
+        self._point = 0.0
+        self._timer = QTimer(singleShot=True, timeout=self._advance)
+
+    @property
+    def is_playing(self) -> bool:
+        return self._layer is not None
+
+    def play(self) -> None:
+        layer = self._display.shown
+        if layer is not None and layer.metadata[RUN].is_recording:
+            self._layer, self._point = layer, self._display.viewer.dims.point[-4]
+            self._timer.start(_FRAME)
+            self.changed.emit()
+
+    def stop(self) -> None:
+        if self._layer is not None:
+            self._layer = None
+            self._timer.stop()
+            self.changed.emit()
+
+    def _advance(self) -> None:
+        layer, dims, began = self._layer, self._display.viewer.dims, time.monotonic()
+        is_shown = layer is self._display.shown
+        if layer is None or not is_shown or dims.point[-4] != self._point:
+            self.stop()  # the user has taken over
+            return
+        index = max(round(layer.world_to_data(dims.point[-4:])[0]) + 1, 0)
+        dims.set_point(
+            -4, layer.data_to_world((index if index < len(layer.data) else 0, 0, 0, 0))[0]
+        )
+        self._point, spent = dims.point[-4], round(1000 * (time.monotonic() - began))
+        self._timer.start(max(_FRAME - spent, spent // 2))  # the window must stay responsive
