@@ -45,6 +45,7 @@ nav:
       - Assessing a result: assessment.md
       - Fine-tuning: fine-tuning.md
       - Recordings and clusters: recordings.md
+      - Heartbeats: heartbeats.md
       - Your own denoiser: own-denoiser.md
   - Reference:
       - Files: files.md

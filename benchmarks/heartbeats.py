@@ -1,6 +1,6 @@
 """Heartbeats, on an independent simulator in continuous time, at R = 15 and 200 photons.
 
-    python benchmarks/heartbeats.py phase|still|average|tracks SIMULATOR.py [SEED]
+    python benchmarks/heartbeats.py phase|still|average|tracks|cost SIMULATOR.py [SEED]
 
 SIMULATOR.py is that of timing.py. SEED draws the timing, the beats and the noise.
 """
@@ -9,10 +9,12 @@ import functools
 import sys
 import tempfile
 import warnings
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from cubes import cubes
+from PIL import Image, ImageDraw
 from report import header, row
 from scipy import ndimage
 from timing import record, simulator, typed
@@ -20,6 +22,7 @@ from timing import record, simulator, typed
 import cslsm
 
 SIDE, BEATS = 64, 12
+IMAGES = Path(__file__).resolve().parents[1] / "docs/images"
 
 
 class Case(NamedTuple):
@@ -32,13 +35,18 @@ class Case(NamedTuple):
     """Returns the true volume of a sweep."""
 
 
+def displacement(phase, seed):
+    return np.random.default_rng(seed).normal(0, 0.4, 3) * np.sin(np.pi * phase) ** 2
+
+
 def specimens(sim):
     """Each is a function of the phase, and of a seed that makes one beat unlike the others."""
 
     def heart(phase, seed=None):
         volume = cslsm.heart_phantom((38, SIDE, SIDE), phase=phase)
-        shift = np.random.default_rng(seed).normal(0, 0.4, 3) * np.sin(np.pi * phase) ** 2
-        return volume if seed is None else ndimage.shift(volume, shift, mode="mirror")
+        if seed is None:
+            return volume
+        return ndimage.shift(volume, displacement(phase, seed), mode="mirror")
 
     crops = {name: cube[:30, :SIDE, :SIDE] for name, cube in cubes().items()}
     return {"heart": heart} | {n: functools.partial(sim.beating, c) for n, c in crops.items()}
@@ -49,8 +57,8 @@ def instrument_of(sim, rng, periods=(30, 50)):
     return sim.Instrument(period, rng.uniform(0, period), two_way, two_way)
 
 
-def film(sim, instrument, beat, lengths, rng, drift=0.0):
-    """Record beats of these `lengths`, which begin anywhere in the first, and bleach by a fifth."""
+def film(sim, instrument, beat, lengths, rng, drift=0.0, side=SIDE):
+    """Record beats of these `lengths`, from anywhere in the first. `drift` adds bleaching."""
     ends = np.cumsum([0, *lengths]) - 1 - rng.uniform(0, 0.5 * lengths[0])
     sweeps, seed = int(ends[-1]) - 3, int(rng.integers(10**6))
     phase = np.interp(np.arange(-1, sweeps + 3), ends, np.arange(len(ends)))
@@ -65,7 +73,7 @@ def film(sim, instrument, beat, lengths, rng, drift=0.0):
             volume = volume * (1 - 0.2 * sweep / sweeps)
         return volume
 
-    shots, masks = record(sim, instrument, specimen, sweeps, SIDE)
+    shots, masks = record(sim, instrument, specimen, sweeps, side)
     return Case(shots, masks, typed(instrument), phase[1 : sweeps + 1], specimen)
 
 
@@ -170,7 +178,95 @@ def average(sim, seed):
         row(name, round(length), single, coupled, averaged, averaged - single)
 
 
+def tracked(volumes, centres):
+    """Return the % of nuclei that one track follows throughout, and the RMS error in voxels.
+
+    The detection and the linking are those of examples/nuclear_tracks.py. `centres` is
+    (T, nucleus, 3), and a track must stay within three voxels of its nucleus.
+    """
+    import trackpy
+
+    trackpy.quiet()
+    spots = trackpy.batch(np.asarray(volumes), (5, 5, 5), separation=3, processes=1)
+    spots = spots[spots["mass"] > 0.2 * spots["mass"].quantile(0.9)]
+    errors = {}
+    for _, track in trackpy.link(spots, (4 / 1.4, 4, 4), memory=1).groupby("particle"):
+        if len(track) == len(volumes):
+            offsets = track[["z", "y", "x"]].to_numpy()[:, None] - centres
+            distances = np.linalg.norm(offsets, axis=-1)
+            if distances[:, nearest := distances.max(axis=0).argmin()].max() < 3:
+                errors[nearest] = np.mean(distances[:, nearest] ** 2)
+    return round(100 * len(errors) / centres.shape[1]), np.sqrt(np.mean([*errors.values()]))
+
+
+def tracks(sim, seed):
+    """Tracking the heart's nuclei through one beat. It also draws the manual's movie."""
+    from cslsm.specimens.heart import nucleus_centres
+
+    rng, shape, length = np.random.default_rng(seed), (38, 96, 96), 20
+
+    def heart(phase, seed=None):
+        shift = 0 if seed is None else displacement(phase, seed)
+        heart.centres[phase] = nucleus_centres(shape, 0, phase) + shift
+        return ndimage.shift(cslsm.heart_phantom(shape, phase=phase), shift, mode="mirror")
+
+    heart.centres = {}
+    case = film(sim, sim.Instrument(start=21.4), heart, varied(rng, length), rng, side=96)
+    data, options, times = case[:2], case.options, range(26, 26 + length)
+    own = np.array([heart.centres[case.phase[n]] for n in times])
+    print(f"{own.shape[1]} nuclei")
+    header("volumes", "tracked through the beat, %", "position error, voxels")
+    row("the ground truth", *tracked([200 * case.specimen(n) for n in times], own))
+    with tempfile.TemporaryDirectory() as folder:
+        runs = {"TV": {"denoiser": "tv"}, "the default": {}, "`temporal=3`": {"temporal": 3}}
+        for number, (name, more) in enumerate(runs.items()):
+            path = f"{folder}/{number}.zarr"
+            runs[name] = np.array(
+                cslsm.reconstruct_recording(*data, path, times=times, **options | more)
+            )
+            row(name, *tracked(runs[name], own))
+        found = cslsm.find_beats(*data, **options).phase[: len(case.phase)]
+        start = np.mean(case.phase[: len(found)] - found)
+        cycle = np.array(cslsm.average_beat(*data, f"{folder}/a.zarr", phases=length, **options))
+    mean = np.array([nucleus_centres(shape, 0, start + n / length) for n in range(length)])
+    row("the averaged beat", *tracked(cycle, mean))
+    same = np.rint(found[times] * length).astype(int) % length
+    save_movie({"One beat": runs["the default"], f"Average of {int(found[-1])} beats": cycle[same]})
+
+
+def save_movie(volumes):
+    """One slice of each, side by side."""
+    frames = []
+    for pair in zip(*volumes.values(), strict=True):
+        grey = np.clip(np.hstack([volume[17] for volume in pair]) / 130, 0, 1) ** 0.8
+        frame = Image.fromarray(np.uint8(255 * grey).repeat(3, 0).repeat(3, 1))
+        for number, name in enumerate(volumes):
+            ImageDraw.Draw(frame).text((6 + number * frame.width // 2, 4), name, 255, font_size=14)
+        frames.append(frame)
+    frames[0].save(
+        IMAGES / "beat.gif", save_all=True, append_images=frames[1:], duration=80, loop=0
+    )
+
+
+def cost(sim, _):
+    """At the real frame size. Run it on an idle machine."""
+    from report import race
+
+    instrument, masks = sim.Instrument(37.5, 21.4), cslsm.random_masks(15, (404, 404))
+    beat = [cslsm.heart_phantom((40, 404, 404), phase=n / 10) for n in range(10)]
+    light = instrument.record(lambda sweep: beat[sweep % 10], masks, 25)
+    shots = np.concatenate([sim.camera(light, seed=n) for n in range(4)])
+    with tempfile.TemporaryDirectory() as folder:
+        options = typed(instrument) | {"overwrite": True, "times": range(13)}
+        finding, solving = race(
+            lambda: cslsm.find_beats(shots, masks, **typed(instrument)),
+            lambda: cslsm.reconstruct_recording(shots, masks, f"{folder}/a.zarr", **options),
+            repeats=1,
+        )
+    print(f"For each volume, find_beats takes {finding / 39 / (solving / 13):.1%} of the default.")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cslsm.AcquisitionWarning)
-    part = {"phase": phase, "still": still, "average": average}[sys.argv[1]]
+    part = {each.__name__: each for each in (phase, still, average, tracks, cost)}[sys.argv[1]]
     part(simulator(sys.argv[2]), int(sys.argv[3]) if sys.argv[3:] else 1)

@@ -3,26 +3,30 @@
 Name some of them to take only those: `python benchmarks/screenshots.py compare simulate`.
 """
 
+import contextlib
 import sys
 import tempfile
 from pathlib import Path
 
 import napari
+import numpy as np
+import tifffile
 from PIL import Image
-from qtpy.QtWidgets import QScrollArea
 from window import settle, wait_until
 
+import cslsm
 from cslsm.plugin.controls import dialogs
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs/images"
 
 
-def open_dock(name, theme="dark"):
+def open_dock(name, theme="dark", sample="heart"):
     viewer = napari.Viewer()
     viewer.theme, viewer.canvas.overlays.scale_bar.visible = theme, True
     viewer.window.set_geometry(0, 0, 1366, 768)
     dock = viewer.window.add_plugin_dock_widget("napari-cslsm", name)[1]
-    viewer.open_sample("napari-cslsm", "heart")
+    if sample:
+        viewer.open_sample("napari-cslsm", sample)
     settle(0.5)
     return viewer, dock
 
@@ -64,7 +68,7 @@ def inspect():
     press(dock, dock.check.views)
     picture(viewer).save(IMAGES / "views.png")
     dock.scope.region.value = True
-    wait_until(lambda: not dock.busy)
+    wait_until(lambda: "Preview region" in viewer.layers and not dock.busy)
     press(dock, dock.parameters.strips["lam"])
     picture(viewer).save(IMAGES / "strip.png")
     viewer.close()
@@ -80,7 +84,7 @@ def compare():
     box = [[0, 120, 115], [0, 120, 150], [0, 155, 150], [0, 155, 115]]
     viewer.layers.selection.active.add_rectangles([box])
     picture(viewer).save(IMAGES / "compare.png")
-    viewer.window.remove_dock_widget(viewer.window.dock_widgets["Inspect"])
+    viewer.window.remove_dock_widget(viewer.window.dock_widgets["Inspect"].native)
     settle(0.2)
     dock.plane.value = "XZ"
     dock.pair.second.setCurrentText("TV, slice")
@@ -103,14 +107,57 @@ def assessment():
 def fine_tuning():
     viewer, dock = open_dock("Reconstruct")
     viewer.layers.selection.active = viewer.layers["heart truth"]
-    dock.fine_tuning.native.expand(animate=False)
+    dock.steps.front = "Advanced"
+    dock.fine_tuning.widget.section.expand(animate=False)
     dock.fine_tuning.numbers["minutes"].value = 1
     with tempfile.TemporaryDirectory() as folder:
         dialogs.ask_to_save = lambda *_: (Path(folder) / "mine.safetensors", False)
         press(dock, dock.fine_tuning.start)
-    dock.findChild(QScrollArea).ensureWidgetVisible(dock.fine_tuning.native)
+    dock.steps.pages["Advanced"].area.ensureWidgetVisible(dock.fine_tuning.start.native)
     picture(viewer).save(IMAGES / "adapt.png")
     viewer.close()
+
+
+def open_recording(dock, folder, phases, side):
+    """Write a camera's two files, with the real instrument's timing, and open them."""
+    masks = cslsm.random_masks(15, (side, side))
+    movie = [200 * cslsm.heart_phantom((38, side, side), phase=phase) for phase in phases]
+    scan = {"period": 37.545, "skip_slices": 21.4, "bidirectional": True, "scan": "sine"}
+    camera = {"photons": 200, "read_noise": 2, "dark": 100, "rolling_shutter": "center-out"}
+    tifffile.imwrite(folder / "fish_1.tif", cslsm.simulate(movie, masks, **scan, **camera))
+    tifffile.imwrite(folder / "masks.tif", masks)
+    dock.inputs.masks.open_path(str(folder / "masks.tif"))
+    dock.inputs.shots.open_path(str(folder / "fish_1.tif"))
+    wait_until(lambda: dock.workspace.inputs.diagnostics)
+    dialogs.ask_for_store = lambda _, title, name: Path(f"{name}.ome.zarr")
+
+
+def recording():
+    viewer, dock = open_dock("Reconstruct", "light", None)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        open_recording(dock, Path(folder), np.arange(10) / 20, 128)
+        picture(viewer).save(IMAGES / "warning.png")
+        viewer.theme = "dark"
+        press(dock, dock.inputs.remedy)
+        press(dock, dock.recording.run)
+        dock.session.player.stop()
+        dock.workspace.jobs.show_message("")  # it names the temporary folder
+        picture(viewer).save(IMAGES / "recording.png")
+        viewer.close()
+
+
+def beats():
+    viewer, dock = open_dock("Reconstruct", "light", None)
+    ends = np.cumsum([0, 15, 16, 15, 10, 16, 15, 25, 15, 16, 5])
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        open_recording(dock, Path(folder), np.interp(range(ends[-1]), ends, range(len(ends))), 80)
+        press(dock, dock.inputs.remedy)
+        press(dock, dock.recording.find)
+        dock.scope.time.value, said = 52, dock.workspace.jobs.status.text
+        press(dock, dock.run_button)
+        dock.workspace.jobs.show_message(said)
+        picture(viewer).save(IMAGES / "beats.png")
+        viewer.close()
 
 
 def simulate():
@@ -121,6 +168,15 @@ def simulate():
 
 
 if __name__ == "__main__":
-    for take in (reconstruct, inspect, compare, assessment, fine_tuning, simulate):
+    for take in (
+        reconstruct,
+        inspect,
+        compare,
+        assessment,
+        fine_tuning,
+        recording,
+        beats,
+        simulate,
+    ):
         if take.__name__ in sys.argv[1:] or not sys.argv[1:]:
             take()

@@ -393,7 +393,7 @@ def test_calibrate_keeps_the_warning_of_a_dark_level_that_was_typed_wrongly(dock
     assert "further camera offset" in dock.inputs.notice.value
     finish(dock, dock.inputs.remedy)
     finish(dock, dock.run_button)
-    assert not dock.inputs.notice.value
+    assert not dock.workspace.calibration.notices()
 
 
 @pytest.mark.parametrize(
@@ -421,6 +421,7 @@ def test_two_files_become_a_beating_heart_and_an_averaged_beat_with_nothing_type
     answer(tmp_path / "all.ome.zarr")
     finish(dock, dock.recording.run)
     recording = dock.display.shown
+    assert recording.contrast_limits[1] == pytest.approx(np.max(recording.data[0]), rel=0.2)
     qtbot.waitUntil(lambda: dock.workspace.inputs.time > 1)  # it plays by itself
 
     finish(dock, dock.recording.find)

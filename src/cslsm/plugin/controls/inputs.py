@@ -112,8 +112,10 @@ class DataPanel:
         text = without_advice(text) if self._remedy else text
         if inputs.problem or workspace.check_problem:
             self.notice.fail(text)
-        else:
+        elif notices:
             self.notice.warn([text])
+        else:
+            self.notice.show_message(inputs.describe_instrument())
         findings = "\n".join(inputs.findings)
         self.summary.show_message(None if inputs.problem else inputs.describe())
         self.summary.tooltip = tip(for_the_window(findings))

@@ -10,7 +10,7 @@ import numpy as np
 import pyqtgraph as pg
 from napari import Viewer
 from napari.utils.theme import get_theme
-from qtpy.QtCore import Qt, Signal
+from qtpy.QtCore import QSize, Qt, Signal
 
 if TYPE_CHECKING:
     from cslsm.timelapse.heartbeats.rhythm import Beats
@@ -36,6 +36,10 @@ class Plot(pg.PlotWidget):
             self.getAxis(side).enableAutoSIPrefix(False)
         self._restyle()
         viewer.events.theme.connect(self._theme_changed)
+
+    def sizeHint(self) -> QSize:
+        """pyqtgraph's own would make a dock half as wide as the window."""
+        return QSize(300, self.minimumHeight())
 
     def draw(
         self,

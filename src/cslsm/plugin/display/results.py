@@ -22,7 +22,7 @@ from cslsm.plugin.display.layers import (
     run_keywords,
     set_transform,
 )
-from cslsm.plugin.display.stacks import stored_layers
+from cslsm.plugin.display.stacks import stored_layers, stored_limits
 from cslsm.plugin.workspace.state.jobs import Job
 from cslsm.plugin.workspace.state.runs import Run, RunState
 from cslsm.plugin.workspace.tasks.reconstruction import RECONSTRUCT, TUNE
@@ -47,6 +47,8 @@ class ResultLayers:
         self._shown: tuple[Run | None, Run | None] = None, None
         self._held: Run | None = None
         """The run that the reusable layers hold."""
+        self._unscaled: dict[int, list[float]] = {}
+        """The provisional contrast of each channel of the recording that has no volume yet."""
         self._first_frame = False
         workspace.runs.changed.connect(self._update)
         workspace.jobs.started.connect(self._started)
@@ -148,6 +150,10 @@ class ResultLayers:
         for data, keywords, _ in stored_layers(run):
             self.recording.append(Image(data, **keywords))
             self._viewer.layers.append(self.recording[-1])
+        self._unscaled = {
+            each.channel: list(self.recording[each.channel].contrast_limits)
+            for each in run.composite
+        }
         self._uncover(self.recording, everything=True)
         arrange_projections(self._viewer)
         self._frame(run)
@@ -183,6 +189,14 @@ class ResultLayers:
                 dims.set_point(axis, middle[axis])
 
     def _filled(self) -> None:
+        count = len(self.recording) // 2  # a MIP for each channel, and then its volumes
+        for channel, first in list(self._unscaled.items()):
+            if limits := stored_limits(self.recording[count + channel].metadata[RUN]):
+                del self._unscaled[channel]
+                for layer in self.recording[channel::count]:
+                    if list(layer.contrast_limits) == first:  # the user has not set it
+                        layer.contrast_limits_range = 0, 2 * limits[1]
+                        layer.contrast_limits = limits
         for layer in self.recording:
             if layer in self._viewer.layers:
                 layer.refresh()

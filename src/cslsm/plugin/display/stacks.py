@@ -110,6 +110,19 @@ def read_run(path: Path, record: dict[str, Any]) -> Run:
     )
 
 
+def stored_limits(run: Run) -> tuple[float, float] | None:
+    """Return the display range of a run in a store, once it has a volume."""
+    from cslsm.io.store import Store, display_range
+
+    assert run.path is not None
+    store = Store(run.path)
+    finished = np.flatnonzero(store.marks().reshape(len(run.composite), -1)[run.channel])
+    if not len(finished):
+        return None
+    mip = store.view(mip=True, channel=run.channel)
+    return display_range([load(mip[finished[0]] if run.is_recording else mip)], None)
+
+
 def stored_layers(run: Run) -> list[LayerData]:
     """Return a run that lies in a file: its channels, after their MIPs if the file has those."""
     layers = [layer for channel in run.composite for layer in _stored_channel(channel)]
@@ -125,8 +138,11 @@ def _stored_channel(run: Run) -> list[LayerData]:
         return [
             (run.volume, keywords | named | {"contrast_limits": value_range(run.volume)}, "image")
         ]
-    # Volumes may still arrive, so nothing is cached, and the contrast comes from the settings.
-    keywords |= {"cache": False, "contrast_limits": (0, 1.5 * (run.settings.scale or 1))}
+    # Volumes may still arrive, so nothing is cached.
+    keywords |= {
+        "cache": False,
+        "contrast_limits": stored_limits(run) or (0, run.settings.scale or 1),
+    }
     # napari aligns axes from the last, so the MIP needs a depth to share the time slider.
     mip: Any = Store(run.path).view(mip=True, channel=run.channel)
     mip = np.broadcast_to(mip[..., None, :, :], run.volume.shape)

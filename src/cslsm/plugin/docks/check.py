@@ -78,7 +78,6 @@ class CheckPanel:
             Plot(display.viewer, 84),
         )
         self.plot.setMaximumHeight(200)
-        self.plot.sizeHint = self.plot.minimumSize
         self._table, self._plot = widget_of(self.table), widget_of(self.plot)
         self._drawn: object = self
         self.widget = column(

@@ -85,7 +85,7 @@ class CompareWidget(Dock):
             even_row(self.tiles_button, *self.pair.modes.values(), self.leave_button),
             self.pair,
         )
-        setup.min_height = lines(10)
+        setup.min_height = lines(11)
         self.lay_out(
             setup, tools, self.caption, self.table, self.plots, stretches={0: 1, 3: 4, 4: 4}
         )

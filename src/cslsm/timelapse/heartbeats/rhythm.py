@@ -106,7 +106,7 @@ def find_beats(
 ) -> Beats:
     """Find the cardiac phase of every volume of a recording, and the length of each beat.
 
-    It aligns a template of one beat to a quick, binned reconstruction by dynamic programming [1]_.
+    It aligns a template of one beat to a quick, binned reconstruction by dynamic programming.
     Beats are counted from the first volume, whatever the heart is doing then.
 
     Parameters
@@ -130,12 +130,6 @@ def find_beats(
     ------
     InputError
         If the specimen does not beat, or the recording holds fewer than three beats.
-
-    References
-    ----------
-    .. [1] Liebling, Vermot, Forouhar, Gharib, Dickinson and Fraser, "Nonuniform temporal alignment
-       of slice sequences for four-dimensional imaging of cyclically deforming embryonic
-       structures", ISBI 2006.
 
     Examples
     --------

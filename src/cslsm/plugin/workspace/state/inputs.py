@@ -167,6 +167,21 @@ class InputState:
             f"{text}, {len(channels)} channels" if (channels := selection.shots.channels) else text
         )
 
+    def describe_instrument(self) -> str:
+        """Return the scan, the shutter and the dark level that are in force, in a few words."""
+        if self.selection is None or self.needs_calibration:
+            return ""
+        microscope, parts = self.selection.timeline.microscope, []
+        if microscope.period:
+            way = "Two-way" if microscope.bidirectional else "One-way"
+            start = microscope.skip_slices
+            parts.append(f"{way} scan of {microscope.period:.5g} slices, from slice {start:g}.")
+        if microscope.is_rolling:
+            parts.append(f"Rolling shutter, {microscope.rolling_shutter}.")
+        if isinstance(microscope.dark, float) and microscope.dark:
+            parts.append(f"Dark level {microscope.dark:.4g}.")
+        return " ".join(parts)
+
     @property
     def findings(self) -> tuple[str, ...]:
         """What calibration found and assumed, in plain words."""
