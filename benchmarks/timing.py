@@ -1,7 +1,7 @@
 """How well `auto` finds the timing, on an independent simulator in continuous time.
 
     python benchmarks/timing.py quality SIMULATOR.py RELEASE [SEED]
-    python benchmarks/timing.py hop|long|cost SIMULATOR.py
+    python benchmarks/timing.py headline|hop|long|cost SIMULATOR.py
 
 SIMULATOR.py has the `Instrument` of docs/results.md. RELEASE is the `src` folder of 1e3fafc, which
 gets an idealised instrument with everything typed in.
@@ -123,6 +123,20 @@ def quality(sim, release, seed=11):
         )
 
 
+def headline(sim):
+    """The nine volumes in motion on the real instrument, with nothing typed."""
+    instrument, scores = sim.Instrument(start=21.4), {"volumetric": [], "tv": []}
+    for cube in cubes().values():
+        movie = [sim.beating(cube[:30, :SIDE, :SIDE], n / 80) for n in range(-1, SWEEPS + 3)]
+        data = record(sim, instrument, lambda sweep, movie=movie: movie[sweep + 1], SWEEPS, SIDE)
+        for denoiser, found in scores.items():
+            volumes = with_auto(*data, denoiser=denoiser, times=range(1, 5))[0]
+            truth = (200 * sim.at_even_depth(volume, 38) for volume in movie[2:])
+            found.append(np.mean(list(map(cslsm.psnr, truth, volumes))))
+    for denoiser, found in scores.items():
+        print(denoiser, *(f"{score:.2f}" for score in (*found, np.mean(found))), sep=" | ")
+
+
 def depth_shift(first, second):
     """By how many slices `second` lies deeper, in least squares."""
     slope = np.gradient((first + second) / 2, axis=0)
@@ -184,6 +198,6 @@ def cost(sim):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The last volume")
-    {"quality": quality, "hop": hop, "long": long, "cost": cost}[sys.argv[1]](
+    {"quality": quality, "headline": headline, "hop": hop, "long": long, "cost": cost}[sys.argv[1]](
         simulator(sys.argv[2]), *sys.argv[3:]
     )

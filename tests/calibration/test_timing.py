@@ -210,3 +210,11 @@ def test_a_given_default_stays_given_in_a_settings_file(tmp_path):
     cslsm.save_settings(cslsm.Settings(auto=True, scan="linear"), tmp_path / "s.toml")
     loaded = cslsm.load_settings(tmp_path / "s.toml")
     assert loaded == cslsm.Settings(auto=True, scan="linear") != cslsm.Settings(auto=True)
+
+
+def test_the_turns_show_a_shutter_that_a_smooth_specimen_hides():
+    smooth = ndimage.gaussian_filter1d(specimen(), 5, axis=0)
+    scan = TWO_WAY | {"period": 120.3, "rolling_shutter": "top-down"}
+    found, _ = calibrate(expose(smooth / smooth.max() / 4, sweeps=6, **scan), auto=True)
+    assert found.rolling_shutter == "top-down"
+    assert worst_error(found, scan, sweeps=6) < 1.5

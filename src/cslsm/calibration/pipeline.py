@@ -41,6 +41,7 @@ from cslsm.calibration.timing.shutter import (
     Exposure,
     doubts_shutter,
     estimate_exposure,
+    rolling_shutters,
     undeclared_shutter,
 )
 from cslsm.calibration.timing.slices import SliceEstimate
@@ -51,6 +52,8 @@ _SCALE_QUANTILE = 0.999  # of the light; the default parameters were fitted with
 _SAMPLED_VOLUMES = 4  # spread over the recording
 _SAMPLED_SLICES = 150  # in place of a volume whose length is still unknown
 _MOST_CHECKED = 720  # slices of one stack: more are sampled like a recording
+# The standard error of the turns, in slices, above which rows may disagree, and their sample.
+_SCATTERED, _TURN_SLICES = 0.25, 1600
 _FEW_SHOTS = 3  # with so few seams, the likelihood takes an order for its mirror image
 _TRIAL_SIDE, _TRIAL_BLOCK = 64, 4  # pixels: of a trial reconstruction, and of its profiles
 
@@ -259,8 +262,7 @@ class _Pipeline:
         elif changed:
             self._estimates["mask_order"] = changed
 
-        timing = found._asdict()
-        del timing["order"]
+        timing = found.timing()
         if (
             not microscope.estimates("rolling_shutter")
             and found.rolling_shutter != given.rolling_shutter
@@ -297,9 +299,7 @@ class _Pipeline:
         timeline = replace(self._timeline, microscope=microscope)
         if not self._problem:
             masks = self._masks[list(found.order)]
-            timing = microscope.replace(
-                **{k: v for k, v in found._asdict().items() if k != "order"}
-            )
+            timing = microscope.replace(**found.timing())
             read = self._patches(masks, SCAN_PATCHES)
             self._scan = estimate_scan(read, frame_count(self._file), len(masks), timing)
         if (
@@ -357,6 +357,8 @@ class _Pipeline:
         if not (microscope.auto or better or doubts_shutter(quick(), given)):
             return given, sure
         found, is_clear = estimate_exposure(quick(), full(), given)
+        if microscope.estimates("rolling_shutter") and not found.rolling_shutter:
+            found = self._shutter_by_turns(masks, found)
         if shots <= _FEW_SHOTS:
             if better is None:
                 return (found if found.order == given.order else given), sure
@@ -365,6 +367,24 @@ class _Pipeline:
         if is_clear or found != given or better is None or better.shutter != given.rolling_shutter:
             return found, is_clear or (sure and found == given and better is None)
         return given._replace(order=better.order, reverse_masks=better.reverse_masks), sure
+
+    def _shutter_by_turns(self, masks: Floats, found: Exposure) -> Exposure:
+        """A specimen that is smooth in depth hides the seams, but its rows then turn apart."""
+        read = self._patches(masks[list(found.order)], SCAN_PATCHES)
+
+        def error(exposure: Exposure) -> float:
+            timing = self._microscope.replace(**exposure.timing())
+            scan = estimate_scan(read, min(frame_count(self._file), most), len(masks), timing)
+            return scan.error if scan and scan.bidirectional else math.inf
+
+        most = _TURN_SLICES // len(masks)
+        if not _SCATTERED < (own := error(found)) < math.inf:
+            return found
+        errors = {each: error(each) for each in rolling_shutters(found, (1,))}
+        best = min(errors, key=errors.__getitem__)
+        errors |= {each: error(each) for each in (best._replace(readout=r) for r in (0.75, 0.5))}
+        best = min(errors, key=errors.__getitem__)
+        return best if errors[best] < own / 2 else found
 
     def _slice_estimate(self, masks: Floats) -> SliceEstimate:
         run = slice(self._first_run)

@@ -6,7 +6,9 @@ likelihood of `PatchSeries`.
 """
 
 import functools
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -43,6 +45,10 @@ class Exposure(NamedTuple):
         readout = microscope.readout if shutter else 1
         return cls(tuple(range(ratio)), shutter, readout, microscope.reverse_masks)
 
+    def timing(self) -> dict[str, Any]:
+        """Return all but the order, as fields of `Microscope`."""
+        return {name: value for name, value in self._asdict().items() if name != "order"}
+
     def describe_order(self) -> str:
         """Say how the order differs from 0, 1, 2, …"""
         first, ratio = self.order[0], len(self.order)
@@ -51,6 +57,12 @@ class Exposure(NamedTuple):
         return (
             "they run backwards" if first == ratio - 1 else f"they run backwards, from mask {first}"
         )
+
+
+def rolling_shutters(base: Exposure, readouts: Iterable[float]) -> list[Exposure]:
+    """Return `base` under each direction of a rolling shutter, at each of the `readouts`."""
+    pairs = itertools.product(_ROLLING, map(float, readouts))
+    return [base._replace(rolling_shutter=shutter, readout=time) for shutter, time in pairs]
 
 
 def doubts_shutter(sample: PatchSeries, held: Exposure) -> bool:
@@ -74,7 +86,7 @@ def undeclared_shutter(series: PatchSeries, held: Exposure) -> Exposure | None:
     """
     if held.rolling_shutter or len(series) < _MIN_PATCHES or series.shots < 2:
         return None
-    rolling = [held._replace(rolling_shutter=shutter) for shutter in _ROLLING]
+    rolling = rolling_shutters(held, [1])
     costs = {exposure: _cost(series, exposure) for exposure in rolling}
     best, *others = sorted(rolling, key=lambda exposure: costs[exposure].sum())
     leads = [costs[other] - costs[best] for other in others]
@@ -101,8 +113,7 @@ def estimate_exposure(
         return min(tried, key=lambda each: rough(each).sum())
 
     def shutters(base: Exposure, readouts: np.ndarray) -> list[Exposure]:
-        rolling = [(shutter, float(readout)) for shutter in _ROLLING for readout in readouts]
-        return [base._replace(rolling_shutter=s, readout=r) for s, r in [(None, 1), *rolling]]
+        return [base._replace(rolling_shutter=None, readout=1), *rolling_shutters(base, readouts)]
 
     def reordered(base: Exposure) -> list[Exposure]:
         ways = (np.arange(ratio), np.arange(ratio)[::-1]) if ratio > 2 else ()

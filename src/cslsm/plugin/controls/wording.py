@@ -30,7 +30,7 @@ METHOD = {
     "sweep": ("Slice order", "default"),
     "boundary": ("Boundary", "default"),
     "scale": ("Intensity scale", "estimated"),
-    "noisy": ("Sensor noise", "detected"),
+    "noisy": ("Camera noise", "detected"),
     "device": ("Device", ""),
     "threads": ("Threads", "all cores"),
 }
