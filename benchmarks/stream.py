@@ -29,7 +29,7 @@ def binned(volume):
 
 def heart_recording(sim):
     instrument = sim.Instrument(start=21)  # a whole start, which the release needs
-    movie = [cslsm.heart_phantom((76, SIDE, SIDE), phase=n / 80) for n in range(-1, VOLUMES + 2)]
+    movie = [cslsm.heart_phantom((40, SIDE, SIDE), phase=n / 40) for n in range(-1, VOLUMES + 2)]
     shots, masks = record(sim, instrument, lambda n: movie[n + 1], VOLUMES + 0.4, SIDE)
     truth = [200 * sim.at_even_depth(movie[n + 1], 38) for n in range(VOLUMES)]
     return shots, masks, typed(instrument) | {"times": range(VOLUMES)}, truth

@@ -8,6 +8,7 @@ import pytest
 from scipy import ndimage
 
 import cslsm
+from cslsm.calibration import pipeline
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.cli.app import main
 
@@ -212,9 +213,16 @@ def test_a_given_default_stays_given_in_a_settings_file(tmp_path):
     assert loaded == cslsm.Settings(auto=True, scan="linear") != cslsm.Settings(auto=True)
 
 
-def test_the_turns_show_a_shutter_that_a_smooth_specimen_hides():
-    smooth = ndimage.gaussian_filter1d(specimen(), 5, axis=0)
+def test_the_shutter_of_a_smooth_dim_specimen_is_not_taken_for_reversed_masks():
+    smooth = ndimage.gaussian_filter1d(specimen(), 8, axis=0)
     scan = TWO_WAY | {"period": 120.3, "rolling_shutter": "top-down"}
-    found, _ = calibrate(expose(smooth / smooth.max() / 4, sweeps=6, **scan), auto=True)
-    assert found.rolling_shutter == "top-down"
-    assert worst_error(found, scan, sweeps=6) < 1.5
+    found, _ = calibrate(expose(smooth / smooth.max() / 10, sweeps=6, **scan), auto=True)
+    assert (found.rolling_shutter, found.reverse_masks) == ("top-down", False)
+
+
+def test_the_turns_show_a_shutter_that_the_seams_do_not(monkeypatch):
+    monkeypatch.setattr(pipeline, "estimate_exposure", lambda *values: (values[2], True))
+    scan = TWO_WAY | {"period": 120.3, "rolling_shutter": "bottom-up"}
+    found, _ = calibrate(expose(specimen(), sweeps=6, **scan), auto=True)
+    assert found.rolling_shutter == "bottom-up"
+    assert worst_error(found, scan, sweeps=6) < 0.5

@@ -7,7 +7,7 @@ import tifffile
 import cslsm
 from cslsm.io.provenance import read_record
 from cslsm.plugin.display.layers import geometry_of, run_of
-from cslsm.plugin.workspace.tasks.saving import write_run
+from cslsm.plugin.workspace.tasks.saving import load_settings, write_run
 
 
 @pytest.fixture
@@ -60,3 +60,30 @@ def test_a_deleted_channel_is_left_out_and_the_composite_stays(display, path):
     assert old in display.viewer.layers
     assert display.results.volume is not old
     assert not run_of(display.results.volume).channels
+
+
+def test_the_channels_of_a_result_move_together_and_outlive_each_other(display, path):
+    display.input_layers.open("shots", str(path))
+    wall, layers = display.run(), display.viewer.layers
+    blood = layers["two_shots.ome.tif, blood: TV"]
+    display.workspace.reconstruction.keep()
+    display.workspace.reconstruction.live = False
+    display.workspace.inputs.edit_microscope(voxel_size=(2, 0.5, 0.5))
+    assert {tuple(layer.scale) for layer in layers if "Kept" in layer.name} == {(2, 0.5, 0.5)}
+    wall.scale = 3, 0.7, 0.7
+    assert tuple(blood.scale) == (3, 0.7, 0.7)
+    load_settings(display.workspace, run_of(wall))
+    assert display.workspace.requested().scale is None  # each channel has its own
+    display.settle(lambda: layers.remove(wall))
+    assert blood in layers
+
+
+def test_a_lone_channel_gets_its_own_masks(display, path, masks, tmp_path):
+    names = {"axes": "ZCYX", "Channel": {"Name": ["blood", "wall"]}}
+    tifffile.imwrite(
+        tmp_path / "m.ome.tif", np.stack([masks, 1 - masks], 1).astype("u1"), metadata=names
+    )
+    display.input_layers.open("shots", str(path))
+    display.input_layers.open("masks", str(tmp_path / "m.ome.tif"))
+    display.viewer.layers.remove("two_shots.ome.tif, blood")
+    np.testing.assert_array_equal(display.workspace.inputs.picked["masks"].data, 1 - masks)

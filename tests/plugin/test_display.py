@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import cslsm
-from cslsm.plugin.display.layers import run_of, show_plane
+from cslsm.plugin.display.layers import geometry_of, run_of, show_plane
 from cslsm.plugin.display.pair import BLINK, OVERLAY, SWIPE
+from cslsm.plugin.workspace.tasks.saving import write_run
 
 UM = {"units": ("um",) * 3}
 BOX = np.array([[9.6, 4.6], [9.6, 36.4], [29.4, 36.4], [29.4, 4.6]])
@@ -67,6 +68,29 @@ def test_a_result_of_other_data_stays_and_lends_the_new_one_nothing(
     np.testing.assert_array_equal(old.data, tv)
     assert new.name == ("fish 2: TV" if change == "shots" else "shots: TV")
     np.testing.assert_allclose(new.scale, (1.4, 0.5, 0.5))
+
+
+def test_a_renamed_result_and_the_whole_volume_under_a_preview_stay(display, tv, shots):
+    layers, first = display.viewer.layers, display.run()
+    first.name = "my best"
+    display.settle(lambda: display.workspace.method.edit(lam=0.01))
+    np.testing.assert_array_equal(layers["my best"].data, tv)
+    whole = display.results.volume.data
+    display.settle(display.rectangle.draw)
+    display.settle(
+        lambda: display.input_layers.pick("shots", display.viewer.add_image(shots, **UM))
+    )
+    assert layers["shots: TV"].data is whole
+
+
+def test_a_saved_result_of_other_shots_is_marked_in_a_comparison(display, shots, tmp_path):
+    layer = display.run()
+    write_run(run_of(layer), geometry_of(layer), tmp_path / "a.tif", False)
+    display.viewer.open(tmp_path / "a.tif", plugin="napari-cslsm")
+    assert [run.name for run in display.workspace.comparison.plan()[1]] == ["a.tif"]
+    other = display.viewer.add_image(shots, name="fish 2", scale=(7, 0.5, 0.5), **UM)
+    display.settle(lambda: display.input_layers.pick("shots", other))
+    assert [run.name for run in display.workspace.comparison.plan()[1]] == ["a.tif (from shots)"]
 
 
 def test_a_ground_truth_stays_with_its_own_shots(display, shots):

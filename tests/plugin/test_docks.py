@@ -447,6 +447,8 @@ def test_two_files_become_a_beating_heart_and_an_averaged_beat_with_nothing_type
     assert set(phases) == {0, 1, 2}
     saved = answer(tmp_path / "beat.ome.tif")
     finish(dock, dock.saving.save)
+    dock.display.go_to(12)
+    assert (dock.display.shown, viewer.dims.point[0]) == (recording, 12)
     (again,) = viewer.open(saved, plugin="napari-cslsm")
     assert again.name.endswith("average of 3 beats")
     assert again.scale[0] == pytest.approx(11 / 3, rel=0.03)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -77,6 +78,14 @@ def test_the_command_writes_one_file_with_the_names(
     if output == "a.tif":
         with tifffile.TiffFile(output) as tiff:
             assert tiff.imagej_metadata["mode"] == "composite"
+
+
+def test_one_volume_in_five_axes_has_channels_and_a_member_keeps_its_file(folder, both, masks):
+    assert cslsm.reconstruct_recording(both[:1], masks, "a.zarr", **TV).shape == (1, 2, 20, 48, 56)
+    with h5py.File("fish.h5", "w") as file:
+        file["t0/data"] = both[0, 0]
+    cslsm.reconstruct_recording("fish.h5:t0/data", masks, "b.zarr", **TV)
+    assert read_record(Path("b.zarr"))["source"] == "fish.h5:t0/data"
 
 
 def test_one_channel_can_still_be_named_and_other_commands_ask(folder, expected, capsys):

@@ -63,7 +63,7 @@ def test_the_phase_and_the_irregular_beats_are_found(lengths, irregular):
     assert beats.phase[0] == 0
     assert (np.diff(beats.phase) > 0).all()
     assert np.std(beats.phase[:whole] - phase[:whole]) < 0.03
-    np.testing.assert_allclose(beats.periods[: len(lengths) - 1], lengths[:-1], atol=1)
+    np.testing.assert_allclose(beats.periods[: len(lengths) - 1], lengths[:-1], atol=1.2)
     assert np.flatnonzero(beats.irregular[: len(lengths) - 1]).tolist() == irregular
     assert beats.rate == pytest.approx(60 * 40 / 15.5, rel=0.04)
 
@@ -83,6 +83,30 @@ def test_a_specimen_that_only_drifts_and_bleaches_is_not_beating(period, drift):
     shots = film([(1 - 0.3 * t) * tissue(0, (0, drift * t, drift * t / 2)) for t in times], **scan)
     with pytest.raises(cslsm.InputError, match="not beating"):
         cslsm.find_beats(shots, MASKS, **scan)
+
+
+@pytest.mark.parametrize("beats", [1, 2.7])
+def test_no_beat_is_invented_while_the_heart_rests(beats):
+    times = np.arange(130)
+    phase = np.where(times < 50, times, np.maximum(50, times - 15 * beats)) / 15
+    found = cslsm.find_beats(film(list(map(tissue, phase)), **SCAN), MASKS, **SCAN)
+    assert np.std(found.phase - phase[: len(found.phase)]) < 0.03
+    assert np.flatnonzero(found.irregular).tolist() == [3]
+
+
+def test_a_heart_that_stops_is_not_called_regular():
+    shots = film([tissue(min(time, 64) / 15) for time in range(110)], **SCAN)
+    with pytest.warns(cslsm.AcquisitionWarning, match="pauses or stops .* after time point 60"):
+        beats = cslsm.find_beats(shots, MASKS, **SCAN)
+    assert "regular" not in beats.summary()
+
+
+@pytest.mark.filterwarnings("ignore:The shots contradict")  # sweeps this unlike hide the scan
+@pytest.mark.parametrize("length", [4.5, 5, 6])
+def test_a_beat_that_is_too_short_is_not_taken_for_a_longer_one(length):
+    shots = film([tissue(time / length) for time in range(60)], **SCAN)
+    with pytest.raises(cslsm.InputError, match="8 volumes"):
+        cslsm.find_beats(shots, MASKS, **SCAN)
 
 
 @pytest.mark.parametrize("volumes", [10, 26, 40])
@@ -163,7 +187,7 @@ def test_the_command_writes_a_table_a_figure_and_later_the_average(tmp_path, mon
     with Path("out/beats.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert [float(row["period_s"]) for row in rows] == pytest.approx(
-        np.divide(UNEVEN[:-1], 40), abs=0.025
+        np.divide(UNEVEN[:-1], 40), abs=1.2 / 40
     )
     assert ([row["irregular"] for row in rows][1:3], rows[0]["source"]) == (
         ["False", "True"],

@@ -53,7 +53,7 @@ _SAMPLED_VOLUMES = 4  # spread over the recording
 _SAMPLED_SLICES = 150  # in place of a volume whose length is still unknown
 _MOST_CHECKED = 720  # slices of one stack: more are sampled like a recording
 # The standard error of the turns, in slices, above which rows may disagree, and their sample.
-_SCATTERED, _TURN_SLICES = 0.25, 1600
+_SCATTERED, _TURN_SLICES = 0.12, 1600
 _FEW_SHOTS = 3  # with so few seams, the likelihood takes an order for its mirror image
 _TRIAL_SIDE, _TRIAL_BLOCK = 64, 4  # pixels: of a trial reconstruction, and of its profiles
 
@@ -356,9 +356,10 @@ class _Pipeline:
             return shutter, sure
         if not (microscope.auto or better or doubts_shutter(quick(), given)):
             return given, sure
-        found, is_clear = estimate_exposure(quick(), full(), given)
+        may_reverse = given.reverse_masks or bool(better and better.reverse_masks)
+        found, is_clear = estimate_exposure(quick(), full(), given, may_reverse)
         if microscope.estimates("rolling_shutter") and not found.rolling_shutter:
-            found = self._shutter_by_turns(masks, found)
+            found = self._shutter_by_scan(masks, found)
         if shots <= _FEW_SHOTS:
             if better is None:
                 return (found if found.order == given.order else given), sure
@@ -368,27 +369,30 @@ class _Pipeline:
             return found, is_clear or (sure and found == given and better is None)
         return given._replace(order=better.order, reverse_masks=better.reverse_masks), sure
 
-    def _shutter_by_turns(self, masks: Floats, found: Exposure) -> Exposure:
-        """A specimen that is smooth in depth hides the seams, but its rows then turn apart."""
+    def _shutter_by_scan(self, masks: Floats, found: Exposure) -> Exposure:
+        """A smooth specimen hides the seams between shots, but a wrong shutter blurs its scan."""
         read = self._patches(masks[list(found.order)], SCAN_PATCHES)
 
-        def error(exposure: Exposure) -> float:
+        def scan_under(exposure: Exposure) -> Scan | None:
+            frames = min(frame_count(self._file), _TURN_SLICES // len(masks))
             timing = self._microscope.replace(**exposure.timing())
-            scan = estimate_scan(read, min(frame_count(self._file), most), len(masks), timing)
-            return scan.error if scan and scan.bidirectional else math.inf
+            return estimate_scan(read, frames, len(masks), timing)
 
-        most = _TURN_SLICES // len(masks)
-        if not _SCATTERED < (own := error(found)) < math.inf:
+        if (own := scan_under(found)) is None or own.error < _SCATTERED:
             return found
-        errors = {each: error(each) for each in rolling_shutters(found, (1,))}
-        best = min(errors, key=errors.__getitem__)
-        errors |= {each: error(each) for each in (best._replace(readout=r) for r in (0.75, 0.5))}
-        best = min(errors, key=errors.__getitem__)
-        return best if errors[best] < own / 2 else found
+        scans = {each: scan_under(each) for each in rolling_shutters(found, [1])}
+        better = {each: scan for each, scan in scans.items() if scan and scan.is_clearer_than(own)}
+        if not better:
+            return found
+        best = min(better, key=lambda each: better[each].error)
+        for each in (best._replace(readout=readout) for readout in (0.75, 0.5)):
+            if (scan := scan_under(each)) and scan.bidirectional and scan.is_clearer_than(own):
+                better[each] = scan
+        return min(better, key=lambda each: better[each].error)
 
     def _slice_estimate(self, masks: Floats) -> SliceEstimate:
         run = slice(self._first_run)
-        shots = self._shots[run] - self._offset * self._valid[run]
+        shots = np.where(self._valid[run], self._shots[run] - self._offset, np.float32(0))
         return SliceEstimate.of(shots, masks, self._valid[run], self._runs[0].start)
 
     def _patches(self, masks: Floats, most: int) -> PatchReader:

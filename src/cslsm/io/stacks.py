@@ -146,5 +146,7 @@ def source_name(data: Any, part: bool = True) -> str | None:
     """Return the name of the file of a `Stack`. With `part`, any channel is named too."""
     if not isinstance(data, Stack):
         return None
-    name = Path(data.source).name
-    return name if part else re.sub(r":channel=\d+", "", name)
+    if (name := parse_name(data.source)) is None:  # the file has gone
+        return Path(data.source).name
+    picks = (f"{axis}={entry}" for axis, entry in name.picks.items() if part or axis != "channel")
+    return ":".join(filter(None, (name.file.name, name.member, *picks)))

@@ -11,7 +11,7 @@ from cslsm._errors import AcquisitionWarning, InputError, by
 from cslsm._types import Checkpoint, no_checkpoint
 from cslsm.acquisition.microscope import GAPS
 from cslsm.calibration.acquisition import Acquisition
-from cslsm.io.stacks import default_channel_names, read_channels
+from cslsm.io.stacks import MOST_CHANNELS, default_channel_names, read_channels
 from cslsm.solver.api import acquire
 from cslsm.solver.resolve import weights_warnings
 from cslsm.solver.settings import Settings, with_spacing, with_time_axis
@@ -49,7 +49,7 @@ def as_channels(data: Any, role: str) -> dict[str, Any]:
             raise InputError(f"The channels of the {role} need names, and each a different one.")
         return {name: as_array(v, role) for name, v in zip(names, data.values(), strict=True)}
     data = as_array(data, role)
-    if len(data.shape) != 5 or 1 in data.shape[:3]:
+    if len(data.shape) != 5 or not 1 < data.shape[1] <= MOST_CHANNELS or max(data.shape[:3:2]) == 1:
         return {"": data}
     return {name: data[:, n] for n, name in enumerate(default_channel_names(data.shape[1]))}
 

@@ -27,6 +27,7 @@ _SMOOTHING, _TREND = 1.0, 6.0  # slices: the band of the detail
 _MAX_LAG = 0.6  # of the length
 _MIN_CORRELATION, _MIN_DETAIL = 0.3, 0.05  # one cycle later: of the profiles, and of their detail
 _MIN_SIGNAL = 0.12  # the correlation of a patch's two halves, below which it shows no depth
+_ONLY_MASKS = 0.8  # a correlation one shot later, after a dip, that leaves no room for a scan
 _NEAR_BEST = 0.75  # of the highest peak, which may lie at a multiple of the cycle
 _MIRRORED = 0.55, 0.85  # the mirror correlation over that of the cycle: at least, and if precise
 _MAX_GAP = 8  # frames dropped at once
@@ -93,7 +94,8 @@ class Periodicity:
         (coarse, signal), (fine, detail) = (
             _shared_correlation(a, b, self._seen) for a, b in self._halves
         )
-        if signal < _MIN_SIGNAL:
+        has_dipped = coarse[: self._ratio].min() < 0
+        if signal < _MIN_SIGNAL or (has_dipped and coarse[self._ratio] > _ONLY_MASKS):
             return None
         score, lags = coarse + min(3 * detail, 1) * fine, np.arange(self.length)
         fine = _autocorrelation(self._combed, self._seen)
@@ -108,6 +110,8 @@ class Periodicity:
         if not peaks.any():
             return None
         lag = int(np.argmax(peaks & (score >= _NEAR_BEST * score[peaks].max())))
+        if expected and lag > 1.5 * expected:  # a specimen that moves fast recurs best after a beat
+            lag = next(iter(np.flatnonzero(peaks & (np.abs(lags - expected) <= 1)).tolist()), lag)
         before, top, after = score[lag - 1 : lag + 2]
         return lag + float(
             np.clip((before - after) / (2 * (before + after - 2 * top) - 1e-12), -1, 1)

@@ -55,6 +55,12 @@ class Scan(NamedTuple):
     lost_at: int | None = None
     """The frame from which the sweeps no longer follow this timing."""
 
+    def is_clearer_than(self, other: "Scan") -> bool:
+        """Say whether its turns agree much better, or it shows that the other is a multiple."""
+        own, others = (each.period * (2 if each.bidirectional else 1) for each in (self, other))
+        is_sharper = self.bidirectional and self.error < min(other.error, 1) / 2
+        return is_sharper or own < 0.6 * others
+
     def start_for(self, period: float) -> float:
         """Return the start that fits best with another period."""
         numbers = np.rint((self.starts - self.start) / self.period)

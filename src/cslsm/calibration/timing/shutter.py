@@ -96,11 +96,13 @@ def undeclared_shutter(series: PatchSeries, held: Exposure) -> Exposure | None:
 
 
 def estimate_exposure(
-    sample: PatchSeries, series: PatchSeries, held: Exposure
+    sample: PatchSeries, series: PatchSeries, held: Exposure, may_reverse: bool
 ) -> tuple[Exposure, bool]:
     """Return `held` unless another exposure fits clearly better, and whether the shots are sure.
 
-    The search runs on a small `sample`, and its best few are judged on the whole `series`.
+    The search runs on a small `sample`, and its best few are judged on the whole `series`. Reversed
+    masks put equal masks side by side, with their equal errors, and so suit any specimen that is
+    smooth in depth. Under a global shutter they are tried only given `may_reverse`.
     """
     ratio = len(held.order)
     if len(series) < _MIN_PATCHES or series.shots < 2 or ratio < 2:
@@ -109,7 +111,9 @@ def estimate_exposure(
     tried = [held]
 
     def best_of(candidates: list[Exposure]) -> Exposure:
-        tried.extend(candidates)
+        tried.extend(
+            c for c in candidates if may_reverse or c.rolling_shutter or not c.reverse_masks
+        )
         return min(tried, key=lambda each: rough(each).sum())
 
     def shutters(base: Exposure, readouts: np.ndarray) -> list[Exposure]:
@@ -131,12 +135,13 @@ def estimate_exposure(
         best = nearer
     ranked = sorted(set(tried), key=lambda each: (rough(each).sum(), str(each)))
     best = min([held, *ranked[:3]], key=lambda each: fine(each).sum())
-    if best.rolling_shutter:
-        best = _refined(best, series)
 
     def is_clear(better: Exposure, worse: Exposure) -> bool:
         gains = fine(worse) - fine(better)
         return gains.mean() > _CLEAR_GAIN and t_score(np.arcsinh(gains)) > _CLEAR_ERRORS
+
+    if best.rolling_shutter:
+        best = _refined(best, series)
 
     # With few shots, any delay may suit the specimen better than none. A real shutter also beats
     # those that read in another direction.

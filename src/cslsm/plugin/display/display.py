@@ -9,7 +9,15 @@ from psygnal import Signal
 from cslsm.acquisition.experiment import Simulated
 from cslsm.plugin.display.captions import Captions
 from cslsm.plugin.display.input_layers import InputLayers
-from cslsm.plugin.display.layers import RUN, geometry_of, is_opaque, look_at, watch_projections
+from cslsm.plugin.display.layers import (
+    FILE,
+    RUN,
+    geometry_of,
+    is_opaque,
+    look_at,
+    set_transform,
+    watch_projections,
+)
 from cslsm.plugin.display.orthogonal import OrthogonalViews
 from cslsm.plugin.display.overlays import PreviewRectangle, ProbeLayers
 from cslsm.plugin.display.results import Defer, KeptLayers, ResultLayers
@@ -65,6 +73,23 @@ class Display:
         layers = reversed(self.viewer.layers)
         return next((layer for layer in layers if RUN in layer.metadata and layer.visible), None)
 
+    def go_to(self, time: int) -> None:
+        """Show a time point of the shots: in their recording if that is open, or else by a run."""
+        selection, layers = self.workspace.inputs.selection, self.viewer.layers
+        runs = (layer.metadata[RUN] for layer in reversed(layers) if RUN in layer.metadata)
+        recordings = (run for run in runs if run.is_recording and not run.average)
+        holding = (
+            run for run in recordings if 0 <= time - (run.extent.time or 0) < len(run.volume)
+        )
+        own = next(
+            (run for run in holding if selection and run.extent.same_data(selection.extent)), None
+        )
+        for layer in filter(is_opaque, layers if own else ()):
+            layer.visible = own is not None and layer.metadata.get(FILE) == own.path
+        self.input_layers.set_time(time)
+        if own is None:
+            self.workspace.reconstruction.run(recalibrate=False)
+
     def _add_simulated(self, simulated: Simulated, geometry: Geometry) -> None:
         for layer in filter(is_opaque, self.viewer.layers):
             layer.visible = False
@@ -88,6 +113,16 @@ class Display:
             layer.events.visible.connect(self._changed)
             for event in (layer.events.data, layer.events.contrast_limits, layer.events.scale):
                 event.connect(self._redrawn)
+            for event in (layer.events.scale, layer.events.translate):
+                event.connect(self._move_channels)
+
+    def _move_channels(self, event: Any) -> None:
+        """The channels of a result are saved together, so they have one scale and offset."""
+        if (run := event.source.metadata.get(RUN)) and run.channels:
+            transform = {event.type: getattr(event.source, event.type)}
+            for layer in self.viewer.layers:
+                if getattr(layer.metadata.get(RUN), "channels", None) is run.channels:
+                    set_transform(layer, transform, event.type)
 
     def _caption(self) -> None:
         self.captions.update(self.shown)

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -205,15 +206,24 @@ class InputLayers:
 
     def _update_inputs(self) -> None:
         inputs = {role: self._input(layer) for role, layer in self.layers.items()}
+        inputs["masks"] = self._input(self.layers["masks"], self.layers["shots"])
         self._workspace.simulation.pick(inputs.pop("volume"))
         self._workspace.inputs.pick(**inputs)
 
-    def _input(self, layer: Image | None) -> InputStack | None:
+    def _input(self, layer: Image | None, shots: Image | None = None) -> InputStack | None:
+        """Of masks with channels, only those count that belong to the channels of the `shots`."""
         if layer is None:
             return None
-        if len(channels := self._channels(layer)) == 1:
+        channels = self._channels(layer)
+        if shots is not None and CHANNEL in shots.metadata and CHANNEL in layer.metadata:
+            channels = _belonging(channels, self._channels(shots)) or channels
+            layer = layer if layer in channels else channels[0]
+        if len(channels) == 1:
             return self._stack(layer, layer.name)
-        file = layer.metadata[CHANNEL].file
+        group, file, *_ = layer.metadata[CHANNEL]
+        named = (x.metadata[CHANNEL] for x in self.choices if CHANNEL in x.metadata)
+        if any(each.file == file and each.group != group for each in named):
+            file = f"{Path(layer.metadata[SOURCE].source).parent.name}/{file}"
         stacks = [replace(self._stack(x, file), channel=x.metadata[CHANNEL].name) for x in channels]
         return replace(stacks[channels.index(layer)], channels=tuple(stacks))
 
@@ -249,6 +259,16 @@ class InputLayers:
                 self._update_inputs()
         finally:
             self._sizing = False
+
+
+def _belonging(masks: list[Image], shots: list[Image]) -> list[Image]:
+    """Return the masks of each channel of the shots, by name or else by number, if all have any."""
+    for key in ("name", "number"):
+        found = {getattr(layer.metadata[CHANNEL], key): layer for layer in masks}
+        wanted = [getattr(layer.metadata[CHANNEL], key) for layer in shots]
+        if set(wanted) <= found.keys():
+            return [found[each] for each in wanted]
+    return []
 
 
 def _role_by_name(name: str) -> str | None:

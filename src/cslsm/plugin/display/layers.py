@@ -31,6 +31,8 @@ SET = "cslsm_set"
 """The same for shots, masks and truth that were made together."""
 CHANNEL = "cslsm_channel"
 """The `ChannelOf` a file that it shows."""
+FILE = "cslsm_file"
+"""The path of the result whose volumes or projections it shows."""
 COMPOSITE = "cslsm_composite"
 """It is one colour of an image, so it covers others although it is blended."""
 
@@ -147,11 +149,17 @@ class ReusableLayer:
     def __init__(self, viewer: ViewerModel) -> None:
         self._viewer = viewer
         self._layer: Image | None = None
+        self._given = ""
         self._limits, self._name, self._transform = (0.0, 1.0), "", dict[str, Any]()
 
     @property
     def layer(self) -> Image | None:
         return self._layer if self._layer in self._viewer.layers else None
+
+    @property
+    def is_renamed(self) -> bool:
+        """Whether the user has given its layer a name."""
+        return self.layer is not None and self.layer.name != self._given
 
     def held(self, layer: object) -> bool:
         """Return whether a layer, which may just have been deleted, is this one's."""
@@ -166,6 +174,7 @@ class ReusableLayer:
         **more: Any,
     ) -> Image:
         """Show `data` with `transform`. Of `more`, only "metadata" is updated later."""
+        is_new = self.layer is None
         if (layer := self.layer) is None:
             layer = self._layer = Image(
                 data, name=name, rgb=False, contrast_limits=limits, **transform, **more
@@ -184,6 +193,8 @@ class ReusableLayer:
                 layer.name = name
             if transform != self._transform:
                 set_transform(layer, transform, "scale", "translate", "units")
+        if name != self._name or is_new:
+            self._given = layer.name  # napari adds a number to a name that is taken
         self._name, self._transform = name, transform
         return layer
 

@@ -35,7 +35,8 @@ Defer = Callable[[Callable[[], None]], object]
 class ResultLayers:
     """Follows `RunState.current`. Deleting its layer discards the run.
 
-    A run of other data gets new layers, and the old volume is left to the user.
+    A run of other data gets new layers, and the old volume is left to the user. So is one that
+    the user has renamed.
     """
 
     def __init__(self, viewer: ViewerModel, workspace: Workspace, defer: Defer) -> None:
@@ -47,6 +48,8 @@ class ResultLayers:
         self._shown: tuple[Run | None, Run | None] = None, None
         self._held: Run | None = None
         """The run that the reusable layers hold."""
+        self._whole: Run | None = None
+        """The last of those that was no preview."""
         self._unscaled: dict[int, list[float]] = {}
         """The provisional contrast of each channel of the recording that has no volume yet."""
         self._first_frame = False
@@ -78,9 +81,12 @@ class ResultLayers:
             self._defer(self._tidy)
             return
         if self._held and not _is_same_data(self._held, run):
-            for slot in self._volumes.values():
-                slot.release()
-            self._clear()
+            if self._held.extent.is_crop and self._whole is not None:
+                for each in self._whole.composite:  # the last whole volume has no layer of its own
+                    _add_hidden(self._viewer, each, each.title)
+            self._leave()
+        elif run is not before and any(slot.is_renamed for slot in self._volumes.values()):
+            self._leave()
         if run.is_recording and run is not before:
             self._clear()
             self._show_recording(run)
@@ -91,10 +97,16 @@ class ResultLayers:
 
     def _tidy(self) -> None:
         if self._workspace.runs.current is None:
-            self._clear()
+            self._leave()
+
+    def _leave(self) -> None:
+        """Leave the volumes to the user, and remove the layers that only served them."""
+        for slot in self._volumes.values():
+            slot.release()
+        self._clear()
 
     def _clear(self) -> None:
-        self._held = None
+        self._held = self._whole = None
         for slot in (*self._volumes.values(), *self._mips.values(), self._overview):
             slot.clear()
 
@@ -102,6 +114,8 @@ class ResultLayers:
         viewer, geometry = self._viewer, run.extent.geometry
         layers, is_new = viewer.layers, self.volume is None
         active, count, self._held = layers.selection.active, len(layers), run
+        if not run.extent.is_crop:
+            self._whole = run
         mode = active.mode if isinstance(active, Shapes) else None
         ours = []
         for each in run.composite:
@@ -209,6 +223,18 @@ class ResultLayers:
                 self._workspace.reconstruction.discard()
 
 
+def _add_hidden(viewer: ViewerModel, run: Run, name: str) -> Image:
+    keywords = run_keywords(run, **{RUN: run}) | run.extent.geometry.keywords()
+    limits, layers = run.projection[1], viewer.layers
+    layer = Image(
+        run.volume, name=name, rgb=False, visible=False, contrast_limits=limits, **keywords
+    )
+    active = layers.selection.active
+    layers.append(layer)
+    layers.selection.active = active
+    return layer
+
+
 def _is_same_data(first: Run, second: Run) -> bool:
     old, new = ([each.origin for each in run.channels] for run in (first, second))
     return first.extent.same_data(second.extent) and old == new
@@ -231,25 +257,11 @@ class KeptLayers:
         for run in self._runs.kept:
             transform = run.extent.geometry.keywords()
             if (layer := self._layers.get(id(run.volume))) is None:
-                self._add(run, transform)
+                name = f"{run.title}, {run.parameters}"
+                self._layers[id(run.volume)] = _add_hidden(self._viewer, run, name)
             elif layer.metadata[RUN] is not run:
                 layer.metadata[RUN] = run
                 set_transform(layer, transform, "scale", "translate", "units")
-
-    def _add(self, run: Run, transform: dict[str, Any]) -> None:
-        name, layers = f"{run.title}, {run.parameters}", self._viewer.layers
-        layer = self._layers[id(run.volume)] = Image(
-            run.volume,
-            name=name,
-            rgb=False,
-            visible=False,
-            contrast_limits=run.projection[1],
-            **run_keywords(run, **{RUN: run}),
-            **transform,
-        )
-        active = layers.selection.active
-        layers.append(layer)
-        layers.selection.active = active
 
     def _inserted(self, event: Any) -> None:
         self._adopt(event.value)

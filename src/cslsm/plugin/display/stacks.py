@@ -13,6 +13,7 @@ from cslsm._errors import InputError
 from cslsm.io.provenance import channel_names, volumes_per_step
 from cslsm.plugin.display.layers import (
     CHANNEL,
+    FILE,
     MICROSCOPE,
     ROLE,
     RUN,
@@ -36,9 +37,11 @@ _READ_AT_ONCE = 256e6  # bytes of a result, which then stays as it is if its fil
 
 def stack_layer(stack: "Stack") -> LayerData:
     """Return a lazy layer that shows a stack at its voxel size."""
+    from cslsm.io.stacks import source_name
+
     geometry = Geometry().with_sizes(with_spacing(Settings(), stack, 1))
     keywords = {
-        "name": Path(stack.source).name,
+        "name": source_name(stack),
         "rgb": False,
         "contrast_limits": value_range(stack.data),
         "metadata": {SOURCE: stack},
@@ -126,6 +129,8 @@ def stored_limits(run: Run) -> tuple[float, float] | None:
 def stored_layers(run: Run) -> list[LayerData]:
     """Return a run that lies in a file: its channels, after their MIPs if the file has those."""
     layers = [layer for channel in run.composite for layer in _stored_channel(channel)]
+    for _, keywords, _ in layers:
+        keywords["metadata"][FILE] = run.path
     return sorted(layers, key=lambda layer: RUN in layer[1]["metadata"])
 
 

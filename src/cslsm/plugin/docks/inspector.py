@@ -60,7 +60,7 @@ class Inspector(WorkspaceView):
 
         self._due = QTimer(self.native, singleShot=True, timeout=self.draw)
         self.tabs.bar.currentChanged.connect(self.refresh)
-        self.beats.pressed.connect(self.display.input_layers.set_time)
+        self.beats.pressed.connect(self.display.go_to)
         self.plane.changed.connect(self.refresh)
         self.pages[VIEWS].pointed.connect(self.display.planes.point_at)
         self.pages[VIEWS].scrolled.connect(self._zoom)

@@ -31,6 +31,9 @@ _MOST_STATES, _FASTEST = 600, 3  # the second is in multiples of the usual speed
 _STIFFNESS = 2.0  # the cost of standing still for a volume, in usual mismatches
 _OUTLIER = 30.0  # usual mismatches: a larger one counts less, so that no bad frame diverts the path
 _ROUNDS, _MASK_HARMONICS, _SHRINKAGE = 4, 2, 0.3
+_FUNDAMENTAL = 0.1  # the least share of the first harmonic in one beat
+_STILL = 0.25  # of the usual variance within a beat's length
+_SLOW = 2.0  # beats: the σ of the drift
 _LEAST = 0.01  # the amplitude of a beat
 _EXCESS, _EXCESS_IN_STEP, _IN_STEP = 0.45, 1.3, 0.93  # its excess, and where coherence raises that
 _USUAL = 0.12  # beats whose length is within this of the median define an even pace
@@ -46,6 +49,8 @@ class Cycle(NamedTuple):
     excess: float
     """The same over the RMS of all else that changes, apart from drift."""
     residual: float
+    is_multiple: bool
+    """Whether it spans several beats, each too short to be found."""
 
 
 def find_cycle(thumbnails: Floats, timeline: Timeline) -> Cycle | None:
@@ -65,23 +70,48 @@ def _cycle(raw: Values, components: Values, nuisance: Values, contrast: float) -
     """Fit raw = template(phase) + drift + nuisance, from a first guess at the `components`."""
     if (length := _beat_length(components)) is None:
         return None
-    trend = ndimage.uniform_filter1d(components, 2 * round(length), axis=0, mode="reflect")
-    harmonics, weights = min(_HARMONICS, int(length / 3)), np.eye(raw.shape[1])
-    start = _steadiest(components, round(length))
+    if np.count_nonzero(moving := _is_moving(components, length)) < 1.5 * length:
+        return None
+    trend, weights = _drift(components, moving, length), np.eye(raw.shape[1])
+    harmonics, start = (
+        min(_HARMONICS, int(length / 3)),
+        _steadiest(components, moving, round(length)),
+    )
     times = np.arange(start, min(start + round(length), len(components)))
     template = _regression(_fourier(times / length, harmonics), (components - trend)[times])
     for _ in range(_ROUNDS):
         phase = _evenly_paced(_aligned((components - trend) @ weights, template @ weights, length))
         waves = _fourier(phase, harmonics)
-        fitted = _regression(np.hstack([waves, nuisance]), raw - trend)
+        fitted = _regression(np.hstack([waves, nuisance])[moving], (raw - trend)[moving])
         template, components = fitted[: waves.shape[1]], raw - nuisance @ fitted[waves.shape[1] :]
-        trend = ndimage.gaussian_filter1d(components - waves @ template, length, 0, mode="reflect")
+        trend = _drift(components - waves @ template, moving, length)
         residual = components - waves @ template - trend
-        weights = _whitening(residual)
+        weights = _whitening(residual[moving])
     size, others = math.sqrt(np.sum(template[1:] ** 2) / 2), raw - waves @ template
     others -= ndimage.gaussian_filter1d(others, length, 0, mode="reflect")
     rest, left = (math.sqrt(np.sum(x**2) / len(x)) + 1e-30 for x in (others, residual))
-    return Cycle(phase, size / contrast, size / rest, left)
+    first = np.sum(template[[1, 1 + harmonics]] ** 2) / 2
+    return Cycle(phase, size / contrast, size / rest, left, bool(first < _FUNDAMENTAL * size**2))
+
+
+def _drift(components: Values, moving: NDArray[np.bool_], length: float) -> Values:
+    """Return what changes slowly against a beat of this `length`, judged while the heart moves."""
+    line = np.vander(np.linspace(-1, 1, len(components)), 2)
+    straight = line @ _regression(line[moving], components[moving])
+    rest, share = (
+        ndimage.gaussian_filter1d(moving[:, None] * each, _SLOW * length, 0, mode="reflect")
+        for each in (components - straight, 1.0)
+    )
+    return np.asarray(straight + rest / (share + 0.01))
+
+
+def _is_moving(components: Values, length: float) -> NDArray[np.bool_]:
+    """Find the pauses of a beat's length or more. They would be taken for drift."""
+    width, smooth = round(length) | 1, ndimage.gaussian_filter1d(components, length / 12, 0)
+    square, mean = (ndimage.uniform_filter1d(x, width, 0) for x in (smooth**2, smooth))
+    variance = (square - mean**2).sum(axis=1)
+    is_still = variance < _STILL * np.quantile(variance, 0.85)
+    return np.asarray(~ndimage.binary_dilation(is_still, np.ones(width, bool)))
 
 
 def _whitening(residual: Values) -> Values:
@@ -140,8 +170,9 @@ def _beat_length(components: Values) -> float | None:
     """Return the first lag at which the distance between volumes has clearly fallen again."""
     smooth = ndimage.gaussian_filter1d(components, 1, axis=0, mode="nearest")
     lags = np.arange(1, min(int(0.7 * len(smooth)), _LONGEST_BEAT))
-    # The median ignores bad frames, and the few beats that are irregular.
-    distance = np.array([np.median(((smooth[n:] - smooth[:-n]) ** 2).sum(axis=1)) for n in lags])
+    squares = (((smooth[n:] - smooth[:-n]) ** 2).sum(axis=1) for n in lags)
+    # Clipping ignores bad frames, and the few beats that are irregular.
+    distance = np.array([np.minimum(each, np.quantile(each, 0.8)).mean() for each in squares])
     fall = 1 - distance / (np.maximum.accumulate(distance) + 1e-30)
     is_dip = (fall > _RECURRENCE) & (fall > _NEAR_BEST * fall.max()) & (lags >= SHORTEST_BEAT - 1)
     if not is_dip.any():
@@ -150,9 +181,10 @@ def _beat_length(components: Values) -> float | None:
     return float(lags[first + distance[first : int(1.4 * first) + 2].argmin()])
 
 
-def _steadiest(components: Values, length: int) -> int:
+def _steadiest(components: Values, moving: NDArray[np.bool_], length: int) -> int:
     """Return the start of the beat that is most like the next one."""
     distance = ((components[length:] - components[:-length]) ** 2).sum(axis=1)
+    distance = np.where(moving[:-length], distance, distance.max())
     return int(np.convolve(distance, np.ones(min(length, len(distance))), "valid").argmin())
 
 

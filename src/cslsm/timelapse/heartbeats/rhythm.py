@@ -1,5 +1,6 @@
 """Finding the beats of a recording: their phase, their lengths, and which are irregular."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Unpack
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
-from cslsm._errors import InputError, plural
+from cslsm._errors import AcquisitionWarning, InputError, plural
 from cslsm._types import Checkpoint, Floats, Progress, no_checkpoint
 from cslsm.calibration.timing.reconcile import listed
 from cslsm.solver.settings import Options, Settings, merge
@@ -18,6 +19,7 @@ from cslsm.timelapse.recording import checked_times, require_sweeps
 
 _FEWEST_BEATS = 3
 _IRREGULAR = 0.2  # of the usual length: four standard deviations of a rhythm that varies by 5 %
+_STOPPED = 0.4  # usual beats by which the last, unfinished one is overdue
 _SHARE = 0.3  # of an irregularity, which a beat must hold to be flagged with it
 _NEARBY = 15  # beats, whose median is the usual length, so that the rate may change slowly
 
@@ -70,13 +72,29 @@ class Beats:
         """The regular beats per minute, if the volume rate is known."""
         return self.volume_rate and 60 * self.volume_rate / self.usual_period
 
+    def final_pause(self) -> str | None:
+        """Say so if the last beat, which has no length yet, has already taken too long."""
+        end = self.starts[-1] + self.periods[-1]
+        lasted, done = self.times[-1] - end, self.phase[-1] % 1
+        if lasted / self.usual_period - done < _STOPPED:
+            return None
+        return (
+            f"The heart pauses or stops at the end: no beat is completed in the {lasted:.0f} "
+            f"volumes after time point {end:.0f}."
+        )
+
     def summary(self) -> str:
-        """Say in two sentences how fast the heart beats, and how regularly."""
+        """Say how fast the heart beats, and how regularly."""
         rate = f", or {self.rate:.0f} beats per minute" if self.rate else ""
         text = f"{len(self.periods)} whole beats of {self.usual_period:.1f} volumes{rate}."
         if self.irregular.any():
-            return f"{text} Irregular: {listed('beat', np.flatnonzero(self.irregular).tolist())}."
-        return f"{text} All are regular, and vary by {self.periods.std() / self.usual_period:.0%}."
+            text += f" Irregular: {listed('beat', np.flatnonzero(self.irregular).tolist())}."
+        if pause := self.final_pause():
+            return f"{text} {pause}"
+        spread = self.periods.std() / self.usual_period
+        return (
+            text if self.irregular.any() else f"{text} All are regular, and vary by {spread:.0%}."
+        )
 
     def rows(self) -> list[dict[str, Any]]:
         """Return a row of a table for each whole beat."""
@@ -141,7 +159,10 @@ def find_beats(
     ([12.0, 12.0, 12.0, 12.0], 150)
     """
     channels = calibrated_recording(shots, masks, merge(settings, options))
-    return beats_of(channels, times, no_checkpoint, progress)
+    beats = beats_of(channels, times, no_checkpoint, progress)
+    if pause := beats.final_pause():  # `irregular` has no entry for it
+        warnings.warn(pause, AcquisitionWarning, stacklevel=2)
+    return beats
 
 
 def beats_of(
@@ -163,6 +184,11 @@ def beats_of(
         found = quick_pass(acquisition, times, settings.threads, checkpoint, progress)
         if (cycle := find_cycle(found.thumbnails, timeline)) is None:
             continue
+        if cycle.is_multiple:
+            raise InputError(
+                f"The specimen beats too fast for this volume rate: a beat must last at least "
+                f"{SHORTEST_BEAT} volumes. Record more volumes per second."
+            )
         if cycle.phase[-1] < _FEWEST_BEATS:
             raise InputError(
                 f"The {len(times)} volumes hold only about {cycle.phase[-1]:.1f} beats, and three "
@@ -175,7 +201,7 @@ def beats_of(
         )
     raise InputError(
         f"No heartbeat was found: no motion recurs in these {len(times)} volumes. The specimen is "
-        "not beating, or the recording is too short to hold three beats."
+        f"not beating, or the recording lacks three beats of {SHORTEST_BEAT} volumes or more."
     )
 
 

@@ -12,7 +12,7 @@ from cslsm.calibration.acquisition import Acquisition
 from cslsm.solver.settings import Settings
 from cslsm.timelapse.tasks import solve_stream
 
-_GRID = 8, 20, 20  # the cells of a thumbnail: 13 kB for each volume
+_GRID = 2, 20, 20  # the cells of a thumbnail; a quick pass errs most in depth
 _ITERATIONS = 12  # of binned TV
 _LEAST_BINNED = 32  # pixels a side
 _LINES, _LINE_LENGTH = 8, 160  # rows of the projection that are kept for a kymograph

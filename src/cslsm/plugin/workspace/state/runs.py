@@ -276,7 +276,8 @@ class RunState:
 
         def moved(run: Run) -> Run:
             old = run.extent
-            if old.origin != extent.origin or old.whole == extent.whole or run.path:
+            origins = old.origin, *(each.origin for each in run.channels)
+            if extent.origin not in origins or old.whole == extent.whole or run.path:
                 return run
             if old.whole_shape != extent.whole_shape:
                 return run

@@ -86,8 +86,9 @@ class Selection:
 
     @property
     def data_key(self) -> object:
-        """Equal for selections of the same pixels under the same microscope settings."""
-        return self.shots.origins, self.masks.origins, self.timeline.microscope
+        """Equal for selections of the same pixels under the same settings, whatever their units."""
+        microscope = self.timeline.microscope.replace(voxel_size=None, volume_rate=None)
+        return self.shots.origins, self.masks.origins, microscope
 
     @property
     def source(self) -> str:

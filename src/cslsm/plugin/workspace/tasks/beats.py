@@ -1,5 +1,6 @@
 """Find beats, and Average beat."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -75,6 +76,7 @@ def _find(selection: Selection, times: range, job: Job) -> str:
         job.report_latest(Status("Finding the beats…", done, total))
 
     beats = beats_of(selection.calibrate_all(job), times, job.checkpoint, progress)
+    beats = replace(beats, volume_rate=selection.whole.rate)  # the calibration may be older
     job.report(FoundBeats(beats, selection.data_key, selection.shots.name))
     return f"{selection.shots.name}: {beats.summary()}"
 

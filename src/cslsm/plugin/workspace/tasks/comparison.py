@@ -102,6 +102,7 @@ class ComparisonTask:
         extent = selection.extent
         runs = (run.located_in(extent) for run in self._state.runs.kept)
         kept = [run.cropped(extent) for run in runs if extent.overlap(run.extent) == extent]
+        kept = [_marked(run, selection) for run in kept]
         current = [self._state.requested()] if self.choices.current else []
         if (kept or current) and not self.choices.denoisers:
             return current, kept
@@ -145,7 +146,7 @@ class ComparisonTask:
             if uncoupled := runs.current.uncoupled:
                 found.insert(1, replace(uncoupled, name=f"Without neighbours: {uncoupled.name}"))
         found = [
-            run
+            _marked(run, selection)
             for run in (run.located_in(extent) for run in found)
             if run.extent.same_volume(extent)
         ]
@@ -170,7 +171,10 @@ class ComparisonTask:
             return
         from cslsm.analysis.comparison.run import ranked
 
-        rows = [outcome.row() for outcome in ranked(outcomes)]
+        others = {
+            run.name: {"source": run.source} for run, _ in self.entries if run.path and run.source
+        }
+        rows = [each.row() | others.get(each.name, {}) for each in ranked(outcomes)]
         figure = partial(_figure, outcomes, self.truth, self.extent.whole.voxel_size, focus)
         export_report(self._state.jobs, path, overwrite, rows, figure, self.source)
 
@@ -200,7 +204,10 @@ def _compare(
     requested = [*tried, *(run.settings for run in kept if not run.path)]
     widest = max(requested, key=lambda each: (each.temporal, bool(each.weights)), default=None)
     measurement, truth = selection.measure(job, widest)
-    extent, true = selection.extent, truth.volume if truth else None
+    extent, true = (
+        replace(selection.extent, source=selection.source),
+        truth.volume if truth else None,
+    )
     job.report(header._replace(truth=true))
     for run in kept:
         volume = (
@@ -227,6 +234,12 @@ def _compare(
             run = replace(Run.of(found.result, extent, true), requested=tried[done])
             job.report(ComparedRun(replace(run, name=_short_name(found)), found))
     return None if truth else NO_TRUTH
+
+
+def _marked(run: Run, selection: Selection) -> Run:
+    """Put a saved result's source in its name, if that is not the name of these shots."""
+    is_other = run.path and run.source not in ("", selection.source) and run.source not in run.name
+    return replace(run, name=f"{run.name} (from {run.source})") if is_other else run
 
 
 def _short_name(outcome: "Outcome") -> str:

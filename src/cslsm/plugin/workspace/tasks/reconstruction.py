@@ -126,7 +126,7 @@ class ReconstructionTask:
             self._state.runs.relocate(selection.extent)
         current = self._state.runs.current
         if before == self._data and current and current.is_recording and not jobs.busy:
-            return  # only the time slider has moved, and the recording has that volume
+            return  # only the time slider has moved, and it may be playing
         if job := jobs.doing(RECONSTRUCT):
             if not self.hidden_by:
                 self._restart(job)

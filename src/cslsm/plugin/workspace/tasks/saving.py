@@ -96,7 +96,11 @@ def export_report(
         from cslsm.io.exports import write_figure, write_table
 
         if path.suffix.lower() == ".csv":
-            write_table(path, [row | {"source": source} for row in rows], overwrite=overwrite)
+            write_table(
+                path,
+                [row | {"source": row.get("source", source)} for row in rows],
+                overwrite=overwrite,
+            )
         else:
             (drawn := figure()).suptitle(source, fontsize=9, parse_math=False)
             write_figure(path, drawn, overwrite=overwrite)
@@ -136,9 +140,13 @@ def take_method(state: WorkspaceState, run: Run) -> bool:
 def load_settings(state: WorkspaceState, source: Path | Run) -> None:
     """Take the settings of a file or a run. A file cannot load a denoiser of its own choice."""
     from cslsm.io.settings_files import check_trusted, read_settings
+    from cslsm.timelapse.channels import shared_settings
 
     try:
-        settings = source.settings if isinstance(source, Run) else read_settings(source)
+        if isinstance(source, Run):
+            settings = shared_settings([each.settings for each in source.composite])
+        else:
+            settings = read_settings(source)
         from_a_file = not isinstance(source, Run) or source.path is not None
         if from_a_file and settings.denoiser != state.method.fields["denoiser"]:
             check_trusted(settings, source.name)
