@@ -57,7 +57,7 @@ class SimulateWidget(Dock):
         controls = Scrolling(Labelled(form), buttons, self.summary, self.study)
         actions = even_row(self.study.run_button, self.stop_button, self.study.export_button)
         below = self.status, self.study.caption, *self.study.plots.values()
-        controls.min_height = 290
+        controls.min_height = 345
         self.lay_out(controls, actions, *below, stretches={0: 2, 4: 1, 5: 1})
 
     def refresh(self) -> None:
