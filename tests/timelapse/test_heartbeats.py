@@ -3,6 +3,7 @@
 import csv
 import functools
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from cslsm.cli.app import main
 from cslsm.io.movies import open_series
 from cslsm.io.provenance import read_record
 from cslsm.timelapse.heartbeats import average
+from cslsm.timelapse.heartbeats.phase import find_cycle
 
 SHAPE, TV = (20, 32, 32), {"denoiser": "tv", "max_iter": 20}
 MASKS = cslsm.random_masks(10, SHAPE[1:])
@@ -83,6 +85,18 @@ def test_a_specimen_that_only_drifts_and_bleaches_is_not_beating(period, drift):
     shots = film([(1 - 0.3 * t) * tissue(0, (0, drift * t, drift * t / 2)) for t in times], **scan)
     with pytest.raises(cslsm.InputError, match="not beating"):
         cslsm.find_beats(shots, MASKS, **scan)
+
+
+@pytest.mark.parametrize(("amplitude", "is_beat"), [(0.03, False), (0.3, True)])
+def test_a_cycle_in_step_with_the_masks_is_a_beat_only_if_it_is_strong(amplitude, is_beat):
+    """A still specimen's reconstruction errors recur in this way, at about 3 % of its contrast."""
+    rng, angles = np.random.default_rng(0), 3 * 2 * np.pi * np.arange(200) * 45.38 / 15
+    still, *patterns = rng.standard_normal((3, 4, 8, 8))
+    changes = np.tensordot(np.stack([np.cos(angles), np.sin(angles)], 1), patterns, 1)
+    thumbnails = 10 + still + amplitude * changes + rng.normal(0, 0.01, changes.shape)
+    one_way = SimpleNamespace(bidirectional=False)
+    timeline = SimpleNamespace(period=45.38, ratio=15, microscope=one_way)
+    assert bool(find_cycle(thumbnails.astype("f4"), timeline)) == is_beat
 
 
 @pytest.mark.parametrize("beats", [1, 2.7])

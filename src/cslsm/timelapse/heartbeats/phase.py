@@ -34,7 +34,7 @@ _ROUNDS, _MASK_HARMONICS, _SHRINKAGE = 4, 2, 0.3
 _FUNDAMENTAL = 0.1  # the least share of the first harmonic in one beat
 _STILL = 0.25  # of the usual variance within a beat's length
 _SLOW = 2.0  # beats: the σ of the drift
-_LEAST = 0.01  # the amplitude of a beat
+_LEAST, _LEAST_IN_STEP = 0.01, 0.1  # the amplitude of a beat, and where coherence raises that
 _EXCESS, _EXCESS_IN_STEP, _IN_STEP = 0.45, 1.3, 0.93  # its excess, and where coherence raises that
 _USUAL = 0.12  # beats whose length is within this of the median define an even pace
 
@@ -137,8 +137,9 @@ def _is_motion(cycle: Cycle, starts: Values) -> bool:
         abs(np.exp(2j * np.pi * (own * cycle.phase - harmonic * starts - way * ways)).mean())
         for own, harmonic, way in itertools.product((1, 2), range(-3, 4), (0, 1))
     )
-    least = _EXCESS_IN_STEP if coherence > _IN_STEP else _EXCESS
-    return cycle.amplitude > _LEAST and cycle.excess > least
+    if coherence > _IN_STEP:
+        return cycle.amplitude > _LEAST_IN_STEP and cycle.excess > _EXCESS_IN_STEP
+    return cycle.amplitude > _LEAST and cycle.excess > _EXCESS
 
 
 def times_at(phase: Values, phases: Values) -> Values:
