@@ -421,7 +421,7 @@ def test_two_files_become_a_beating_heart_and_an_averaged_beat_with_nothing_type
     answer(tmp_path / "all.ome.zarr")
     finish(dock, dock.recording.run)
     recording = dock.display.shown
-    assert recording.contrast_limits[1] == pytest.approx(np.max(recording.data[0]), rel=0.2)
+    assert recording.contrast_limits[1] == pytest.approx(float(recording.data[0].max()), rel=0.2)
     qtbot.waitUntil(lambda: dock.workspace.inputs.time > 1)  # it plays by itself
 
     finish(dock, dock.recording.find)

@@ -56,7 +56,11 @@ class User:
     def do_rescale(self):
         """The layer is not used again: the next shots follow at once."""
         if (layer := self.display.results.volume) is not None:
-            layer.scale, layer.metadata["rescaled"] = (3, 3, 3), True
+            layer.scale = (3, 3, 3)
+            for each in self.viewer.layers:  # the channels of a result move together
+                if any(run_of(each) is run for run in run_of(layer).composite) or each is layer:
+                    np.testing.assert_array_equal(each.scale[-3:], 3)
+                    each.metadata["rescaled"] = True
             self.do_open()
             self.do_run()
 

@@ -136,8 +136,10 @@ def _volumes(data: Any) -> Iterator[np.ndarray]:
     return (load(data[index]) for index in np.ndindex(data.shape[:-3]))
 
 
-def _planes(volumes: Iterable[np.ndarray], encoding: Encoding | None) -> Iterator[np.ndarray]:
-    planes = (plane for volume in volumes for plane in volume)
+def _planes(
+    stacks: Iterable[Iterable[np.ndarray]], encoding: Encoding | None
+) -> Iterator[np.ndarray]:
+    planes = (plane for stack in stacks for plane in stack)
     return (encoding.encode(plane)[0] for plane in planes) if encoding else planes
 
 
@@ -192,7 +194,8 @@ def _write_imagej_tiff(
         stored = (encoding.encode(p)[0] if encoding else p for p in projections)
         ranges.append(display_range(stored, encoding))
     # ImageJ has the channels of a slice next to each other.
-    volumes = (load(each).swapaxes(0, 1).reshape(-1, *data.shape[-2:]) for each in movie)
+    times = zip(*[_volumes(data)] * movie.shape[1], strict=True)
+    slices = (planes for channels in times for planes in zip(*channels, strict=True))
     sizes = dict(zip(axes, data.shape, strict=True))
     axes = axes.replace("CZ", "ZC")
     metadata: dict[str, Any] = {
@@ -217,7 +220,7 @@ def _write_imagej_tiff(
     metadata |= {f"{axis}origin": -at / (size or 1) for axis, at, size in origins if at}
     with tifffile.TiffWriter(path, ome=False, imagej=True) as tiff:
         tiff.write(
-            _planes(volumes, encoding),
+            _planes(slices, encoding),
             shape=tuple(sizes[axis] for axis in axes),
             dtype=np.uint16 if encoding else data.dtype,
             **ome.COMPRESSION if encoding else {},

@@ -19,7 +19,7 @@ from cslsm.acquisition.timing import row_delays
 from cslsm.calibration.regression import t_score
 from cslsm.calibration.timing.profiles import PatchSeries
 
-MIN_CYCLE = 12
+_MIN_CYCLE = 12
 """In slices. A cycle is also at least a shot and a half, since the masks repeat with each shot."""
 
 # Empirical: chosen on the specimens of benchmarks/timing.py.
@@ -41,6 +41,11 @@ _FLYBACK_WIDTH = 1.2  # slices: a flyback's peak of the likelihood is no wider
 _FLYBACK_GAIN = 0.4  # the least height of that peak, for each patch
 _FLYBACK_LEAD = 2.0, 3.5  # times the next peak; the second, if it is away from an empty stretch
 _EMPTY = 0.15  # of the folded brightness
+
+
+def shortest_cycle(ratio: int) -> float:
+    """Return the fewest slices after which shots of so many slices can be seen to repeat."""
+    return max(_MIN_CYCLE, 1.5 * ratio)
 
 
 class Sweeps(NamedTuple):
@@ -99,7 +104,7 @@ class Periodicity:
             return None
         score, lags = coarse + min(3 * detail, 1) * fine, np.arange(self.length)
         fine = _autocorrelation(self._combed, self._seen)
-        least = max(MIN_CYCLE, 1.5 * self._ratio)
+        least = shortest_cycle(self._ratio)
         possible = (lags >= least) & (lags <= _MAX_LAG * self.length)
         if expected and least <= expected < self.length - self._ratio:
             possible |= np.abs(lags - expected) <= 1

@@ -8,12 +8,14 @@ import numpy as np
 
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.timing import Timeline
+from cslsm.calibration.timing.periodicity import shortest_cycle
 from cslsm.calibration.timing.scan import Scan
 
 # A given timing is contradicted beyond so many slices and standard errors. An error of 0.3 slices
 # costs the heart about 1 dB. A flyback is located less well than a turn (empirical).
 _TWO_WAY_TOLERANCE, _ONE_WAY_TOLERANCE = (0.3, 3.5), (0.6, 6)
 _ROUGH_PERIOD = 0.03  # the relative error of a period that rests on the specimen's likeness alone
+_ROUGH_MULTIPLE = 0.1  # the same, for a multiple of a period that is too short to be measured
 _VAGUE = 0.5  # slices: a standard error at which the volumes visibly hop
 _DEEPEST = 400  # slices: a stack that is deeper is more likely a recording than a volume
 _AUTO = "or have the timing estimated (--auto)"
@@ -32,7 +34,7 @@ def reconcile(scan: Scan | None, timeline: Timeline, has_time_axis: bool) -> Rec
     is_divided = bool(microscope.period or microscope.shots_per_volume or has_time_axis)
     if scan is None:
         return _without_scan(timeline, is_divided, has_time_axis)
-    if is_divided and _is_symmetric_specimen(scan, timeline):
+    if is_divided and (_is_symmetric_specimen(scan, timeline) or _is_multiple(scan, timeline)):
         return Reconciled({}, [], [])
     estimates = _estimates(scan, timeline, has_time_axis) if microscope.auto else {}
     filled = microscope.with_estimates(**estimates)
@@ -146,6 +148,14 @@ def _is_symmetric_specimen(scan: Scan, timeline: Timeline) -> bool:
     if not scan.bidirectional or (microscope.estimates("period") and microscope.period):
         return False
     return scan.deviation(microscope.skip_slices, timeline.period / 2) < 1
+
+
+def _is_multiple(scan: Scan, timeline: Timeline) -> bool:
+    """Sweeps that are too short to be measured show as the first multiple that is long enough."""
+    given = timeline.period * (2 if timeline.microscope.bidirectional else 1)
+    found = scan.period * (2 if scan.bidirectional else 1)
+    count = math.ceil(shortest_cycle(timeline.ratio) / given)
+    return count > 1 and abs(found / (count * given) - 1) < _ROUGH_MULTIPLE
 
 
 def _is_contradicted(scan: Scan, microscope: Microscope, period: float) -> bool:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.timing import stream_frames
 from cslsm.calibration.regression import t_score
-from cslsm.calibration.timing.periodicity import MIN_CYCLE, Gap, Periodicity, Sweeps, fit_turns
+from cslsm.calibration.timing.periodicity import Gap, Periodicity, Sweeps, fit_turns, shortest_cycle
 from cslsm.calibration.timing.profiles import PatchSeries
 
 SCAN_PATCHES = 160  # the sample of each frame, to bound the time
@@ -77,10 +77,7 @@ class Scan(NamedTuple):
 
 def estimate_scan(read: Reader, frames: int, ratio: int, microscope: Microscope) -> Scan | None:
     """Return the scan of a file of so many `frames`, or None if its shots do not repeat."""
-    if (
-        frames * ratio < 2 * max(MIN_CYCLE, 1.5 * ratio)
-        or len(read(np.arange(1), 0)) < _MIN_PATCHES
-    ):
+    if frames * ratio < 2 * shortest_cycle(ratio) or len(read(np.arange(1), 0)) < _MIN_PATCHES:
         return None
     return _Walk(read, frames, ratio, microscope).run()
 
