@@ -187,7 +187,7 @@ def tracked(volumes, centres):
     import trackpy
 
     trackpy.quiet()
-    spots = trackpy.batch(np.asarray(volumes), (5, 5, 5), separation=3, processes=1)
+    spots = trackpy.batch(np.asarray(volumes), (5, 7, 7), separation=3, processes=1)
     spots = spots[spots["mass"] > 0.2 * spots["mass"].quantile(0.9)]
     errors = {}
     for _, track in trackpy.link(spots, (4 / 1.4, 4, 4), memory=1).groupby("particle"):

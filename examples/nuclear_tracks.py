@@ -16,7 +16,7 @@ import trackpy
 import cslsm
 
 VOXEL_SIZE, VOLUME_RATE = np.array([1.4, 1.0, 1.0]), 50  # µm, and volumes per second
-DIAMETER, LARGEST_STEP = (5, 5, 5), 4  # of a nucleus in voxels, and between two volumes in µm
+DIAMETER, LARGEST_STEP = (5, 7, 7), 4  # of a nucleus in voxels, and between two volumes in µm
 
 files = sys.argv[1:] or ["simulated_shots.tif", "simulated_masks.tif"]
 if not sys.argv[1:]:

@@ -69,7 +69,7 @@ def test_a_full_disk_loses_one_volume_and_it_is_never_taken_for_finished(
     write, path = zarr.Array.__setitem__, tmp_path / "a.zarr"
 
     def fills_up(array, index, value):
-        if array.path == "mip/0" and index == (3,):  # the volume itself is already on disk
+        if array.path == "mip/0" and index[0] == 3:  # the volume itself is already on disk
             raise OSError(28, "No space left on device")
         write(array, index, value)
 
