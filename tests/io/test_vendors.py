@@ -81,8 +81,10 @@ def test_a_czi_without_notes_on_its_frames_is_read_silently(reads_as, frames):
     Path("a.czi").write_bytes(blank)
     reads_as("a.czi", frames.reshape(2, 3, 20, 24))
     # pytest takes all logs, so only another process shows what a user would see.
-    code = "import cslsm; cslsm.read_stack('a.czi')[0]"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True).stderr == b""
+    # Beside an old zarr, numcodecs warns when it is imported, so the check begins after that.
+    code = "import os, zarr, cslsm; os.write(2, b'begin'); cslsm.read_stack('a.czi')[0]"
+    said = subprocess.run([sys.executable, "-c", code], capture_output=True).stderr
+    assert said.partition(b"begin")[1:] == (b"begin", b"")
 
 
 LEICA = {"X": 1, "Y": 2, "Z": 3, "T": 4, "λ": 5, "A": 6, "Λ": 9, "M": 10}
