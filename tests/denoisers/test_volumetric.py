@@ -257,6 +257,17 @@ def test_leaving_out_the_background_loses_no_faint_object(shutter, monkeypatch):
         assert volume[blob.centre] - 0.02 == pytest.approx(blob.peak, rel=0.2)
 
 
+@pytest.mark.parametrize("flipped", [False, True])
+def test_a_bright_shot_is_not_copied_into_the_empty_one_beside_it(flipped):
+    truth, masks = np.zeros((45, 96, 96), np.float32), cslsm.random_masks(15, (96, 96))
+    truth[:10] = cslsm.heart_phantom((40, 96, 96))[15:25] + 0.3
+    truth = truth[::-1] if flipped else truth
+    volume = cslsm.reconstruct(
+        cslsm.simulate(truth, masks, photons=200, read_noise=2), masks
+    ).volume
+    assert np.abs(volume[15:30]).max() < 0.03
+
+
 def test_pixels_without_data_are_as_good_as_their_neighbours_under_soft_masks():
     truth, rng = 0.2 + cslsm.heart_phantom((14, 48, 48)), np.random.default_rng(0)
     pattern = ndimage.gaussian_filter(np.kron(rng.random((32, 24)) < 0.5, np.ones((2, 2))), 0.6)

@@ -84,7 +84,12 @@ def _foreground_cells(residual: Floats, smooth: Floats, coverage: Floats) -> np.
     usual = np.quantile(variance[dim], 0.35)
     spots = _cells(np.abs(_smoothed(residual, 1.2))).max(axis=(2, 4)) * (1.2 * np.sqrt(4 * np.pi))
     unseen = _cells(coverage).max(axis=(2, 4)) == 0
-    return np.asarray(~dim | unseen | (variance > _ROUGH * usual) | (spots > _PEAK * usual**0.5))
+    found = ~dim | unseen | (variance > _ROUGH * usual) | (spots > _PEAK * usual**0.5)
+    # The background is interpolated between shots, which would copy a bright one into the next.
+    edges = np.abs(np.diff(level, axis=0)) > _DIM
+    found[:-1] |= edges
+    found[1:] |= edges
+    return np.asarray(found)
 
 
 def _cells(frames: Floats) -> Floats:
