@@ -8,7 +8,7 @@ import torch
 from scipy import ndimage
 
 import cslsm
-from cslsm.denoisers.networks import background, devices
+from cslsm.denoisers.networks import background, devices, iteration
 from cslsm.denoisers.networks.devices import Runner
 from cslsm.io.provenance import read_record
 
@@ -55,6 +55,33 @@ def test_the_device_gives_the_volume_of_the_cpu(truth, masks, microscope, method
         assert cslsm.psnr(expected.volume, found.volume) > 80
         for ours, theirs in zip(found.history[1:6], expected.history[1:], strict=False):
             assert ours.change == pytest.approx(theirs.change, rel=0.01)
+
+
+def test_a_run_on_the_device_ends_and_goes_on_as_one_on_the_cpu(shots, masks, as_a_gpu):
+    on_cpu = cslsm.Solver(shots, masks)
+    expected, last = on_cpu.run(), on_cpu.history[-1]
+    as_a_gpu()
+    solver = cslsm.Solver(shots, masks)
+    history = solver.run().history
+    assert len(history) == len(expected.history)
+    assert history[-1].change == pytest.approx(last.change, abs=1e-6)
+    assert history[-1].data_residual == pytest.approx(last.data_residual, rel=0.05)
+    assert cslsm.psnr(on_cpu.u, solver.u) > 80
+    for each in (on_cpu, solver):
+        each.update(lam=0.002)
+    assert cslsm.psnr(on_cpu.run().volume, solver.run().volume) > 80
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 8, 13])
+def test_cyclic_reduction_agrees_with_a_dense_solver(count):
+    rng = np.random.default_rng(count)
+    factor = np.eye(count, count + 1) + np.eye(count, count + 1, 1) * rng.random((count, 1))
+    matrix, right, valid = factor @ factor.T, rng.normal(size=count), rng.random(count) < 0.8
+    expected = np.zeros(count)
+    expected[valid] = np.linalg.solve(matrix[np.ix_(valid, valid)], right[valid])
+    arrays = np.diag(matrix), np.diag(matrix, 1), 1.0 * valid, right
+    found = iteration._cyclic_reduction(*(torch.tensor(array)[None] for array in arrays))
+    np.testing.assert_allclose(found[0], expected, atol=1e-9)
 
 
 def test_pixels_without_data_under_soft_masks_are_filled_alike(truth, masks, as_a_gpu):

@@ -24,6 +24,14 @@ class State(NamedTuple):
     d: Tensor
 
 
+class _Places(NamedTuple):
+    shot: Tensor
+    slice: Tensor
+    row: Tensor
+    inside: Tensor
+    """0 where a slice is not in that window."""
+
+
 class Operator:
     """The forward model. Each shot sees a window of L slices, which begins later in late rows."""
 
@@ -41,6 +49,7 @@ class Operator:
         """
         self.valid, self._coded, self._first = valid, masks * weights, first
         (self.ratio, self._depth), self._length = shape, len(weights)
+        self._count = valid.shape[1]
         self.shares = weights.mean(1)
         """How much of each slice of its window belongs to a shot."""
 
@@ -48,27 +57,36 @@ class Operator:
         """Return the slices that each shot sees, (B, N, L, Y, X)."""
         if self._first is None:
             return volume.unflatten(1, (-1, self.ratio))
-        count, steps = self.valid.shape[1], functools.partial(torch.arange, device=volume.device)
-        slices = (
-            self.ratio * steps(count)[:, None, None] + steps(self._length)[:, None] + self._first
-        )
-        return volume[:, slices.clamp(max=self._depth - 1), steps(volume.shape[2])]
+        return volume[:, *self._window_index]
 
     def merged(self, windows: Tensor) -> Tensor:
         """Return the adjoint of `window`: each slice is the sum of its parts in the windows."""
         if self._first is None:
             return windows.flatten(1, 2)
-        steps = functools.partial(torch.arange, device=windows.device)
-        since, rows = steps(self._depth)[:, None] - self._first, steps(windows.shape[3])
-        total = None
+        own, earlier = (windows[:, at.shot, at.slice, at.row] * at.inside for at in self._places)
+        return own + earlier
+
+    @functools.cached_property
+    def _window_index(self) -> tuple[Tensor, Tensor]:
+        """The slice and the row at each place of each window."""
+        assert self._first is not None
+        steps = functools.partial(torch.arange, device=self._first.device)
+        starts = self.ratio * steps(self._count)[:, None, None] + self._first
+        slices = starts + steps(self._length)[:, None]
+        return slices.clamp(max=self._depth - 1), steps(len(self._first))
+
+    @functools.cached_property
+    def _places(self) -> list[_Places]:
+        """Where each slice lies in the window of its own shot, and of the shot before."""
+        assert self._first is not None
+        steps, count = functools.partial(torch.arange, device=self._first.device), self._count
+        since, rows, found = steps(self._depth)[:, None] - self._first, steps(len(self._first)), []
         for back in (0, 1):
             shot, place = since // self.ratio - back, since % self.ratio + back * self.ratio
-            inside = (shot >= 0) & (shot < windows.shape[1]) & (place < self._length)
-            shot, place = shot.clamp(0, windows.shape[1] - 1), place.clamp(max=self._length - 1)
-            part = windows[:, shot, place, rows] * inside[..., None]
-            total = part if total is None else total + part
-        assert total is not None
-        return total
+            inside = (shot >= 0) & (shot < count) & (place < self._length)
+            shot, place = shot.clamp(0, count - 1), place.clamp(max=self._length - 1)
+            found.append(_Places(shot, place, rows, inside[..., None].float()))
+        return found
 
     def to_voxels(self, frames: Tensor) -> Tensor:
         """Give each voxel the value in `frames`, (B, N, Y, X), of the shots that see it."""
@@ -97,10 +115,11 @@ class Operator:
             y = _eliminated(matrix, slack, self.valid, residual)
         else:
             diagonal = (s[:, :, :, None] * coded.square()).sum(2) + slack
-            y = residual * self.valid / diagonal
             if self._length > self.ratio:
                 links = s[:, :-1, -1, None] * coded[:, :-1, -1] * coded[:, 1:, 0]
-                y = _thomas(diagonal, links, self.valid, residual)
+                y = _cyclic_reduction(diagonal, links, self.valid, residual)
+            else:
+                y = residual * self.valid / diagonal
         return variance * self.merged((coded * y[:, :, None]).sum(3))
 
 
@@ -175,21 +194,25 @@ def _correlate(x: Tensor, weights: Mapping[tuple[int, int], float]) -> Tensor:
     return total
 
 
-def _thomas(diagonal: Tensor, links: Tensor, valid: Tensor, right: Tensor) -> Tensor:
-    """Solve a tridiagonal system along the shots. The inverse pivot of an invalid pixel is 0."""
-    inverses = [valid[:, 0] / diagonal[:, 0]]
-    y = [right[:, 0] * inverses[0]]
-    for n in range(1, right.shape[1]):
-        link = links[:, n - 1]
-        inverses.append(valid[:, n] / (diagonal[:, n] - link.square() * inverses[-1]))
-        y.append((right[:, n] - link * y[-1]) * inverses[-1])
-    for n in reversed(range(len(y) - 1)):
-        y[n] = y[n] - inverses[n] * links[:, n] * y[n + 1]
-    return torch.stack(y, 1)
+def _cyclic_reduction(diagonal: Tensor, links: Tensor, valid: Tensor, right: Tensor) -> Tensor:
+    """Solve a symmetric tridiagonal system along the shots, with 0 at invalid pixels.
+
+    Each round doubles the distance between coupled shots, so a device gets few, large operations.
+    """
+    diagonal, right = torch.where(valid > 0, diagonal, 1), right * valid
+    links, apart = links * valid[:, :-1] * valid[:, 1:], 1
+    while links.shape[1]:
+        early, late = (slice(None), slice(-apart)), (slice(None), slice(apart, None))
+        down, up, before = links / diagonal[early], links / diagonal[late], right.clone()
+        for own, other, factor in ((late, early, down), (early, late, up)):
+            diagonal[own].addcmul_(factor, links, value=-1)
+            right[own].addcmul_(factor, before[other], value=-1)
+        links, apart = -up[early] * links[late], 2 * apart
+    return right / diagonal
 
 
 def _eliminated(matrix: list[list[Tensor]], slack: Tensor, valid: Tensor, right: Tensor) -> Tensor:
-    """Solve the 4×4 system of each bin, likewise."""
+    """Solve the 4×4 system of each bin. The inverse pivot of an invalid pixel is 0."""
     y, inverses = list(right.unbind(2)), []
     for q in range(4):
         inverses.append(valid[:, :, q] / (matrix[q][q].clamp(min=0) + slack[:, :, q]))
