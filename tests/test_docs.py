@@ -76,7 +76,10 @@ def test_an_example_script_runs_without_warnings_and_saves_a_picture(script, tmp
         errors="replace",
     )
     assert run.returncode == 0, run.stderr
-    assert "Warning" not in run.stderr
+    # Beside an old zarr, numcodecs warns when it is imported.
+    assert not [
+        line for line in run.stderr.splitlines() if "Warning" in line and "crc32c" not in line
+    ]
     with Image.open(tmp_path / f"{script.stem}.png") as picture:
         assert np.ptp(np.asarray(picture.convert("L"))) > 0
 
