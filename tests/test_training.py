@@ -11,7 +11,8 @@ import cslsm
 from cslsm.acquisition.conditions import Noise
 from cslsm.denoisers.networks import background
 from cslsm.denoisers.networks.volumetric import VolumetricNet
-from cslsm.denoisers.weights import find_weights
+from cslsm.denoisers.weights import BINNED_WEIGHTS, find_weights
+from cslsm.solver import unrolled
 from cslsm.training import losses, pretrain
 from cslsm.training.datasets import SyntheticDataset
 from cslsm.training.simulation import Example, Problem
@@ -51,10 +52,17 @@ def test_the_program_writes_weights_that_the_package_runs(folder, shots, masks):
             shots, masks, denoiser=name, weights=folder / f"{name}.safetensors", max_iter=1
         )
         assert np.isfinite(result.volume).all()
+    binned = cslsm.reconstruct(
+        shots, masks, binning=2, weights=folder / "volumetric-binned.safetensors"
+    )
+    assert np.isfinite(binned.volume).all()
 
 
+@pytest.mark.parametrize("binning", [1, 2])
 @pytest.mark.parametrize("soft", [False, True])
-def test_training_unrolls_the_very_iteration_that_the_solver_runs(truth, masks, soft, monkeypatch):
+def test_training_unrolls_the_very_iteration_that_the_solver_runs(
+    truth, masks, soft, binning, monkeypatch
+):
     monkeypatch.setattr(background, "_MAX_FOREGROUND", 0)
     masks = ndimage.gaussian_filter(1.0 * masks, (0, soft, soft))
     masks /= masks.max()
@@ -62,11 +70,14 @@ def test_training_unrolls_the_very_iteration_that_the_solver_runs(truth, masks, 
     shots = (slabs * masks).sum(axis=1, keepdims=True)
     measured = np.random.default_rng(0).random(shots.shape) > 0.08 * soft
     clipped = np.where(measured, shots, 99)[:, 0]
+    monkeypatch.setattr(unrolled, "noise_of", lambda *_: Noise())  # as the example is given
     with warnings.catch_warnings(action="ignore", category=cslsm.AcquisitionWarning):
-        solved = cslsm.reconstruct(clipped, masks, scale=1, noisy=False, saturation=99).volume
+        solved = cslsm.reconstruct(clipped, masks, scale=1, saturation=99, binning=binning).volume
     example = Example(slabs, masks[None], measured.repeat(len(masks), 1), shots * measured, Noise())
-    net = VolumetricNet()
-    net.load_state_dict(load_file(find_weights("volumetric", "bundled")))
+    net, problem = VolumetricNet(), Problem.of([example], binning)
+    weights = BINNED_WEIGHTS if binning == 2 else find_weights("volumetric", "bundled")
+    net.load_state_dict(load_file(weights))
     with torch.no_grad():
-        *_, (_, _, v) = losses.iterate(net, Problem.of([example]))
-    assert cslsm.psnr(solved, v.numpy().reshape(truth.shape)) > cslsm.psnr(truth, solved) + 15
+        *_, (_, _, v) = losses.iterate(net, problem)
+    trained, target = (x.numpy().reshape(solved.shape) for x in (v, problem.truth))
+    assert cslsm.psnr(solved, trained) > cslsm.psnr(target, solved) + 15

@@ -40,7 +40,7 @@ def test_drunet_has_the_published_layout():
 
 def test_the_bundled_weights_are_small():
     files = list((Path(weights.__file__).parent / "bundled").iterdir())
-    assert len(files) == 5
+    assert len(files) == 6
     assert sum(file.stat().st_size for file in files) < 10e6
 
 

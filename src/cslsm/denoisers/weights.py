@@ -27,6 +27,9 @@ PUBLISHED = {
     ),
 }
 """The file of each network, and its SHA-256."""
+_BUNDLED = Path(__file__).parent / "bundled"
+BINNED_WEIGHTS = _BUNDLED / "volumetric-binned.safetensors"
+"""What "bundled" stands for when the volumetric denoiser runs with binning."""
 
 
 def find_weights(name: str, weights: str, progress: Progress | None = None) -> Path:
@@ -34,8 +37,8 @@ def find_weights(name: str, weights: str, progress: Progress | None = None) -> P
     if weights == "published":
         return _in_own_folder(name) or _download(name, progress)
     ours = {"bundled": name, "first": f"{name}-first" if name == "volumetric" else name}
-    bundled = Path(__file__).parent / "bundled" / f"{ours.get(weights)}.safetensors"
-    path = bundled if weights in ours else Path(weights).expanduser()
+    path = _BUNDLED / f"{ours[weights]}.safetensors" if weights in ours else Path(weights)
+    path = path.expanduser()
     if not path.is_file():
         raise InputError(f"There is no weights file {path}. Use 'bundled', 'published' or a file.")
     return path

@@ -15,7 +15,7 @@ from cslsm.acquisition.model import StepSums
 from cslsm.denoisers.base import Context, Denoiser, UnrolledNetwork
 from cslsm.denoisers.registry import load_denoiser
 from cslsm.solver.admm import ADMM
-from cslsm.solver.resolve import resolve_for
+from cslsm.solver.resolve import resolve_for, weights_in_use
 from cslsm.solver.result import History, Iteration, Result
 from cslsm.solver.settings import Options, Settings
 from cslsm.solver.truth import Truth
@@ -49,7 +49,7 @@ class IterativeSolver:
     ) -> None:
         self._measurement, self._checkpoint = measurement, checkpoint
         self._requested, self.settings = settings, resolve_for(measurement.conditions, settings)
-        self._denoiser = load_denoiser(settings.denoiser, self.settings.weights, settings.device)
+        self._denoiser = _denoiser_for(self.settings)
         self._since_update = 0
         self._is_fresh = self._is_reproducible = init is None
         if init is not None:
@@ -116,7 +116,7 @@ class IterativeSolver:
         )
         changed = {key for key, value in new if getattr(old, key) != value}
         if swapped := changed & {"denoiser", "weights", "device"}:
-            self._denoiser = load_denoiser(new.denoiser, new.weights, new.device)
+            self._denoiser = _denoiser_for(new)
         self._requested, self.settings = requested, new
         restarts = not isinstance(self._denoiser, Denoiser) and self._denoiser.restarts
         if swapped or (restarts and changed & {"rho", "scale", "noisy"}):
@@ -212,6 +212,10 @@ class IterativeSolver:
         rho, model = self.settings.parameters[0], self._measurement.model
         # Masks peak at 1, so ‖A‖² ≥ 1, and a small ρ needs no closer look.
         return self._is_explicit and rho > 2 and rho > 2 * model.squared_norm
+
+
+def _denoiser_for(settings: Settings) -> Denoiser | UnrolledNetwork:
+    return load_denoiser(settings.denoiser, weights_in_use(settings), settings.device)
 
 
 def _algorithm_for(measurement: Measurement, denoiser: Denoiser | UnrolledNetwork) -> Algorithm:

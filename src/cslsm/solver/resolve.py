@@ -4,7 +4,7 @@ from pathlib import Path
 
 from cslsm.acquisition.conditions import NO_NOISE, Conditions, Noise, NoiseProfile
 from cslsm.denoisers.registry import info_of, name_of
-from cslsm.denoisers.weights import WeightsMetadata, checksum_of, find_weights
+from cslsm.denoisers.weights import BINNED_WEIGHTS, WeightsMetadata, checksum_of, find_weights
 from cslsm.solver.settings import Settings
 
 NO_NEIGHBOURS = "The shots are a single volume, so `temporal` has no neighbours to use."
@@ -54,7 +54,13 @@ def weights_warnings(settings: Settings, ratio: int) -> list[str]:
     return found
 
 
+def weights_in_use(settings: Settings) -> str | None:
+    """Return the name or path of the weights to load. Binning has bundled weights of its own."""
+    is_binned = settings.denoiser == "volumetric" and settings.binning > 1
+    return str(BINNED_WEIGHTS) if is_binned and settings.weights == "bundled" else settings.weights
+
+
 def _weights_file(settings: Settings) -> Path | None:
-    if settings.weights is None or not info_of(settings.denoiser).network:
+    if (weights := weights_in_use(settings)) is None or not info_of(settings.denoiser).network:
         return None
-    return find_weights(name_of(settings.denoiser), settings.weights)
+    return find_weights(name_of(settings.denoiser), weights)

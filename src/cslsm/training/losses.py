@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from torch.nn import functional as F
 
 from cslsm.analysis.assessment.blobs import Blob, render_blobs
 from cslsm.denoisers.networks import iteration
@@ -28,15 +29,7 @@ def iterate(
     net: VolumetricNet, problem: Problem, stages: Sequence[int] = range(STAGES)
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Yield (u, its standard deviation, v) after each stage, shaped like the problem's truth."""
-    masks, shape = problem.masks * problem.measured, problem.truth.shape
-    valid, ratio = problem.measured.amax(2, keepdim=True), shape[2]
-    weights = torch.ones(ratio, 1, 1, 1, device=masks.device)
-    operator = Operator(masks[:, :, :, None], valid, weights, None, (ratio, shape[1] * ratio))
-    per_mask = 1 / (problem.masks.sum(2, keepdim=True) + COVERAGE_OFFSET)
-    pattern = (masks - problem.masks.mean(2, keepdim=True)).flatten(1, 2)
-    noise = operator.to_voxels((problem.variance * per_mask).sqrt()[:, :, 0])
-    share = 0 if valid.all() else interpolated_share(problem.statistics.tolist())
-    terms = Terms(operator, problem.shots, problem.variance, per_mask, pattern, noise, share)
+    terms, shape = _terms(problem), problem.truth.shape
 
     def network(inputs: NetworkInputs, stage: int) -> Tensor:
         u = torch.cat([inputs.u[:, :1], inputs.u, inputs.u[:, -1:]], 1)
@@ -46,6 +39,27 @@ def iterate(
     first = iteration.opened(terms, problem.start.flatten(1, 2), net.schedule)
     for u, std, v, _ in iteration.iterate(terms, first, network, net.schedule, stages):
         yield u.reshape(shape), std.reshape(shape), v.reshape(shape)
+
+
+def _terms(problem: Problem) -> Terms:
+    size, (_, count, ratio, *_) = problem.binning, problem.truth.shape
+    valid = F.pixel_unshuffle(problem.measured.amax(2, keepdim=True), size)
+    masks = F.pixel_unshuffle((problem.masks * problem.measured)[:, :, :, None], size)
+    weights = torch.ones(ratio, 1, 1, 1, device=masks.device)
+    operator = Operator(masks, valid, weights, None, (ratio, count * ratio))
+    per_mask = 1 / (problem.masks.sum(2, keepdim=True) + COVERAGE_OFFSET)
+    shots, variance, per_mask = (
+        F.pixel_unshuffle(frames, size) for frames in (problem.shots, problem.variance, per_mask)
+    )
+    coarse, seen = _binned(problem.masks, size), _binned(problem.measured, size) > 0
+    pattern = (coarse * seen - coarse.mean(2, keepdim=True)).flatten(1, 2)
+    noise = (variance * per_mask).sqrt().sum(2) / valid.sum(2).clamp(min=1) / size
+    share = 0 if valid.amax(2).all() else interpolated_share(problem.statistics.tolist())
+    return Terms(operator, shots, variance, per_mask, pattern, operator.to_voxels(noise), share)
+
+
+def _binned(volumes: Tensor, size: int) -> Tensor:
+    return F.pixel_unshuffle(volumes[:, :, :, None], size).mean(3)
 
 
 def unrolled_loss(
@@ -61,7 +75,7 @@ def unrolled_loss(
         losses.append((1 if stage == stages[-1] else 0.03) * log_error(v, problem.truth))
     # The data step cannot correct voxels behind bad or held-out pixels, and they are too few to
     # affect the error above, so they get a term of their own.
-    unmeasured = problem.masks * (1 - problem.measured)
+    unmeasured = _binned(problem.masks * (1 - problem.measured), problem.binning)
     predicted, true = ((x * unmeasured).sum(2, keepdim=True) for x in (v, problem.truth))
     return torch.stack(losses).sum() + 0.12 * log_error(predicted, true), v
 

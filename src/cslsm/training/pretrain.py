@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.random import Generator
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
 from cslsm.denoisers.networks.devices import fast_precision
 from cslsm.denoisers.networks.planar import DnCNN, DRUNet, FFDNet
 from cslsm.denoisers.networks.volumetric import STAGES, VolumetricNet
+from cslsm.denoisers.weights import find_weights
 from cslsm.specimens.structures import log_uniform
 from cslsm.specimens.variety import as_recorded
 from cslsm.training.datasets import SyntheticDataset, random_crop
@@ -28,7 +29,7 @@ from cslsm.training.simulation import random_problem
 
 CHECKPOINT_STEPS = 200
 # The learning rate rises over the warm-up steps, and decays over the last fraction of all steps.
-_LEARNING_RATE, _WARM_UP, _DECAY_FRACTION = 3e-3, 60, 0.62
+_WARM_UP, _DECAY_FRACTION = 60, 0.62
 
 
 def _reconstruction_loss(
@@ -37,6 +38,18 @@ def _reconstruction_loss(
     # A curriculum: early training is faster with few stages and small patches.
     stages = [*range(min(STAGES - 1, 1 + step // 350)), STAGES - 1]
     return unrolled_loss(net, random_problem(dataset, 32 if step < 16_800 else 40, rng), stages)[0]
+
+
+def _binned_loss(
+    net: VolumetricNet, dataset: SyntheticDataset, step: int, rng: Generator
+) -> Tensor:
+    return unrolled_loss(net, random_problem(dataset, 64, rng, binning=2))[0]
+
+
+def _bundled_network() -> VolumetricNet:
+    net = VolumetricNet()
+    net.load_state_dict(load_file(find_weights("volumetric", "bundled")))
+    return net
 
 
 def _denoising_loss(net: nn.Module, dataset: SyntheticDataset, step: int, rng: Generator) -> Tensor:
@@ -54,10 +67,12 @@ class Task(NamedTuple):
     make: Callable[[], nn.Module]
     loss: Callable[[Any, SyntheticDataset, int, Generator], Tensor]
     steps: int
+    learning_rate: float = 3e-3
 
 
 TASKS = {
     "volumetric": Task(VolumetricNet, _reconstruction_loss, 28_000),
+    "volumetric-binned": Task(_bundled_network, _binned_loss, 8_000, 1e-3),
     "ffdnet": Task(lambda: FFDNet(48, 8), _denoising_loss, 12_000),
     "dncnn": Task(lambda: DnCNN(32, 6), _denoising_loss, 9_000),
     "drunet": Task(lambda: DRUNet((16, 32, 48, 64), 1), _denoising_loss, 9_000),
@@ -81,7 +96,7 @@ def train(name: str, steps: int, dataset: SyntheticDataset, work: Path, output: 
         loss = task.loss(net, dataset, step, np.random.default_rng([1, step]))
         torch.autograd.backward(loss)
         optimiser.step(
-            _LEARNING_RATE * min((step + 1) / _WARM_UP, 1, (1 - step / steps) / _DECAY_FRACTION)
+            task.learning_rate * min((step + 1) / _WARM_UP, 1, (1 - step / steps) / _DECAY_FRACTION)
         )
         losses.append(loss.item())
         if (step + 1) % CHECKPOINT_STEPS == 0 or step + 1 == steps:

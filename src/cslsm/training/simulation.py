@@ -11,11 +11,12 @@ from numpy.random import Generator
 from scipy import ndimage
 from torch import Tensor
 
+from cslsm._arrays import binned
 from cslsm._types import Floats
 from cslsm.acquisition.conditions import Noise
-from cslsm.acquisition.masks import mask_statistics
 from cslsm.acquisition.model import local_mean
 from cslsm.analysis.assessment.blobs import Blob, render_blobs
+from cslsm.denoisers.networks.conditioning import network_statistics
 from cslsm.specimens.structures import log_uniform
 from cslsm.specimens.variety import as_recorded
 from cslsm.training.datasets import SyntheticDataset, random_crop, random_flip
@@ -43,7 +44,10 @@ class Example(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """A batch of examples of one shape, with the solver's initial estimate and noise variance."""
+    """A batch of examples of one shape, with the solver's initial estimate and noise variance.
+
+    With binning, `truth` and `start` are binned.
+    """
 
     truth: Tensor
     masks: Tensor
@@ -54,18 +58,24 @@ class Problem(NamedTuple):
     statistics: Tensor
 
     @classmethod
-    def of(cls, examples: list[Example]) -> Self:
+    def of(cls, examples: list[Example], binning: int = 1) -> Self:
         rows = []
         for truth, masks, measured, shots, noise in examples:
             coverage = (masks * measured).sum(axis=1)
             start = local_mean(shots[:, 0], coverage)[:, None]
             variance = noise.variance(start * coverage[:, None])
+            if binning > 1:
+                truth, start = binned(truth), binned(start)
             rows.append(
                 (truth, masks, measured, shots, np.broadcast_to(start, truth.shape), variance)
             )
         arrays = [np.array(column, np.float32) for column in zip(*rows, strict=True)]
-        statistics = np.mean([mask_statistics(example.masks[0]) for example in examples], axis=0)
+        statistics = np.mean([network_statistics(e.masks[0], binning) for e in examples], axis=0)
         return cls(*map(torch.from_numpy, [*arrays, statistics]))
+
+    @property
+    def binning(self) -> int:
+        return self.shots.shape[-1] // self.truth.shape[-1]
 
     def to(self, device: torch.device) -> Self:
         return type(self)(*(tensor.to(device) for tensor in self))
@@ -84,18 +94,21 @@ def texture_gain(texture: Floats, masks: Floats, light: Floats) -> float:
     return float(np.sum((masks * fine) ** 2) / (np.abs(light).sum() + 1e-6))
 
 
-def random_problem(dataset: SyntheticDataset, size: int, rng: Generator) -> Problem:
+def random_problem(
+    dataset: SyntheticDataset, size: int, rng: Generator, binning: int = 1
+) -> Problem:
     """Draw two acquisitions of about `size` pixels that share R and the kind of masks."""
     ratios = np.array([rng.integers(3, 9), rng.integers(8, 19), log_uniform(rng, 2, 31)])
     ratio = int(rng.choice(ratios))
     depth = ratio * (1 if rng.random() < 0.04 else max(1, round(rng.uniform(12, 23) / ratio)))
     etched = ratio > 6 and rng.random() < _ETCHED_FRACTION
     draw_masks = _mask_sampler(ratio, size if depth < 25 else size - 8, etched, rng)
-    return Problem.of([_example(dataset, depth, draw_masks(), etched, rng) for _ in range(2)])
+    examples = [_example(dataset, depth, draw_masks(), etched, binning, rng) for _ in range(2)]
+    return Problem.of(examples, binning)
 
 
 def _example(
-    dataset: SyntheticDataset, depth: int, masks: Floats, etched: bool, rng: Generator
+    dataset: SyntheticDataset, depth: int, masks: Floats, etched: bool, binning: int, rng: Generator
 ) -> Example:
     ratio, size = masks.shape[:2]
     restored, filmed = rng.random() < 0.3, etched and rng.random() < 0.75
@@ -128,7 +141,8 @@ def _example(
     shots = add_camera_noise(light, noise, rng) * measured.any(axis=1, keepdims=True)
 
     # Texture is mistaken for noise, unless pixels that every mask closes show there is none.
-    if textured and (noisy or (ratio >= 8 and rng.random() < 0.6)):
+    # With binning it acts as noise in any case.
+    if textured and (noisy or binning > 1 or (ratio >= 8 and rng.random() < 0.6)):
         excess_gain += texture_gain(truth - clean.reshape(truth.shape), masks, light)
     error = rng.lognormal(0, 0.2, 2)
     assumed = Noise((noise.gain + excess_gain) * error[0], noise.floor * error[1])

@@ -28,10 +28,18 @@ SPLINE = {
 }
 """The weights that give a pixel from those round it on a thin-plate spline, where ∇⁴ is 0."""
 _ADDED_STD = 0.02  # the noise per open mask that each further default ρ adds, in quadrature
-# With binning: by what R and the noise seem smaller, and the variance of a pixel larger, since
-# detail within a bin acts as noise. Chosen on the specimens of benchmarks/binning.py.
-_BINNED_RATIO, _BINNED_NOISE, _BINNED_VARIANCE = 2.5, 0.5, 1.0
+# By what R seems smaller with binning. It is below 4, since detail within a bin acts as noise.
+# Chosen on the specimens of benchmarks/binning.py.
+_BINNED_RATIO = 2.5
 _MAX_NOISE = 0.15, 0.5  # of the noise input: on account of ρ, and of the camera
+
+
+def network_statistics(masks: Floats, binning: int) -> Floats:
+    """Return the statistics of the masks, as the network is given them."""
+    statistics = mask_statistics(masks)
+    if binning > 1:
+        statistics[0] -= math.log(_BINNED_RATIO)
+    return statistics
 
 
 def interpolated_share(statistics: list[float]) -> float:
@@ -52,7 +60,7 @@ class Conditioning:
         coverage, noise_weight = model.masks.sum(axis=0), rho / RHO
         per_mask = 1 / (coverage + COVERAGE_OFFSET)
         self.mean_mask = coarse.masks.mean(axis=0)
-        self.statistics = mask_statistics(model.masks)
+        self.statistics = network_statistics(model.masks, model.binning)
         light = model.local_mean(self._shots)
         self.first_means = model.first_means(light)
         light = light / np.float32(scale)
@@ -63,11 +71,8 @@ class Conditioning:
         # Far beyond the noise that the networks were trained on, the residual is scaled down.
         most = np.clip(np.sqrt(camera * per_mask), *_MAX_NOISE, dtype=np.float32)
         self.noise = model.pooled(np.minimum(np.sqrt(self.variance * per_mask), most))
+        self.noise /= model.binning  # that of a mean of pixels
         self.per_mask = per_mask * np.float32(1 / (1 + max(noise_weight - 1, 0) / 300))
-        if model.binning > 1:
-            self.statistics[0] -= math.log(_BINNED_RATIO)
-            self.noise *= _BINNED_NOISE
-            self.variance *= _BINNED_VARIANCE
 
     @property
     def interpolated_share(self) -> float:
