@@ -153,6 +153,21 @@ def test_a_specimen_that_cannot_show_the_timing_is_said_so(tmp_path):
     assert worst_error(found, ONE_WAY) < 2
 
 
+@pytest.mark.parametrize("kind", ["cut off", "faint jump"])
+def test_edges_within_the_specimen_are_not_taken_for_a_fainter_flyback(kind):
+    volume = specimen(1) - 0.02
+    volume[22:27] = specimen(2)[22:27]  # two edges that are sharper than the flyback
+    rising = np.pad(np.hanning(16)[:8], (12, 20), constant_values=(0, 1))
+    if kind == "cut off":
+        volume *= (rising * np.interp(range(40), [28, 39], [1, 0.35]))[:, None, None]
+    else:
+        volume *= (rising * np.interp(range(40), [27, 34], [1, 0]))[:, None, None]
+        volume[28:] += 0.03
+    found, calibration = calibrate(expose(volume + 0.02, **ONE_WAY), auto=True)
+    assert worst_error(found, ONE_WAY) < 0.6
+    assert any("does not show exactly where a sweep begins" in w for w in calibration.warnings)
+
+
 @pytest.mark.parametrize("scan", [TWO_WAY, ONE_WAY])
 @pytest.mark.parametrize("count", [1, 2])
 def test_dropped_frames_are_found_from_the_scan_and_named(scan, count):

@@ -1,11 +1,10 @@
-"""What the profiles of some consecutive shots show of the scan: its cycle, turns and flybacks.
+"""What the profiles of some consecutive shots show of the scan: its cycle, turns and gaps.
 
 The profiles repeat with the *cycle*: one sweep of a one-way scan, or two of a two-way scan. A
-two-way scan is a mirror image about each turn. A one-way scan jumps at each flyback. A lost frame
-shortens the cycles that span it by R slices. Times are in slices, from the first of these shots.
+two-way scan is a mirror image about each turn. A lost frame shortens the cycles that span it by R
+slices. Times are in slices, from the first of these shots.
 """
 
-import itertools
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -36,11 +35,7 @@ _GAP_EXCESS = 1.5  # the mismatch before a gap, at least, over the usual one
 _GAP_VOTES = 0.15  # the mean relative fall of the slices' mismatch
 _NEARLY = 0.8  # of the best gain: other places that a gap may have
 _REPEAT_DIFFERENCE = 0.5  # of the median difference between consecutive shots
-_FOLDED_SWEEPS, _PERIOD_RANGE = 16, 0.025  # for the search of the flyback
-_FLYBACK_WIDTH = 1.2  # slices: a flyback's peak of the likelihood is no wider
-_FLYBACK_GAIN = 0.4  # the least height of that peak, for each patch
-_FLYBACK_LEAD = 2.0, 3.5  # times the next peak; the second, if it is away from an empty stretch
-_EMPTY = 0.15  # of the folded brightness
+_PERIOD_RANGE = 0.025  # searched about the cycle, as a share of it
 
 
 def shortest_cycle(ratio: int) -> float:
@@ -68,10 +63,9 @@ class Periodicity:
     """The profiles of a `PatchSeries`, under the right shutter."""
 
     def __init__(self, series: PatchSeries, timing: Microscope) -> None:
-        self._series, self._timing, self._ratio = series, timing, series.ratio
+        self.series, self.timing, self._ratio = series, timing, series.ratio
         self._delay = float(row_delays(1000, series.ratio, timing).mean())
         self.profiles = series.fit(timing).profiles
-        self._costs: dict[tuple[float, float], np.ndarray] = {}
         self.length = self.profiles.shape[1]
         smooth = ndimage.gaussian_filter1d(self.profiles, _SMOOTHING)
         detail = smooth - ndimage.gaussian_filter1d(smooth, _TREND)
@@ -79,9 +73,9 @@ class Periodicity:
         # comb filter that removes it is symmetric, so it keeps both the cycle and the mirror image.
         comb = np.zeros(2 * self._ratio + 1)
         comb[:: self._ratio] = -0.5, 1, -0.5
-        self._smooth, self._detail = _balanced(smooth), _balanced(detail)
+        self.smooth, self._detail = _balanced(smooth), _balanced(detail)
         self._combed = _balanced(ndimage.correlate1d(detail, comb))
-        self._seen = seen_slices(series.taken, self._ratio, self._delay)
+        self.seen = seen_slices(series.taken, self._ratio, self._delay)
 
     @cached_property
     def _halves(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -89,7 +83,7 @@ class Periodicity:
 
         The halves share the specimen, but neither noise nor crosstalk.
         """
-        raw = [half.fit(self._timing).profiles for half in self._series.halves()]
+        raw = [half.fit(self.timing).profiles for half in self.series.halves()]
         smooth = [ndimage.gaussian_filter1d(profiles, _SMOOTHING) for profiles in raw]
         detail = [each - ndimage.gaussian_filter1d(each, _TREND) for each in smooth]
         return list(map(_balanced, smooth)), list(map(_balanced, detail))
@@ -97,13 +91,13 @@ class Periodicity:
     def cycle(self, expected: float | None = None) -> float | None:
         """Return the lag at which the profiles repeat, if they do."""
         (coarse, signal), (fine, detail) = (
-            _shared_correlation(a, b, self._seen) for a, b in self._halves
+            _shared_correlation(a, b, self.seen) for a, b in self._halves
         )
         has_dipped = coarse[: self._ratio].min() < 0
         if signal < _MIN_SIGNAL or (has_dipped and coarse[self._ratio] > _ONLY_MASKS):
             return None
         score, lags = coarse + min(3 * detail, 1) * fine, np.arange(self.length)
-        fine = _autocorrelation(self._combed, self._seen)
+        fine = _autocorrelation(self._combed, self.seen)
         least = shortest_cycle(self._ratio)
         possible = (lags >= least) & (lags <= _MAX_LAG * self.length)
         if expected and least <= expected < self.length - self._ratio:
@@ -124,9 +118,9 @@ class Periodicity:
 
     def gap(self, cycle: float) -> Gap | None:
         """Return the place where dropped frames, or a repeated one, best explain a mismatch."""
-        ratio, shots = self._ratio, np.arange(1, self._series.shots)
+        ratio, shots = self._ratio, np.arange(1, self.series.shots)
         ends = np.rint(shots * ratio + self._delay).astype(int)
-        usual, difference = self._mismatch(cycle), self._series.differences()
+        usual, difference = self._mismatch(cycle), self.series.differences()
         found: list[tuple[float, Gap]] = []
         if np.isnan(usual).all():
             return None
@@ -166,16 +160,15 @@ class Periodicity:
 
     def turns(self, period: float, sure: bool = False) -> Sweeps | None:
         """Return the turns of a two-way scan. Unless that is `sure`, None if it is not one."""
-        periods, starts = self._periods_near(period), np.arange(0, period, 0.5) + self.length / 2
+        periods, starts = self.periods_near(period), np.arange(0, period, 0.5) + self.length / 2
         coarse, fine = (
-            _mirror_correlation(x * self._seen, starts, periods)
-            for x in (self._smooth, self._combed)
+            _mirror_correlation(x * self.seen, starts, periods) for x in (self.smooth, self._combed)
         )
         best = np.unravel_index((coarse + fine).argmax(), fine.shape)
         start, period = float(starts[best[1]]), float(periods[best[0]])
         if not sure and coarse[best] < _MIN_CORRELATION:
             return None
-        found = fit_turns(self.profiles, self._seen, start, period)
+        found = fit_turns(self.profiles, self.seen, start, period)
         return found if sure or self._is_mirrored(found) else None
 
     def _is_mirrored(self, turns: Sweeps) -> bool:
@@ -187,7 +180,7 @@ class Periodicity:
         times, (start, period, _) = np.arange(self.length), turns
         mirror = 2 * (start + period * np.ceil((times + 0.5 - start) / period)) - 1 - times
         later = np.array([mirror, times + 2 * period])
-        used = self._seen & (np.interp(later, times, self._seen, 0, 0) == 1).all(axis=0)
+        used = self.seen & (np.interp(later, times, self.seen, 0, 0) == 1).all(axis=0)
         mirrored, again = (
             sum(
                 np.einsum("pt,ntp->np", a[:, used], CubicSpline(times, b.T)(later[:, used]))
@@ -198,57 +191,7 @@ class Periodicity:
         is_worse = mirrored.sum() < _MIRRORED[1] * again.sum() and t_score(again - mirrored) > 3
         return bool(mirrored.sum() > _MIRRORED[0] * again.sum() and not is_worse)
 
-    def flybacks(self, period: float, exact: bool) -> Sweeps:
-        """Return the flybacks of a one-way scan, or else the middle of its emptiest part.
-
-        With `exact`, the period is known already.
-        """
-        middle, count = self.length / 2, min(int(self.length / period), _FOLDED_SWEEPS)
-        periods = np.array([period]) if exact else self._periods_near(period, count)
-        phases = middle + np.arange(-period / 2, period / 2, 0.5)
-        sweeps = np.arange(count) - count // 2
-        steps = (np.diff(self.profiles, prepend=self.profiles[:, :1]) * self._seen).astype(
-            np.float32
-        )
-        steps /= np.sqrt(ndimage.uniform_filter1d(steps**2, 2 * self._ratio).clip(1e-24))
-        guesses = []
-        for signal in (steps, steps - ndimage.gaussian_filter1d(steps, 1.5)):
-            # The profiles are roughest at the seams between shots.
-            by_mask = signal.reshape(len(signal), -1, self._ratio)
-            by_mask /= np.sqrt(np.mean(by_mask**2, axis=1, keepdims=True)).clip(1e-12)
-            scores = np.empty((len(periods), len(phases)))
-            for n, each in enumerate(periods):
-                energy = _folded(signal, phases, each * sweeps) ** 2
-                around = ndimage.uniform_filter1d(energy, 25, mode="wrap")
-                scores[n] = np.mean(
-                    energy / (around + energy.mean(1, keepdims=True) + 1e-30), axis=0
-                )
-            best = scores.max(axis=0)
-            peaks = np.flatnonzero(best == ndimage.maximum_filter1d(best, 9, mode="wrap"))
-            for peak in peaks[np.argsort(-best[peaks])][:3]:
-                guesses.append((float(phases[peak]), float(periods[scores[:, peak].argmax()])))
-        guess = max(dict.fromkeys(guesses), key=lambda guess: self._sharpness(*guess))
-        guess = self._refined_flybacks(*guess, exact)
-
-        def distance(time: float) -> float:
-            return abs((guess[0] - time + period / 2) % period - period / 2)
-
-        others = {time for time, _ in guesses} | {guess[0] + n * period / 5 for n in range(1, 5)}
-        rivals = [self._sharpness(time, guess[1]) for time in others if distance(time) > 3]
-        sharpness, (empty, width) = self._sharpness(*guess), self._emptiest(periods, middle, sweeps)
-        # An empty stretch lies at an end of the volume, far more often than within it.
-        is_amid = bool(width) and distance(empty.start) > width / 2 + _FLYBACK_WIDTH
-        lead = _FLYBACK_LEAD[1 if is_amid else 0] * max(rivals, default=0)
-        if sharpness > max(_FLYBACK_GAIN, lead) and not (is_amid and self._is_seam(*guess)):
-            return Sweeps(*guess, max(0.2 / math.sqrt(sharpness), 0.03))
-        return empty if width else Sweeps(*guess, math.inf)
-
-    def _is_seam(self, start: float, period: float) -> bool:
-        """Say whether these times all fall between two shots, where the profiles jump anyway."""
-        times = np.arange(start % period, self.length, period)
-        return bool(np.abs((times + self._ratio / 2) % self._ratio - self._ratio / 2).mean() < 1)
-
-    def _periods_near(self, period: float, sweeps: int | None = None) -> np.ndarray:
+    def periods_near(self, period: float, sweeps: int | None = None) -> np.ndarray:
         """Return periods whose first and last of so many sweeps lie half a slice apart."""
         reach = max(_PERIOD_RANGE * period, 1)
         steps = math.ceil(reach * (sweeps or self.length / period))
@@ -257,54 +200,9 @@ class Periodicity:
     def _mismatch(self, lag: float) -> np.ndarray:
         """Return the squared difference to `lag` slices later, and NaN where that is unknown."""
         later = np.minimum(np.arange(self.length) + round(lag), self.length - 1)
-        known = self._seen & self._seen[later] & (later < self.length - 1)
-        squares = sum((x - x[:, later]) ** 2 for x in (self._smooth, self._smooth, self._detail))
+        known = self.seen & self.seen[later] & (later < self.length - 1)
+        squares = sum((x - x[:, later]) ** 2 for x in (self.smooth, self.smooth, self._detail))
         return np.where(known, squares, np.nan)
-
-    def _refined_flybacks(self, start: float, period: float, exact: bool) -> tuple[float, float]:
-        """Maximise the marginal likelihood, on ever finer grids, since it is not smooth."""
-        reach = self.length / period / 2
-        for step, count in ((0.5, 2), (0.25, 1), (0.1, 1), (0.04, 1)):
-            stretches = [0] if exact else range(-count, count + 1)
-            start, period = min(
-                (
-                    (start + shift * step, period + stretch * step * 1.3 / reach)
-                    for shift, stretch in itertools.product((-1, 0, 1), stretches)
-                ),
-                key=self._total_cost,
-            )
-        return start, period
-
-    def _sharpness(self, start: float, period: float) -> float:
-        """A flyback is a narrow peak of the likelihood. An edge of the specimen is a wider one."""
-        # A shot further on lies the same seam between shots, which is a narrow peak too.
-        is_periodic = abs(period / self._ratio - round(period / self._ratio)) < 0.05
-        offsets = (_FLYBACK_WIDTH, self._ratio) if is_periodic else (_FLYBACK_WIDTH,)
-        own = self._flyback_cost(start, period).mean()
-        beside = ([self._flyback_cost(start + n, period) for n in (-far, far)] for far in offsets)
-        return float(min(np.mean(costs) - own for costs in beside))
-
-    def _total_cost(self, timing: tuple[float, float]) -> float:
-        return float(self._flyback_cost(*timing).sum())
-
-    def _flyback_cost(self, start: float, period: float) -> np.ndarray:
-        if (key := (round(start, 4), round(period, 6))) not in self._costs:
-            times = np.arange(start % period, self.length, period)
-            self._costs[key] = self._series.fit(self._timing, flybacks=times.tolist()).cost
-        return self._costs[key]
-
-    def _emptiest(
-        self, periods: np.ndarray, middle: float, sweeps: np.ndarray
-    ) -> tuple[Sweeps, float]:
-        """Return sweeps that begin amid the dimmest stretch, and its length if it is empty."""
-        phases = np.arange(0, periods.mean(), 0.5) - periods.mean() / 2 + middle
-        folds = [_folded(self._smooth * self._seen, phases, each * sweeps) for each in periods]
-        best = int(np.argmax([np.sum(fold**2) for fold in folds]))
-        level = np.sqrt(np.mean((folds[best] - np.quantile(folds[best], 0.1, 1)[:, None]) ** 2, 0))
-        runs, _ = ndimage.label(np.tile(level <= level.min() + _EMPTY * np.ptp(level), 2))
-        longest = np.flatnonzero(runs == 1 + np.bincount(runs)[1:].argmax())
-        found = Sweeps(phases[0] + 0.5 * longest.mean(), float(periods[best]), math.inf)
-        return found, 0.5 * len(longest) if level.min() < _EMPTY * level.max() else 0
 
 
 def seen_slices(taken: np.ndarray, ratio: int, mean_delay: float) -> np.ndarray:
@@ -394,12 +292,3 @@ def _mirror_correlation(
     turns = 2 * (starts[:, None] + periods[:, None, None] * np.arange(-reach, reach + 1))
     product, norm = (np.interp(turns, np.arange(2 * length), x, 0, 0) for x in (products, norms))
     return np.asarray(product.sum(axis=-1) / (norm.sum(axis=-1) + 1e-12))
-
-
-def _folded(profiles: np.ndarray, times: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Return the mean of the profiles at `times` + each of the `offsets`, (patches, times)."""
-    at = np.clip(times[:, None] + offsets, 0, profiles.shape[1] - 1.001)
-    weights = np.zeros((profiles.shape[1], len(times)), profiles.dtype)
-    for side, share in enumerate((1 - at % 1, at % 1)):
-        np.add.at(weights, (at.astype(int) + side, np.arange(len(times))[:, None]), share)
-    return np.asarray(profiles @ weights / len(offsets))

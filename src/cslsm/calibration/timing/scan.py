@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.timing import stream_frames
 from cslsm.calibration.regression import t_score
+from cslsm.calibration.timing.flybacks import find_flybacks
 from cslsm.calibration.timing.periodicity import Gap, Periodicity, Sweeps, fit_turns, shortest_cycle
 from cslsm.calibration.timing.profiles import PatchSeries
 
@@ -179,7 +180,7 @@ class _Walk:
             cycle = cycle if len(self._starts) else chunk.cycle(cycle) or cycle
         turns = None if self._two_way is False else chunk.turns(cycle / 2, bool(self._two_way))
         self._two_way = turns is not None
-        return turns or chunk.flybacks(cycle, exact=len(self._errors) > 1)
+        return turns or find_flybacks(chunk, cycle, exact=len(self._errors) > 1)
 
     def _locate(self, first: int, gap: Gap) -> int:
         """Return the gap's likeliest place, or one where the shots are clearly more continuous."""
