@@ -5,12 +5,14 @@
 SIMULATOR.py and RELEASE are those of timing.py. Run it on an idle machine.
 """
 
+import functools
 import os
 import pickle
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 from pathlib import Path
 
@@ -21,6 +23,7 @@ from timing import RATIO, record, simulator, typed
 import cslsm
 
 SIDE, VOLUMES, VOLUME_RATE = 404, 8, 200
+REPEATS = 3  # the best time counts
 
 
 def binned(volume):
@@ -46,13 +49,15 @@ def in_process(source, work, *arguments):
 
 
 def timed(shots, masks, options):
-    """Return the seconds and the volumes, after a small run that loads and compiles the code."""
+    """Return the best time and the volumes, after a small run that loads and compiles the code."""
     with tempfile.TemporaryDirectory() as folder:
         small = shots[:, :32, :32], masks[:, :32, :32]
         cslsm.reconstruct_recording(*small, f"{folder}/a.zarr", **options | {"times": range(1)})
-        began = time.perf_counter()
-        volumes = cslsm.reconstruct_recording(shots, masks, f"{folder}/b.zarr", **options)
-        return time.perf_counter() - began, np.asarray(volumes)
+        job = functools.partial(
+            cslsm.reconstruct_recording, shots, masks, f"{folder}/b.zarr", overwrite=True, **options
+        )
+        seconds = min(timeit.repeat(job, number=1, repeat=REPEATS))
+        return seconds, np.asarray(cslsm.read_stack(f"{folder}/b.zarr"))
 
 
 def cpu(sim, release):
@@ -121,9 +126,10 @@ def stubbed(shots, masks, options):
     options = {k: v for k, v in options.items() if k in ("dark", "rolling_shutter", "readout")}
     cslsm.reconstruct(shots[:10, :64, :64], masks[:, :64, :64], threads=1, **options)
     moved.clear()
-    began = time.perf_counter()
-    volume = cslsm.reconstruct(shots[:20], masks, threads=1, **options).volume
-    return time.perf_counter() - began, sum(moved) / (4 * shots[:20].size + volume.nbytes)
+    job = functools.partial(cslsm.reconstruct, shots[:20], masks, threads=1, **options)
+    needed = 4 * shots[:20].size + job().volume.nbytes
+    share = sum(moved) / needed
+    return min(timeit.repeat(job, number=1, repeat=REPEATS)), share
 
 
 def device(sim, release):
