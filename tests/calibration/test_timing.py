@@ -154,7 +154,8 @@ def test_a_specimen_that_cannot_show_the_timing_is_said_so(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["cut off", "faint jump"])
-def test_edges_within_the_specimen_are_not_taken_for_a_fainter_flyback(kind):
+def test_edges_within_the_specimen_are_not_taken_for_a_fainter_flyback(kind, monkeypatch):
+    monkeypatch.setattr("cslsm.calibration.timing.scan._CHUNK_SLICES", 500)
     volume = specimen(1) - 0.02
     volume[22:27] = specimen(2)[22:27]  # two edges that are sharper than the flyback
     rising = np.pad(np.hanning(16)[:8], (12, 20), constant_values=(0, 1))
@@ -163,9 +164,10 @@ def test_edges_within_the_specimen_are_not_taken_for_a_fainter_flyback(kind):
     else:
         volume *= (rising * np.interp(range(40), [27, 34], [1, 0]))[:, None, None]
         volume[28:] += 0.03
-    found, calibration = calibrate(expose(volume + 0.02, **ONE_WAY), auto=True)
-    assert worst_error(found, ONE_WAY) < 0.6
-    assert any("does not show exactly where a sweep begins" in w for w in calibration.warnings)
+    found, calibration = calibrate(expose(volume + 0.02, 30, **ONE_WAY), auto=True)
+    assert worst_error(found, ONE_WAY, 30) < 0.6
+    (warning,) = calibration.warnings
+    assert "does not show exactly where a sweep begins" in warning
 
 
 @pytest.mark.parametrize("scan", [TWO_WAY, ONE_WAY])

@@ -6,6 +6,7 @@ edge within the specimen is a wider one. Times are in slices, from the first sho
 
 import itertools
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -28,12 +29,27 @@ Timing = tuple[float, float]
 """The time of one flyback, and the period."""
 
 
-def find_flybacks(chunk: Periodicity, period: float, exact: bool) -> Sweeps:
-    """Return the flybacks, or else their likeliest times with an infinite error.
+class FlybackFinder:
+    """Finds the flybacks in the chunks of one recording."""
 
-    With `exact`, the period is known already.
-    """
-    return _Search(chunk, period, exact).run()
+    _assumed: float | None = None
+    """Where the first chunk left them to be assumed: slices after the empty stretch's middle."""
+    _is_first = True
+
+    def find(self, chunk: Periodicity, period: float, exact: bool) -> Sweeps:
+        """Return the flybacks, or else their likeliest times with an infinite error.
+
+        With `exact`, the period is known already.
+        """
+        search = _Search(chunk, period, exact)
+        (middle, period), width = search.emptiest
+        if self._assumed is not None:  # all chunks must assume alike, to give one period
+            return Sweeps(middle + self._assumed, period, math.inf)
+        found = search.run()
+        if self._is_first and width and math.isinf(found.error):
+            self._assumed = found.start - middle
+        self._is_first = False
+        return found
 
 
 class _Search:
@@ -47,12 +63,13 @@ class _Search:
 
     def run(self) -> Sweeps:
         guesses = {guess: self._height(*guess) for guess in self._guesses()}
-        best = sorted(guesses, key=lambda guess: -guesses[guess])[:_CANDIDATES]
+        empty, width = self.emptiest
+        best = sorted(guesses, key=lambda guess: -guesses[guess])[: 1 if width else _CANDIDATES]
         best = [guess for guess in best if guesses[guess] > guesses[best[0]] / _LEAD] or best[:1]
         start, period = max(
             (self._refined(*guess) for guess in best), key=lambda t: self._height(*t)
         )
-        height, (empty, width) = self._height(start, period), self._emptiest()
+        height = self._height(start, period)
         is_shared = t_score(self._heights(start, period)) > _MIN_ERRORS
         is_peak = height > (_MIN_HEIGHT if is_shared else _SURE_HEIGHT)
 
@@ -95,7 +112,8 @@ class _Search:
                 guesses.append((float(phases[peak]), float(periods[scores[:, peak].argmax()])))
         return list(dict.fromkeys(guesses))
 
-    def _emptiest(self) -> tuple[Timing, float]:
+    @cached_property
+    def emptiest(self) -> tuple[Timing, float]:
         """Return the middle of the dimmest stretch, and its length if it is empty."""
         profiles = self._chunk.smooth * self._chunk.seen
         folds = [_folded(profiles, self._phases, each * self._sweeps) for each in self._periods]
@@ -119,7 +137,7 @@ class _Search:
             rival = heights[np.abs(inner - best) > _APART].max(initial=0)
             is_faint_jump = heights.max() > max(_FAINT_HEIGHT, _FAINT_LEAD * rival)
             if is_faint_jump and t_score(self._heights(best, period)) > _FAINT_ERRORS:
-                return self._highest(best, period, _WIDTH / 2), period
+                return self._highest(best, period, _WIDTH / 4), period
         ends = {way: self._highest(middle - way * width / 2, period, _WIDTH) for way in (-1, 1)}
         least = max(self._height(end, period) for end in ends.values()) / _LEAD_ELSEWHERE
         abrupt = [
@@ -128,7 +146,7 @@ class _Search:
             if self._height(end, period) > max(least, _MIN_HEIGHT)
             and self._is_abrupt(end, period, way)
         ]
-        return abrupt[0] if len(abrupt) == 1 else middle, period
+        return self._highest(abrupt[0], period, _WIDTH / 4) if len(abrupt) == 1 else middle, period
 
     def _is_abrupt(self, end: float, period: float, inward: int) -> bool:
         """Say whether the specimen is cut off, and does not fade, at an end of an empty stretch."""
@@ -138,7 +156,7 @@ class _Search:
 
     def _highest(self, time: float, period: float, reach: float) -> float:
         """Return the top of a faint peak. `_refined` would climb the specimen's slope beside it."""
-        times = time + np.arange(-reach, reach + 0.01, _WIDTH / 12)
+        times = time + np.linspace(-reach, reach, 7)
         return float(max(times, key=lambda time: self._height(time, period)))
 
     def _refined(self, start: float, period: float) -> Timing:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.timing import stream_frames
 from cslsm.calibration.regression import t_score
-from cslsm.calibration.timing.flybacks import find_flybacks
+from cslsm.calibration.timing.flybacks import FlybackFinder
 from cslsm.calibration.timing.periodicity import Gap, Periodicity, Sweeps, fit_turns, shortest_cycle
 from cslsm.calibration.timing.profiles import PatchSeries
 
@@ -118,6 +118,7 @@ class _Walk:
         self._dropped = list(microscope.dropped_frames)
         self._repeated = list(microscope.repeated_frames)
         self._two_way: bool | None = None
+        self._flybacks = FlybackFinder()
         self._starts, self._errors = np.empty(0), list[float]()
 
     def run(self) -> Scan | None:
@@ -180,7 +181,7 @@ class _Walk:
             cycle = cycle if len(self._starts) else chunk.cycle(cycle) or cycle
         turns = None if self._two_way is False else chunk.turns(cycle / 2, bool(self._two_way))
         self._two_way = turns is not None
-        return turns or find_flybacks(chunk, cycle, exact=len(self._errors) > 1)
+        return turns or self._flybacks.find(chunk, cycle, exact=len(self._errors) > 1)
 
     def _locate(self, first: int, gap: Gap) -> int:
         """Return the gap's likeliest place, or one where the shots are clearly more continuous."""
