@@ -18,7 +18,7 @@ from cslsm.calibration.timing.periodicity import Periodicity, Sweeps
 _FOLDED_SWEEPS, _CANDIDATES = 16, 3
 _WIDTH = 1.2  # slices: a flyback's peak is no wider
 _APART = 3.0  # slices: between distinct peaks, and from the ends of the chunk
-_MIN_HEIGHT, _SURE_HEIGHT = 0.4, 1.5  # between these, the patches must also agree
+_MIN_HEIGHT, _SURE_HEIGHT = 0.4, 0.85  # between these, the patches must also agree
 _MIN_ERRORS = 3.0  # standard errors over the patches
 _LEAD, _LEAD_ELSEWHERE = 2.0, 3.5  # times the next peak; the second, away from an empty stretch
 _EMPTY = 0.15  # of the folded brightness
