@@ -185,6 +185,7 @@ def _update_rows(
     rho, decay, _, beyond, unit, floor = numbers
     ratio, length, columns = len(masks), weights.shape[2], u.shape[2]
     matrix, slopes = np.empty((4, 4, columns), np.float32), np.empty((5, columns), np.float32)
+    gram = np.empty_like(matrix)
     slack, counts = np.empty((4, columns), np.float32), np.empty((4, columns), np.float32)
     multipliers, work = np.zeros((2, 4, columns), np.float32), np.ones((4, columns), np.float32)
     c, s, weighted, mean_variance = work[0], work[1], work[2], work[3]
@@ -192,9 +193,15 @@ def _update_rows(
         multipliers[:] = 0
         for shot in range(-1, len(shots) + 1):
             opening, now = shot * ratio + first[y], multipliers[shot % 2]
-            now[:], matrix[:], mean_variance[:] = 0, 0, 0
+            now[:], mean_variance[:] = 0, 0
             taken = 0 <= shot < len(shots)
             end = min(opening + length, len(u)) if taken else opening
+            # Without variances, a shot under the same masks as the last has the same matrix.
+            is_new = std is not None or shot <= 0 or end - opening < length
+            for n in range(opening, end):
+                is_new = is_new or order[n] != order[n - ratio]
+            if is_new:
+                gram[:] = 0
             for n in range(opening, end):
                 w, m = weights[y, :, n - opening], masks[order[n], y]
                 # Dividing by the shot's share of the slice makes the matrix an upper bound.
@@ -214,8 +221,8 @@ def _update_rows(
                     residual, mq, slope, wq = now[q], m[q], slopes[q], w[q // 2]
                     for i in range(columns):
                         residual[i] -= wq * mq[i] * (c[i] + slope[i])
-                    for p in range(q, 4):
-                        entry, mp = matrix[q, p], m[p]
+                    for p in range(q, 4 if is_new else 0):
+                        entry, mp = gram[q, p], m[p]
                         both = wq * w[p // 2] / share
                         for i in range(columns):
                             entry[i] += both * s[i] * mq[i] * mp[i]
@@ -230,6 +237,9 @@ def _update_rows(
                             slack[q, i] = 4 * rho
                         else:
                             slack[q, i] = noise[shot, row, x] + rho * mean_variance[i]
+                source, copy = gram.ravel(), matrix.ravel()
+                for i in range(len(copy)):
+                    copy[i] = source[i]
                 sums[y, 5] += _solve(matrix, slack, counts, now, unit)
             for n in range(max(opening, 0), min(opening + ratio, len(u))):
                 weighted[:] = 0
