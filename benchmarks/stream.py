@@ -23,7 +23,7 @@ from timing import RATIO, record, simulator, typed
 import cslsm
 
 SIDE, VOLUMES, VOLUME_RATE = 404, 8, 200
-REPEATS = 3  # the best time counts
+ROUNDS, REPEATS = 2, 2  # the versions take turns in rounds, and the best time of each counts
 
 
 def binned(volume):
@@ -65,9 +65,15 @@ def cpu(sim, release):
     header("denoiser", "version", "minutes per second", "speed-up", "PSNR", "PSNR, binned")
     for denoiser in ("tv", "volumetric"):
         runs = ("release", release, {}), ("now", None, {}), ("binning=2", None, {"binning": 2})
-        for name, source, more in runs:
-            chosen = options | more | {"denoiser": denoiser}
-            seconds, volumes = in_process(source, timed, shots, masks, chosen)
+        rounds = [
+            [
+                in_process(source, timed, shots, masks, options | more | {"denoiser": denoiser})
+                for _, source, more in runs
+            ]
+            for _ in range(ROUNDS)
+        ]
+        for (name, source, more), *results in zip(runs, *rounds, strict=True):
+            seconds, volumes = min(results, key=lambda result: result[0])
             if source:
                 before = seconds
             full = "" if more else np.mean(list(map(cslsm.psnr, truth, volumes)))
