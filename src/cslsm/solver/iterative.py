@@ -177,17 +177,17 @@ class IterativeSolver:
         algorithm: Any = self._algorithm
         stages = getattr(algorithm, "stages", 0)
         is_whole = stages and (self.settings.max_iter or 0) > stages and not self.settings.tol
-        is_unfiltered = is_whole and not algorithm.filters(self.settings)
+        has_no_filter = is_whole and not algorithm.filters(self.settings)
         if is_whole and self._is_fresh and "u" not in vars(self) and algorithm.can_run_stages:
             began = time.perf_counter()
             self.v, all_sums = algorithm.run_stages(self.settings, self._context)
-            if is_unfiltered:  # the next iteration would change nothing
+            if has_no_filter:  # the next iteration would change nothing
                 all_sums.append(all_sums[-1]._replace(change=0, gap=0, gap_dual=0))
             seconds = (time.perf_counter() - began) / len(all_sums)
             for sums in all_sums:
                 self._history.add(self.settings, self.v, self.v, sums, None, seconds)
             self._since_update = len(all_sums)
-        while not (self.done or (only_v and is_unfiltered and len(self.history) >= stages)):
+        while not (self.done or (only_v and has_no_filter and len(self.history) >= stages)):
             if report:
                 report(len(self.history), self.settings.max_iter or 0)
             self.step()

@@ -27,7 +27,7 @@ from cslsm.io.encoding import Dtype, Encoding, is_16_bit
 from cslsm.io.provenance import average_label, channel_names, migrated, read_record, record_of
 from cslsm.io.stacks import Stack, source_name
 from cslsm.io.store import Store
-from cslsm.solver.resolve import resolve_for
+from cslsm.solver.resolve import resolve_for, weights_in_use
 from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge
 from cslsm.timelapse.channels import Channel, calibrated_recording, shared_settings
 from cslsm.timelapse.tasks import (
@@ -377,7 +377,7 @@ class Recording:
             require_volumes(shares, volume, "Use fewer workers, or a lower `temporal`.")
         # This process must not take a share of a card that its workers need.
         device = "cpu" if workers or scheduler else settings.device
-        self.own_device = load_denoiser(settings.denoiser, settings.weights, device).device
+        self.own_device = load_denoiser(settings.denoiser, weights_in_use(settings), device).device
         if scheduler:
             from cslsm.timelapse.cluster import check_scheduler
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from safetensors.torch import load, save
+from safetensors.torch import save
 
 from cslsm._arrays import as_stack, sample
 from cslsm._errors import AcquisitionWarning, InputError
@@ -20,8 +20,12 @@ from cslsm._types import Checkpoint, Floats, StrPath, no_checkpoint
 from cslsm.acquisition.conditions import Noise
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.calibration.flat_field import clean_masks
-from cslsm.denoisers.networks.devices import MAX_PARALLEL, choose_device, run_in_parallel
-from cslsm.denoisers.networks.volumetric import VolumetricNet
+from cslsm.denoisers.networks.devices import (
+    MAX_PARALLEL,
+    bundled_network,
+    choose_device,
+    run_in_parallel,
+)
 from cslsm.denoisers.weights import WeightsMetadata, checksum_of, find_weights
 from cslsm.io.atomic import check_writable, replacing
 from cslsm.solver.resolve import noise_of
@@ -190,8 +194,7 @@ class FineTuning:
         self._validation = Validation(
             self._dataset.validation, self._simulator, self._device, self._rng
         )
-        self._base, self._net = find_weights("volumetric", "bundled"), VolumetricNet()
-        self._net.load_state_dict(load(self._base.read_bytes()))
+        self._base, self._net = find_weights("volumetric", "bundled"), bundled_network()
         self._net.to(self._device)
         self._bundled, self._steps, self._probe_weight = copy.deepcopy(self._net), 0, _PROBE_WEIGHT
         self._threads = (

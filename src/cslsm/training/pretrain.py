@@ -13,13 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.random import Generator
-from safetensors.torch import load_file, save_file
+from safetensors.torch import save_file
 from torch import Tensor, nn
 
-from cslsm.denoisers.networks.devices import fast_precision
+from cslsm.denoisers.networks.devices import bundled_network, fast_precision
 from cslsm.denoisers.networks.planar import DnCNN, DRUNet, FFDNet
 from cslsm.denoisers.networks.volumetric import STAGES, VolumetricNet
-from cslsm.denoisers.weights import find_weights
 from cslsm.specimens.structures import log_uniform
 from cslsm.specimens.variety import as_recorded
 from cslsm.training.datasets import SyntheticDataset, random_crop
@@ -46,12 +45,6 @@ def _binned_loss(
     return unrolled_loss(net, random_problem(dataset, 64, rng, binning=2))[0]
 
 
-def _bundled_network() -> VolumetricNet:
-    net = VolumetricNet()
-    net.load_state_dict(load_file(find_weights("volumetric", "bundled")))
-    return net
-
-
 def _denoising_loss(net: nn.Module, dataset: SyntheticDataset, step: int, rng: Generator) -> Tensor:
     slices = [random_crop(dataset.raw, 1, 48, rng) for _ in range(16)]
     slices = [as_recorded(s, rng) if rng.random() < 0.5 else s for s in slices]
@@ -72,7 +65,7 @@ class Task(NamedTuple):
 
 TASKS = {
     "volumetric": Task(VolumetricNet, _reconstruction_loss, 28_000),
-    "volumetric-binned": Task(_bundled_network, _binned_loss, 8_000, 1e-3),
+    "volumetric-binned": Task(bundled_network, _binned_loss, 8_000, 1e-3),
     "ffdnet": Task(lambda: FFDNet(48, 8), _denoising_loss, 12_000),
     "dncnn": Task(lambda: DnCNN(32, 6), _denoising_loss, 9_000),
     "drunet": Task(lambda: DRUNet((16, 32, 48, 64), 1), _denoising_loss, 9_000),

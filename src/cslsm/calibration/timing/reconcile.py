@@ -153,9 +153,8 @@ def _is_symmetric_specimen(scan: Scan, timeline: Timeline) -> bool:
 def _is_multiple(scan: Scan, timeline: Timeline) -> bool:
     """Sweeps that are too short to be measured show as the first multiple that is long enough."""
     given = timeline.period * (2 if timeline.microscope.bidirectional else 1)
-    found = scan.period * (2 if scan.bidirectional else 1)
     count = math.ceil(shortest_cycle(timeline.ratio) / given)
-    return count > 1 and abs(found / (count * given) - 1) < _ROUGH_MULTIPLE
+    return count > 1 and abs(scan.cycle / (count * given) - 1) < _ROUGH_MULTIPLE
 
 
 def _is_contradicted(scan: Scan, microscope: Microscope, period: float) -> bool:

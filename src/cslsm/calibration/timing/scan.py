@@ -56,11 +56,15 @@ class Scan(NamedTuple):
     lost_at: int | None = None
     """The frame from which the sweeps no longer follow this timing."""
 
+    @property
+    def cycle(self) -> float:
+        """The slices after which the scan repeats."""
+        return self.period * (2 if self.bidirectional else 1)
+
     def is_clearer_than(self, other: "Scan") -> bool:
         """Say whether its turns agree much better, or it shows that the other is a multiple."""
-        own, others = (each.period * (2 if each.bidirectional else 1) for each in (self, other))
         is_sharper = self.bidirectional and self.error < min(other.error, 1) / 2
-        return is_sharper or own < 0.6 * others
+        return is_sharper or self.cycle < 0.6 * other.cycle
 
     def start_for(self, period: float) -> float:
         """Return the start that fits best with another period."""

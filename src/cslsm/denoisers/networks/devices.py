@@ -181,6 +181,13 @@ def _tiny_reconstruction(device: torch.device) -> torch.Tensor:
     return state.v.cpu()
 
 
+def bundled_network() -> VolumetricNet:
+    """Return a new copy of the bundled volumetric network, to be trained."""
+    net = VolumetricNet()
+    net.load_state_dict(safetensors.torch.load(find_weights("volumetric", "bundled").read_bytes()))
+    return net
+
+
 def _volumetric(state: Mapping[str, torch.Tensor]) -> VolumetricNet:
     return VolumetricNet()
 
