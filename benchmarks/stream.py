@@ -152,7 +152,7 @@ def screening(sim, _):
     shots, masks, options, _ = heart_recording(sim)
     seconds, _ = timed(shots, masks, options | {"denoiser": "tv"})
     began = time.perf_counter()
-    screen(shots, 1 / np.sqrt(RATIO), False, lambda: None)
+    screen(shots, 1 / np.sqrt(RATIO), None, lambda: None)
     print(f"Screening takes {time.perf_counter() - began:.2f} s of a TV run of {seconds:.1f} s.")
 
 

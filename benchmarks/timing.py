@@ -1,203 +1,216 @@
-"""How well `auto` finds the timing, on an independent simulator in continuous time.
+"""How well `auto` calibrates the independent microscope: python benchmarks/timing.py [PART…]
 
-    python benchmarks/timing.py quality SIMULATOR.py RELEASE [SEED]
-    python benchmarks/timing.py headline|hop|long|cost SIMULATOR.py
-
-SIMULATOR.py has the `Instrument` of docs/results.md. RELEASE is the `src` folder of 1e3fafc, which
-gets an idealised instrument with everything typed in.
+Set SEED to draw other random recordings. The constants were chosen with seed 1.
 """
 
-import importlib.util
+import functools
 import os
-import pickle
 import subprocess
-import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+import instruments
 import numpy as np
-from cubes import cubes
+import tifffile
+from imperfect import Imperfect, scmos
+from instruments import record, specimens, typed
+from microscope import at_even_depth, camera
+from report import header, main, row
+from scipy import ndimage
 
 import cslsm
+from cslsm.calibration.acquisition import Acquisition
+from cslsm.solver.iterative import IterativeSolver
 
-SIDE, SWEEPS, RATIO = 64, 8, 15
-RERUN = """
-import cslsm, numpy, pickle, sys, warnings
-warnings.simplefilter("ignore")
-shots, masks, options = pickle.load(sys.stdin.buffer)
-numpy.save(sys.argv[1], cslsm.reconstruct_recording(shots, masks, sys.argv[1] + ".zarr", **options))
-"""
-
-
-def simulator(path):
-    spec = importlib.util.spec_from_file_location("simulator", path)
-    sys.modules["simulator"] = module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+SEED = int(os.environ.get("SEED", "2"))
+RIG = Imperfect(start=21.4)
+RIGHT, HARMFUL = 1.0, 1.5  # dB below the true values typed
+# These name what really happened to a recording, and say nothing against its timing.
+TRUE_WARNINGS = {"dark-frames", "dropped-frames"}
 
 
-def typed(instrument):
-    """The options that describe an instrument."""
-    shutter = {"rolling_shutter": instrument.shutter, "readout": instrument.readout}
-    return {
-        "dark": 100,
-        "period": instrument.period,
-        "skip_slices": instrument.start,
-        "bidirectional": instrument.bidirectional,
-        "scan": "sine" if instrument.sine else "linear",
-        **(shutter if instrument.readout else {}),
-    }
+def calibrated(recording, **options):
+    return Acquisition.of(recording.shots, recording.masks, cslsm.Settings(**options, threads=1))
 
 
-def record(sim, instrument, specimen, sweeps, side):
-    masks = cslsm.random_masks(RATIO, (side, side))
-    count = int(np.ceil((instrument.start + sweeps * instrument.period) / RATIO))
-    return sim.camera(instrument.record(specimen, masks, count)), masks
-
-
-def on_release(release, shots, masks, options):
-    with tempfile.TemporaryDirectory() as folder:
-        output, job = Path(folder, "result.npy"), pickle.dumps((shots, masks, options))
-        environment = os.environ | {"PYTHONPATH": release}
-        subprocess.run(
-            [sys.executable, "-c", RERUN, output], input=job, env=environment, check=True
+def score(recording, acquisition, times):
+    """Return the mean PSNR of some volumes, each after one gain."""
+    scores = []
+    for time_point in times:
+        solver = IterativeSolver(
+            acquisition.measurement(time_point), acquisition.timeline.microscope
         )
-        return np.load(output)
+        volume = solver.run().volume
+        truth = recording.truth(time_point, len(volume))
+        scores.append(cslsm.psnr(truth, volume * np.vdot(truth, volume) / np.vdot(volume, volume)))
+    return float(np.mean(scores))
 
 
-def with_auto(shots, masks, **options):
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always", cslsm.AcquisitionWarning)
-        path = Path(folder, "result.ome.zarr")
-        volumes = np.asarray(cslsm.reconstruct_recording(shots, masks, path, auto=True, **options))
-        said = [w for w in said if w.category is cslsm.AcquisitionWarning]
-        return volumes, cslsm.load_settings(path), said
+def warning_codes(acquisition):
+    return {each.code for each in acquisition.calibration.conditions.findings if each.is_warning}
 
 
-def quality(sim, release, seed=11):
-    """Each specimen once, at a random timing. The first volumes are scored, to bound the time."""
-    rng, scored = np.random.default_rng(int(seed)), range(1, 3)
-    print("specimen | scan | period | shutter | released, ideal | auto | difference | warned")
-    for number, (name, cube) in enumerate({"heart": None, **cubes()}.items()):
-        times = range(-1, SWEEPS + 3)
-        movie = [
-            cslsm.heart_phantom((60, SIDE, SIDE), phase=n / 40)
-            if cube is None
-            else sim.beating(cube[:, :SIDE, :SIDE], n / 40)
-            for n in times
+def imperfections():
+    """PSNR of the heart and the cortex, with `auto` and with the true values typed."""
+    cases = {
+        "none": {},
+        **{f"exposure {share}": {"exposure": share} for share in (0.9, 0.75, 0.6)},
+        "latency 0.5": {"latency": 0.5},
+        "second harmonic 5 %": {"harmonics": (0.05, 0)},
+        "third harmonic 7 %": {"harmonics": (0, 0.07)},
+    }
+    header("Imperfection", "heart, auto", "heart, typed", "cortex, auto", "cortex, typed")
+    for name, fields in cases.items():
+        scores = []
+        for specimen in ("heart", "cortex"):
+            recording = record(replace(RIG, **fields), specimen)
+            for options in ({"auto": True}, typed(recording.instrument)):
+                scores.append(score(recording, calibrated(recording, **options), range(2, 6)))
+        row(name, *scores)
+
+
+def judged(faultless, two_way, number):
+    """Return the loss against the true values, the warnings, and the start's error in errors."""
+    recording = instruments.draw(SEED, number, faultless, two_way)
+    rig = recording.instrument
+    found = calibrated(recording, auto=True)
+    codes = warning_codes(found) - (set() if faultless else TRUE_WARNINGS)
+    if faultless:
+        return 0, codes, np.nan
+    true = calibrated(recording, **typed(rig, recording.dropped))
+    count = true.timeline.count
+    if abs(found.timeline.count - count) > 1 or abs(found.timeline.period - rig.period) > 1:
+        return np.inf, codes, np.nan
+    # The first and the last volume that has all its light, since an error is largest at the ends.
+    whole = [t for t in range(count - 1) if recording.is_whole(true.timeline.window(t)[0])]
+    times = {whole[0], whole[-1]}
+    loss = score(recording, true, times) - score(recording, found, times)
+    error = found.timeline.microscope.skip_slices - rig.start
+    return loss, codes, abs(error) / found.calibration.scan.error
+
+
+def random_rigs(count=200, two_way=True):
+    """Random two-way recordings, with several imperfections at once, and faultless ones."""
+    with ProcessPoolExecutor(2) as pool:
+        faulty = list(pool.map(functools.partial(judged, False, two_way), range(count)))
+        faultless = list(pool.map(functools.partial(judged, True, two_way), range(count // 2)))
+    losses = np.array([loss for loss, *_ in faulty])
+    warned = np.array([bool(codes) for _, codes, _ in faulty])
+    errors = np.array([error for *_, error in faulty])
+    header(f"Seed {SEED}", "count")
+    row(f"Within {RIGHT} dB of the true values", f"{np.sum(losses < RIGHT)} of {count}")
+    row(f"Lose {HARMFUL} dB, with a warning", np.sum(warned & (losses >= HARMFUL)))
+    row(f"Lose {HARMFUL} dB, without one", np.sum(~warned & (losses >= HARMFUL)))
+    row("Right, but warned of", np.sum(warned & (losses < RIGHT)))
+    row("Start within twice the stated precision", np.sum(errors < 2))
+    row("Faultless, but warned of", f"{sum(bool(c) for _, c, _ in faultless)} of {count // 2}")
+    for number in np.flatnonzero(losses >= RIGHT):
+        print(f"Recording {number} loses {losses[number]:.1f} dB:", *faulty[number][1])
+
+
+def one_way_rigs():
+    """The same for one-way scans, whose start shows only if the specimen reaches an end."""
+    random_rigs(40, two_way=False)
+
+
+def unmodelled():
+    """Faults that the model does not cover, on each of the ten specimens."""
+
+    def of(specimen, **fields):
+        return record(replace(RIG, **fields), specimen, sweeps=24)
+
+    def spliced(specimen, change):
+        recording = of(specimen)
+        shots = recording.shots.copy()
+        shots[30:] = change(recording)[30:]
+        return recording._replace(shots=shots)
+
+    faults = {
+        "The DMD's clock is 0.3 % slow": lambda s: of(s, slip=0.003),
+        "The lens's driver changes its frequency by 2 %": lambda s: spliced(
+            s, lambda _: of(s, period=38.3, start=21.4 - 11 * 0.755).shots[:62]
+        ),
+        "The camera is knocked by one pixel": lambda s: spliced(
+            s, lambda recording: np.roll(recording.shots, 1, axis=2)
+        ),
+        "A buffer delivers five frames in reverse": lambda s: spliced(
+            s, lambda r: r.shots[np.r_[:30, 34:29:-1, 35 : len(r.shots)]]
+        ),
+        "Two masks are exchanged in their file": lambda s: (r := of(s))._replace(
+            masks=r.masks[[0, 1, 2, 9, 4, 5, 6, 7, 8, 3, 10, 11, 12, 13, 14]]
+        ),
+    }
+    header("Fault", "warned of, of 10", "by")
+    for name, make in faults.items():
+        codes = [warning_codes(calibrated(make(each), auto=True)) for each in specimens()]
+        row(name, sum(map(bool, codes)), ", ".join(sorted(set().union(*codes))))
+
+
+def headline():
+    """The nine cubes in motion on the authors' instrument, with nothing typed."""
+    header("Denoiser", *specimens()[1:], "mean")
+    recordings = [record(RIG, specimen) for specimen in specimens()[1:]]
+    for denoiser in ("volumetric", "tv"):
+        scores = [
+            score(each, calibrated(each, auto=True, denoiser=denoiser), range(1, 5))
+            for each in recordings
         ]
-        period, two_way = (
-            float(np.exp(rng.uniform(np.log(30), np.log(150)))),
-            (number + int(seed)) % 2,
-        )
-        shutter = ("center-out", "top-down", "bottom-up", None)[rng.integers(4)]
-        real = sim.Instrument(
-            period, rng.uniform(0, period), two_way, bool(two_way), shutter or "top-down",
-            0.985 if shutter else 0,
-        )  # fmt: skip
-        ideal = replace(real, start=int(real.start), whole_delays=True)
-
-        def specimen(sweep, movie=movie):
-            return movie[sweep + 1]
-
-        options = typed(ideal) | {"times": scored}
-        before = on_release(release, *record(sim, ideal, specimen, SWEEPS, SIDE), options)
-        after, _, said = with_auto(*record(sim, real, specimen, SWEEPS, SIDE), times=scored)
-        old, new = (
-            np.mean(
-                [
-                    cslsm.psnr(200 * sim.at_even_depth(movie[n + 1], len(v)), v)
-                    for n, v in zip(scored, volumes, strict=True)
-                ]
-            )
-            for volumes in (before, after)
-        )
-        scan = "two-way" if two_way else "one-way"
-        print(
-            f"{name} | {scan} | {period:.1f} | {shutter or 'global'} | {old:.2f} | {new:.2f} | "
-            f"{new - old:+.2f} | {'yes' if said else ''}",
-            flush=True,
-        )
+        row(denoiser, *scores, np.mean(scores))
 
 
-def headline(sim):
-    """The nine volumes in motion on the real instrument, with nothing typed."""
-    instrument, scores = sim.Instrument(start=21.4), {"volumetric": [], "tv": []}
-    for cube in cubes().values():
-        movie = [sim.beating(cube[:30, :SIDE, :SIDE], n / 80) for n in range(-1, SWEEPS + 3)]
-        data = record(sim, instrument, lambda sweep, movie=movie: movie[sweep + 1], SWEEPS, SIDE)
-        for denoiser, found in scores.items():
-            volumes = with_auto(*data, denoiser=denoiser, times=range(1, 5))[0]
-            truth = (200 * sim.at_even_depth(volume, 38) for volume in movie[2:])
-            found.append(np.mean(list(map(cslsm.psnr, truth, volumes))))
-    for denoiser, found in scores.items():
-        print(denoiser, *(f"{score:.2f}" for score in (*found, np.mean(found))), sep=" | ")
+def long():
+    """1,000 sweeps of the heart, without frame 1,700."""
+    recording = record(RIG, "heart", sweeps=1000, beat=37)
+    recording = recording._replace(shots=np.delete(recording.shots, 1700, axis=0))
+    found = calibrated(recording, auto=True).timeline.microscope
+    errors = [found.skip_slices + n * (found.period - RIG.period) - RIG.start for n in (0, 1000)]
+    print(f"The ends are off by {errors[0]:+.2f} and {errors[1]:+.2f} slices.")
+    print(f"Dropped: {found.dropped_frames}")
 
 
-def depth_shift(first, second):
-    """By how many slices `second` lies deeper, in least squares."""
-    slope = np.gradient((first + second) / 2, axis=0)
-    return float(np.sum((first - second) * slope) / np.sum(slope**2))
-
-
-def hop(sim):
-    """Forward against backward volumes of a still specimen."""
-    from scipy.ndimage import gaussian_filter
-
-    still = {"heart": cslsm.heart_phantom((60, 96, 96))} | {
-        n: cubes()[n] for n in ("dense", "neurons")
-    }
-    for start, (name, volume) in zip((21.4, 3.7, 30.2), still.items(), strict=True):
-        instrument, volume = sim.Instrument(start=start), volume[:, :96, :96]
-        shots, masks = record(sim, instrument, lambda _, volume=volume: volume, 12, 96)
-        volumes = with_auto(shots, masks, times=range(8))[0]
-        pair = (gaussian_filter(volumes[n::2].mean(axis=0), 1) for n in (0, 1))
-        print(f"{name}: {depth_shift(*pair):+.3f} slices", flush=True)
-
-
-def long(sim):
-    """1,000 sweeps of 48×48, with a dropped frame."""
-    beat = [cslsm.heart_phantom((60, 48, 48), phase=n / 37) for n in range(37)]
-    instrument = sim.Instrument(start=21.4)
-    shots, masks = record(sim, instrument, lambda sweep: beat[sweep % 37], 1000, 48)
-    for name, frames in (("whole", shots), ("frame 1700 dropped", np.delete(shots, 1700, 0))):
-        volumes, found, _ = with_auto(frames, masks, times=range(998, 1000))
-        truth = [200 * sim.at_even_depth(beat[n % 37], 38) for n in (998, 999)]
-        errors = [found.skip_slices + n * (found.period - 37.545) - 21.4 for n in (0, 1000)]
-        print(
-            f"{name}: the first and last sweeps are off by {errors[0]:+.2f} and {errors[1]:+.2f} "
-            f"slices; dropped {found.dropped_frames}; the last volumes have "
-            f"{np.mean(list(map(cslsm.psnr, truth, volumes))):.1f} dB",
-            flush=True,
-        )
-
-
-def cost(sim):
-    """One second at the real frame size. A short recording is repeated, which keeps it in step."""
-    from cslsm.solver.api import acquire
-
-    heart, instrument = cslsm.heart_phantom((40, 404, 404)), sim.Instrument(37.5, 21.4)
-    masks = cslsm.random_masks(RATIO, (404, 404))
-    light = instrument.record(lambda _: heart, masks, 5)
-    shots = np.concatenate([sim.camera(light, seed=n) for n in range(100)])
-    with_auto(
-        shots[:20, 90:186, 90:186], masks[:, 90:186, 90:186], times=range(1)
-    )  # loads and compiles
-    began = time.perf_counter()
-    acquire(shots, masks, cslsm.Settings(auto=True))
-    middle = time.perf_counter()
+def real_size():
+    """The command at 404×404, on a rig with every imperfection in mild form."""
+    mild = {"exposure": 0.95, "latency": 0.3, "slip": 1e-5, "leak": 0.01, "blur": 0.3}
+    mild |= {"harmonics": (0.02, 0.01), "wander": 0.1, "flicker": 0.01, "frozen": False}
+    rig = replace(RIG, **mild)
+    masks = cslsm.random_masks(15, (404, 404))
+    heart = cslsm.heart_phantom((40, 404, 404))
+    light = rig.record(lambda _: heart, masks, 22)
     with tempfile.TemporaryDirectory() as folder:
-        cslsm.reconstruct_recording(shots[:27], masks, f"{folder}/r.zarr", **typed(instrument))
+        shots_path, masks_path, output = (Path(folder, n) for n in ("s.tif", "m.tif", "r.zarr"))
+        tifffile.imwrite(shots_path, scmos(light))
+        tifffile.imwrite(masks_path, masks)
+        flags = "--auto", "--times", "2:4", "-o", output
+        subprocess.run(["cslsm", "reconstruct", shots_path, masks_path, *flags], check=True)
+        found = np.asarray(cslsm.read_stack(output))
+        options = typed(rig) | {"times": range(2, 4), "overwrite": True}
+        true = np.asarray(cslsm.reconstruct_recording(shots_path, masks_path, output, **options))
+    truth = 200 * at_even_depth(heart, found.shape[1])
+    for name, volumes in (("auto", found), ("typed", true)):
+        print(f"{name}: {np.mean([cslsm.psnr(truth, each) for each in volumes]):.2f} dB")
+
+
+def cost():
+    """Calibrating one second at 404×404, against reconstructing ten of its volumes."""
+    rig = replace(RIG, period=37.5)
+    masks = cslsm.random_masks(15, (404, 404))
+    heart = ndimage.zoom(cslsm.heart_phantom((40, 202, 202)), (1, 2, 2), order=1)
+    light = rig.record(lambda _: heart, masks, 5)
+    shots = np.concatenate([camera(light, seed=n) for n in range(100)])
+    Acquisition.of(shots[:20, :96, :96], masks[:, :96, :96], cslsm.Settings(auto=True))  # compiles
+    began = time.perf_counter()
+    Acquisition.of(shots, masks, cslsm.Settings(auto=True))
+    middle = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        cslsm.reconstruct_recording(shots[:27], masks, f"{folder}/r.zarr", **typed(rig))
     print(
         f"auto takes {middle - began:.1f} s, and ten volumes {time.perf_counter() - middle:.1f} s"
     )
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "The last volume")
-    {"quality": quality, "headline": headline, "hop": hop, "long": long, "cost": cost}[sys.argv[1]](
-        simulator(sys.argv[2]), *sys.argv[3:]
-    )
+    main(imperfections, random_rigs, one_way_rigs, unmodelled, headline, long, real_size, cost)

@@ -1,11 +1,19 @@
 """The package's errors and warnings, and helpers that format messages."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+_LONGEST_LIST = 5  # of consecutive numbers: more are spelt as a range
 
 
 class InputError(ValueError):
     """An array, file or setting cannot be used. The message names the cause."""
+
+    def __init__(self, *message: object, changes: Mapping[str, Any] | None = None) -> None:
+        super().__init__(*message)
+        self.changes = dict(changes or {})
+        """The fields of `Settings` that would mend it, if those are known."""
 
 
 class DivergenceError(InputError):
@@ -37,6 +45,23 @@ def suggest(word: str, known: Iterable[str]) -> str:
 def plural(count: int, noun: str) -> str:
     """Return "1 frame" or "2 frames"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def listed(noun: str, numbers: Sequence[int], most: int = 12) -> str:
+    """Spell rising numbers as in "frame 3", "frames 3, 4 and 9" or "frames 3 to 40 and 90"."""
+    runs: list[list[int]] = []
+    for number in numbers:
+        if runs and number == runs[-1][-1] + 1:
+            runs[-1].append(number)
+        else:
+            runs.append([number])
+    words: list[str] = []
+    for run in runs:
+        words += [f"{run[0]} to {run[-1]}"] if len(run) > _LONGEST_LIST else map(str, run)
+    if len(words) > most:
+        words[most:] = ["others"]
+    last = words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
+    return f"{noun} {last}" if len(numbers) == 1 else f"{noun}s {last}"
 
 
 def by(shape: Iterable[object]) -> str:

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 import cslsm
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.model import ForwardModel
-from cslsm.acquisition.timing import mask_order, row_delays
 
 SHUTTERS = [None, "center-out", "top-down", "bottom-up"]
 
@@ -23,8 +22,10 @@ def models(draw):
     )
     masks = rng.random((ratio, rows, columns), np.float32)
     masks = masks if draw(st.booleans()) else np.rint(masks)
-    delay = row_delays(rows, ratio, microscope)
-    order = mask_order(np.arange(shots * ratio + math.ceil(delay.max())), ratio, microscope)
+    delay = microscope.row_timing.delays(rows, ratio)
+    order = microscope.row_timing.mask_order(
+        np.arange(shots * ratio + math.ceil(delay.max())), ratio
+    )
     return ForwardModel(masks, order, delay, rng.random((shots, rows, columns)) > 0.1), rng
 
 
@@ -106,7 +107,7 @@ def test_each_row_integrates_from_its_own_start(shutter, readout):
         overlap = max(min(n + 1, opens + ratio) - max(n, opens), 0)
         expected[shot, y] += overlap * masks[n % ratio, y] * slices[n, y]
 
-    delay = row_delays(rows, ratio, Microscope(rolling_shutter=shutter, readout=readout))
+    delay = Microscope(rolling_shutter=shutter, readout=readout).row_timing.delays(rows, ratio)
     model = ForwardModel(masks, np.arange(25) % ratio, delay, np.ones((4, rows, 6), bool))
     np.testing.assert_allclose(model.forward(slices), expected, atol=1e-5)
 
@@ -124,7 +125,7 @@ def test_the_simulator_integrates_in_continuous_time(shutter, two_way):
     scan = {"scan": "sine", "bidirectional": True} if two_way else {}
     shots = cslsm.simulate(movie, masks, rolling_shutter=shutter, readout=0.9, **timing, **scan)
 
-    delay = row_delays(7, 5, Microscope(rolling_shutter=shutter, readout=0.9))
+    delay = Microscope(rolling_shutter=shutter, readout=0.9).row_timing.delays(7, 5)
     for shot, y in np.ndindex(shots.shape[:2]):
         time = 5 * shot + delay[y] + (np.arange(5000) + 0.5) / 1000
         sweep, share = np.divmod((time - 3.4) / 11.3, 1)

@@ -3,7 +3,8 @@ import pytest
 
 import cslsm
 from cslsm.acquisition.microscope import Microscope
-from cslsm.acquisition.timing import Timeline, resample
+from cslsm.acquisition.timing import Timeline
+from cslsm.calibration.diagnostics import check_layout, resample
 
 
 @pytest.mark.parametrize("time", [0, 1, 6])
@@ -25,7 +26,7 @@ def test_a_drifting_two_way_scan_is_put_at_even_depth(scan, time):
 def test_an_incomplete_last_volume_is_reported():
     timeline = Timeline.of((26, 8, 8), 5, Microscope(shots_per_volume=8))
     assert timeline.describe() == "26 shots × 5 masks → 3 volumes of 40 slices"
-    assert "10 of 40 slices" in timeline.warning()
+    assert "10 of 40 slices" in str(*check_layout((26, 8, 8), timeline))
 
 
 def test_a_rolling_shutter_reaches_into_the_volume_before():

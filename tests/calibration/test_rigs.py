@@ -110,7 +110,7 @@ def test_two_shots_tell_an_undeclared_shutter_from_an_order(cubes, name, shutter
 def test_a_calibration_says_when_it_cannot_confirm_the_order(truth):
     masks = rigs.binary(10, FRAME)
     for depth, confirmed in ((30, True), (10, False)):
-        findings = calibrate(expose(truth[-depth:], masks), masks, align=True).findings
+        findings = calibrate(expose(truth[-depth:], masks), masks, align=True).notes
         assert any("cannot confirm the order" in each for each in findings) != confirmed
 
 
@@ -215,7 +215,7 @@ def test_a_saved_calibration_serves_other_shots_until_the_rig_moves(truth, tmp_p
 
     bumped = np.roll(true, 1, axis=2)
     again = Acquisition.of(expose(truth, bumped), given, kept).calibration
-    assert any("does not fit" in finding for finding in again.findings)
+    assert any("does not fit" in finding for finding in again.notes)
     assert np.abs(again.masks - bumped)[INSIDE].mean() < 0.02
 
 

@@ -86,7 +86,7 @@ def test_empty_or_equal_shots_without_noise_are_no_bad_frames():
         ((5, 0), (0, 0), (0, 0)),
     )
     found = calibrate(cslsm.simulate(volume, MASKS), dark=None).calibration
-    assert (found.screening.causes, found.screening.repeated, found.warnings) == ({}, (), ())
+    assert (found.screening.causes, found.screening.gaps.repeated, found.warnings) == ({}, (), ())
 
 
 def stamped(frames, counts, decimal):
@@ -126,16 +126,19 @@ def test_what_one_file_lacked_is_not_carried_to_the_next(tmp_path):
         ({8: 1}, (8,)),
         ({8: 2, 20: 1}, (8, 8, 20)),
         ({8: 0.9, 9: -0.9}, ()),
-        ({6: 3, 12: 3, 18: 3}, ()),
+        (dict.fromkeys(range(6, 42, 6), 3), ()),
+        ({8: 1}, ()),
     ],
-    ids=["one", "three", "a late timestamp", "a pause after each volume"],
+    ids=["one", "three", "a late timestamp", "a pause after each volume", "no loss in the shots"],
 )
 def test_timestamps_show_dropped_frames(late, dropped, tmp_path):
     import tifffile
 
-    times = 0.005 * np.cumsum([1 + late.get(frame, 0) for frame in range(24)])
+    times = 0.005 * np.cumsum([1 + late.get(frame, 0) for frame in range(42)])
+    taken = np.arange(42) + np.searchsorted(dropped, np.arange(42), "right")
+    frames = camera(np.tile(LIGHT, (2, 1, 1)))[taken]
     metadata = {"axes": "TYX", "Plane": {"DeltaT": times.tolist()}}
-    tifffile.imwrite(tmp_path / "a.ome.tif", FRAMES, photometric="minisblack", metadata=metadata)
+    tifffile.imwrite(tmp_path / "a.ome.tif", frames, photometric="minisblack", metadata=metadata)
     found = calibrate(cslsm.read_stack(tmp_path / "a.ome.tif")).timeline.microscope
     assert found.dropped_frames == dropped
 

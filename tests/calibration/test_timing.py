@@ -8,7 +8,6 @@ import pytest
 from scipy import ndimage
 
 import cslsm
-from cslsm.calibration import pipeline
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.cli.app import main
 
@@ -78,7 +77,7 @@ def test_auto_finds_the_shutter_the_order_and_the_scan(scan, shutter):
     )
     assert worst_error(found, scan) < 0.25
     assert not calibration.warnings
-    assert any("runs from the top down" in line for line in calibration.findings)
+    assert any("runs from the top down" in line for line in calibration.notes)
 
 
 def test_auto_gives_the_volumes_of_the_true_timing_and_resumes(recording, tmp_path):
@@ -155,7 +154,7 @@ def test_a_specimen_that_cannot_show_the_timing_is_said_so(tmp_path):
 
 @pytest.mark.parametrize("kind", ["cut off", "faint jump"])
 def test_edges_within_the_specimen_are_not_taken_for_a_fainter_flyback(kind, monkeypatch):
-    monkeypatch.setattr("cslsm.calibration.timing.scan._CHUNK_SLICES", 500)
+    monkeypatch.setattr("cslsm.calibration.scan.tracking._CHUNK_SLICES", 500)
     volume = specimen(1) - 0.02
     volume[22:27] = specimen(2)[22:27]  # two edges that are sharper than the flyback
     rising = np.pad(np.hanning(16)[:8], (12, 20), constant_values=(0, 1))
@@ -237,9 +236,9 @@ def test_the_shutter_of_a_smooth_dim_specimen_is_not_taken_for_reversed_masks():
     assert (found.rolling_shutter, found.reverse_masks) == ("top-down", False)
 
 
-def test_the_turns_show_a_shutter_that_the_seams_do_not(monkeypatch):
-    monkeypatch.setattr(pipeline, "estimate_exposure", lambda *values: (values[2], True))
+def test_the_shutter_shows_in_a_slow_scan_of_a_specimen_that_is_smooth_in_depth():
+    smooth = ndimage.gaussian_filter1d(specimen(), 3, axis=0)
     scan = TWO_WAY | {"period": 120.3, "rolling_shutter": "bottom-up"}
-    found, _ = calibrate(expose(specimen(), sweeps=6, **scan), auto=True)
+    found, _ = calibrate(expose(smooth / smooth.max(), sweeps=6, **scan), auto=True)
     assert found.rolling_shutter == "bottom-up"
     assert worst_error(found, scan, sweeps=6) < 0.5

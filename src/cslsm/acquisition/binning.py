@@ -11,6 +11,7 @@ from cslsm._jit import kernel
 from cslsm._resources import for_each, shares
 from cslsm._types import Floats, Shape, State
 from cslsm.acquisition.model import ForwardModel, StepSums, Variances, advance_row
+from cslsm.acquisition.rows import exposure_shares
 
 SLOPE = 1 / 8
 """A pixel is its bin's mean, plus or minus this share of the difference between the next bins.
@@ -110,10 +111,8 @@ def exposure_window(
     """
     delay = delay.reshape(-1, binning)
     first = np.floor(delay.min(axis=1)).astype(np.int64)
-    opens = (delay - first[:, None])[..., None]
-    slices = np.arange(ratio + int(np.ceil(opens.max())))
-    overlap = np.minimum(slices + 1, opens + ratio) - np.maximum(slices, opens)
-    return first, np.maximum(overlap, 0).astype(np.float32)
+    opens = delay - first[:, None]
+    return first, exposure_shares(opens, ratio, ratio + int(np.ceil(opens.max())))
 
 
 @kernel

@@ -1,13 +1,14 @@
 """The imaging conditions: the intensity scale and the camera's noise."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cslsm._errors import InputError
+from cslsm._findings import Finding
 from cslsm._types import Floats
+from cslsm.acquisition.estimates import Estimates
 from cslsm.acquisition.registration import MaskRegistration
 
 
@@ -49,7 +50,7 @@ class NoiseProfile(NamedTuple):
     lateral: float = 1.0
     """The typical difference between neighbours within a slice."""
     axial: float = 1.0
-    """That between one slice and the next."""
+    """The typical difference between one slice and the next."""
 
 
 NO_NOISE = NoiseProfile()
@@ -68,5 +69,5 @@ class Conditions:
     noise_profile: NoiseProfile
     registration: MaskRegistration | None
     """What mask registration found."""
-    estimates: Mapping[str, Any] = field(default_factory=dict)
-    """What `auto` found, as fields of the settings."""
+    estimates: Estimates = field(default_factory=Estimates)
+    findings: tuple[Finding, ...] = ()

@@ -1,5 +1,7 @@
 """The settings that describe the instrument."""
 
+import contextlib
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
@@ -13,16 +15,21 @@ from pydantic import (
     PlainSerializer,
     PlainValidator,
     ValidationError,
+    model_validator,
 )
 
 from cslsm._arrays import as_stack
 from cslsm._errors import InputError, suggest
 from cslsm._types import Floats
 from cslsm.acquisition.registration import MaskRegistration
+from cslsm.acquisition.rows import RowTiming, Shutter
+from cslsm.acquisition.waveform import ShapeName, Waveform, returns_slowly
+from cslsm.acquisition.waveform_input import validate_waveform
 
 Positive = Annotated[float, Field(gt=0)]
 Size = Annotated[float, Field(gt=0), AfterValidator(lambda size: _within_reason(size))]
-Shutter = Literal["center-out", "top-down", "bottom-up", "global"]
+Waveshape = Annotated[tuple[float, ...] | None, BeforeValidator(validate_waveform)]
+Asymmetry = Annotated[tuple[Annotated[float, Field(ge=-0.1, le=0.1)], ...], Field(max_length=4)]
 Frames = tuple[Annotated[int, Field(ge=1, le=10**9)], ...]
 Time = Annotated[float, Field(ge=0), AfterValidator(lambda t: int(t) if t.is_integer() else t)]
 
@@ -87,20 +94,22 @@ def _as_number(value: Any) -> Any:
 
 
 GAPS = "dropped_frames", "repeated_frames"
-ESTIMABLE = (
-    *(
-        "dark",
-        "align",
-        "mask_order",
-        "rolling_shutter",
-        "readout",
-        "reverse_masks",
-        "scan",
-        "bidirectional",
-    ),
-    *("skip_slices", "period", *GAPS),
-)
+WAVEFORM = "scan", "bidirectional", "scan_asymmetry", "period"
+SCAN = (*WAVEFORM, "skip_slices", *GAPS)
+"""The fields that place the sweeps in time."""
+ESTIMABLE = ("dark", "align", "mask_order", *RowTiming._fields, *SCAN)
 """The fields that `auto` may fill in."""
+
+
+def _is_default(name: str, value: Any) -> bool:
+    """Say whether a value is its field's default, other than None, which stands for "not given"."""
+    default = Microscope.model_fields[name].default
+    if isinstance(default, tuple):
+        return isinstance(value, Sized) and len(value) == 0
+    if isinstance(value, str) and not isinstance(default, str):  # as a form gives it
+        with contextlib.suppress(ValueError):
+            value = float(value)
+    return default is not None and np.isscalar(value) and bool(value == default)
 
 
 class Microscope(BaseModel):
@@ -114,6 +123,8 @@ class Microscope(BaseModel):
     """Estimate what is not given: dark level, mask registration and order, shutter and scan."""
     estimated: tuple[str, ...] = ()
     """The fields that `auto` filled in. With `auto` they are estimated anew, unless changed."""
+    given: tuple[str, ...] = ()
+    """The fields that were given at their default value, so that `auto` leaves them there."""
     dark: Dark = None
     """The dark level (camera offset): counts, a dark frame, or 'auto' to estimate it."""
     align: bool = False
@@ -130,10 +141,19 @@ class Microscope(BaseModel):
     """The order in which the camera starts its rows. Unset, and without `auto`, it is global."""
     readout: float = Field(default=1.0, gt=0, le=1)
     """The rolling shutter's readout time, as a share of the frame time."""
+    exposure: float = Field(default=1.0, ge=0.05, le=1)
+    """The time for which each row collects light, as a share of the frame time."""
+    mask_latency: float = Field(default=0.0, gt=-1, lt=1)
+    """How late the masks come after the camera's first row, as a share of one mask's time."""
     reverse_masks: bool = False
     """Every second shot runs through the masks backwards."""
-    scan: Literal["linear", "sine"] = "linear"
+    scan: ShapeName = "linear"
     """How the focus moves. A sine scan is resampled to even depth."""
+    waveform: Waveshape = None
+    """The measured focus, in place of `scan`: its positions at even times over one cycle, from the
+    start of a forward sweep, in any unit. An array, or a CSV file."""
+    scan_asymmetry: Asymmetry = ()
+    """How forward and backward sweeps differ: the terms cₖ of a lead of Σ cₖ cos(πkt) sweeps."""
     bidirectional: bool = False
     """Every second volume was scanned backwards, and is turned round."""
     shots_per_volume: int | None = Field(default=None, ge=1)
@@ -143,9 +163,11 @@ class Microscope(BaseModel):
     period: float | None = Field(default=None, ge=1)
     """Slices in one sweep, when the scan drifts against the camera, such as 150.18."""
     dropped_frames: Frames = ()
-    """The frames of the file, counted from 0, before which one is missing. Repeat it for two."""
+    """The frames of the file, counted from 0, before which one is missing. Repeat it for two. An
+    empty list switches the correction off."""
     repeated_frames: Frames = ()
-    """The frames of the file, counted from 0, that repeat the one before, and are left out."""
+    """The frames of the file, counted from 0, that repeat the one before, and are left out. An
+    empty list switches the correction off."""
     binning: Annotated[Literal[1, 2], BeforeValidator(_as_number)] = 1
     """2 recovers the means of 2×2 pixels, several times faster, from the same shots and masks."""
     voxel_size: tuple[Size, Size, Size] | None = None
@@ -164,6 +186,39 @@ class Microscope(BaseModel):
                 problems = (_describe(problem, type(self)) for problem in error.errors())
                 raise InputError(" ".join(problems)) from None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _record_given(cls, fields: Any) -> Any:
+        """Note the defaults that were typed, unless the fields say themselves which those are."""
+        if not isinstance(fields, dict):
+            return fields
+        if fields.get("waveform") is not None and "bidirectional" not in fields:
+            with contextlib.suppress(ValueError):  # the field's own validation reports it
+                positions = validate_waveform(fields["waveform"]) or ()
+                fields = fields | {
+                    "waveform": positions,
+                    "bidirectional": returns_slowly(positions),
+                }
+        if "given" in fields:
+            return fields
+        estimated = fields.get("estimated") or ()
+        typed = (name for name in ESTIMABLE if name in fields and name not in estimated)
+        return fields | {"given": tuple(name for name in typed if _is_default(name, fields[name]))}
+
+    @model_validator(mode="after")
+    def _check_combination(self) -> Self:
+        if self.reverse_masks and self.exposure < 1:
+            raise ValueError(
+                "An exposure below 1 cannot be combined with reversed masks: a row would miss "
+                "other masks in odd shots than in even ones"
+            )
+        if self.waveform and returns_slowly(self.waveform) != self.bidirectional:
+            raise ValueError(
+                "The waveform must cover one cycle: both sweeps of a bidirectional scan, or the "
+                "one sweep of a one-way scan"
+            )
+        return self
+
     @property
     def microscope(self) -> "Microscope":
         """These fields alone, without those of a subclass."""
@@ -171,9 +226,21 @@ class Microscope(BaseModel):
         return Microscope(**{name: getattr(self, name) for name in own})
 
     @property
-    def is_rolling(self) -> bool:
-        """Internal: whether rows start at different times."""
-        return self.rolling_shutter not in (None, "global")
+    def row_timing(self) -> RowTiming:
+        """Internal: when the rows are exposed."""
+        is_rolling = self.rolling_shutter not in (None, "global")
+        return RowTiming(
+            rolling_shutter=self.rolling_shutter if is_rolling else None,
+            readout=self.readout if is_rolling else 1.0,
+            exposure=self.exposure,
+            mask_latency=self.mask_latency,
+            reverse_masks=self.reverse_masks,
+        )
+
+    @property
+    def focus_waveform(self) -> Waveform:
+        """Internal: how the focus moves."""
+        return Waveform(self.waveform or self.scan, self.bidirectional, self.scan_asymmetry)
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed.
@@ -191,31 +258,37 @@ class Microscope(BaseModel):
         fields = {name: getattr(self, name) for name in self.model_fields_set}
         if self.estimated:
             fields["estimated"] = tuple(name for name in self.estimated if name not in changes)
+        if changes.get("waveform") is not None and self.is_open("bidirectional"):
+            fields.pop("bidirectional", None)  # the waveform decides it
+        estimated = changes.get("estimated", ())
+        typed = {name for name in ESTIMABLE if name in changes and _is_default(name, changes[name])}
+        given = typed.union(set(self.given) - changes.keys()).difference(estimated)
+        fields["given"] = tuple(name for name in ESTIMABLE if name in given)
         return type(self)(**fields | changes)
 
-    def estimates(self, name: str) -> bool:
-        """Internal: whether `auto` is to estimate a field. A default that was typed is given."""
-        is_given = name in self.model_fields_set and getattr(self, name) is not None
-        is_open = name in self.estimated or not is_given
-        if name in GAPS and not self.auto:  # what the file itself shows needs no `auto`
-            return name in self.estimated or not getattr(self, name)
-        return self.auto and is_open
+    def is_open(self, name: str) -> bool:
+        """Internal: whether the user has left one of the `ESTIMABLE` fields to be estimated."""
+        if name == "bidirectional" and self.waveform:
+            return False
+        is_default = getattr(self, name) == Microscope.model_fields[name].default
+        return name in self.estimated or (is_default and name not in self.given)
 
-    def with_estimates(self, **values: Any) -> Self:
-        """Internal: return a copy with those of the `values` that `auto` is to estimate."""
-        values = {name: value for name, value in values.items() if self.estimates(name)}
-        names = tuple(sorted({*self.estimated, *values}))
-        return self.replace(**values, estimated=names) if values else self
+    def estimates(self, name: str) -> bool:
+        """Internal: whether a run estimates a field. Gaps that the file shows need no `auto`."""
+        return self.is_open(name) and (self.auto or name in GAPS)
 
     def __eq__(self, other: object) -> bool:
-        """Without `auto`, a default that was typed is the same as one that was not."""
+        """A default that was typed equals one that was not, if a run treats them alike."""
         if not isinstance(other, Microscope) or type(other) is not type(self):
             return NotImplemented
         same_open = all(self.estimates(name) == other.estimates(name) for name in ESTIMABLE)
-        return dict(self) == dict(other) and same_open
+        return self._values() == other._values() and same_open
 
     def __hash__(self) -> int:
-        return hash(tuple(self))
+        return hash(self._values())
+
+    def _values(self) -> tuple[Any, ...]:
+        return tuple(value for name, value in self if name != "given")
 
 
 class Features(NamedTuple):
@@ -243,6 +316,8 @@ def features_of(microscope: Microscope) -> Features:
 
 def _describe(problem: Any, model: type[BaseModel]) -> str:
     key = ".".join(part for part in problem["loc"] if isinstance(part, str))
+    if not key:
+        return f"{problem['msg'].removeprefix('Value error, ')}."
     if problem["type"] == "extra_forbidden":
         return f"There is no setting {key!r}.{suggest(key, model.model_fields)}"
     reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -13,11 +13,11 @@ from cslsm._errors import InputError, by
 from cslsm._types import Floats
 from cslsm.acquisition.conditions import Noise
 from cslsm.acquisition.masks import in_order, normalise_masks
-from cslsm.acquisition.microscope import Microscope, Shutter
+from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.model import ForwardModel
-from cslsm.acquisition.timing import mask_order as mask_of_slices
-from cslsm.acquisition.timing import row_delays
+from cslsm.acquisition.rows import Shutter
 from cslsm.acquisition.warp import places, seen_at, similarity
+from cslsm.acquisition.waveform import ShapeName, Waveform
 
 _STEPS = 4  # in a mask period, over each of which the focus moves at an even speed
 
@@ -42,7 +42,7 @@ def simulate(
     rolling_shutter: Shutter | None = None,
     readout: float = 1.0,
     reverse_masks: bool = False,
-    scan: Literal["linear", "sine"] = "linear",
+    scan: ShapeName = "linear",
     bidirectional: bool = False,
     skip_slices: float = 0,
     period: float | None = None,
@@ -155,7 +155,10 @@ def _expose(movie: Sequence[Floats], masks: Floats, microscope: Microscope) -> F
     (ratio, rows, columns), depth = masks.shape, len(movie[0])
     period, start = microscope.period or depth, microscope.skip_slices
     count = math.ceil((start + len(movie) * period) / ratio - 1e-6)
-    delay, y = row_delays(rows, ratio, microscope), np.arange(rows)
+    timing = microscope.row_timing
+    waveform = microscope.focus_waveform
+    delay = timing.delays(rows, ratio)
+    y = np.arange(rows)
     whole, shots = np.floor(delay), np.zeros((count + 2, rows, columns), np.float32)
     for sweep in range(math.floor(-start / period), len(movie) + math.ceil(2 * ratio / period)):
         volume, began = movie[min(max(sweep, 0), len(movie) - 1)], start + sweep * period
@@ -163,17 +166,17 @@ def _expose(movie: Sequence[Floats], masks: Floats, microscope: Microscope) -> F
         end = min(math.ceil((began + period) / ratio), count)
         if end <= first:
             continue
-        seen = functools.partial(_depth_weights, depth, began, period, sweep, microscope)
+        seen = functools.partial(_depth_weights, depth, began, period, sweep, waveform)
         slices = np.arange(first * ratio, end * ratio + int(whole.max()))
         valid = np.ones((end - first, rows, columns), bool)
-        model = ForwardModel(masks, mask_of_slices(slices, ratio, microscope), whole, valid)
+        model = ForwardModel(masks, timing.mask_order(slices, ratio), whole, valid)
         shots[first + 1 : end + 1] += model.forward(
             np.tensordot(seen(slices, slices + 1), volume, 1)
         )
         for shot in range(first, end + 1) if (delay > whole).any() else ():
             opening = shot * ratio + whole.astype(int)
             early = np.einsum("yz,zyx->yx", seen(opening, shot * ratio + delay), volume)
-            early *= masks[mask_of_slices(opening, ratio, microscope), y]
+            early *= masks[timing.mask_order(opening, ratio), y]
             shots[shot] += early
             shots[shot + 1] -= early
     return shots[1:-1]
@@ -184,7 +187,7 @@ def _depth_weights(
     began: float,
     period: float,
     sweep: int,
-    microscope: Microscope,
+    waveform: Waveform,
     starts: np.ndarray,
     ends: np.ndarray,
 ) -> Floats:
@@ -196,8 +199,8 @@ def _depth_weights(
     from scipy.interpolate import CubicSpline
 
     times = np.clip((np.linspace(starts, ends, _STEPS + 1) - began) / period, 0, 1)
-    share = 1 - times if microscope.bidirectional and sweep % 2 else times
-    z = depth * ((1 - np.cos(np.pi * share)) / 2 if microscope.scan == "sine" else share)
+    before_flyback = np.minimum(times, 1 - 1e-12)
+    z = depth * waveform.focus(sweep % 2 + before_flyback)[1]
     cumulative = CubicSpline(np.arange(depth + 1), np.tri(depth + 1, depth, -1))(z)
     travel = np.diff(z, axis=0)
     dwell = period * np.diff(times, axis=0) / np.where(travel == 0, 1, travel)

@@ -1,4 +1,4 @@
-"""When each row was exposed, and where the focus was when each slice was taken.
+"""Where the focus was when each slice was taken, and which shots saw each volume.
 
 A recording is one stream of slices, numbered in the order of time. Time is counted in slices, which
 are mask periods. The solver recovers blocks of the stream, and `resample` then cuts out each sweep
@@ -19,6 +19,8 @@ from cslsm._errors import InputError, by
 from cslsm._resources import require_memory
 from cslsm._types import Floats, Shape
 from cslsm.acquisition.microscope import Microscope
+from cslsm.acquisition.rows import RowTiming
+from cslsm.acquisition.waveform import Waveform
 
 Positions = NDArray[np.float64]
 _VOLUMES_IN_MEMORY = 8  # float32, at the peak of a reconstruction; see benchmarks/speed.py
@@ -34,20 +36,6 @@ class Region(NamedTuple):
     z: slice = slice(None)
     y: slice = slice(None)
     x: slice = slice(None)
-
-
-def row_delays(rows: int, ratio: int, microscope: Microscope) -> NDArray[np.float64]:
-    """Return δ(y): how many slices late each row of the camera starts. It need not be whole."""
-    y = np.arange(rows)
-    wait = {"center-out": np.abs(2 * y - (rows - 1)), "top-down": y, "bottom-up": y[::-1]}
-    delay = microscope.readout * ratio * wait.get(microscope.rolling_shutter or "", 0 * y) / rows
-    return np.round(delay, 6)  # so that a whole delay is exactly whole
-
-
-def mask_order(slices: NDArray[np.int64], ratio: int, microscope: Microscope) -> NDArray[np.int64]:
-    """Return the number of the mask under which each slice was taken."""
-    shot, order = np.divmod(slices, ratio)
-    return np.where(microscope.reverse_masks & (shot % 2 == 1), ratio - 1 - order, order)
 
 
 def stream_frames(
@@ -70,6 +58,8 @@ class Timeline:
     """Slices in each finished volume."""
     period: float
     """Slices taken during each sweep."""
+    is_divided_by_file: bool = False
+    """Whether the volumes are those of the file's own time axis."""
 
     @classmethod
     def of(cls, shape: tuple[int, ...], ratio: int, microscope: Microscope) -> "Timeline":
@@ -83,7 +73,8 @@ class Timeline:
         if max((*microscope.dropped_frames, *microscope.repeated_frames), default=0) >= shots:
             raise InputError(f"A dropped or repeated frame lies beyond the file's {shots} frames.")
         shots += len(microscope.dropped_frames) - len(set(microscope.repeated_frames))
-        if per_volume is None and (len(leading) == 2 or len(shape) == 4) and shape[-3] > 1:
+        has_axis = per_volume is None and (len(leading) == 2 or len(shape) == 4) and shape[-3] > 1
+        if has_axis:
             per_volume = shape[-3]
         if per_volume is not None:
             depth = per_volume * ratio
@@ -94,7 +85,8 @@ class Timeline:
                 f"A period of {microscope.period:g} slices is far from the {depth} slices of a "
                 "volume. The period counts slices, not shots."
             )
-        timeline = cls(microscope, ratio, shots, depth, microscope.period or depth)
+        period = microscope.period or depth
+        timeline = cls(microscope, ratio, shots, depth, period, has_axis and len(leading) == 2)
         if depth < 1 or timeline.count < 1:
             raise InputError(
                 f"The {shots} shots hold {shots * ratio} slices, which is less than one volume "
@@ -106,25 +98,38 @@ class Timeline:
     @property
     def count(self) -> int:
         """The number of complete volumes."""
-        return math.floor((self._recorded + 0.5) / self.period)
+        return math.floor((self.recorded + 0.5) / self.period)
 
     @property
-    def _recorded(self) -> float:
-        return self.shots * self.ratio - self.microscope.skip_slices
+    def is_divided(self) -> bool:
+        """Whether the settings or the file say how long a volume is."""
+        microscope = self.microscope
+        return bool(self.is_divided_by_file or microscope.period or microscope.shots_per_volume)
 
-    def warning(self) -> str | None:
-        """Describe an incomplete volume at the end, or a recording that was not divided."""
-        if self.microscope.bidirectional and self.period == self._recorded:
-            return (
-                "The scan is bidirectional, but the shots are taken as one volume. If they are a "
-                "recording, have its timing estimated (--auto), or give the shots per volume "
-                "(--shots-per-volume)."
-            )
-        slices = round(self._recorded - self.count * self.period)
-        # A camera's file ends anywhere.
-        if slices < 1 or self.microscope.auto or "period" in self.microscope.estimated:
-            return None
-        return f"The last volume is incomplete ({slices} of {self.depth} slices), and is left out."
+    @property
+    def is_in_step(self) -> bool:
+        """Whether every sweep begins with a shot."""
+        return not (self.period % self.ratio or self.microscope.skip_slices % self.ratio)
+
+    @cached_property
+    def rows(self) -> RowTiming:
+        """When the rows are exposed."""
+        return self.microscope.row_timing
+
+    @cached_property
+    def waveform(self) -> Waveform:
+        """How the focus moves."""
+        return self.microscope.focus_waveform
+
+    @property
+    def start(self) -> float:
+        """When the first sweep begins, counted from the start of slice 0."""
+        return self.microscope.skip_slices + self.rows.first_row_delay
+
+    @property
+    def recorded(self) -> float:
+        """The slices from the start of the first sweep to the end of the shots."""
+        return self.shots * self.ratio - self.microscope.skip_slices
 
     def describe(self) -> str:
         """Say what was understood, as in "24 shots × 5 masks → 120 slices"."""
@@ -149,9 +154,8 @@ class Timeline:
 
         Where no shot sees two sweeps, there is nothing to share, and each is solved alone.
         """
-        in_step = not (self.period % self.ratio or self.microscope.skip_slices % self.ratio)
         slices = min(_BLOCK_SLICES, _BLOCK_VOXELS / pixels)
-        alone = in_step and not self.microscope.is_rolling
+        alone = self.is_in_step and not self.rows.last_row_delay(self.ratio)
         size = 1 if alone else max(1, round(slices / self.period))
         return range(first := time - time % size, min(first + size, self.count))
 
@@ -170,7 +174,7 @@ class Timeline:
 
     def volumes_of(self, shots: NDArray[np.int64]) -> list[int]:
         """Return the volumes that some shots saw, or would have seen."""
-        late = self.microscope.readout if self.microscope.is_rolling else 0
+        late = self.rows.readout if self.rows.rolling_shutter else 0
         ends = (shots[:, None] + [1e-6, 1 + late - 1e-6]) * self.ratio - self.microscope.skip_slices
         spans = np.floor(ends / self.period).astype(int).tolist()
         seen = {time for first, last in spans for time in range(first, last + 1)}
@@ -181,7 +185,7 @@ class Timeline:
 
         Beyond a turn lie the same depths again. Beyond a flyback lies the other end of the volume.
         """
-        start = self.microscope.skip_slices + time * self.period
+        start = self.start + time * self.period
         start -= self.window(time)[0].start * self.ratio
         first, end = math.ceil(start - _PURE), math.floor(start + self.period + _PURE)
         return slice(None) if self.microscope.bidirectional or end <= first else slice(first, end)
@@ -189,16 +193,14 @@ class Timeline:
     def window(self, time: int) -> tuple[range, Positions]:
         """Return the shots that saw volume `time`, and where its even depths fall in them."""
         start = self.microscope.skip_slices + time * self.period
+        ends = np.sort(self.waveform.phase_within(time, [0, 1])) * self.period + start
         # Late rows of the shot before still see this volume's first slices.
-        lead = self.ratio - 1 if self.microscope.is_rolling else 0
-        first = max(0, math.floor((start - lead + 1e-6) / self.ratio))
-        stop = min(self.shots, math.ceil((start + self.period - 1e-6) / self.ratio))
-        share = (np.arange(self.depth) + 0.5) / self.depth
-        if self.microscope.scan == "sine":
-            share = np.arccos(1 - 2 * share) / np.pi
-        if self.microscope.bidirectional and time % 2:
-            share = 1 - share
-        return range(first, stop), start + share * self.period - 0.5 - first * self.ratio
+        lead = self.ratio - 1 if self.rows.rolling_shutter else 0
+        first = max(0, math.floor((ends[0] - lead + 1e-6) / self.ratio))
+        stop = min(self.shots, math.ceil((ends[1] - 1e-6) / self.ratio))
+        share = self.waveform.phase_within(time, (np.arange(self.depth) + 0.5) / self.depth)
+        positions = start + share * self.period - 0.5 - first * self.ratio
+        return range(first, stop), positions + self.rows.first_row_delay
 
     def flybacks(self, slices: NDArray[np.int64]) -> NDArray[np.int64]:
         """Return the places in `slices` before which the focus jumped back to the top."""
@@ -207,12 +209,8 @@ class Timeline:
 
     def focus(self, slices: np.ndarray) -> tuple[NDArray[np.int64], Positions]:
         """Return the volume that each slice belongs to, and its depth in even slices."""
-        time, share = np.divmod((slices + 0.5 - self.microscope.skip_slices) / self.period, 1)
-        if self.microscope.bidirectional:
-            share = np.where(time % 2, 1 - share, share)
-        if self.microscope.scan == "sine":
-            share = (1 - np.cos(np.pi * share)) / 2
-        return time.astype(np.int64), share * self.depth - 0.5
+        time, depth = self.waveform.focus((slices + 0.5 - self.start) / self.period)
+        return time, depth * self.depth - 0.5
 
 
 def resample(slices: Floats, positions: Positions, average: bool = False) -> Floats:
@@ -249,7 +247,10 @@ def timeline_for(
         raise InputError(f"Frames of {by(frame)} pixels are too small to bin.")
     registers = microscope.align or microscope.estimates("align")
     if microscope.mirror_size and not registers:
-        raise InputError("A mirror size is for mask registration: turn that on (--align).")
+        raise InputError(
+            "A mirror size is for mask registration: turn that on (--align).",
+            changes={"align": True},
+        )
     if frame != (rows, columns) and not (registers and (larger or microscope.mirror_size)):
         advice = (
             "They look transposed: turn on mask registration (--align)."
@@ -261,14 +262,19 @@ def timeline_for(
         if not transposed:
             advice += " For masks at the DMD's own resolution, give --align and --mirror-size."
         raise InputError(
-            f"The shots are {by(frame)} pixels, but the masks are {by((rows, columns))}. {advice}"
+            f"The shots are {by(frame)} pixels, but the masks are {by((rows, columns))}. {advice}",
+            changes={"align": True} if larger else None,
         )
     if not microscope.auto or microscope.period:  # otherwise the volume is not yet known
         advice = (
             "If the shots are a recording, have its timing estimated (--auto), or give the shots "
             "per volume. Otherwise crop them."
         )
-        require_volumes(1, timeline.volume_shape(frame), advice)
+        try:
+            require_volumes(1, timeline.volume_shape(frame), advice)
+        except InputError as error:
+            error.changes = {"auto": True}
+            raise
     return timeline
 
 

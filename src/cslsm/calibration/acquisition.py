@@ -13,10 +13,10 @@ from cslsm.acquisition.binning import BinnedModel
 from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.model import ForwardModel
-from cslsm.acquisition.timing import Timeline, mask_order, row_delays
+from cslsm.acquisition.timing import Timeline
 from cslsm.calibration.correction import Calibration
 from cslsm.calibration.frames import read_frames
-from cslsm.calibration.pipeline import Solve, calibrate
+from cslsm.calibration.pipeline import calibrate
 
 
 @dataclass(frozen=True)
@@ -31,28 +31,17 @@ class Acquisition:
 
     @classmethod
     def of(
-        cls,
-        shots: Any,
-        masks: Any,
-        microscope: Microscope,
-        checkpoint: Checkpoint = no_checkpoint,
-        solve: Solve | None = None,
+        cls, shots: Any, masks: Any, microscope: Microscope, checkpoint: Checkpoint = no_checkpoint
     ) -> "Acquisition":
-        """Check and calibrate the data, on a bounded sample of the recording.
+        """Check and calibrate the data, in bounded memory."""
+        shots = as_array(shots, "shots")
+        masks = as_array(masks, "masks")
+        return cls(shots, *calibrate(shots, masks, microscope, checkpoint))
 
-        With `solve`, an estimated two-way scan is refined on a trial reconstruction.
-        """
-        shots, masks = as_array(shots, "shots"), as_array(masks, "masks")
-        return cls(shots, *calibrate(shots, masks, microscope, checkpoint, solve))
-
-    def retimed(self, **estimates: Any) -> "Acquisition":
-        """Return the same data under other estimates of the period and the start."""
-        microscope, conditions = self.timeline.microscope, self.calibration.conditions
-        timeline = Timeline.of(
-            self.shots.shape, self.timeline.ratio, microscope.with_estimates(**estimates)
-        )
-        conditions = replace(conditions, estimates={**conditions.estimates, **estimates})
-        return Acquisition(self.shots, timeline, replace(self.calibration, conditions=conditions))
+    def with_conditions(self, **changes: Any) -> "Acquisition":
+        """Return the same data, with some fields of its `Conditions` changed."""
+        conditions = replace(self.calibration.conditions, **changes)
+        return replace(self, calibration=replace(self.calibration, conditions=conditions))
 
     def only_volume(self) -> Measurement:
         """Return the measurement of data that holds exactly one volume."""
@@ -91,10 +80,10 @@ def measure(raw: Floats, time: int, timeline: Timeline, calibration: Calibration
     shots, valid = calibration.correct(
         raw, timeline.frames(range(window.start, window.start + len(raw)))
     )
-    delay = row_delays(shots.shape[1], ratio, timeline.microscope)
+    masks, delay = timeline.rows.exposed(calibration.masks)
     slices = window.start * ratio + np.arange(len(raw) * ratio + math.ceil(delay.max()))
-    order = mask_order(slices, ratio, timeline.microscope)
-    model = ForwardModel(calibration.masks, order, delay, valid)
+    order = timeline.rows.mask_order(slices, ratio)
+    model = ForwardModel(masks, order, delay, valid)
     if timeline.microscope.binning > 1:
         even = np.s_[:, : shots.shape[1] // 2 * 2, : shots.shape[2] // 2 * 2]
         shots, masks = (np.ascontiguousarray(x[even]) for x in (shots, model.masks))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cslsm._errors import by
+from cslsm._errors import by, listed
+from cslsm._findings import Finding
 from cslsm._types import Floats
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.timing import Timeline
@@ -10,8 +11,6 @@ from cslsm.calibration.dark import Modulation
 from cslsm.calibration.registration.estimate import estimate_registration
 from cslsm.calibration.registration.refine import has_moved
 from cslsm.calibration.screening import Screening
-from cslsm.calibration.timing.reconcile import listed
-from cslsm.calibration.timing.shutter import Exposure
 
 NOT_FOUND = (
     "no shift, flip, rotation up to 3° or magnification up to 5 % of them shows in the shots. "
@@ -29,177 +28,176 @@ _SPECIMEN_CONTRAST, _SWAPPED_FACTOR = 0.3, 3  # coarse contrast of "masks", and 
 _GRID, _MIN_CELL = 6, 8  # cells along a side for that contrast, and their least side in pixels
 
 _PROBLEM = "The masks do not explain the shots"
-ORDER_UNCONFIRMED = (
-    "These shots cannot confirm the order of the masks. That takes several shots of a specimen "
-    "that fills the depth."
-)
-ORDER_UNCERTAIN = (
-    "The order of the masks was corrected, but another order fits nearly as well, so slices may "
-    "lie at the wrong depth. Calibrate on more shots, or give the order (--mask-order)."
-)
-_DARK_FLAG = "(--dark auto)"
-_ALIGN = "Turn on mask registration (--align)"
+_ALIGN = {"align": True}
 
 
-def check_swapped(shots: Floats, masks: Floats) -> str | None:
+def check_swapped(shots: Floats, masks: Floats) -> Finding | None:
     """Return a warning if the masks, as they were given, look more like shots than the shots do."""
     if _unevenness(masks) > max(_SPECIMEN_CONTRAST, _SWAPPED_FACTOR * _unevenness(shots)):
-        return f"{_PROBLEM}: the two look swapped, since the masks show a specimen."
+        text = f"{_PROBLEM}: the two look swapped, since the masks show a specimen."
+        return Finding("swapped", text)
     return None
 
 
 def check_masks(
     shots: Floats, masks: Floats, valid: np.ndarray, modulation: Modulation, microscope: Microscope
-) -> str | None:
+) -> Finding | None:
     """Return a warning if the dark-corrected shots do not carry the pattern of the masks."""
-    if len(modulation.brightness) >= _MIN_TILES:
-        dimmest, noise = (
-            np.quantile(modulation.brightness, _DIM_QUANTILE),
-            np.median(np.abs(np.diff(shots))),
-        )
-        if dimmest < -max(noise, _NEGLIGIBLE * np.ptp(modulation.brightness)):
+    brightness = modulation.brightness
+    if len(brightness) >= _MIN_TILES:
+        dimmest = np.quantile(brightness, _DIM_QUANTILE)
+        noise = np.median(np.abs(np.diff(shots)))
+        if dimmest < -max(noise, _NEGLIGIBLE * np.ptp(brightness)):
             if microscope.dark is None:
                 return _describe_dark(modulation.dark_level(masks_reach_zero=True), microscope)
-            return f"The dark level is too high: it leaves dim parts of the shots at {dimmest:.3g}."
+            text = f"The dark level is too high: it leaves dim parts of the shots at {dimmest:.3g}."
+            return Finding("dark-level-too-high", text)
     share, error = modulation.explained()
     if share > 2 - _UNEXPLAINED + _SHARE_ERRORS * error and masks.min() == 0:
         dark = modulation.dark_level(masks_reach_zero=True)
-        if -dark > _NEGATIVE * np.quantile(modulation.brightness, 0.99):
+        if -dark > _NEGATIVE * np.quantile(brightness, 0.99):
             return _describe_dark(dark, microscope)
-    unexplained, usable = (
-        share < _UNEXPLAINED - _SHARE_ERRORS * error,
-        np.asarray(valid.all(axis=0)),
-    )
-    if not (unexplained or (share < _SUSPECT - error and not microscope.align)):
+    is_unexplained = share < _UNEXPLAINED - _SHARE_ERRORS * error
+    if not (is_unexplained or (share < _SUSPECT - error and not microscope.align)):
         return None
-    if unexplained or has_moved(shots, masks, usable):
-        registration = estimate_registration(
-            shots, masks, usable, microscope.model_copy(update={"mirror_size": None})
-        )
+    usable = np.asarray(valid.all(axis=0))
+    if is_unexplained or has_moved(shots, masks, usable):
+        as_on_camera = microscope.model_copy(update={"mirror_size": None})
+        registration = estimate_registration(shots, masks, usable, as_on_camera)
         if registration is None:
-            return f"{_PROBLEM}: {NOT_FOUND}" if unexplained else None
+            return (
+                Finding("masks-not-found", f"{_PROBLEM}: {NOT_FOUND}") if is_unexplained else None
+            )
         if not registration.negligible and not microscope.align:
-            return f"{_PROBLEM}: they are {registration.describe()}. {_ALIGN}."
-    dark = modulation.dark_level(masks_reach_zero=True) if unexplained else 0
-    if dark > max(_NEGLIGIBLE * np.quantile(modulation.brightness, 0.99), 0):
+            text = f"{_PROBLEM}: they are {registration.describe()}."
+            return Finding("masks-moved", text, "Turn on mask registration", _ALIGN)
+    dark = modulation.dark_level(masks_reach_zero=True) if is_unexplained else 0
+    if dark > max(_NEGLIGIBLE * np.quantile(brightness, 0.99), 0):
         return _describe_dark(dark, microscope)
     return None
 
 
-def _describe_dark(dark: float, microscope: Microscope) -> str:
+def _describe_dark(dark: float, microscope: Microscope) -> Finding:
     offset = "Camera offset" if microscope.dark is None else "A further camera offset"
-    return (
-        f"{offset} (dark level) of about {dark:.3g} counts found. Set it, or have it estimated "
-        f"{_DARK_FLAG}."
-    )
+    text = f"{offset} (dark level) of about {dark:.3g} counts found."
+    return Finding("dark-level", text, "Set it, or have it estimated", {"dark": "auto"})
 
 
-def is_only_dark_level(problem: str | None) -> bool:
-    """Say whether what `check_masks` found is an offset, which the later checks can allow for."""
-    return _DARK_FLAG in (problem or "")
-
-
-def describe_exposure(found: Exposure, used: Exposure, microscope: Microscope) -> list[str]:
-    """Return a warning for each way in which what was `found` differs from what will be `used`."""
-    messages = []
-    if found.order != used.order:
-        given = np.array(microscope.mask_order or used.order)
-        flag = f"--mask-order {','.join(map(str, given[list(found.order)]))}"
-        remedy = "Give" if microscope.align or microscope.mask_order else f"{_ALIGN}, or give"
-        messages.append(
-            f"The masks seem to be in the wrong order: {found.describe_order()}, so slices land at "
-            f"the wrong depth. {remedy} the order ({flag})."
-        )
-    if found.reverse_masks != used.reverse_masks:
-        messages.append(
-            "Every second shot seems to run through the masks in reverse order (--reverse-masks)."
-            if found.reverse_masks
-            else "Every shot seems to have the masks in the same order. Turn --reverse-masks off."
-        )
-    shutter, readout = found.rolling_shutter, found.readout
-    if shutter is None and used.rolling_shutter:
-        messages.append(
-            f"{_PROBLEM} with a rolling shutter: a global one fits. Turn the option off."
-        )
-    elif (shutter, readout) != (used.rolling_shutter, used.readout):
-        messages.append(
-            f"{_PROBLEM} row by row: the camera seems to have a rolling shutter that reads "
-            f"{shutter} in {readout:.1%} of a frame. Give that (--rolling-shutter {shutter} "
-            f"--readout {readout:g}), or have it estimated (--auto)."
-        )
-    return messages
-
-
-def describe_shutter(exposure: Exposure) -> list[str]:
-    """Say which shutter, and which reversal of the masks, was estimated."""
-    found = ["No rolling shutter shows."]
-    if exposure.rolling_shutter:
-        found = [
-            f"Rolling shutter: {exposure.rolling_shutter}, in {exposure.readout:.1%} of a frame."
-        ]
-    if exposure.reverse_masks:
-        found.append("Every second shot runs through the masks in reverse order.")
-    return found
-
-
-def describe_order(order: tuple[int, ...]) -> str:
-    """Say which order was corrected."""
-    return f"The masks were shown in the order {','.join(map(str, order))}."
-
-
-def describe_flat_field(unevenness: float, aligning: bool) -> str:
+def describe_flat_field(unevenness: float, aligning: bool) -> Finding:
     """Say that captured masks were flat-fielded."""
     text = (
         f"The masks were captured under uneven illumination, which falls by {unevenness:.0%} "
         "across them. They were flat-fielded, so any profile that the shots share stays in the "
         "volume."
     )
-    return text if aligning else f"{text} {_ALIGN} to accept that, or capture them again."
+    if aligning:
+        return Finding.note("flat-field", text)
+    advice = "Capture them again, or accept that by turning on mask registration"
+    return Finding("flat-field", text, advice, _ALIGN)
 
 
-def describe_offset(level: float, aligning: bool) -> str:
+def describe_offset(level: float, aligning: bool) -> Finding:
     """Say that closed masks read above zero, though no light passes them."""
-    return (
+    text = (
         f"Closed parts of the captured masks read {level:.0%} of open ones, but pass no light in "
-        "the shots: that is a dark level of their own. "
-    ) + ("It was taken off." if aligning else f"{_ALIGN} to take it off.")
+        "the shots: that is a dark level of their own."
+    )
+    if aligning:
+        return Finding.note("mask-offset", f"{text} It was taken off.")
+    return Finding("mask-offset", text, "To take it off, turn on mask registration", _ALIGN)
 
 
-def describe_screening(screening: Screening, timeline: Timeline) -> list[str]:
+def describe_screening(screening: Screening, timeline: Timeline) -> list[Finding]:
     """Name the bad frames with the volumes that they affect, and the stamped pixels."""
-    found, stream = [], timeline.frames(range(timeline.shots))
+    findings = []
     for cause, frames in screening.causes.items():
-        shots = np.flatnonzero(np.isin(stream, frames))
-        affected = listed("volume", times) if (times := timeline.volumes_of(shots)) else "no volume"
-        if timeline.count == 1 and len(shots):
-            first, end = (int(n) * timeline.ratio for n in (shots[0], shots[-1] + 1))
-            affected = f"the volume, between slices {first} and {end - 1}"
-        found.append(
+        text = (
             f"Bad data in {listed('frame', frames)} of the file: {cause}. It was left out, so data "
-            f"is missing from {affected}."
+            f"is missing from {_affected(frames, timeline)}."
         )
+        findings.append(Finding("bad-frames", text, frames=tuple(frames)))
     if screening.stamp is not None:
-        found.append(
+        text = (
             f"The camera stamped a counter or a clock into {screening.stamp.sum()} pixels at the "
             "edge of each frame. They were left out."
         )
-    return found
+        findings.append(Finding("stamp", text))
+    return findings
 
 
-def check_time_axis(shape: tuple[int, ...], timeline: Timeline) -> str | None:
-    """Return a warning if time points of one shot each are taken for one deep volume."""
-    if len(shape) != 4 or shape[1] > 1 or shape[0] == 1 or timeline.count > 1:
-        return None
-    return (
-        f"The shots are {by(shape)}, and are taken as one volume of {timeline.depth} slices. If "
-        "the first axis is time, give the shots per volume (--shots-per-volume 1)."
+def describe_dark_frames(frames: list[int], timeline: Timeline) -> list[Finding]:
+    """Name the frames that hold only the camera's noise, with the volumes that they affect."""
+    if not frames:
+        return []
+    text = (
+        f"The file is dark in {listed('frame', frames)}, with only the camera's noise: the laser "
+        "was off, or the specimen was out of view. Light is missing from "
+        f"{_affected(frames, timeline)}."
     )
+    return [Finding("dark-frames", text, frames=tuple(frames))]
 
 
-def describe_pixels(**counts: int) -> str | None:
+def _affected(frames: list[int], timeline: Timeline) -> str:
+    """Name the volumes that some frames of the file saw."""
+    shots = np.flatnonzero(np.isin(timeline.frames(range(timeline.shots)), frames))
+    if timeline.count == 1 and len(shots):
+        first = shots[0] * timeline.ratio
+        last = (shots[-1] + 1) * timeline.ratio - 1
+        return f"the volume, between slices {first} and {last}"
+    times = timeline.volumes_of(shots)
+    return listed("volume", times) if times else "no volume"
+
+
+def describe_gaps(timeline: Timeline) -> list[Finding]:
+    """Name the frames that were dropped or repeated, and the volumes that lack data."""
+    findings = []
+    if dropped := timeline.microscope.dropped_frames:
+        times = timeline.volumes_of(np.flatnonzero(timeline.frames(range(timeline.shots)) < 0))
+        count = "A frame was" if len(dropped) == 1 else f"{len(dropped)} frames were"
+        lacking = f" Data is missing from {listed('volume', times)}." if times else ""
+        text = (
+            f"{count} dropped, before {listed('frame', sorted(set(dropped)))} of the file. The "
+            f"later volumes were kept in step.{lacking}"
+        )
+        findings.append(Finding("dropped-frames", text, frames=dropped))
+    if repeated := timeline.microscope.repeated_frames:
+        text = (
+            f"Left out as a repeat of the one before: {listed('frame', repeated)} of the file. The "
+            "later volumes were kept in step."
+        )
+        findings.append(Finding("repeated-frames", text, frames=repeated))
+    return findings
+
+
+def check_layout(shape: tuple[int, ...], timeline: Timeline) -> list[Finding]:
+    """Warn of shots that are taken for one volume but may be many, and of an incomplete volume."""
+    microscope = timeline.microscope
+    findings = []
+    left_over = round(timeline.recorded - timeline.count * timeline.period)
+    # A camera's file ends anywhere, so with an estimated period that is not worth a warning.
+    is_estimated = microscope.auto or "period" in microscope.estimated
+    if microscope.bidirectional and timeline.period == timeline.recorded:
+        text = "The scan is bidirectional, but the shots are taken as one volume."
+        advice = "If they are a recording, give the shots per volume (--shots-per-volume)"
+        findings.append(Finding("undivided", text, advice, is_estimable=True))
+    elif left_over >= 1 and not is_estimated:
+        text = (
+            f"The last volume is incomplete ({left_over} of {timeline.depth} slices), and is left "
+            "out."
+        )
+        findings.append(Finding("incomplete-volume", text))
+    if len(shape) == 4 and shape[1] == 1 < shape[0] and timeline.count == 1:
+        text = f"The shots are {by(shape)}, and are taken as one volume of {timeline.depth} slices."
+        advice = "If the first axis is time, give the shots per volume"
+        findings.append(Finding("time-axis", text, advice, {"shots_per_volume": 1}))
+    return findings
+
+
+def describe_pixels(**counts: int) -> list[Finding]:
     """Say how many pixels of each kind are left out, if any are."""
     counted = ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
-    return f"Pixels left out of the reconstruction: {counted}." if counted else None
+    text = f"Pixels left out of the reconstruction: {counted}."
+    return [Finding("bad-pixels", text)] if counted else []
 
 
 def _unevenness(frames: Floats) -> float:

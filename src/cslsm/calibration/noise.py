@@ -13,7 +13,7 @@ from cslsm._arrays import sample
 from cslsm._types import Floats
 from cslsm.acquisition.conditions import Noise, NoiseProfile
 from cslsm.calibration.regression import Fit, Patches
-from cslsm.calibration.timing.slices import SliceEstimate
+from cslsm.calibration.slices import SliceEstimate
 
 _PATCHES, _SHOTS = 120, 12  # the sample, to bound the time
 _MIN_USABLE = 0.75  # of the pixels of a patch

@@ -8,6 +8,7 @@ import math
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from cslsm._types import Floats
@@ -15,6 +16,7 @@ from cslsm._types import Floats
 _SHARED = [(2, 0), (1, 1), (0, 2), (3, 0), (2, 1), (1, 2), (0, 3)]  # powers of y and x
 _PIXELS_PER_UNKNOWN = 2.4  # so that over half of the degrees of freedom are left for the residual
 _RIDGE = 1e-4  # keeps the normal equations regular under closed masks
+_STEADY_LIGHT = 0.1  # the weight of brightness beside that of change, which few shots hardly show
 _HIGH_PASS_SIGMA = 1.5  # pixels: removes the specimen, and keeps masks with cells of 1 to 4
 
 
@@ -100,6 +102,12 @@ class Fit:
         light = light * self._usable
         return np.asarray(light - self._columns @ self._solve(light))
 
+    def residual_variance(self, variances: np.ndarray) -> np.ndarray:
+        """Return what the residual keeps of independent `variances`, (patches, pixels, any)."""
+        identity = np.eye(self._columns.shape[1]) * self._usable
+        projector = identity - self._columns @ self._inverse @ self._columns.mT
+        return np.asarray(projector**2 @ variances)
+
     def _solve(self, light: np.ndarray) -> np.ndarray:
         return np.asarray(self._inverse @ (self._columns.mT @ light))
 
@@ -128,6 +136,31 @@ def densest_window(energy: np.ndarray, sides: tuple[int, int]) -> tuple[slice, s
     centre = np.unravel_index(total.argmax(), total.shape)
     top, left = np.clip(centre - size // 2, 0, energy.shape - size).tolist()
     return slice(top, top + int(size[0])), slice(left, left + int(size[1]))
+
+
+def most_active(
+    shots: Floats, usable: np.ndarray, shape: tuple[int, int], most: int
+) -> NDArray[np.int64]:
+    """Tile the frames with patches of a `shape`, and return the corners of the `most` active.
+
+    The most active come first. Bands of rows are evened out in part, since each has its own delay.
+    """
+    down, across = np.floor_divide(usable.shape, shape)
+
+    def patch_means(frames: np.ndarray) -> np.ndarray:
+        whole = frames[..., : down * shape[0], : across * shape[1]]
+        return np.asarray(whole.reshape(-1, down, shape[0], across, shape[1]).mean(axis=(2, 4)))
+
+    if not down * across:
+        return np.zeros((0, 2), np.int64)
+    light = patch_means(shots).astype(float)
+    activity = light.std(axis=0) + _STEADY_LIGHT * np.abs(light).mean(axis=0)
+    activity /= np.sqrt(ndimage.gaussian_filter1d(activity.mean(axis=1), down / 16) + 1e-60)[
+        :, None
+    ]
+    ranked = np.argsort(-activity, axis=None, kind="stable")
+    ranked = ranked[patch_means(usable).ravel()[ranked] > 0.7][:most]
+    return np.asarray(np.transpose(np.divmod(ranked, across)) * shape)
 
 
 def z_score(gains: np.ndarray) -> float:

@@ -15,13 +15,14 @@ from scipy import ndimage
 
 from cslsm._types import Checkpoint, Floats
 from cslsm.calibration.bad_pixels import FULL_SCALES
+from cslsm.calibration.darkness import Brightness
 from cslsm.calibration.frames import frame_count, read_unchecked
+from cslsm.calibration.gaps import FileGaps, gaps_in_counter, gaps_in_times, is_counter
 
 _GRID, _MIN_BLOCK = 8, 8  # blocks along a side, and their least side in pixels
 _BATCH_PIXELS = 2_000_000
 _STAMP_ROWS, _STAMP_COLUMNS = 8, 320  # PCO's text stamp is the largest
 _COUNTER_PIXELS = 16
-_MAX_DROPPED = 1000  # at once; a longer gap is a pause, or a counter that wrapped
 
 # Empirical.
 _RARE = 0.34  # of the frames: what is commoner than this is the recording itself
@@ -30,13 +31,14 @@ _EXCESS = 2  # times the usual range of the blocks of a frame
 _SMOOTH = 0.25  # of the roughness that so much light from the specimen would have
 _STAMP_GAP = 8  # pixels that may look plausible within a stamp
 _MIN_SATURATED = 8  # pixels of a frame
-_JITTER = 0.2  # of the frame time, beyond which timestamps show nothing
 
 
 @dataclass(frozen=True)
 class Screening:
     """What is wrong with the frames. Their numbers are those of the file."""
 
+    gaps: FileGaps
+    brightness: Brightness
     bad_blocks: dict[int, NDArray[np.bool_]] = field(default_factory=dict)
     """For each bad frame, the blocks of the grid to leave out."""
     causes: dict[str, list[int]] = field(default_factory=dict)
@@ -45,8 +47,6 @@ class Screening:
     stamp: NDArray[np.bool_] | None = None
     """(Y, X): the pixels that hold a counter or a clock."""
     saturation: float | None = None
-    dropped: tuple[int, ...] = ()
-    repeated: tuple[int, ...] = ()
 
     def masked(self, raw: Floats, frames: NDArray[np.int64]) -> Floats:
         """Return `raw` with NaN in the bad parts of these frames."""
@@ -79,17 +79,21 @@ class _Summary(NamedTuple):
     """The first pixels of each frame."""
 
 
-def screen(shots: Any, contrast: float, is_fixed: bool, checkpoint: Checkpoint) -> Screening:
+def screen(
+    shots: Any, contrast: float, per_volume: int | None, checkpoint: Checkpoint
+) -> Screening:
     """Screen all frames.
 
-    `contrast` is the roughness of the summed masks over their mean. With `is_fixed`, the file has
-    its planned length, so a repeat stands in for a lost frame, and shifts nothing.
+    `contrast` is the roughness of the summed masks over their mean. If the file holds whole volumes
+    of `per_volume` frames, a repeat stands in for a lost frame, and shifts nothing.
     """
-    count, (rows, columns) = frame_count(shots), shots.shape[-2:]
-    dropped, repeated = _gaps_in_metadata(shots, count)
+    count = frame_count(shots)
+    rows, columns = shots.shape[-2:]
+    unmeasured = Brightness(np.full(count, np.inf), 0, 1)
     if count < 3 or min(rows, columns) < 2 * _MIN_BLOCK:
-        return Screening(dropped=dropped, repeated=repeated)
-    parts, implausible = [], np.zeros((2, _STAMP_ROWS, min(columns, _STAMP_COLUMNS)))
+        return Screening(_gaps(shots, None, per_volume), unmeasured)
+    parts = []
+    implausible = np.zeros((2, _STAMP_ROWS, min(columns, _STAMP_COLUMNS)))
     for first in range(0, count, batch := max(1, _BATCH_PIXELS // (rows * columns))):
         checkpoint()
         frames = read_unchecked(shots, first, min(first + batch, count))
@@ -98,28 +102,39 @@ def screen(shots: Any, contrast: float, is_fixed: bool, checkpoint: Checkpoint) 
             implausible += _implausible(frames, parts[-1])
     summary = _Summary(*map(np.concatenate, zip(*parts, strict=True)))
     finite = np.isfinite(summary.mean + summary.roughness).all(axis=(1, 2))
+    not_finite = frozenset(np.flatnonzero(~finite).tolist())
     if finite.sum() < 3:
-        return Screening(not_finite=frozenset(np.flatnonzero(~finite).tolist()))
+        return Screening(FileGaps(), unmeasured, not_finite=not_finite)
+
     bad, causes = _bad_blocks(summary, finite, contrast)
     stamp = _stamp(implausible / count, (rows, columns))
-    if stamp is not None and not (dropped or repeated):
-        dropped, repeated = _gaps_in_counter(
-            _counter(summary.corner[:, stamp[0, :_COUNTER_PIXELS]], bad)
-        )
-    identical = [n for n in _identical(summary) if n not in bad and n not in repeated]
-    if is_fixed and not dropped:
+    stamped = (
+        None if stamp is None else _counter(summary.corner[:, stamp[0, :_COUNTER_PIXELS]], bad)
+    )
+    gaps = _gaps(shots, stamped, per_volume)
+    identical = [n for n in _identical(summary) if n not in bad and n not in gaps.repeated]
+    if per_volume and count % per_volume == 0 and not gaps.dropped:
         bad |= {n: np.ones((1, 1), bool) for n in identical}
-        causes["a repeat of the frame before"], identical = identical, []
+        causes["a repeat of the frame before"] = identical
+    else:
+        gaps = gaps._replace(repeated=tuple(sorted([*gaps.repeated, *identical])))
     saturation, causes["partly saturated"] = _saturation(summary, finite, bad)
     return Screening(
+        gaps,
+        _brightness(summary, finite & ~np.isin(np.arange(count), list(bad))),
         bad,
         {cause: frames for cause, frames in causes.items() if frames},
-        frozenset(np.flatnonzero(~finite).tolist()),
+        not_finite,
         stamp,
         saturation,
-        dropped,
-        tuple(sorted([*repeated, *identical])),
     )
+
+
+def _brightness(summary: _Summary, is_sound: NDArray[np.bool_]) -> Brightness:
+    """Faulty frames count as lit, since they are reported as what they are."""
+    brightest = np.where(is_sound, summary.mean.max(axis=(1, 2)), np.inf).astype(float)
+    darkest = summary.mean[is_sound].min(initial=np.inf)
+    return Brightness(brightest, darkest, summary.roughness[is_sound].min(initial=1e30))
 
 
 def _summarise(frames: Floats) -> _Summary:
@@ -235,36 +250,20 @@ def _counter(pixels: Floats, bad: dict[int, NDArray[np.bool_]]) -> np.ndarray | 
     steps = np.concatenate([np.diff(counts) % modulus for counts, modulus in readings])
     for frame in bad:  # its stamp may be lost too
         steps[:, max(frame - 1, 0) : frame + 1] = 1
-    ones = (steps == 1).mean(axis=1)
-    return steps[ones.argmax()] if len(steps) and ones.max() > 1 - _RARE else None
+    return max(steps, key=lambda each: np.count_nonzero(each == 1), default=None)
 
 
-def _gaps_in_metadata(shots: Any, count: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    numbers, times = (getattr(shots, name, None) for name in ("frame_numbers", "frame_times"))
-    if numbers is not None and len(numbers) == count > 2:
-        steps = np.diff(np.asarray(numbers, np.int64))
-        if np.mean(steps == 1) > 1 - _RARE and any(gaps := _gaps_in_counter(steps)):
-            return gaps
-    if times is None or len(times) != count or count < 4 or not np.isfinite(times).all():
-        return (), ()
-    intervals = np.diff(times)
-    usual = float(np.median(intervals))
-    if intervals.min() < 0 or usual <= 0 or np.median(np.abs(intervals / usual - 1)) > _JITTER:
-        return (), ()
-    # A late timestamp is made up for by the next ones, whereas a dropped frame delays them all.
-    delays = np.pad(np.asarray(times) / usual - np.arange(count), 3, "edge")
-    steps = np.ones(count - 1, np.int64)
-    for n in np.flatnonzero(intervals > 1.5 * usual):
-        lasting = np.median(delays[n + 4 : n + 7]) - np.median(delays[n + 1 : n + 4])
-        steps[n] += max(min(round(lasting), round(intervals[n] / usual) - 1), 0)
-    return _gaps_in_counter(steps)[0], ()
+def _gaps(shots: Any, stamped: np.ndarray | None, per_volume: int | None) -> FileGaps:
+    """Return the gaps that a counter shows, or without one, those that the timestamps suggest.
 
-
-def _gaps_in_counter(steps: np.ndarray | None) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    if steps is None:
-        return (), ()
-    late = np.flatnonzero((steps > 1) & (steps <= _MAX_DROPPED)) + 1
-    if len(late) > 1 and (late == late[0] * np.arange(1, len(late) + 1)).all():
-        late = late[:0]  # a pause after each volume
-    dropped = np.repeat(late, steps[late - 1] - 1)
-    return tuple(dropped.tolist()), tuple((np.flatnonzero(steps == 0) + 1).tolist())
+    `stamped` are the steps of a counter in the pixels.
+    """
+    count = frame_count(shots)
+    numbers = getattr(shots, "frame_numbers", None)
+    recorded = None if numbers is None or len(numbers) != count else np.diff(np.int64(numbers))
+    counters = [steps for steps in (recorded, stamped) if steps is not None and is_counter(steps)]
+    if counters:
+        found = [gaps_in_counter(steps, per_volume) for steps in counters]
+        return next(filter(any, found), found[0])
+    times = getattr(shots, "frame_times", None)
+    return gaps_in_times(times if times is not None and len(times) == count else None, per_volume)

@@ -30,7 +30,7 @@ def calibrate(
     settings = settings.replace(align=True) if flags.auto is False else settings.replace(auto=True)
     _, acquisition, given, _ = open_inputs(shots, masks, settings)
     conditions = acquisition.calibration.conditions
-    found = settings.with_estimates(**conditions.estimates)
+    found = conditions.estimates.applied_to(settings)
     save_settings(found.replace(calibration=conditions.registration), output, overwrite=overwrite)
     write_figure(picture, calibration_figure(acquisition, given), overwrite=overwrite)
     print(f"Wrote {output} and {picture}")

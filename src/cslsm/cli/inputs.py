@@ -3,6 +3,7 @@
 import numpy as np
 
 from cslsm._errors import by
+from cslsm._findings import notes_in, warnings_in
 from cslsm.acquisition.measurement import Measurement
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.cli.terminal import warn
@@ -10,7 +11,7 @@ from cslsm.io.stacks import Stack, read_channels, read_stack
 from cslsm.solver.resolve import NO_NEIGHBOURS
 from cslsm.solver.settings import Settings, with_spacing, with_time_axis
 from cslsm.solver.truth import Truth
-from cslsm.timelapse.channels import Channel, calibrate_channels
+from cslsm.timelapse.channels import Channel, all_findings, calibrate_channels
 
 
 def open_channels(
@@ -30,13 +31,10 @@ def open_channels(
     if own and settings.voxel_size and not np.allclose(own, settings.voxel_size, rtol=0.01):
         given, found = (by(f"{size:.3g}" for size in v) for v in (settings.voxel_size, own))
         print(f"The voxels are {given} µm as set, not {found} µm as in the shots' file.")
-    said = []
-    for channel in channels:
-        calibration = channel.acquisition.calibration
-        for finding in channel.named(calibration.findings):
-            print(finding)
-        said += [*channel.warnings(), *channel.named([calibration.scale_warning(settings.scale)])]
-    warn(dict.fromkeys(said))
+    findings = all_findings(channels)
+    for note in notes_in(findings):
+        print(note)
+    warn(warnings_in(findings))
     if settings.temporal and timeline.count == 1:
         warn([NO_NEIGHBOURS])
         return [each._replace(settings=each.settings.replace(temporal=0)) for each in channels]

@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from types import GenericAlias
 from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
@@ -16,21 +17,18 @@ Models = Annotated[Literal["slice", "axial", "both"], Parameter(help="The models
 Time = Annotated[int, Parameter(help="The time point to use, in a recording.")]
 
 _METHOD, _MICROSCOPE = Group("Method", sort_key=1), Group("Microscope", sort_key=2)
-_AS_TEXT = ("denoiser", "weights", "dark", "mask_order")  # Python has other types for these
-_IN_FILES = (
-    "calibration",
-    "checksum",
-    "edition",
-    "estimated",
-)  # a run writes these, and nobody types them
+_AS_TEXT = "denoiser", "weights", "dark", "mask_order", "waveform"  # Python has other types too
+_LISTS = {"dropped_frames": int, "repeated_frames": int, "scan_asymmetry": float}
+# A run writes these, and nobody types them.
+_IN_FILES = "calibration", "checksum", "edition", "estimated", "given"
 
 
 def _flag(name: str) -> tuple[str, Any, Any]:
     """The flag for one field of `Settings`. Left out, it does not override a settings file."""
     field = Settings.model_fields[name]
     kind: Any = str if name in _AS_TEXT else field.annotation
-    is_list = name.endswith("_frames")
-    kind = tuple[int, ...] if is_list else kind
+    is_list = name in _LISTS
+    kind = GenericAlias(tuple, (_LISTS[name], ...)) if is_list else kind
     group = _MICROSCOPE if name in Microscope.model_fields else _METHOD
     parameter = Parameter(
         help=" ".join(str(field.description).split()),

@@ -100,10 +100,10 @@ def _volume(
         if true is not None:
             true = Truth.of(true[0] if true.ndim == 4 else true, measurement)
         solver = IterativeSolver(measurement, channel.settings, true)
-        (title,) = channel.named([f"{title_of(solver.settings)}, {model_of(solver.settings)}"])
+        title = channel.named(f"{title_of(solver.settings)}, {model_of(solver.settings)}")
         with progress_bar(title) as report:
             result = results[channel.name] = run_reporting(solver, report)
-        print(*channel.named([result.summary()]))
+        print(channel.named(result.summary()))
     named = {name: each.settings for name, each in results.items() if name}
     write_claimed(
         output,
@@ -113,7 +113,7 @@ def _volume(
         dtype=dtype,
         channels=named,
         source=source_name(channels[0].acquisition.shots, part=not named),
-        **notes_of(result),
+        **notes_of(results),
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from cyclopts import Parameter
 
 from cslsm.acquisition.experiment import Experiment
-from cslsm.acquisition.microscope import Shutter
+from cslsm.acquisition.rows import Shutter
 from cslsm.cli.options import Output, Overwrite
 from cslsm.solver.settings import Settings, with_spacing
 

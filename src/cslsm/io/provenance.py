@@ -1,15 +1,16 @@
 """The record that every saved result carries: its settings, and the versions that made it."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from cslsm._errors import InputError
+from cslsm._findings import Finding
 from cslsm.solver.settings import Settings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """Of settings files and saved results alike. Raise it only together with a migration."""
 _PACKAGES = ("napari-cslsm", "numpy", "scipy", "numba", "torch")
 
@@ -33,6 +34,30 @@ def record_of(
 
 def _plain(settings: Settings) -> dict[str, Any]:
     return settings.model_dump(mode="json", exclude_none=True)
+
+
+def recorded_findings(findings: Iterable[Finding]) -> list[dict[str, Any]]:
+    """Return findings as a record holds them, under "findings"."""
+    return [
+        {"code": f.code, "text": str(f), "frames": list(f.frames), "is_warning": f.is_warning}
+        for f in dict.fromkeys(findings)
+    ]
+
+
+def findings_of(record: Mapping[str, Any] | None) -> tuple[Finding, ...]:
+    """Return what calibration found when a result was made. Before format 4, that was not kept."""
+    try:
+        return tuple(
+            Finding(
+                str(each["code"]),
+                str(each["text"]),
+                frames=tuple(map(int, each["frames"])),
+                is_warning=bool(each["is_warning"]),
+            )
+            for each in (record or {}).get("findings", ())
+        )
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return (Finding("damaged", "The outcome of this result's calibration is damaged."),)
 
 
 def channel_names(record: Mapping[str, Any]) -> list[str]:

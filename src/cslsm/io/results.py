@@ -15,7 +15,7 @@ from cslsm._types import StrPath, VoxelSize
 from cslsm.io import ome
 from cslsm.io.atomic import check_writable, claiming, replacing
 from cslsm.io.encoding import Dtype, Encoding, is_16_bit
-from cslsm.io.provenance import average_label, channel_names, record_of
+from cslsm.io.provenance import average_label, channel_names, record_of, recorded_findings
 from cslsm.io.store import Store, axes_of, display_range, evenly, steps_of
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings
@@ -54,14 +54,16 @@ def save_result(
     >>> cslsm.load_settings("volume.ome.tif").denoiser
     'tv'
     """
-    write_volume(
-        path, result.volume, result.settings, overwrite=overwrite, dtype=dtype, **notes_of(result)
-    )
+    notes = notes_of({"": result})
+    write_volume(path, result.volume, result.settings, overwrite=overwrite, dtype=dtype, **notes)
 
 
-def notes_of(result: Result) -> dict[str, Any]:
-    """Return what a saved result records beyond its settings."""
-    return {"device": result.device} | ({} if result.reproducible else {"reproducible": False})
+def notes_of(results: Mapping[str, Result]) -> dict[str, Any]:
+    """Return what is saved beyond the settings, for the results of some channels by their names."""
+    findings = (f.of_channel(name) for name, each in results.items() for f in each.findings)
+    notes = {"device": next(iter(results.values())).device, "findings": recorded_findings(findings)}
+    is_reproducible = all(each.reproducible for each in results.values())
+    return notes if is_reproducible else notes | {"reproducible": False}
 
 
 def check_output(path: StrPath, overwrite: bool, dtype: Dtype = "float32") -> Path:

@@ -1,6 +1,5 @@
 """Settings as TOML files, and from saved results."""
 
-import codecs
 import os
 import tomllib
 from pathlib import Path
@@ -10,6 +9,7 @@ import tomli_w
 
 from cslsm._arrays import as_stack
 from cslsm._errors import InputError
+from cslsm._text import decoded
 from cslsm._types import StrPath
 from cslsm.acquisition.microscope import ESTIMABLE, DarkFrame
 from cslsm.denoisers.registry import BUILT_IN, check_name
@@ -20,12 +20,6 @@ from cslsm.solver.settings import Options, Settings, without_method
 
 MAX_BYTES = 100_000
 _BOOLEAN_FIELDS = ("auto", "align", "reverse_masks", "bidirectional", "noisy")
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def save_settings(settings: Settings, path: StrPath, *, overwrite: bool = False) -> None:
@@ -48,9 +42,9 @@ def save_settings(settings: Settings, path: StrPath, *, overwrite: bool = False)
     0.002
     """
     fields = settings.model_dump(mode="json", exclude_defaults=True, exclude_none=True)
-    if settings.auto:  # a default that was given must stay given
-        given = {name for name in ESTIMABLE if not settings.estimates(name)}
-        fields |= settings.model_dump(mode="json", include=given, exclude_none=True)
+    # A default that was given is written out, and so is given again when it is read.
+    fields.pop("given", None)
+    fields |= settings.model_dump(mode="json", include=set(settings.given))
     table = {
         "format_version": FORMAT_VERSION,
         "denoiser": settings.model_dump()["denoiser"],
@@ -127,7 +121,8 @@ def read_settings(path: StrPath) -> Settings:
                 raise InputError(f"{file} has no channel {channel}.")
             fields = record["channels"][int(channel)].get("settings", fields)
         fields = migrated(fields, record.get("format_version"), file)
-        if not fields.get("auto"):  # a result lists every default, which `auto` would take as given
+        if not fields.get("auto") and "given" not in fields:
+            # Before format 4, a result listed every default, which would now count as given.
             defaults = Settings().model_dump(mode="json", include=set(ESTIMABLE))
             fields = {k: v for k, v in fields.items() if k not in defaults or v != defaults[k]}
     else:
@@ -135,6 +130,11 @@ def read_settings(path: StrPath) -> Settings:
         fields = migrated(fields, fields.pop("format_version", FORMAT_VERSION), file)
         if isinstance(dark := fields.get("dark"), str) and (file.parent / dark).exists():
             fields["dark"] = str(file.parent / dark)
+        if (
+            isinstance(waveform := fields.get("waveform"), str)
+            and (file.parent / waveform).exists()
+        ):
+            fields["waveform"] = str(file.parent / waveform)
     try:
         return Settings(**fields)
     except InputError as error:
@@ -176,8 +176,7 @@ def _read_toml(file: Path) -> dict[str, Any]:
         data = stream.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
         raise InputError(f"{file} is over {MAX_BYTES:,} bytes, too large for a settings file.")
-    marked = (codec for mark, codec in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
-    text = data.decode(next(marked, "utf-8-sig"), errors="replace")
+    text = decoded(data)
     # Pasted text brings no-break spaces, which TOML allows only within quotes.
     lines = [_outside_quotes(line, "\N{NO-BREAK SPACE}", " ") for line in text.splitlines()]
     try:

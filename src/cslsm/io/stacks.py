@@ -14,12 +14,14 @@ import numpy as np
 
 from cslsm._arrays import load
 from cslsm._errors import InputError
+from cslsm._findings import Finding
 from cslsm._types import StrPath
 from cslsm.io.arrangement import arrange
 from cslsm.io.formats.kinds import OPENERS, opener_of
 from cslsm.io.formats.problems import AmbiguousError, reading, require_memory_for
 from cslsm.io.formats.source import Stamps
 from cslsm.io.names import parse_name
+from cslsm.io.provenance import findings_of, read_record
 
 SUFFIXES = tuple(OPENERS)
 MOST_CHANNELS = 6
@@ -54,6 +56,12 @@ class Stack:
     def frame_numbers(self) -> np.ndarray | None:
         """The camera's own count for every frame, if the file records it, as `frame_times`."""
         return self._stamps().numbers
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """If it is a saved result, what calibration found, assumed and warned of."""
+        name = parse_name(self.source)
+        return findings_of(name and read_record(name.file))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,7 +104,8 @@ def read_stack(path: StrPath) -> Stack:
     Stack
         An array-like, (N, Y, X) or (T, N, Y, X), that reads its pixels when it is indexed or passed
         to `numpy.asarray`. It has `pixel_size` and `z_step` in µm, `interval` in seconds, and the
-        arrays `frame_times` and `frame_numbers`, each None if the file does not give it.
+        arrays `frame_times` and `frame_numbers`, each None if the file does not give it. A saved
+        result has the `findings` of its `Result`.
 
     Examples
     --------

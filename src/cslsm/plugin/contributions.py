@@ -7,10 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import napari
+from napari.utils.notifications import show_warning
 
 from cslsm._errors import InputError
+from cslsm._findings import warnings_in
 from cslsm.acquisition.microscope import Microscope
 from cslsm.io.provenance import read_record
+from cslsm.plugin.controls.wording import for_the_window
 from cslsm.plugin.display.layers import RUN, LayerData, geometry_of, watch_projections
 from cslsm.plugin.display.stacks import (
     acquisition_layers,
@@ -63,6 +66,8 @@ def _layers(path: str) -> list[LayerData]:
         if (viewer := napari.current_viewer()) is not None:
             watch_projections(viewer)
             run = _in_units_of(viewer, run)
+        if faults := warnings_in(run.findings):
+            show_warning(for_the_window(f"{run.name} was made with warnings. {' '.join(faults)}"))
         return stored_layers(run)
     try:
         return channel_layers(read_channels(path))

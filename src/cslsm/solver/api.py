@@ -4,12 +4,12 @@ import warnings
 from typing import Any, Literal, Unpack
 
 from cslsm._errors import AcquisitionWarning
-from cslsm._types import Checkpoint, Floats, no_checkpoint
+from cslsm._findings import warnings_in
 from cslsm.acquisition.measurement import Measurement
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.denoisers.function import DenoiseFunction
-from cslsm.solver.iterative import IterativeSolver, solve_slices
-from cslsm.solver.resolve import NO_NEIGHBOURS, weights_warnings
+from cslsm.solver.iterative import IterativeSolver
+from cslsm.solver.resolve import NO_NEIGHBOURS, check_weights
 from cslsm.solver.result import Result
 from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge, with_spacing
 from cslsm.solver.truth import Truth
@@ -177,28 +177,22 @@ class Solver(IterativeSolver):
         super().__init__(*prepare(shots, masks, settings, truth), init=init)
 
 
-def acquire(
-    shots: Any, masks: Any, settings: Settings, checkpoint: Checkpoint = no_checkpoint
-) -> Acquisition:
-    """Calibrate the data. With `auto`, the default denoiser helps to place the scan's turns."""
-    trial = Settings(noisy=settings.noisy, device="cpu", threads=settings.threads, max_iter=3)
-
-    def solve(measurement: Measurement) -> Floats:
-        return solve_slices(measurement, trial, checkpoint)[0]
-
-    return Acquisition.of(shots, masks, settings, checkpoint, solve)
-
-
 def calibrated(
     shots: Any, masks: Any, settings: Settings, stacklevel: int = 2
 ) -> tuple[Acquisition, Settings]:
     """Check and calibrate the arguments of a public function, and warn its caller of any faults."""
-    acquisition = acquire(shots, masks, settings)
-    settings = settings.with_estimates(**acquisition.calibration.conditions.estimates)
-    settings = with_spacing(settings, shots, ratio := acquisition.timeline.ratio)
-    for message in (*acquisition.calibration.warnings, *weights_warnings(settings, ratio)):
+    acquisition = Acquisition.of(shots, masks, settings)
+    settings = settings_for(acquisition, shots, settings)
+    of_weights = check_weights(settings, acquisition.timeline.ratio)
+    for message in (*acquisition.calibration.warnings, *warnings_in(of_weights)):
         warnings.warn(message, AcquisitionWarning, stacklevel=stacklevel + 1)
     return acquisition, settings
+
+
+def settings_for(acquisition: Acquisition, shots: Any, settings: Settings) -> Settings:
+    """Return `settings` with the estimates, and with the sizes that the shots' file gives."""
+    settings = acquisition.calibration.conditions.estimates.applied_to(settings)
+    return with_spacing(settings, shots, acquisition.timeline.ratio)
 
 
 def prepare(

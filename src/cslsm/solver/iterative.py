@@ -170,6 +170,7 @@ class IterativeSolver:
             self._theorem_holds,
             self._denoiser.device,
             self._is_reproducible,
+            self._measurement.conditions.findings,
         )
 
     def _finish(self, report: Progress | None = None, only_v: bool = False) -> None:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from cslsm._findings import Finding
 from cslsm.acquisition.conditions import NO_NOISE, Conditions, Noise, NoiseProfile
 from cslsm.denoisers.registry import info_of, name_of
 from cslsm.denoisers.weights import BINNED_WEIGHTS, WeightsMetadata, checksum_of, find_weights
@@ -12,7 +13,7 @@ NO_NEIGHBOURS = "The shots are a single volume, so `temporal` has no neighbours 
 
 def resolve_for(data: Conditions, settings: Settings) -> Settings:
     """Return `settings` as they will run on `data`, with nothing left unset that has a default."""
-    settings = with_defaults(data, settings.with_estimates(**data.estimates))
+    settings = with_defaults(data, data.estimates.applied_to(settings))
     checksum = checksum_of(path) if (path := _weights_file(settings)) else None
     settings = settings.replace(scale=settings.scale or data.scale, checksum=checksum)
     return settings.replace(calibration=data.registration) if data.registration else settings
@@ -39,19 +40,22 @@ def is_noisy(data: Conditions, settings: Settings) -> bool | None:
     return data.noisy if settings.noisy is None else settings.noisy
 
 
-def weights_warnings(settings: Settings, ratio: int) -> list[str]:
+def check_weights(settings: Settings, ratio: int) -> list[Finding]:
     """Object to weights that have changed since the settings ran, or suit other data."""
     settings = settings.resolved()
     if settings.weights == "published" or not (path := _weights_file(settings)):
         return []
-    found, metadata, recorded = [], WeightsMetadata.read(path), settings.checksum or ""
+    findings = []
+    recorded = settings.checksum or ""
     if recorded.startswith(f"{path.name} ") and recorded != checksum_of(path):
-        found.append(f"The weights {path.name} have changed since these settings ran with them.")
+        text = f"The weights {path.name} have changed since these settings ran with them."
+        findings.append(Finding("weights-changed", text))
+    metadata = WeightsMetadata.read(path)
     for objection in metadata.objections(ratio, settings.voxel_size) if metadata else ():
-        found.append(
-            f"The weights {path.name} were fine-tuned {objection}. The bundled ones may do better."
-        )
-    return found
+        text = f"The weights {path.name} were fine-tuned {objection}."
+        advice = "The bundled ones may do better"
+        findings.append(Finding("weights-unsuited", text, advice, {"weights": None}))
+    return findings
 
 
 def weights_in_use(settings: Settings) -> str | None:

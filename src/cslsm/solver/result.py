@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cslsm._errors import DivergenceError
+from cslsm._findings import Finding
 from cslsm._types import Floats
 from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.model import StepSums
@@ -118,6 +119,9 @@ class Result:
         Where the denoiser ran: "cpu", "cuda" or "mps".
     reproducible
         The settings alone give this volume: the run had no `init` and no `update` in mid-run.
+    findings
+        What calibration found, assumed and warned of. Each has a `code`, a `text`, the `frames`
+        that it concerns, and `is_warning`.
     """
 
     volume: Floats = field(repr=False)
@@ -127,6 +131,7 @@ class Result:
     theorem_holds: bool
     device: str = "cpu"
     reproducible: bool = True
+    findings: tuple[Finding, ...] = field(default=(), repr=False)
 
     def summary(self) -> str:
         """Say in a sentence or two how the run ended."""

@@ -14,11 +14,16 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 from cslsm._errors import InputError
 from cslsm._types import StrPath, VoxelSize
 from cslsm.acquisition.conditions import NO_NOISE, NoiseProfile
-from cslsm.acquisition.microscope import Microscope, Shutter, features_of
+from cslsm.acquisition.microscope import Microscope, features_of
 from cslsm.acquisition.registration import MaskRegistration
+from cslsm.acquisition.rows import Shutter
+from cslsm.acquisition.waveform import ShapeName
+from cslsm.calibration.gaps import usual_interval
 from cslsm.denoisers.function import DenoiseFunction
 from cslsm.denoisers.registry import canonical_name, info_of, name_of
 from cslsm.solver.defaults import BINNED_TV_ITERATIONS, METHOD_FIELDS, PARAMETERS, defaults_for
+
+_SAME_INTERVAL = 0.005  # within this, the nominal interval is the more precise
 
 
 def _validate_denoiser(value: Any) -> Any:
@@ -169,6 +174,7 @@ class OtherOptions(TypedDict, total=False):
     weights: StrPath | None
     checksum: str | None
     estimated: tuple[str, ...]
+    given: tuple[str, ...]
     tol: float | None
     sweep: Literal["sequential", "red-black"] | None
     boundary: Literal["periodic", "free"] | None
@@ -184,8 +190,12 @@ class OtherOptions(TypedDict, total=False):
     saturation: float | None
     rolling_shutter: Shutter | None
     readout: float
+    exposure: float
+    mask_latency: float
     reverse_masks: bool
-    scan: Literal["linear", "sine"]
+    scan: ShapeName
+    waveform: Any
+    scan_asymmetry: Sequence[float]
     bidirectional: bool
     shots_per_volume: int | None
     skip_slices: float
@@ -248,17 +258,30 @@ def with_spacing(settings: Settings, data: Any, slices_per_frame: float) -> Sett
 
     With a pixel size but no step in depth, the voxels are taken for cubes.
     """
-    known = (getattr(data, name, None) for name in ("pixel_size", "z_step", "interval"))
-    pixel_size, z_step, interval = known
+    pixel_size = getattr(data, "pixel_size", None)
+    z_step = getattr(data, "z_step", None)
     if pixel_size and not settings.voxel_size:
         y, x = pixel_size
         settings = settings.replace(voxel_size=(z_step / slices_per_frame if z_step else y, y, x))
-    if interval and not settings.volume_rate:
+    if not settings.volume_rate and (interval := _interval_of(data)):
         # In one long stack, the interval is that of the shots.
         per_volume = settings.period and settings.period / slices_per_frame
         frames = 1 if len(data.shape) == 4 else per_volume or settings.shots_per_volume
         settings = settings.replace(volume_rate=1 / (interval * frames) if frames else None)
     return settings
+
+
+def _interval_of(data: Any) -> float | None:
+    """Return the seconds between time points. The frames' own times outrank a nominal interval."""
+    nominal: float | None = getattr(data, "interval", None)
+    times = getattr(data, "frame_times", None)
+    if times is None or len(times) != math.prod(data.shape[:-2]):
+        return nominal
+    times = times[:: data.shape[1]] if len(data.shape) == 4 else times
+    measured = usual_interval(times)
+    if nominal and (not measured or abs(measured / nominal - 1) < _SAME_INTERVAL):
+        return nominal
+    return measured
 
 
 def result_voxel_size(settings: Settings) -> VoxelSize | None:

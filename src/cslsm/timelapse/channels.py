@@ -3,20 +3,18 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from cslsm._arrays import as_array
 from cslsm._errors import AcquisitionWarning, InputError, by
+from cslsm._findings import Finding, warnings_in
 from cslsm._types import Checkpoint, no_checkpoint
-from cslsm.acquisition.microscope import GAPS
+from cslsm.acquisition.microscope import GAPS, SCAN
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.io.stacks import MOST_CHANNELS, default_channel_names, read_channels
-from cslsm.solver.api import acquire
-from cslsm.solver.resolve import weights_warnings
-from cslsm.solver.settings import Settings, with_spacing, with_time_axis
-
-_SCAN = ("period", "skip_slices", "scan", "bidirectional", *GAPS)
+from cslsm.solver.api import settings_for
+from cslsm.solver.resolve import check_weights
+from cslsm.solver.settings import Settings, with_time_axis
 
 
 class Channel(NamedTuple):
@@ -29,14 +27,21 @@ class Channel(NamedTuple):
     settings: Settings
     """With what `auto` found, and the voxel size and rate of the shots' file."""
 
-    def named(self, messages: Sequence[str | None]) -> list[str]:
-        """Return those of the `messages` that are set, each with the name of this channel."""
-        return [f"{self.name}: {text}" if self.name else text for text in filter(None, messages)]
+    def named(self, text: str) -> str:
+        """Return a message with the name of this channel in front."""
+        return f"{self.name}: {text}" if self.name else text
 
-    def warnings(self) -> list[str]:
-        """Return the faults of its data, and of the weights for this data."""
-        weights = weights_warnings(self.settings, self.acquisition.timeline.ratio)
-        return [*self.named(self.acquisition.calibration.warnings), *weights]
+    @property
+    def findings(self) -> list[Finding]:
+        """What calibration found in it, with its name."""
+        found = self.acquisition.calibration.conditions.findings
+        return [each.of_channel(self.name) for each in found]
+
+    def objections(self, settings: Settings) -> list[Finding]:
+        """Return what speaks against running these `settings` on it."""
+        of_scale = self.acquisition.calibration.check_scale(settings.scale)
+        of_weights = check_weights(settings, self.acquisition.timeline.ratio)
+        return [*(each.of_channel(self.name) for each in of_scale), *of_weights]
 
 
 def as_channels(data: Any, role: str) -> dict[str, Any]:
@@ -81,7 +86,7 @@ def calibrate_channels(
     )
     tried: dict[str, Acquisition] = {}
     for name in data:
-        tried[name] = acquire(*data[name], settings, checkpoint)
+        tried[name] = Acquisition.of(*data[name], settings, checkpoint)
         if _timing_error(tried[name]) < float("inf") or not settings.auto:
             break
     leader = min(tried, key=lambda name: (_timing_error(tried[name]), -tried[name].timeline.count))
@@ -90,9 +95,7 @@ def calibrate_channels(
         found = tried[leader]
         if name != leader:
             found = _following(found, own, own_masks, settings, checkpoint)
-        filled = settings.with_estimates(**found.calibration.conditions.estimates)
-        filled = with_spacing(filled, own, found.timeline.ratio)
-        channels.append(Channel(name, found, own_masks, filled))
+        channels.append(Channel(name, found, own_masks, settings_for(found, own, settings)))
     return channels
 
 
@@ -101,9 +104,18 @@ def calibrated_recording(shots: Any, masks: Any, settings: Settings) -> list[Cha
     shots = as_channels(shots, "shots")
     settings = with_time_axis(settings, next(iter(shots.values())).shape)
     channels = calibrate_channels(shots, as_channels(masks, "masks"), settings)
-    for message in dict.fromkeys(text for channel in channels for text in channel.warnings()):
+    for message in warnings_in(all_findings(channels)):
         warnings.warn(message, AcquisitionWarning, stacklevel=3)
     return channels
+
+
+def all_findings(channels: Sequence[Channel], settings: Settings | None = None) -> list[Finding]:
+    """Return the findings of all channels, with the objections to `settings`, or to their own."""
+    return [
+        finding
+        for channel in channels
+        for finding in (*channel.findings, *channel.objections(settings or channel.settings))
+    ]
 
 
 def shared_settings(channels: Sequence[Settings]) -> Settings:
@@ -127,15 +139,16 @@ def _following(
     leader: Acquisition, shots: Any, masks: Any, settings: Settings, checkpoint: Checkpoint
 ) -> Acquisition:
     """Calibrate a channel under the scan and the lost frames of the `leader`."""
-    timing = {name: getattr(leader.timeline.microscope, name) for name in _SCAN}
-    found = acquire(shots, masks, settings.replace(**timing), checkpoint)
+    timing = {name: getattr(leader.timeline.microscope, name) for name in SCAN}
+    # Gaps stay open, so that a channel that shows others is refused.
+    fixed = {name: value for name, value in timing.items() if value or name not in GAPS}
+    found = Acquisition.of(shots, masks, settings.replace(**fixed), checkpoint)
     own = found.timeline.microscope
-    if differing := [name for name in _SCAN if getattr(own, name) != timing[name]]:
+    if differing := [name for name in SCAN if getattr(own, name) != timing[name]]:
         raise InputError(
             f"The channels do not share one timing: they differ in {', '.join(differing)}. Give "
             "that, or reconstruct them one at a time, as in FILE:channel=0."
         )
-    conditions = found.calibration.conditions
-    shared = {k: v for k, v in leader.calibration.conditions.estimates.items() if k in _SCAN}
-    conditions = replace(conditions, estimates={**conditions.estimates, **shared})
-    return replace(found, calibration=replace(found.calibration, conditions=conditions))
+    estimates = leader.calibration.conditions.estimates
+    shared = {name: value for name, value in estimates.items() if name in SCAN}
+    return found.with_conditions(estimates=found.calibration.conditions.estimates | shared)

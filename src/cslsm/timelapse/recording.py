@@ -16,15 +16,25 @@ from cslsm._arrays import as_stack
 from cslsm._errors import AcquisitionWarning, InputError
 from cslsm._resources import core_count, require_disk
 from cslsm._types import Checkpoint, Progress, StrPath, no_checkpoint
+from cslsm.acquisition.estimates import Estimates
+from cslsm.acquisition.microscope import ESTIMABLE
 from cslsm.acquisition.timing import require_volumes
 from cslsm.calibration.acquisition import Acquisition
-from cslsm.calibration.timing.reconcile import NO_TIMING
+from cslsm.calibration.scan.reconcile import NO_TIMING
 from cslsm.denoisers.function import DenoiseFunction
 from cslsm.denoisers.registry import load_denoiser
 from cslsm.denoisers.signature import is_same, signature_of
 from cslsm.io.atomic import check_apart, claiming, replacing, writing
 from cslsm.io.encoding import Dtype, Encoding, is_16_bit
-from cslsm.io.provenance import average_label, channel_names, migrated, read_record, record_of
+from cslsm.io.provenance import (
+    average_label,
+    channel_names,
+    migrated,
+    read_record,
+    record_of,
+    recorded_findings,
+)
+from cslsm.io.settings_files import read_settings
 from cslsm.io.stacks import Stack, source_name
 from cslsm.io.store import Store
 from cslsm.solver.resolve import resolve_for, weights_in_use
@@ -41,12 +51,11 @@ from cslsm.timelapse.tasks import (
     tasks,
 )
 
-_FREE_TO_CHANGE = {"threads", "device"}
+_FREE_TO_CHANGE = {"threads", "device", "estimated", "given"}
 _DEFAULTS = Settings().model_dump(mode="json", exclude_none=True)  # for fields that old stores lack
 _HEADROOM = 2  # of 16 bits, over the brightest pixel of the sampled shots
 # Of a compressed store, as float32 and as uint16; see "Results as uint16" in docs/files.md.
 _BYTES_PER_VOXEL = {False: 3.4, True: 1.1}
-_SAME_TIMING = 0.2  # slices
 HOW_TO_RESUME = "Finished volumes are kept. Run the same again, without --overwrite, to resume."
 
 
@@ -142,7 +151,7 @@ def require_sweeps(channels: list[Channel]) -> list[Channel]:
     """Refuse shots in which `auto` found no recording."""
     _, acquisition, _, settings = channels[0]
     if acquisition.timeline.count == 1 and settings.estimates("period") and not settings.period:
-        raise InputError(f"No sweeps repeat in the shots. {NO_TIMING}")
+        raise InputError(f"No sweeps repeat in the shots. {NO_TIMING}.")
     return channels
 
 
@@ -271,7 +280,7 @@ class Recording:
             for channel, index in self._pending
             for time in self._sources(index)
         }
-        late = 1 if timeline.microscope.is_rolling else 0
+        late = math.ceil(timeline.rows.last_row_delay(timeline.ratio) / timeline.ratio)
         shots = sum(len(timeline.shots_of(block)) + late for _, block in blocks)
         return shots * timeline.ratio * pixels / self.settings.binning**2
 
@@ -304,6 +313,7 @@ class Recording:
             first_time_point=self.times.start,
             inputs=f"{digest(*masks, getattr(settings.dark, 'image', None), sizes):016x}",
             source=source,
+            findings=recorded_findings(f for channel in self.channels for f in channel.findings),
             signature=signature_of(settings.denoiser, self._volume[1:], settings.sigma),
         )
         if is_16_bit(dtype):
@@ -469,23 +479,36 @@ def _as_begun(channel: Channel, store: Path) -> Channel:
             | {"denoiser": settings.denoiser}
         )
         acquisition = Acquisition.of(acquisition.shots, masks, settings)
-    if settings.auto:
-        acquisition = _timed_as_stored(acquisition, store)
-    return channel._replace(acquisition=acquisition, settings=settings)
+    channel = channel._replace(acquisition=acquisition, settings=settings)
+    return _estimated_as_stored(channel, store) if settings.auto else channel
 
 
-def _timed_as_stored(acquisition: Acquisition, store: Path) -> Acquisition:
-    """Estimates differ in their last digits between machines, and a store keeps to its own."""
-    stored, timeline = (read_record(store) or {}).get("settings", {}), acquisition.timeline
-    period, start = stored.get("period"), stored.get("skip_slices")
-    if not (
-        stored.get("auto") and isinstance(period, float | int) and isinstance(start, float | int)
-    ):
-        return acquisition
-    drift = abs(period - timeline.period) * timeline.count
-    if drift + abs(start - timeline.microscope.skip_slices) > _SAME_TIMING:
-        return acquisition
-    return acquisition.retimed(period=period, skip_slices=start)
+def _estimated_as_stored(channel: Channel, store: Path) -> Channel:
+    """Estimates differ a little between machines and releases, and a store keeps to its own.
+
+    They are tested like given values. That the shots are the same is checked later.
+    """
+    _, acquisition, masks, settings = channel
+    record = read_record(store) or {}
+    names = channel_names(record) or [""]
+    if not record.get("settings", {}).get("auto") or channel.name not in names:
+        return channel
+    stored = read_settings(
+        f"{store}:channel={names.index(channel.name)}" if channel.name else store
+    )
+    reused = (name for name in ESTIMABLE if settings.estimates(name) and stored.estimates(name))
+    estimates = Estimates(**{name: getattr(stored, name) for name in reused})
+    found = acquisition.calibration.conditions
+    as_stored = estimates.applied_to(settings).replace(calibration=stored.calibration)
+    if as_stored == settings.replace(calibration=found.registration):
+        return channel
+    try:
+        held = as_stored.replace(auto=False, estimated=())
+        acquisition = Acquisition.of(acquisition.shots, masks, held)
+    except InputError:  # they are those of other shots
+        return channel
+    acquisition = acquisition.with_conditions(estimates=found.estimates | estimates)
+    return channel._replace(acquisition=acquisition, settings=as_stored)
 
 
 def _is_of_format_1(store: Path) -> bool:

@@ -46,7 +46,7 @@ class Staging:
     def finish(self, recording: Recording) -> None:
         """Copy the complete store to the output, which the caller is `claiming`, and remove it."""
         store = Store(self._store)
-        kept = "device", "encoding", "clipped", "source"
+        kept = "device", "encoding", "clipped", "source", "findings"
         notes = {key: store.record[key] for key in kept if key in store.record}
         try:
             write_claimed(

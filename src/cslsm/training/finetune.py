@@ -316,7 +316,8 @@ def _simulator_for(acquisition: Acquisition, settings: Settings, dataset: Datase
     """Return a simulator with an acquisition's masks, and its noise at the stacks' scale."""
     for message in acquisition.calibration.warnings:
         warnings.warn(message, AcquisitionWarning, stacklevel=4)
-    masks, conditions = acquisition.calibration.masks, acquisition.calibration.conditions
+    masks = acquisition.calibration.masks
+    conditions = acquisition.calibration.conditions
     slabs = [
         b[: len(b) // len(masks) * len(masks)].reshape(-1, len(masks), *b.shape[1:])
         for b in dataset.training

@@ -8,13 +8,14 @@ import jinja2
 from matplotlib.figure import Figure
 
 from cslsm._errors import by
+from cslsm._findings import warnings_in
 from cslsm.acquisition.timing import Region
 from cslsm.analysis.assessment.result import Assessment
 from cslsm.analysis.held_out import HELD_OUT_FRACTION
 from cslsm.analysis.plotting import diagnostics
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.io.provenance import record_of
-from cslsm.solver.resolve import weights_warnings
+from cslsm.solver.resolve import check_weights
 from cslsm.solver.settings import result_voxel_size, title_of
 
 
@@ -28,7 +29,10 @@ def report_page(
     """Return the page, with the `names` of the shots and the masks. All text is escaped."""
     calibration, timeline = acquisition.calibration, acquisition.timeline
     when = f"; time point {time}" if timeline.count > 1 else ""
-    warnings = *calibration.warnings, *weights_warnings(assessment.settings, timeline.ratio)
+    warnings = (
+        *calibration.warnings,
+        *warnings_in(check_weights(assessment.settings, timeline.ratio)),
+    )
     whole = assessment.crops[0].region == Region()
     volumes = {
         "Volume" if whole else f"Crop {n}": c.volume for n, c in enumerate(assessment.crops, 1)
@@ -54,7 +58,7 @@ def report_page(
         regions=[] if whole else regions,
         shape=by(assessment.crops[0].volume.shape),
         held_out=HELD_OUT_FRACTION,
-        findings=calibration.findings,
+        findings=calibration.notes,
         warnings=warnings,
         settings=assessment.settings.model_dump(mode="json", exclude_none=True),
         versions=record_of(assessment.settings)["versions"],

@@ -18,7 +18,7 @@ from cslsm.analysis.assessment.result import Assessment
 from cslsm.analysis.plotting.views import busiest_slice, contrast_limits, figure_style
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.calibration.regression import amplitude, densest_window, high_pass, smooth
-from cslsm.calibration.timing.scan import Scan
+from cslsm.calibration.scan.result import Scan
 from cslsm.solver.settings import result_voxel_size
 
 _STYLE = figure_style(font_size=9)
@@ -156,12 +156,13 @@ def _draw_scan(figure: Figure | SubFigure, scan: Scan, timeline: Timeline) -> No
     marked = kind if np.isfinite(scan.error) else f"assumed {kind}"
     axes["c"].set(xlabel="Time, slices", ylabel="Patches", yticks=[])
     axes["c"].set_title(f"Brightness of patches of the frame, with the {marked} in orange")
-    for time in scan.start + scan.period * np.arange(int(end / scan.period) + 1):
+    for time in scan.starts.line[0] % scan.period + scan.period * np.arange(end // scan.period + 1):
         for name in "ac" if first <= time <= end else ():
             axes[name].axvline(time, color="C1", linewidth=1)
-    start, period = timeline.microscope.skip_slices, timeline.period
-    numbers = np.rint((scan.starts - start) / period)
-    axes["b"].plot(numbers, scan.starts - start - numbers * period, ".", color="C1")
+    start = timeline.start
+    period = timeline.period
+    numbers = np.rint((scan.starts.times - start) / period)
+    axes["b"].plot(numbers, scan.starts.times - start - numbers * period, ".", color="C1")
     axes["b"].axhline(0, color="C0", linewidth=1)
     for shot in np.flatnonzero(timeline.frames(range(timeline.shots)) < 0):
         axes["b"].axvline((shot * timeline.ratio - start) / period, color="C3", linewidth=0.8)

@@ -16,6 +16,7 @@ from cslsm.calibration.regression import amplitude, high_pass, z_score
 _SHOTS = 8  # the sample, to bound the time
 _MIN_SIDE = 32  # pixels: in a smaller frame a rotation of 1° moves nothing by 0.3
 _CLEAR = 10  # standard errors: far beyond chance, since pixels are not independent
+_IMPROVEMENT = 3  # standard errors
 _STUCK = 0.002  # the share of the pixels at each extreme that is clipped
 # Empirical:
 _STRAIGHT, _BENT = 0.03, 0.6  # pixels by which rotation and magnification move the frame's edge
@@ -28,11 +29,11 @@ def estimate_registration(
     found = _best_registration(shots, masks, usable, microscope)
     if found is None or found.warp is None or masks.shape[1:] != shots.shape[1:]:
         return found
-    # In dim shots a search among many rotations finds one by chance. It must beat none at all.
-    (seen, outside), mean = registered(masks, found), _mean_shot(shots)
-    moved, given = (z_score(_agreement(mean, each, usable & ~outside)) for each in (seen, masks))
-    is_chance = given > moved - 1 and _edge_displacement(found) > _BENT / 2
-    return MaskRegistration(masks=masks.shape, frame=found.frame) if is_chance else found
+    # A search among many maps finds one by chance. It must clearly beat none at all.
+    seen, outside = registered(masks, found)
+    if _is_better(_mean_shot(shots), seen, masks, usable & ~outside):
+        return found
+    return MaskRegistration(masks=masks.shape, frame=found.frame)
 
 
 def _best_registration(
@@ -56,8 +57,13 @@ def _best_registration(
         registered(masks, registration) for registration in (warped, shifted)
     )
     inside = usable & ~beyond & ~outside
-    gain = _agreement(mean, bent, inside) - _agreement(mean, straight, inside)
-    return warped if gain.sum() > 0 else shifted
+    return warped if _is_better(mean, bent, straight, inside) else shifted
+
+
+def _is_better(mean_shot: Floats, masks: Floats, rival: Floats, where: np.ndarray) -> bool:
+    """Say whether some masks agree clearly better with the shots than their `rival` does."""
+    gains = _agreement(mean_shot, masks, where) - _agreement(mean_shot, rival, where)
+    return z_score(gains) > _IMPROVEMENT
 
 
 def verify_registration(

@@ -69,7 +69,9 @@ class Form:
             return
         self._shown[name] = value
         if isinstance(value, str):
+            # A waveform is several numbers too, but it is typed as the name of a file.
             is_several = "tuple" in str(Settings.model_fields[name].annotation)
+            is_several &= name != "waveform"
             parts = value.replace(", ", " ").replace("×", " ").split()
             value = (parts if is_several else value.strip()) or None
         self.edited.emit({name: value})

@@ -7,11 +7,12 @@ from magicgui import widgets
 from qtpy.QtWidgets import QInputDialog, QStyle
 
 from cslsm._errors import InputError
+from cslsm._findings import notes_in
 from cslsm.plugin.controls import dialogs
 from cslsm.plugin.controls.basic import MessageLabel, button, combo, show, show_items, tip
 from cslsm.plugin.controls.forms import Form
 from cslsm.plugin.controls.layout import Folded, Labelled, Scrolling, column, heading, lines, row
-from cslsm.plugin.controls.wording import MICROSCOPE, for_the_window, without_advice
+from cslsm.plugin.controls.wording import MICROSCOPE, for_the_window
 from cslsm.plugin.display.display import Display
 from cslsm.plugin.workspace.state.remedies import BY_CALIBRATION, Remedy
 
@@ -107,16 +108,17 @@ class DataPanel:
         self.calibrate.enabled = has_data and is_idle
         notices = workspace.calibration.notices()
         self._number = self._number if self._number < len(notices) else 0
-        text, self._remedy = notices[self._number] if notices else ("", None)
+        finding, self._remedy = notices[self._number] if notices else (None, None)
+        text = str(finding or "")
         self.notice.tooltip = tip(for_the_window(text))
-        text = without_advice(text) if self._remedy else text
+        text = finding.text if finding and self._remedy else text  # the button is the advice
         if inputs.problem or workspace.check_problem:
             self.notice.fail(text)
         elif notices:
             self.notice.warn([text])
         else:
             self.notice.show_message(inputs.describe_instrument())
-        findings = "\n".join(inputs.findings)
+        findings = "\n".join(notes_in(inputs.findings))
         self.summary.show_message(None if inputs.problem else inputs.describe())
         self.summary.tooltip = tip(for_the_window(findings))
         self.remedy.visible, self.remedy.enabled = self._remedy is not None, is_idle
@@ -149,7 +151,7 @@ class MicroscopePanel:
         self.form.edited.connect(self._edited)
 
     def refresh(self) -> None:
-        shown_elsewhere = "estimated", "binning", "auto"
+        shown_elsewhere = "estimated", "given", "binning", "auto"
         fields = {k: v for k, v in self._inputs.microscope.items() if k not in shown_elsewhere}
         self.form.show(fields)
         self.others.show_message(self.form.describe_others(fields))

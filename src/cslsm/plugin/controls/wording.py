@@ -11,7 +11,11 @@ MICROSCOPE = {
     "saturation": ("Saturation", "detected"),
     "rolling_shutter": ("Rolling shutter", "none"),
     "readout": ("Readout time", "1 frame"),
+    "exposure": ("Exposure", "1 frame"),
+    "mask_latency": ("Mask latency", "0 mask periods"),
     "scan": ("Scan", ""),
+    "waveform": ("Measured waveform", "a CSV file"),
+    "scan_asymmetry": ("Scan asymmetry", "none"),
     "bidirectional": ("Direction", "Back and forth"),
     "shots_per_volume": ("Shots per volume", "all"),
     "skip_slices": ("Skip slices", "0"),
@@ -40,13 +44,16 @@ _CONTROLS = {
     **{name: f"Advanced ▸ {texts[name in _SWITCHES]}" for name, texts in MICROSCOPE.items()},
     **{name: f"Advanced ▸ {label}" for name, (label, _) in METHOD.items()},
     "auto": "Calibrate",
+    "no_reverse_masks": "Advanced ▸ Masks reversed",
     "binning": "Bin 2×2",
     "denoiser": "Advanced ▸ Own denoiser",
     "dtype": "Stored as",
     "times": "Time points",
     "workers": "Workers",
 }
-_FLAG = re.compile(r"(?<![^ (])--([a-z][a-z-]*[a-z])\b( (?=\d|auto|sine|cpu|uint|[a-z]+-))?")
+_FLAG = re.compile(
+    r"(?<![^ (])--([a-z][a-z-]*[a-z])\b( (?=-?\d|auto|sine|global|cpu|uint|[a-z]+-))?"
+)
 _ONLY_FOR_THE_COMMAND = (
     r", or [\w ]+ \(--overwrite\)|, without --overwrite,|, or in napari under Advanced"
 )
@@ -64,9 +71,3 @@ def for_the_window(message: str) -> str:
     first, *others = re.split(r"(?<=,) (?=--)", message)
     later = (_FLAG.sub(control, part).removeprefix("Advanced ▸ ") for part in others)
     return " ".join([_FLAG.sub(control, first), *later])
-
-
-def without_advice(message: str) -> str:
-    """Leave out the sentences, after the first, that name a flag. A button stands for them."""
-    first, *others = re.split(r"(?<=\.) (?=[A-Z])", message)
-    return " ".join([first, *(sentence for sentence in others if "--" not in sentence)])

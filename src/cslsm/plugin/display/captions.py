@@ -4,6 +4,8 @@ from napari.components import ViewerModel
 from napari.components.overlays import TextOverlay
 from napari.layers import Image
 
+from cslsm._errors import plural
+from cslsm._findings import warnings_in
 from cslsm.plugin.display.grid import ERRORS
 from cslsm.plugin.display.layers import RUN, geometry_of, is_projection, plane_of
 from cslsm.plugin.display.scene_manager import SceneManager
@@ -43,7 +45,9 @@ class Captions:
         if run.is_recording and len(point) >= layer.ndim:
             time = round(layer.world_to_data(point[-layer.ndim :])[0]) + (run.extent.time or 0)
             place += f", {'phase' if run.average else 't'} = {time}"
-        return "\n".join(filter(None, (place, run.extent.source, run.label)))
+        count = len(warnings_in(run.findings)) if run.path else 0
+        warned = f"made with {plural(count, 'warning')}: see Inspect ▸ Figure" if count else ""
+        return "\n".join(filter(None, (place, run.extent.source, run.label, warned)))
 
     def _of_scene(self) -> str:
         if (pair := self._scenes.pair) is not None:

@@ -128,7 +128,7 @@ class CompareWidget(Dock):
             self.notes.fail(error)
             return False
         slow = forecast(tried, selection.extent.shape) if selection else None
-        warnings = [text for text, _ in self.workspace.calibration.notices()]
+        warnings = [str(each) for each, _ in self.workspace.calibration.notices()]
         self.notes.warn([slow, *comparison.failures, *warnings])
         return bool(tried or kept)
 

@@ -8,11 +8,13 @@ from napari import Viewer
 from qtpy.QtCore import Qt, QTimer
 
 from cslsm._errors import InputError
+from cslsm._findings import notes_in, warnings_in
 from cslsm.analysis.plotting.views import PLANES, across, section
 from cslsm.plugin.controls.basic import MessageLabel, combo
 from cslsm.plugin.controls.images import FigureView, Gallery
 from cslsm.plugin.controls.layout import Scrolling, Tabs, row
 from cslsm.plugin.controls.plots import COLOURS, BeatsPlot
+from cslsm.plugin.display.layers import RUN
 from cslsm.plugin.display.orthogonal import Picture
 from cslsm.plugin.docks.dock import Link, WorkspaceView
 from cslsm.plugin.workspace.state.method import parameters_of
@@ -92,8 +94,7 @@ class Inspector(WorkspaceView):
         if page == FIGURE:
             title, png = self.workspace.figure or ("", b"")
             self.figure_view.show_png(png)
-            is_own = (shots := self.workspace.inputs.selection) and title.endswith(shots.source)
-            self.findings.show_message("\n".join(self.workspace.inputs.findings if is_own else ()))
+            self.findings.show_message("\n".join(self._findings_for(title)))
             self._findings.visible = bool(self.findings.value)
         elif page == BEATS:
             found = self.workspace.beats.found
@@ -110,6 +111,15 @@ class Inspector(WorkspaceView):
         metrics = self.native.fontMetrics()
         self.title.show_message(metrics.elidedText(title, Qt.TextElideMode.ElideMiddle, room))
         self._corner.native.adjustSize()
+
+    def _findings_for(self, title: str) -> tuple[str, ...]:
+        """Return what is known of the figure's shots, or else of the saved result that is shown."""
+        inputs = self.workspace.inputs
+        if inputs.selection and title.endswith(inputs.selection.source):
+            findings = inputs.findings
+        else:
+            findings = self.display.shown.metadata[RUN].findings if self.display.shown else ()
+        return *warnings_in(findings), *notes_in(findings)
 
     def _views(self) -> tuple[list[Picture], Any, str]:
         pictures, layer = self.display.planes.pictures(), self.display.planes.layer

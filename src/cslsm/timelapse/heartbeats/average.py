@@ -15,11 +15,10 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from cslsm._errors import AcquisitionWarning, InputError
+from cslsm._errors import AcquisitionWarning, InputError, listed
 from cslsm._resources import require_memory
 from cslsm._types import Floats, Progress, StrPath, no_checkpoint
 from cslsm.calibration.acquisition import measure
-from cslsm.calibration.timing.reconcile import listed
 from cslsm.io.encoding import Dtype
 from cslsm.io.provenance import average_label, read_record
 from cslsm.solver.settings import Options, Settings, merge

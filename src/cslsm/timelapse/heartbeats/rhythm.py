@@ -8,9 +8,8 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
-from cslsm._errors import AcquisitionWarning, InputError, plural
+from cslsm._errors import AcquisitionWarning, InputError, listed, plural
 from cslsm._types import Checkpoint, Floats, Progress, no_checkpoint
-from cslsm.calibration.timing.reconcile import listed
 from cslsm.solver.settings import Options, Settings, merge
 from cslsm.timelapse.channels import Channel, calibrated_recording
 from cslsm.timelapse.heartbeats.phase import SHORTEST_BEAT, Values, find_cycle, times_at

@@ -8,11 +8,17 @@ import numpy as np
 from psygnal import Signal
 
 from cslsm._errors import InputError, by
+from cslsm._findings import Finding
 from cslsm.acquisition.masks import reject_swapped
 from cslsm.acquisition.microscope import GAPS, Microscope
 from cslsm.acquisition.timing import Region, timeline_for
 from cslsm.plugin.workspace.state.geometry import pixel_box
-from cslsm.plugin.workspace.state.selection import InputDiagnostics, InputStack, Selection
+from cslsm.plugin.workspace.state.selection import (
+    ESTIMATION,
+    InputDiagnostics,
+    InputStack,
+    Selection,
+)
 
 _SIDE, _SHOTS = 128, 4  # small enough to follow a slider interactively
 _LEAST_SIDE = 8
@@ -72,7 +78,6 @@ class InputState:
         self.diagnostics: InputDiagnostics | None = None
         self._microscopes: dict[object, dict[str, Any]] = {}
         self._user_microscope: dict[str, Any] = {}
-        self._estimation: tuple[object, InputDiagnostics | None] = None, None
         self._cache: tuple[object, dict[str, Any]] = None, {}
 
     def pick(self, **picked: InputStack | None) -> None:
@@ -86,7 +91,8 @@ class InputState:
     def edit_microscope(self, **changes: Any) -> None:
         """Change some fields. None unsets one."""
         estimated = tuple(n for n in self.microscope.get("estimated", ()) if n not in changes)
-        fields = (self.microscope | {"estimated": estimated} | changes).items()
+        given = tuple(n for n in self.microscope.get("given", ()) if n not in changes)
+        fields = (self.microscope | {"estimated": estimated, "given": given} | changes).items()
         defaults = Microscope.model_fields
         self.microscope = {k: v for k, v in fields if v is not None and v != defaults[k].default}
         shots = self.picked["shots"]
@@ -104,12 +110,14 @@ class InputState:
     def adopt_estimates(self, fields: dict[str, Any]) -> None:
         """Take what `auto` found. Its findings and warnings stay until the inputs change."""
         found = self.diagnostics
+        channels = self._cache[1].get("channels", ())
         with self.changed.blocked():
             # Without `auto`, gaps that only the scan shows must count as given.
             estimated = tuple(name for name in fields["estimated"] if name not in GAPS)
             self.edit_microscope(**fields | {"estimated": estimated}, auto=False)
         if found and self.selection:
-            self._estimation = self.selection.cache, found
+            first = [each.acquisition.calibration.conditions.findings for each in channels]
+            self.selection.cache.update({ESTIMATION: first} if first else {})
             self.diagnostics = found._replace(selection=self.selection)
         self.changed.emit()
         self.updated.emit()
@@ -133,7 +141,9 @@ class InputState:
 
     def fresh_selection(self) -> Selection | None:
         """Return the selection, to be calibrated anew: pixels may have been edited in place."""
-        self._cache[1].clear()
+        cache = self._cache[1]
+        for key in cache.keys() - {ESTIMATION}:
+            del cache[key]
         return self.selection
 
     def drop_diagnostics(self) -> None:
@@ -148,7 +158,7 @@ class InputState:
             if not isinstance(value, InputDiagnostics):
                 receive(value)
             elif self.selection is not None and value.selection.cache is self.selection.cache:
-                self.diagnostics = self._with_estimation(value)
+                self.diagnostics = value
                 self.updated.emit()
 
         return receive_any
@@ -176,25 +186,18 @@ class InputState:
             way = "Two-way" if microscope.bidirectional else "One-way"
             start = microscope.skip_slices
             parts.append(f"{way} scan of {microscope.period:.5g} slices, from slice {start:g}.")
-        if microscope.is_rolling:
+        if microscope.row_timing.rolling_shutter:
             parts.append(f"Rolling shutter, {microscope.rolling_shutter}.")
+        if microscope.exposure < 1:
+            parts.append(f"Exposure {microscope.exposure:.0%}.")
         if isinstance(microscope.dark, float) and microscope.dark:
             parts.append(f"Dark level {microscope.dark:.4g}.")
         return " ".join(parts)
 
     @property
-    def findings(self) -> tuple[str, ...]:
-        """What calibration found and assumed, in plain words."""
-        return self.diagnostics.calibration.findings if self.diagnostics else ()
-
-    def _with_estimation(self, found: InputDiagnostics) -> InputDiagnostics:
-        """Later runs take the estimates as given, and would not repeat what was assumed."""
-        cache, first = self._estimation
-        if first is None or cache is not found.selection.cache:
-            return found
-        calibration = replace(found.calibration, findings=first.calibration.findings)
-        warnings = tuple(dict.fromkeys((*first.warnings, *found.warnings)))
-        return InputDiagnostics(found.selection, calibration, warnings)
+    def findings(self) -> tuple[Finding, ...]:
+        """What calibration found, assumed and warned of."""
+        return self.diagnostics.findings if self.diagnostics else ()
 
     def _switch_shots(self, shots: InputStack | None) -> None:
         """Switch to these shots' microscope settings. Only the user's own carry over."""

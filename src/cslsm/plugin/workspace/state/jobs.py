@@ -25,7 +25,12 @@ class Status(NamedTuple):
     text: str = ""
     done: int = 0
     total: int = 0
-    failed: bool = False
+    error: BaseException | None = None
+
+    @property
+    def failed(self) -> bool:
+        """Whether the text is that of an error."""
+        return self.error is not None
 
 
 class _DrawBarrier(NamedTuple):
@@ -184,7 +189,7 @@ class JobRunner:
         self._show(Status(text))
 
     def fail(self, error: BaseException) -> None:
-        self._show(Status(explain(error), failed=True))
+        self._show(Status(explain(error), error=error))
 
     def deliver(self) -> None:
         """Pass on the reports that wait, and announce the job's end if it has come."""

@@ -10,9 +10,10 @@ import numpy as np
 from psygnal import Signal
 
 from cslsm._errors import by
+from cslsm._findings import Finding
 from cslsm._types import Floats
 from cslsm.analysis.plotting.views import contrast_limits
-from cslsm.io.provenance import average_label
+from cslsm.io.provenance import average_label, findings_of
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.solver.settings import Settings, title_of
 
@@ -101,9 +102,10 @@ class Run:
 
     @classmethod
     def of(cls, result: "Result", extent: Extent, truth: Floats | None, caveat: str = "") -> "Run":
+        from cslsm.io.results import notes_of
+
         result.volume.flags.writeable = False
         settings = result.settings
-        notes: dict[str, Any] = {"device": result.device}
         return cls(
             title_of(settings),
             result.volume,
@@ -112,7 +114,7 @@ class Run:
             result.history,
             truth,
             caveat,
-            notes=notes if result.reproducible else notes | {"reproducible": False},
+            notes=notes_of({"": result}),
         )
 
     @cached_property
@@ -152,6 +154,11 @@ class Run:
     def average(self) -> str:
         """As in "average of 12 beats", or nothing if it is not an averaged beat."""
         return average_label(self.notes)
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """What calibration found, assumed and warned of."""
+        return findings_of(self.notes)
 
     @property
     def is_recording(self) -> bool:

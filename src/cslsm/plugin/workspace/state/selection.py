@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from cslsm._findings import Finding, warnings_in
 from cslsm.acquisition.timing import Region, Timeline
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.plugin.workspace.state.jobs import Job, Status
 from cslsm.plugin.workspace.state.runs import Extent
-from cslsm.solver.resolve import weights_warnings
 from cslsm.solver.settings import Settings
 
 if TYPE_CHECKING:
@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from cslsm.calibration.correction import Calibration
     from cslsm.solver.truth import Truth
     from cslsm.timelapse.channels import Channel
+
+ESTIMATION = "estimation"
+"""The key in a cache of what Calibrate found, for each channel."""
 
 
 @dataclass(frozen=True)
@@ -53,11 +56,16 @@ class InputStack:
 
 
 class InputDiagnostics(NamedTuple):
-    """The calibration of the inputs, and the warnings about them."""
+    """The calibration of the inputs, and what was found about them."""
 
     selection: "Selection"
     calibration: "Calibration"
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The findings that are faults, in words."""
+        return warnings_in(self.findings)
 
 
 @dataclass(frozen=True)
@@ -130,7 +138,7 @@ class Selection:
             masks = masks if self.shots.channels else {"": self.masks.data}
             channels = calibrate_channels(shots, masks, microscope, job.checkpoint)
             job.checkpoint()  # a job that was given up must not fill the cache of the next
-            self.cache["channels"] = channels
+            channels = self.cache["channels"] = self._with_estimation(channels)
         self._report_diagnostics(job, channels, settings)
         return list(channels)
 
@@ -168,19 +176,27 @@ class Selection:
             return measurement, truth
         return measurement.crop(self.region), truth and truth.crop(self.region)
 
+    def _with_estimation(self, channels: list["Channel"]) -> list["Channel"]:
+        """Later runs take Calibrate's estimates as given, and would not say what was assumed."""
+        if ESTIMATION not in self.cache:
+            return channels
+        restored = []
+        for channel, first in zip(channels, self.cache[ESTIMATION], strict=True):
+            codes = {each.code for each in first}
+            found = channel.acquisition.calibration.conditions.findings
+            new = (each for each in found if each.is_warning and each.code not in codes)
+            acquisition = channel.acquisition.with_conditions(findings=(*first, *new))
+            restored.append(channel._replace(acquisition=acquisition))
+        return restored
+
     def _report_diagnostics(
         self, job: Job, channels: list["Channel"], settings: Settings | None
     ) -> None:
-        warnings = []
-        for channel in channels:
-            found = channel.acquisition.calibration
-            warnings += channel.named(
-                [*found.warnings, found.scale_warning(settings.scale if settings else None)]
-            )
-        warnings += self.cache.get("notes", [])
-        warnings += weights_warnings(settings, self.timeline.ratio) if settings else []
-        found = channels[self.channel].acquisition.calibration
-        job.report_latest(InputDiagnostics(self, found, tuple(warnings)))
+        findings = [each for channel in channels for each in channel.findings]
+        findings += [each for c in channels if settings for each in c.objections(settings)]
+        findings += [Finding("truth", text) for text in self.cache.get("notes", [])]
+        calibration = channels[self.channel].acquisition.calibration
+        job.report_latest(InputDiagnostics(self, calibration, tuple(dict.fromkeys(findings))))
 
 
 def fetch_weights(job: Job, settings: Settings) -> None:

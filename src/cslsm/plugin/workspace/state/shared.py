@@ -56,11 +56,11 @@ class WorkspaceState:
             self.checks.start("check", partial(_check, selection), receive, selection.needs)
 
     @property
-    def check_problem(self) -> str | None:
+    def check_problem(self) -> BaseException | None:
         """Why the present inputs could not be calibrated, if that was tried."""
-        selection, status = self.inputs.selection, self.checks.status
+        selection = self.inputs.selection
         is_current = selection is not None and selection.cache is self._checked
-        return status.text if is_current and status.failed and not self.inputs.diagnostics else None
+        return self.checks.status.error if is_current and not self.inputs.diagnostics else None
 
     def _drop_stale_check(self) -> None:
         if (selection := self.inputs.selection) is None or selection.cache is not self._checked:

@@ -5,10 +5,10 @@ from typing import Any
 
 from psygnal import Signal
 
-from cslsm._errors import explain
+from cslsm._findings import Finding
 from cslsm.acquisition.microscope import Microscope
 from cslsm.plugin.workspace.state.jobs import Job
-from cslsm.plugin.workspace.state.remedies import BY_CALIBRATION, Remedy, remedy_for
+from cslsm.plugin.workspace.state.remedies import BY_CALIBRATION, Remedy, finding_of, remedy_for
 from cslsm.plugin.workspace.state.selection import Selection
 from cslsm.plugin.workspace.state.shared import RenderedFigure, WorkspaceState
 
@@ -25,13 +25,13 @@ class CalibrationTask:
         state.calibration_needed.connect(self.start)
         state.jobs.ended.connect(self._ended)
 
-    def notices(self) -> list[tuple[str, Remedy | None]]:
+    def notices(self) -> list[tuple[Finding, Remedy | None]]:
         """Return what is wrong with the inputs. What Calibrate mends comes first."""
         inputs = self._state.inputs
-        problem = explain(inputs.problem) if inputs.problem else self._state.check_problem
-        texts = [problem] if problem else inputs.diagnostics.warnings if inputs.diagnostics else ()
+        problem = inputs.problem or self._state.check_problem
+        findings = [finding_of(problem)] if problem else inputs.findings
         typed = inputs.microscope.keys() - inputs.microscope.get("estimated", ())
-        found = [(text, remedy_for(text, typed)) for text in texts]
+        found = [(each, remedy_for(each, typed)) for each in findings if each.is_warning]
         return sorted(found, key=lambda notice: (notice[1] != BY_CALIBRATION, not notice[1]))
 
     def apply(self, remedy: Remedy) -> None:

@@ -245,6 +245,8 @@ class _LiveRun:
             self._settings = changed
 
     def _run_of(self, results: "list[Result]") -> Run:
+        from cslsm.io.results import notes_of
+
         selection, true = self._selection, self._truth.volume if self._truth else None
         caveat = "" if all(result.reproducible for result in results) else _CHANGED_MID_RUN
         channels = tuple(
@@ -252,7 +254,8 @@ class _LiveRun:
             for stack, result in zip(selection.shots.channels, results, strict=False)
         )
         run = Run.of(results[selection.channel], selection.extent, true, caveat)
-        return replace(run, channels=channels, channel=selection.channel)
+        notes = notes_of(dict(zip(selection.shots.by_channel(), results, strict=True)))
+        return replace(run, channels=channels, channel=selection.channel, notes=notes)
 
     def _couple(self) -> str:
         from cslsm.timelapse.coupling import with_neighbours

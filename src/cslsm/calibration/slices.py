@@ -22,22 +22,14 @@ class SliceEstimate:
     """(N, R, y, x): what each shot saw under each mask."""
     error: Floats
     """(N, y, x): the variance of those."""
-    masks: Floats
-    """This and the next three are at the full resolution."""
-    mean: Floats
-    """Each shot's mean slice."""
-    residual: Floats
-    """What that leaves of the shot."""
-    valid: np.ndarray
-    first_shot: int
     first_row: int
-    rows: int
-    """Of the whole frame."""
+    """Of this part, in the whole frame."""
+    frame_rows: int
 
     @classmethod
-    def of(cls, shots: Floats, masks: Floats, valid: np.ndarray, first_shot: int) -> Self:
+    def of(cls, shots: Floats, masks: Floats, valid: np.ndarray) -> Self:
         """Correlate each mask, place by place, with what the mean slice leaves of each shot."""
-        ratio, rows = masks.shape[:2]
+        ratio, frame_rows, _ = masks.shape
         count = min(len(shots), max(3, _SLICES // ratio))
         light = np.convolve(shots[:, ::4, ::4].std(axis=(1, 2)), np.ones(count), "valid")
         run = slice(first := int(light.argmax()), first + count)
@@ -53,8 +45,7 @@ class SliceEstimate:
             _coarse(mean)[:, None] + _SHRINKAGE * _coarse(residual[:, None] * pattern) / contrast
         )
         error = _coarse(residual**2) / (4 * np.pi * _BLUR**2 * contrast)
-        place = first_shot + first, y.start, rows
-        return cls(slices, error.astype(np.float32), masks, mean, residual, valid, *place)
+        return cls(slices, error.astype(np.float32), y.start, frame_rows)
 
 
 def _blurred(frames: np.ndarray, sigma: float) -> Floats:

@@ -1,0 +1,37 @@
+"""What calibration estimated, and the one way in which that enters the settings."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
+
+from cslsm.acquisition.microscope import Microscope
+
+AnySettings = TypeVar("AnySettings", bound=Microscope)
+
+
+class Estimates(Mapping[str, Any]):
+    """Immutable values for some of the `ESTIMABLE` fields of `Microscope`."""
+
+    def __init__(self, /, **values: Any) -> None:
+        self._values = values
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __or__(self, later: Mapping[str, Any]) -> "Estimates":
+        return Estimates(**{**self, **later})
+
+    def __repr__(self) -> str:
+        return f"Estimates({self._values})"
+
+    def applied_to(self, settings: AnySettings) -> AnySettings:
+        """Return `settings` with these values in the fields that the user left to be estimated."""
+        values = {name: value for name, value in self.items() if settings.estimates(name)}
+        if not values:
+            return settings
+        return settings.replace(**values, estimated=tuple(sorted({*settings.estimated, *values})))

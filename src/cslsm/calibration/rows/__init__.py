@@ -1,0 +1,1 @@
+"""Estimating when the rows are exposed, and the order of the masks."""

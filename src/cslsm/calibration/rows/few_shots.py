@@ -1,0 +1,100 @@
+"""The fit of the rows to a volume of two to four shots.
+
+This is a special case, kept because the general fit fails there. With so few seams, its likelihood
+joins the empty ends of the organoid cube in a wrong order, and finds exposures in the specimen's
+own profile. So only the order or the shutter may change, and an order must also make the slices of
+a matched filter follow each other smoothly.
+"""
+
+import functools
+
+import numpy as np
+
+from cslsm._types import Floats
+from cslsm.acquisition.linear import Prior
+from cslsm.calibration.regression import t_score
+from cslsm.calibration.rows.fit import LEAST_PATCHES, ROLLING, Cost, RowFit
+from cslsm.calibration.rows.likelihood import Costs, Hypothesis, PatchPairs
+from cslsm.calibration.slices import SliceEstimate
+
+MOST_SHOTS = 4
+_PRIOR = Prior(axial=2, noise=0.1)
+_BLOCK = 2, 8  # rows and columns of the matched filter's estimate. Each row has its own delay.
+_ERROR_WEIGHT = 0.3  # of the estimate's variance: the least size that a slice is given
+_RIVALS = 4
+# In standard errors.
+_CAP = 2  # the most that the likelihood may say for or against an order
+_CLEAR = 3.5
+_LIKELY = 2.2
+_SURE = 1.5
+
+
+def fit_few_shots(
+    pairs: PatchPairs, estimate: SliceEstimate, held: Hypothesis, thorough: bool
+) -> RowFit:
+    """Return `held`, or the one change of it that fits clearly better.
+
+    A `thorough` fit was asked to find the order, and needs less evidence than a warning does.
+    """
+    if pairs.ratio < 3 or pairs.informative.sum() < LEAST_PATCHES:
+        return RowFit(held, _PRIOR, False)
+    cost = functools.cache(functools.partial(pairs.cost, prior=_PRIOR))
+    jumps = functools.cache(functools.partial(_jumps, estimate))
+
+    def lead(rival: Hypothesis, other: Hypothesis) -> float:
+        by_likelihood = np.clip(_errors(cost(other) - cost(rival)) / 2, -_CAP, _CAP)
+        return float(by_likelihood + t_score(jumps(other) - jumps(rival)))
+
+    directions = held.order, held.order[::-1]
+    orders = (tuple(np.roll(each, n).tolist()) for each in directions for n in range(pairs.ratio))
+    rivals = sorted((held._replace(order=each) for each in orders), key=lambda h: jumps(h).sum())
+    rivals = list(dict.fromkeys([held, *rivals[:_RIVALS]]))
+    margins = {a: min(lead(a, b) for b in rivals if b != a) for a in rivals}
+    best = max(margins, key=margins.__getitem__)
+    needed = _LIKELY if thorough else _CLEAR
+    best = best if best != held and lead(best, held) > needed else held
+    other = _other_timing(cost, held)
+    if other and cost(other).sum() < cost(best).sum():
+        return RowFit(other, _PRIOR, False)
+    return RowFit(best, _PRIOR, margins[best] > _SURE)
+
+
+def _other_timing(cost: Cost, held: Hypothesis) -> Hypothesis | None:
+    """Return the shutter that fits clearly better than each of the others, if there is one.
+
+    Merely to beat the one that is `held` is no proof, since a specimen may suit all rolling ones.
+    """
+    timings = {each: held.timing._replace(rolling_shutter=each, readout=1.0) for each in ROLLING}
+    timings[None] = held.timing._replace(rolling_shutter=None, readout=1.0)
+    timings[held.timing.rolling_shutter] = held.timing
+    best, *others = sorted(
+        (held._replace(timing=each) for each in timings.values()), key=lambda h: cost(h).sum()
+    )
+    is_alone = all(_errors(cost(each) - cost(best)) > _CLEAR for each in others)
+    return best if is_alone else None
+
+
+def _errors(gains: Costs) -> float:
+    """Return by how many standard errors the gains of the patches are positive."""
+    return t_score(np.arcsinh(gains.sum(axis=1)))
+
+
+def _jumps(estimate: SliceEstimate, hypothesis: Hypothesis) -> Floats:
+    """Return the sum of the relative differences between consecutive slices, for each block."""
+    shots, ratio, rows, _ = estimate.slices.shape
+    timing, order = hypothesis
+    delays = timing.delays(estimate.frame_rows, ratio)[estimate.first_row + 2 * np.arange(rows)]
+    times = np.arange(shots * ratio)[:, None]
+    shown = np.take(order, timing.mask_order(times + np.rint(delays).astype(int), ratio))
+    slices = estimate.slices[times // ratio, shown, np.arange(rows)].astype(float)
+    errors = np.repeat(_by_block(estimate.error), ratio, axis=0)
+    sizes = _by_block(slices**2) + _ERROR_WEIGHT * errors + 1e-9 * np.max(slices**2)
+    steps = _by_block(np.diff(slices, axis=0) ** 2)
+    return np.asarray(np.sqrt(steps / (sizes[1:] + sizes[:-1] + 1e-60)).sum(axis=0))
+
+
+def _by_block(values: np.ndarray) -> np.ndarray:
+    """Sum (slices, rows, columns) over blocks, to (slices, blocks)."""
+    for axis, size in enumerate(_BLOCK, start=1):
+        values = np.add.reduceat(values, np.arange(0, values.shape[axis], size), axis)
+    return values.reshape(len(values), -1)

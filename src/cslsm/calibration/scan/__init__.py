@@ -1,0 +1,1 @@
+"""The fit of the scan: slices at the same depth in neighbouring sweeps are alike."""

@@ -1,1 +1,0 @@
-"""Estimating the timing: the order of the masks, the rolling shutter and the scan."""
