@@ -53,7 +53,7 @@ def notes_in(findings: Iterable[Finding]) -> tuple[str, ...]:
 def _flag(name: str, value: Any) -> str:
     flag = name.replace("_", "-")
     if isinstance(value, bool):
-        return f"--{flag}" if value else f"--no-{flag}"
+        return f"--{flag}" if value else _flag(f"no_{name}", True)
     parts = value if isinstance(value, tuple) else (value,)
     words = (part if isinstance(part, str) else f"{part:.10g}" for part in parts)
     separator = "," if name == "mask_order" else " "

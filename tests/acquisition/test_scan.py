@@ -3,8 +3,8 @@ import pytest
 
 import cslsm
 from cslsm.acquisition.microscope import Microscope
-from cslsm.acquisition.timing import Timeline
-from cslsm.calibration.diagnostics import check_layout, resample
+from cslsm.acquisition.timing import Timeline, resample
+from cslsm.calibration.diagnostics import check_layout
 
 
 @pytest.mark.parametrize("time", [0, 1, 6])

@@ -66,7 +66,7 @@ def test_a_specimen_may_leave_the_field(masks):
     wide = np.pad(cslsm.heart_phantom((40, 64, 64)), ((0, 0), (0, 0), (80, 0)))
 
     def drifting(sweep):
-        shift = int(np.clip(4 * (sweep - 12), 0, 80))
+        shift = int(np.clip(2 * (sweep - 5), 0, 80))
         return wide[:, :, 80 - shift : 144 - shift]
 
     found, faults = calibrate(camera(RIG.record(drifting, masks, 100)), masks, auto=True)
@@ -89,7 +89,7 @@ def test_a_missing_mask_is_reported(light, masks, options):
 
 def test_masks_that_move_in_mid_recording_are_reported_from_that_frame(light, masks):
     shots = camera(np.concatenate([light[:67], np.roll(light[67:], 1, axis=2)]))
-    _, faults = calibrate(shots, masks, auto=True)
+    _, faults = calibrate(shots, masks, **typed(RIG))
     assert abs(faults["masks-unexplained"].frames[0] - 67) <= 17
 
 

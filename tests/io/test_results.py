@@ -237,3 +237,12 @@ def test_masks_for_a_dmd_are_one_bit_and_read_back(tmp_path, masks):
         with Image.open(path) as image:
             assert (image.format, image.mode) == ("BMP", "1")
     np.testing.assert_array_equal(np.asarray(cslsm.read_stack(tmp_path)) > 0, masks)
+
+
+@pytest.mark.parametrize("name", ["result.ome.tif", "result.tif", "recording.ome.zarr"])
+def test_a_result_of_format_4_keeps_its_waveform_and_its_findings(name):
+    path = STORED / "v4" / name
+    settings = cslsm.load_settings(path)
+    assert (settings.exposure, len(settings.waveform)) == (0.9, 16)
+    assert settings.given == ("repeated_frames",)
+    assert [(f.code, f.frames) for f in cslsm.read_stack(path).findings] == [("dark-frames", (3,))]

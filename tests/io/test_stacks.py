@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import cslsm
-from cslsm.solver.settings import with_spacing
+from cslsm.acquisition.spacing import Spacing, with_spacing
 
 FRAMES = np.random.default_rng(0).integers(0, 250, (12, 9, 14)).astype(np.uint16)
 
@@ -232,8 +232,14 @@ def test_several_stacks_or_channels_are_listed_and_can_be_named(tmp_path):
 def test_voxel_sizes_come_in_micrometres_and_can_be_overridden(tmp_path, options):
     tifffile.imwrite(tmp_path / "a.tif", FRAMES, **options)
     stack = cslsm.read_stack(tmp_path / "a.tif")
-    assert with_spacing(cslsm.Settings(), stack, 5).voxel_size == pytest.approx((1.4, 0.5, 0.5))
-    assert with_spacing(cslsm.Settings(voxel_size=(3, 2, 1)), stack, 5).voxel_size == (3, 2, 1)
+    assert with_spacing(cslsm.Settings(), Spacing.of(stack), 5).voxel_size == pytest.approx(
+        (1.4, 0.5, 0.5)
+    )
+    assert with_spacing(cslsm.Settings(voxel_size=(3, 2, 1)), Spacing.of(stack), 5).voxel_size == (
+        3,
+        2,
+        1,
+    )
 
 
 def test_a_screen_resolution_is_not_a_pixel_size(tmp_path):

@@ -116,7 +116,7 @@ def test_live_follows_the_controls_after_a_recording_and_not_its_playback(displa
 
 def test_without_a_truth_the_error_map_favours_no_tile(display):
     display.input_layers.pick("truth", None)
-    display.scenes.view = "Error map"
+    display.scenes.view = "Errors"
     display.settle(display.workspace.comparison.start)
     grid = display.scenes.grid
     for image in grid.images:
@@ -348,7 +348,7 @@ def test_contrast_and_views_are_linked(display, grid, truth, tv):
     show_plane(display.viewer, (0, 2))
     np.testing.assert_array_equal(grid.pictures()[2], tv.max(axis=1))
     assert grid.spacing == pytest.approx((1.4, 0.5))
-    display.scenes.view = "Error map"
+    display.scenes.view = "Errors"
     np.testing.assert_array_equal(grid.images[2].data, np.abs(tv - truth))
     display.scenes.view = "Slice"
     assert grid.images[2].colormap.name == "gray"
@@ -410,7 +410,7 @@ def test_two_runs_blink_swipe_and_overlay_on_the_voxels_that_they_share(display,
 
     scenes.show_pair(*pair, OVERLAY)
     scenes.pair.images[1].contrast_limits = 0.1, 0.5
-    assert [(x.colormap.name, x.blending, list(x.contrast_limits)) for x in scenes.pair.images] == [
+    assert [(x.colormap.name, x.blending, list(x.contrast_limits)) for x in scenes.pair.slices] == [
         (colour, "additive", [0.1, 0.5]) for colour in ("magenta", "green")
     ]
     scenes.leave()

@@ -6,7 +6,7 @@ import numpy as np
 import tifffile
 
 import cslsm
-from cslsm.plugin.display.layers import run_of
+from cslsm.plugin.display.layers import is_beside, is_opaque, run_of
 
 ROUNDS = 3
 
@@ -25,6 +25,7 @@ class User:
         self.compare.choices.models["slice-based"].value = False
         self.display, self.shots, self.checked, self.done = self.main.display, {}, [], []
         self.names, self.results = [], {}
+        self.has_deleted = False
 
     def choose(self, options):
         return options[self.random.integers(len(options))]
@@ -65,6 +66,7 @@ class User:
             self.do_run()
 
     def do_run(self):
+        self.has_deleted = False
         self.press(self.main.run_button)
 
     def do_move_slider(self):
@@ -115,6 +117,7 @@ class User:
         if layers := [layer for layer in self.viewer.layers if layer not in spared]:
             self.results.pop(layer := self.choose(layers), None)
             self.viewer.layers.remove(layer)
+            self.has_deleted = True
 
     def do_reopen_docks(self):
         before = self.main.workspace.settings()
@@ -162,6 +165,7 @@ class User:
             if (run := run_of(layer)) is not None:
                 self.check_layer(layer, run)
         self.check_nothing_is_lost()
+        self.check_canvas()
         if workspace.comparison.entries:
             extent, caption = workspace.comparison.extent, self.compare.caption.value
             assert self.shots[extent.origin[0]][1] in caption
@@ -188,7 +192,7 @@ class User:
                     )
             self.done.append("tiles")
         if (pair := display.scenes.pair) is not None:
-            for image, run in zip(pair.images, pair.runs, strict=True):
+            for image, run in zip(pair.slices, pair.runs, strict=True):
                 assert run.label in image.name
                 first = np.rint((image.translate - run.extent.geometry.translate) / image.scale)
                 block = tuple(
@@ -196,6 +200,20 @@ class User:
                 )
                 np.testing.assert_array_equal(image.data, run.volume[block])
             self.done.append("paired")
+
+    def check_canvas(self):
+        """The caption names the topmost picture, and the sliders lie within a result that shows."""
+        images = [x for x in self.viewer.layers if x.visible and is_opaque(x) and not is_beside(x)]
+        caption = self.display.captions.overlays["top_left"].text
+        run = run_of(images[-1]) if images else None
+        assert (run.label in caption and run.extent.source in caption) if run else not caption
+        if run and not images[-1].metadata.get("rescaled"):
+            low, high = images[-1].extent.world[:, -3:]
+            point = np.array(self.viewer.dims.point[-3:])
+            across = [axis - self.viewer.dims.ndim for axis in self.viewer.dims.not_displayed]
+            assert all(low[n] - 1 <= point[n] <= high[n] + 1 for n in across if n >= -3)
+            self.done.append("captioned")
+        assert images or self.has_deleted
 
     def check_nothing_is_lost(self):
         """A result may be replaced only by one of the same shots."""
@@ -242,6 +260,8 @@ def test_every_label_and_file_agrees_with_the_pixels(
         finish(user.main)
         qtbot.wait(1)
         user.check()
-    assert {"saved", "tiles", "paired", "recorded", "composite", "spared"} <= set(user.done)
+    assert {"saved", "tiles", "paired", "recorded", "composite", "spared", "captioned"} <= set(
+        user.done
+    )
     assert len(user.checked) > 10
     assert "Inconsistent units" not in capsys.readouterr().out

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import cslsm
+from cslsm._findings import Finding
 from cslsm.analysis.comparison import run as comparison
 from cslsm.plugin.controls.wording import for_the_window
 from cslsm.plugin.workspace.state.jobs import Job, Status
@@ -171,7 +172,7 @@ def test_a_dark_level_is_reported_and_corrected(workspace, shots):
     workspace.inputs.edit_microscope(dark="auto")
     workspace.jobs.wait()
     assert not workspace.inputs.diagnostics.warnings
-    assert "dark level (camera offset) is about 0." in workspace.inputs.findings[0]
+    assert "dark level (camera offset) is about 0." in " ".join(map(str, workspace.inputs.findings))
 
 
 def test_a_truth_in_other_units_is_fitted_with_a_warning(workspace, truth, tv):
@@ -356,24 +357,28 @@ def test_a_study_goes_stale_with_its_experiment(workspace, truth):
 
 
 @pytest.mark.parametrize(
-    ("flags", "typed", "changes", "control"),
+    ("changes", "is_estimable", "typed", "remedy", "control"),
     [
-        ("(--dark auto)", (), {"dark": "auto"}, "(Advanced ▸ Dark level: auto)"),
-        ("(--mask-order 2,0,1)", (), {"mask_order": "2,0,1"}, "(Advanced ▸ Mask order: 2,0,1)"),
-        ("(--dropped-frames 3 9), or (--auto)", (), {"auto": True}, "3 9), or (Calibrate)"),
+        ({"dark": "auto"}, False, (), "same", "(Advanced ▸ Dark level: auto)"),
+        ({"mask_order": (2, 0, 1)}, False, (), "same", "(Advanced ▸ Mask order: 2,0,1)"),
+        ({"dropped_frames": (3, 9)}, True, (), {"auto": True}, "estimated (Calibrate)"),
         (
-            "(--rolling-shutter top-down --readout 0.9), or (--auto)",
+            {"rolling_shutter": "top-down", "readout": 0.9},
+            True,
             ("readout",),
-            {"rolling_shutter": "top-down", "readout": "0.9"},
+            "same",
             "(Advanced ▸ Rolling shutter: top-down, Readout time: 0.9)",
         ),
-        ("(--skip-slices, --period)", (), None, "(Advanced ▸ Skip slices, Period, slices)"),
+        ({}, False, (), None, "Give that."),
     ],
 )
-def test_a_warnings_flags_become_a_remedy_and_controls(flags, typed, changes, control):
-    remedy = remedy_for(f"Give that {flags}.", typed)
-    assert (remedy and remedy.changes) == changes
-    assert control in for_the_window(f"Give that {flags}.")
+def test_a_findings_changes_become_a_remedy_and_controls(
+    changes, is_estimable, typed, remedy, control
+):
+    finding = Finding("code", "Any text.", "Give that", changes, is_estimable=is_estimable)
+    found = remedy_for(finding, typed)
+    assert (found and found.changes) == (changes if remedy == "same" else remedy)
+    assert control in for_the_window(str(finding))
 
 
 def test_no_message_below_the_command_shows_the_window_a_flag():

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
 
-from cslsm.acquisition.microscope import Microscope
+from cslsm.acquisition.microscope import SCAN, Microscope
 
 AnySettings = TypeVar("AnySettings", bound=Microscope)
 
@@ -35,3 +35,14 @@ class Estimates(Mapping[str, Any]):
         if not values:
             return settings
         return settings.replace(**values, estimated=tuple(sorted({*settings.estimated, *values})))
+
+
+def first_guess(microscope: Microscope) -> Estimates:
+    """Return the values from which `auto` starts.
+
+    What was estimated before is set aside, since it may belong to other data. A result's settings
+    then also give that result again.
+    """
+    earlier = (name for name in ("mask_order", *SCAN) if name in microscope.estimated)
+    defaults = {name: Microscope.model_fields[name].default for name in earlier}
+    return Estimates(dark="auto", align=True, **defaults)

@@ -153,7 +153,7 @@ class Microscope(BaseModel):
     """The measured focus, in place of `scan`: its positions at even times over one cycle, from the
     start of a forward sweep, in any unit. An array, or a CSV file."""
     scan_asymmetry: Asymmetry = ()
-    """How forward and backward sweeps differ: the terms cₖ of a lead of Σ cₖ cos(πkt) sweeps."""
+    """How forward and backward sweeps differ: terms c of a lead of c·cos(πkt) sweeps, k = 1, 2…"""
     bidirectional: bool = False
     """Every second volume was scanned backwards, and is turned round."""
     shots_per_volume: int | None = Field(default=None, ge=1)
@@ -172,6 +172,8 @@ class Microscope(BaseModel):
     """2 recovers the means of 2×2 pixels, several times faster, from the same shots and masks."""
     voxel_size: tuple[Size, Size, Size] | None = None
     """The voxel size before binning, z y x in µm, in place of that in the shots' file."""
+    depth_range: Size | None = None
+    """The depth that a sweep covers, in µm. It gives the Z step, in place of any other."""
     volume_rate: Size | None = None
     """Volumes per second, in place of the rate in the shots' file."""
     edition: Literal[1] | None = None

@@ -62,19 +62,6 @@ def gaps_in_times(times: np.ndarray | None, per_volume: int | None) -> FileGaps:
     return FileGaps(suspected=suspected)
 
 
-def usual_interval(times: np.ndarray) -> float | None:
-    """Return the time between frames, whatever frames are lost or stamped late or in bursts."""
-    if len(times) < 2 or not np.isfinite(times).all():
-        return None
-    intervals = np.diff(times)
-    median = float(np.median(intervals))
-    is_usual = np.abs(intervals - median) <= 2 * _JITTER * median
-    if median > 0 and is_usual.mean() > _COUNTING:
-        return float(intervals[is_usual].mean())
-    lag = max(len(times) // 3, 1)
-    return max(float(np.median(times[lag:] - times[:-lag])) / lag, 0) or None
-
-
 def _pauses(late: np.ndarray, count: int, per_volume: int | None) -> np.ndarray:
     """Return the first frames of the volumes, if every one of those is `late`."""
     if per_volume is None and len(late) > 1 and count % late[0] == 0:

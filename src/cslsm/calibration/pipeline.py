@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 from cslsm._arrays import as_stack
 from cslsm._findings import Finding
 from cslsm._types import Checkpoint, Floats
-from cslsm.acquisition.estimates import Estimates
+from cslsm.acquisition.conditions import Noise
+from cslsm.acquisition.estimates import Estimates, first_guess
 from cslsm.acquisition.masks import normalise_masks
-from cslsm.acquisition.microscope import ESTIMABLE, GAPS, SCAN, WAVEFORM, Microscope, features_of
+from cslsm.acquisition.microscope import ESTIMABLE, GAPS, WAVEFORM, Microscope, features_of
 from cslsm.acquisition.timing import Timeline, require_volumes, timeline_for
 from cslsm.calibration import diagnostics
 from cslsm.calibration.correction import Calibration, Instrument
@@ -93,7 +94,7 @@ def calibrate(
     def laid_out(estimates: Estimates) -> Timeline:
         return timeline_for(shots.shape, masks.shape, estimates.applied_to(microscope))
 
-    estimates = _first_guess(microscope)
+    estimates = first_guess(microscope)
     screening = _screened(shots, given_masks, laid_out(estimates), checkpoint)
     estimates |= _gaps(microscope, screening.gaps.dropped, screening.gaps.repeated)
     timeline = laid_out(estimates)
@@ -109,10 +110,11 @@ def calibrate(
     rows = _fit_rows(stream, fit, microscope) if fit.explains_shots else None
     fit = _with_rows(fit, rows, microscope)
     estimates |= fit.estimates
+    conditions = measure_conditions(sample, fit, laid_out(estimates).rows, timeline.microscope)
     scan = None
     findings = list(fit.findings)
     if rows is not None:
-        scan, mask_findings = _follow(stream, rows, microscope)
+        scan, mask_findings = _follow(stream, rows, microscope, conditions.noise)
         findings = mask_findings + findings
     timeline, estimates, scan_findings = _with_scan(scan, estimates, microscope, laid_out)
     scan_findings = scan_findings if fit.explains_shots else []
@@ -121,9 +123,6 @@ def calibrate(
 
     cycle = timeline.period * timeline.waveform.sweeps_per_cycle / timeline.ratio
     dark = [n for n in screening.sound(dark_frames(stream.light, cycle)).tolist() if n >= 0]
-    conditions = measure_conditions(
-        sample, fit, timeline.rows, _first_guess(microscope).applied_to(microscope)
-    )
     findings = [
         *diagnostics.describe_screening(screening, timeline),
         *diagnostics.describe_dark_frames(dark, timeline),
@@ -147,13 +146,6 @@ def calibrate(
         scan=scan,
         dark_frames=tuple(dark),
     )
-
-
-def _first_guess(microscope: Microscope) -> Estimates:
-    """Set aside what was estimated before, so that a result's settings give that result again."""
-    earlier = (name for name in ("mask_order", *SCAN) if name in microscope.estimated)
-    defaults = {name: Microscope.model_fields[name].default for name in earlier}
-    return Estimates(dark="auto", align=True, **defaults)
 
 
 def _gaps(microscope: Microscope, *found: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
@@ -228,7 +220,9 @@ def _with_rows(fit: InstrumentFit, rows: RowFit | None, microscope: Microscope) 
     return fit._replace(instrument=instrument, estimates=estimates)
 
 
-def _follow(stream: Stream, rows: RowFit, given: Microscope) -> tuple[Scan | None, list[Finding]]:
+def _follow(
+    stream: Stream, rows: RowFit, given: Microscope, noise: Noise
+) -> tuple[Scan | None, list[Finding]]:
     """Read every shot once. Return the scan, and the outcome of the test of the masks."""
     timeline = stream.timeline
     instrument = stream.instrument
@@ -238,12 +232,14 @@ def _follow(stream: Stream, rows: RowFit, given: Microscope) -> tuple[Scan | Non
     suspected = stream.screening.gaps.suspected if given.estimates("dropped_frames") else {}
     tracker = ScanTracker(estimator, Expectation.of(given, timeline, suspected, stream.light))
     pairs = stream.pair_sampler(QUICK_SAMPLE[0])
-    test = MaskTest(stream.sample, instrument.masks, instrument.usable, pairs, timeline.shots)
+    test = MaskTest(
+        stream.sample, timing.exposed(masks)[0], instrument.usable, pairs, timeline.shots
+    )
     for batch, shots in stream.batches(range(timeline.shots)):
         tracker.add(shots, timeline.frames(batch))
         test.add(shots, np.array(batch))
     scan = tracker.finish()
-    findings = test.findings(rows, timeline.frames(range(timeline.shots)))
+    findings = test.findings(rows, noise, timeline.frames(range(timeline.shots)))
     return scan and scan.including(timeline.microscope), findings
 
 
@@ -265,7 +261,8 @@ def _with_scan(
     timeline = laid_out(estimates)
     if scan is None:
         # A period that was estimated from another file is better than none.
-        if given.period and not timeline.is_divided:
+        is_recording = given.period and timeline.recorded >= 2 * given.period
+        if is_recording and not timeline.is_divided:
             estimates |= {name: getattr(given, name) for name in WAVEFORM}
             timeline = laid_out(estimates)
         return timeline, estimates, without_scan(given, timeline)

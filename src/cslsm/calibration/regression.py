@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import ndimage, special
 
 from cslsm._types import Floats
 
@@ -102,12 +102,6 @@ class Fit:
         light = light * self._usable
         return np.asarray(light - self._columns @ self._solve(light))
 
-    def residual_variance(self, variances: np.ndarray) -> np.ndarray:
-        """Return what the residual keeps of independent `variances`, (patches, pixels, any)."""
-        identity = np.eye(self._columns.shape[1]) * self._usable
-        projector = identity - self._columns @ self._inverse @ self._columns.mT
-        return np.asarray(projector**2 @ variances)
-
     def _solve(self, light: np.ndarray) -> np.ndarray:
         return np.asarray(self._inverse @ (self._columns.mT @ light))
 
@@ -166,6 +160,13 @@ def most_active(
 def z_score(gains: np.ndarray) -> float:
     """Return by how many standard errors the gains of separate places are positive."""
     return float(gains.sum() / (np.linalg.norm(gains) + 1e-9))
+
+
+def student_z(gains: np.ndarray) -> float:
+    """Return the normal deviate that is as unlikely as the `t_score` of a few gains."""
+    if len(gains) < 2:
+        return 0.0
+    return -float(special.ndtri(special.stdtr(len(gains) - 1, -t_score(gains))))
 
 
 def t_score(gains: np.ndarray) -> float:

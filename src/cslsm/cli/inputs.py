@@ -5,11 +5,12 @@ import numpy as np
 from cslsm._errors import by
 from cslsm._findings import notes_in, warnings_in
 from cslsm.acquisition.measurement import Measurement
+from cslsm.acquisition.spacing import Spacing, with_spacing
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.cli.terminal import warn
 from cslsm.io.stacks import Stack, read_channels, read_stack
 from cslsm.solver.resolve import NO_NEIGHBOURS
-from cslsm.solver.settings import Settings, with_spacing, with_time_axis
+from cslsm.solver.settings import Settings, with_time_axis
 from cslsm.solver.truth import Truth
 from cslsm.timelapse.channels import Channel, all_findings, calibrate_channels
 
@@ -25,9 +26,7 @@ def open_channels(
     channels = calibrate_channels(stacks, mask_stacks, settings)
     timeline = channels[0].acquisition.timeline
     print(timeline.describe() + ("" if "" in stacks else f", in {', '.join(stacks)}"))
-    if first.pixel_size and not (first.z_step or settings.voxel_size):
-        warn(["The shots' file has no z step, so voxels are saved as cubes (--voxel-size)."])
-    own = with_spacing(Settings(), first, timeline.ratio).voxel_size
+    own = with_spacing(Settings(), Spacing.of(first), timeline.ratio).voxel_size
     if own and settings.voxel_size and not np.allclose(own, settings.voxel_size, rtol=0.01):
         given, found = (by(f"{size:.3g}" for size in v) for v in (settings.voxel_size, own))
         print(f"The voxels are {given} µm as set, not {found} µm as in the shots' file.")

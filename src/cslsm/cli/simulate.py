@@ -9,8 +9,9 @@ from cyclopts import Parameter
 
 from cslsm.acquisition.experiment import Experiment
 from cslsm.acquisition.rows import Shutter
+from cslsm.acquisition.spacing import Spacing, with_spacing
 from cslsm.cli.options import Output, Overwrite
-from cslsm.solver.settings import Settings, with_spacing
+from cslsm.solver.settings import Settings
 
 _FILES = "shots.tif", "masks.tif", "truth.tif"
 
@@ -79,7 +80,7 @@ def simulate(
     if note:
         print(note)
     arrays = shots, masks, truth
-    write_acquisition(output, arrays, with_spacing(Settings(), stack, 1), overwrite)
+    write_acquisition(output, arrays, with_spacing(Settings(), Spacing.of(stack)), overwrite)
     print(f"Wrote shots.tif, masks.tif and truth.tif to {output}")
 
 

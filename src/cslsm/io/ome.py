@@ -80,17 +80,25 @@ def create_zarr_image(
     array = group.create_array(
         "0", shape=shape, chunk_key_encoding={"name": "v2", "separator": "/"}, **array_options
     )
-    described = []
+    level = {"path": "0", "coordinateTransformations": []}
+    header = {"version": "0.4", "name": name} if name else {"version": "0.4"}
+    named = [{"name": axis.lower()} for axis in axes]
+    set_zarr_steps(group, steps, {**header, "axes": named, "datasets": [level]})
+    return array
+
+
+def set_zarr_steps(group: Any, steps: Steps, image: dict[str, Any] | None = None) -> None:
+    """Set the sizes and units of an OME-Zarr image, or of a new one with this description."""
+    image = image or group.attrs["multiscales"][0]
+    axes = [axis["name"].upper() for axis in image["axes"]]
+    image["axes"] = []
     for axis in axes:
         kind, unit = _ZARR_AXES.get(axis, ("space", "micrometer"))
-        described.append(
-            {"name": axis.lower(), "type": kind} | ({"unit": unit} if steps.get(axis) else {})
-        )
+        described = {"name": axis.lower(), "type": kind}
+        image["axes"].append(described | {"unit": unit} if steps.get(axis) else described)
     scale = {"type": "scale", "scale": [steps.get(axis) or 1.0 for axis in axes]}
-    level = {"path": "0", "coordinateTransformations": [scale]}
-    header = {"version": "0.4", "name": name} if name else {"version": "0.4"}
-    group.attrs["multiscales"] = [{**header, "axes": described, "datasets": [level]}]
-    return array
+    image["datasets"][0]["coordinateTransformations"][:1] = [scale]
+    group.attrs["multiscales"] = [image]
 
 
 def set_zarr_origin(group: Any, origin: Mapping[str, float]) -> None:

@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +62,10 @@ class Stack:
         """If it is a saved result, what calibration found, assumed and warned of."""
         name = parse_name(self.source)
         return findings_of(name and read_record(name.file))
+
+    def holding(self, data: Any) -> "Stack":
+        """Internal: return it with the same frames in another array, such as a viewer's."""
+        return replace(self, data=data)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """Results as OME-Zarr 0.4: the image, its MIP in `mip`, and a completion marker per volume."""
 
+import copy
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ import zarr
 from numcodecs import Blosc
 
 from cslsm._types import Floats, VoxelSize
+from cslsm.acquisition.spacing import SIZES
 from cslsm.io import ome
 from cslsm.io.encoding import Encoding
 from cslsm.io.provenance import average_label, channel_names, volumes_per_step
@@ -88,6 +90,18 @@ class Store:
         root.attrs["cslsm"] = self.record = self.record | {"offset": list(offset)}
         for group in (root, root["mip"]):
             ome.set_zarr_origin(group, dict(zip("ZYX", offset, strict=True)))
+        _consolidate_metadata(self.path)
+
+    def resize(self, settings: Settings, findings: list[dict[str, Any]]) -> None:
+        """Take the voxel size and the rate of other settings, with what was assumed of them."""
+        sizes = settings.model_dump(mode="json", include=set(SIZES), exclude_none=True)
+        record = copy.deepcopy(self.record) | {"findings": findings}
+        for part in (record, *record.get("channels", ())):
+            others = {key: value for key, value in part["settings"].items() if key not in SIZES}
+            part["settings"] = others | sizes
+        self._root.attrs["cslsm"] = self.record = record
+        for group in (self._root, self._root["mip"]):
+            ome.set_zarr_steps(group, steps_of(settings, record))
         _consolidate_metadata(self.path)
 
     def mark_of(self, fingerprint: int) -> int:

@@ -6,12 +6,13 @@ from typing import Any, Literal, Unpack
 from cslsm._errors import AcquisitionWarning
 from cslsm._findings import warnings_in
 from cslsm.acquisition.measurement import Measurement
+from cslsm.acquisition.spacing import Spacing, check_spacing, with_spacing
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.denoisers.function import DenoiseFunction
 from cslsm.solver.iterative import IterativeSolver
 from cslsm.solver.resolve import NO_NEIGHBOURS, check_weights
 from cslsm.solver.result import Result
-from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge, with_spacing
+from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge
 from cslsm.solver.truth import Truth
 
 
@@ -181,18 +182,22 @@ def calibrated(
     shots: Any, masks: Any, settings: Settings, stacklevel: int = 2
 ) -> tuple[Acquisition, Settings]:
     """Check and calibrate the arguments of a public function, and warn its caller of any faults."""
-    acquisition = Acquisition.of(shots, masks, settings)
-    settings = settings_for(acquisition, shots, settings)
+    acquisition, settings = with_sizes(Acquisition.of(shots, masks, settings), settings)
     of_weights = check_weights(settings, acquisition.timeline.ratio)
     for message in (*acquisition.calibration.warnings, *warnings_in(of_weights)):
         warnings.warn(message, AcquisitionWarning, stacklevel=stacklevel + 1)
     return acquisition, settings
 
 
-def settings_for(acquisition: Acquisition, shots: Any, settings: Settings) -> Settings:
-    """Return `settings` with the estimates, and with the sizes that the shots' file gives."""
-    settings = acquisition.calibration.conditions.estimates.applied_to(settings)
-    return with_spacing(settings, shots, acquisition.timeline.ratio)
+def with_sizes(acquisition: Acquisition, settings: Settings) -> tuple[Acquisition, Settings]:
+    """Fill in `settings` with the estimates, and with the sizes that the shots' file gives."""
+    timeline = acquisition.timeline
+    conditions = acquisition.calibration.conditions
+    spacing = Spacing.of(acquisition.shots)
+    findings = *conditions.findings, *check_spacing(settings, spacing)
+    settings = conditions.estimates.applied_to(settings)
+    settings = with_spacing(settings, spacing, timeline.ratio, timeline.depth)
+    return acquisition.with_conditions(findings=findings), settings
 
 
 def prepare(

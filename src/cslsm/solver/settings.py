@@ -18,12 +18,9 @@ from cslsm.acquisition.microscope import Microscope, features_of
 from cslsm.acquisition.registration import MaskRegistration
 from cslsm.acquisition.rows import Shutter
 from cslsm.acquisition.waveform import ShapeName
-from cslsm.calibration.gaps import usual_interval
 from cslsm.denoisers.function import DenoiseFunction
 from cslsm.denoisers.registry import canonical_name, info_of, name_of
 from cslsm.solver.defaults import BINNED_TV_ITERATIONS, METHOD_FIELDS, PARAMETERS, defaults_for
-
-_SAME_INTERVAL = 0.005  # within this, the nominal interval is the more precise
 
 
 def _validate_denoiser(value: Any) -> Any:
@@ -203,6 +200,7 @@ class OtherOptions(TypedDict, total=False):
     dropped_frames: Sequence[int]
     repeated_frames: Sequence[int]
     voxel_size: tuple[float, float, float] | None
+    depth_range: float | None
     volume_rate: float | None
     edition: Literal[1] | None
 
@@ -251,37 +249,6 @@ def with_time_axis(settings: Settings, shape: tuple[int, ...]) -> Settings:
     is_divided = settings.auto or settings.period or settings.shots_per_volume
     is_single_shots = len(shape) == 4 and shape[1] == 1 < shape[0]
     return settings.replace(shots_per_volume=1) if is_single_shots and not is_divided else settings
-
-
-def with_spacing(settings: Settings, data: Any, slices_per_frame: float) -> Settings:
-    """Fill in the voxel size and rate that `data` knows of, as what `read_stack` returns may.
-
-    With a pixel size but no step in depth, the voxels are taken for cubes.
-    """
-    pixel_size = getattr(data, "pixel_size", None)
-    z_step = getattr(data, "z_step", None)
-    if pixel_size and not settings.voxel_size:
-        y, x = pixel_size
-        settings = settings.replace(voxel_size=(z_step / slices_per_frame if z_step else y, y, x))
-    if not settings.volume_rate and (interval := _interval_of(data)):
-        # In one long stack, the interval is that of the shots.
-        per_volume = settings.period and settings.period / slices_per_frame
-        frames = 1 if len(data.shape) == 4 else per_volume or settings.shots_per_volume
-        settings = settings.replace(volume_rate=1 / (interval * frames) if frames else None)
-    return settings
-
-
-def _interval_of(data: Any) -> float | None:
-    """Return the seconds between time points. The frames' own times outrank a nominal interval."""
-    nominal: float | None = getattr(data, "interval", None)
-    times = getattr(data, "frame_times", None)
-    if times is None or len(times) != math.prod(data.shape[:-2]):
-        return nominal
-    times = times[:: data.shape[1]] if len(data.shape) == 4 else times
-    measured = usual_interval(times)
-    if nominal and (not measured or abs(measured / nominal - 1) < _SAME_INTERVAL):
-        return nominal
-    return measured
 
 
 def result_voxel_size(settings: Settings) -> VoxelSize | None:

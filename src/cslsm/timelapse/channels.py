@@ -12,7 +12,7 @@ from cslsm._types import Checkpoint, no_checkpoint
 from cslsm.acquisition.microscope import GAPS, SCAN
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.io.stacks import MOST_CHANNELS, default_channel_names, read_channels
-from cslsm.solver.api import settings_for
+from cslsm.solver.api import with_sizes
 from cslsm.solver.resolve import check_weights
 from cslsm.solver.settings import Settings, with_time_axis
 
@@ -95,7 +95,8 @@ def calibrate_channels(
         found = tried[leader]
         if name != leader:
             found = _following(found, own, own_masks, settings, checkpoint)
-        channels.append(Channel(name, found, own_masks, settings_for(found, own, settings)))
+        found, filled = with_sizes(found, settings)
+        channels.append(Channel(name, found, own_masks, filled))
     return channels
 
 

@@ -18,6 +18,7 @@ from cslsm._resources import core_count, require_disk
 from cslsm._types import Checkpoint, Progress, StrPath, no_checkpoint
 from cslsm.acquisition.estimates import Estimates
 from cslsm.acquisition.microscope import ESTIMABLE
+from cslsm.acquisition.spacing import SIZES
 from cslsm.acquisition.timing import require_volumes
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.calibration.scan.reconcile import NO_TIMING
@@ -37,6 +38,7 @@ from cslsm.io.provenance import (
 from cslsm.io.settings_files import read_settings
 from cslsm.io.stacks import Stack, source_name
 from cslsm.io.store import Store
+from cslsm.solver.api import with_sizes
 from cslsm.solver.resolve import resolve_for, weights_in_use
 from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge
 from cslsm.timelapse.channels import Channel, calibrated_recording, shared_settings
@@ -499,15 +501,19 @@ def _estimated_as_stored(channel: Channel, store: Path) -> Channel:
     reused = (name for name in ESTIMABLE if settings.estimates(name) and stored.estimates(name))
     estimates = Estimates(**{name: getattr(stored, name) for name in reused})
     found = acquisition.calibration.conditions
-    as_stored = estimates.applied_to(settings).replace(calibration=stored.calibration)
-    if as_stored == settings.replace(calibration=found.registration):
+    if estimates == found.estimates and stored.calibration == found.registration:
         return channel
+    # The timeline's settings have no sizes yet that were derived from the period.
+    given = acquisition.timeline.microscope
+    sizes = {name: getattr(given, name) for name in SIZES}
+    as_stored = estimates.applied_to(settings).replace(calibration=stored.calibration, **sizes)
     try:
         held = as_stored.replace(auto=False, estimated=())
         acquisition = Acquisition.of(acquisition.shots, masks, held)
     except InputError:  # they are those of other shots
         return channel
     acquisition = acquisition.with_conditions(estimates=found.estimates | estimates)
+    acquisition, as_stored = with_sizes(acquisition, as_stored)
     return channel._replace(acquisition=acquisition, settings=as_stored)
 
 

@@ -13,9 +13,10 @@ from numpy.random import Generator
 from cslsm._arrays import as_array, as_stack
 from cslsm._errors import InputError, by
 from cslsm._types import Checkpoint, Floats, VoxelSize
+from cslsm.acquisition.spacing import Spacing, with_spacing
 from cslsm.analysis.assessment.blobs import detect_objects
 from cslsm.io.stacks import read_stack
-from cslsm.solver.settings import Settings, with_spacing
+from cslsm.solver.settings import Settings
 from cslsm.specimens.variety import filmed_scene, random_specimen, restored_specimen
 
 # Pretraining.
@@ -111,7 +112,7 @@ class Dataset:
         validation = [
             _sample_patch(held_out, depth, ratio, _VALIDATION_SIDE, rng) for _ in range(_TESTS)
         ]
-        return cls(blocks, validation, with_spacing(Settings(), opened[0], 1).voxel_size)
+        return cls(blocks, validation, with_spacing(Settings(), Spacing.of(opened[0])).voxel_size)
 
     def patches(self, count: int, ratio: int, slices: int, rng: Generator) -> list[Floats]:
         """Return augmented training patches, a whole number of shots and about `slices` deep.

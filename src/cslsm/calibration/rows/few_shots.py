@@ -13,7 +13,7 @@ import numpy as np
 from cslsm._types import Floats
 from cslsm.acquisition.linear import Prior
 from cslsm.calibration.regression import t_score
-from cslsm.calibration.rows.fit import LEAST_PATCHES, ROLLING, Cost, RowFit
+from cslsm.calibration.rows.fit import LEAST_PATCHES, ROLLING, Cost, RowFit, runs_backwards
 from cslsm.calibration.rows.likelihood import Costs, Hypothesis, PatchPairs
 from cslsm.calibration.slices import SliceEstimate
 
@@ -21,9 +21,11 @@ MOST_SHOTS = 4
 _PRIOR = Prior(axial=2, noise=0.1)
 _BLOCK = 2, 8  # rows and columns of the matched filter's estimate. Each row has its own delay.
 _ERROR_WEIGHT = 0.3  # of the estimate's variance: the least size that a slice is given
+_ABSOLUTE = 0.15  # the weight of absolute differences, which sparse membranes need
 _RIVALS = 4
 # In standard errors.
 _CAP = 2  # the most that the likelihood may say for or against an order
+_MIRROR = 2  # the penalty of masks that run the other way
 _CLEAR = 3.5
 _LIKELY = 2.2
 _SURE = 1.5
@@ -43,7 +45,17 @@ def fit_few_shots(
 
     def lead(rival: Hypothesis, other: Hypothesis) -> float:
         by_likelihood = np.clip(_errors(cost(other) - cost(rival)) / 2, -_CAP, _CAP)
-        return float(by_likelihood + t_score(jumps(other) - jumps(rival)))
+        # The mirror image of an order differs from it only at the seams.
+        by_direction = _MIRROR * (is_mirrored(other) - is_mirrored(rival))
+        return float(by_likelihood + by_direction + t_score(jumps(other) - jumps(rival)))
+
+    def is_mirrored(hypothesis: Hypothesis) -> int:
+        return int(runs_backwards(hypothesis.order) != runs_backwards(held.order))
+
+    # Unless neighbouring slices are more alike than others, the specimen shows no order.
+    apart = held._replace(order=held.order[::2] + held.order[1::2])
+    if pairs.ratio > 3 and t_score(jumps(apart) - jumps(held)) < _SURE:
+        return RowFit(held, _PRIOR, False)
 
     directions = held.order, held.order[::-1]
     orders = (tuple(np.roll(each, n).tolist()) for each in directions for n in range(pairs.ratio))
@@ -64,8 +76,8 @@ def _other_timing(cost: Cost, held: Hypothesis) -> Hypothesis | None:
 
     Merely to beat the one that is `held` is no proof, since a specimen may suit all rolling ones.
     """
-    timings = {each: held.timing._replace(rolling_shutter=each, readout=1.0) for each in ROLLING}
-    timings[None] = held.timing._replace(rolling_shutter=None, readout=1.0)
+    shutters = None, *ROLLING
+    timings = {each: held.timing._replace(rolling_shutter=each, readout=1.0) for each in shutters}
     timings[held.timing.rolling_shutter] = held.timing
     best, *others = sorted(
         (held._replace(timing=each) for each in timings.values()), key=lambda h: cost(h).sum()
@@ -80,7 +92,7 @@ def _errors(gains: Costs) -> float:
 
 
 def _jumps(estimate: SliceEstimate, hypothesis: Hypothesis) -> Floats:
-    """Return the sum of the relative differences between consecutive slices, for each block."""
+    """Return the sum of the differences between consecutive slices, for each block."""
     shots, ratio, rows, _ = estimate.slices.shape
     timing, order = hypothesis
     delays = timing.delays(estimate.frame_rows, ratio)[estimate.first_row + 2 * np.arange(rows)]
@@ -90,7 +102,9 @@ def _jumps(estimate: SliceEstimate, hypothesis: Hypothesis) -> Floats:
     errors = np.repeat(_by_block(estimate.error), ratio, axis=0)
     sizes = _by_block(slices**2) + _ERROR_WEIGHT * errors + 1e-9 * np.max(slices**2)
     steps = _by_block(np.diff(slices, axis=0) ** 2)
-    return np.asarray(np.sqrt(steps / (sizes[1:] + sizes[:-1] + 1e-60)).sum(axis=0))
+    relative = np.sqrt(steps / (sizes[1:] + sizes[:-1] + 1e-60))
+    absolute = np.log(steps + _ERROR_WEIGHT * (errors[1:] + errors[:-1]) / 3 + 1e-60)
+    return np.asarray((relative + _ABSOLUTE * absolute).sum(axis=0))
 
 
 def _by_block(values: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ import numpy as np
 
 from cslsm.acquisition.linear import Prior
 from cslsm.acquisition.rows import RowTiming, Shutter
-from cslsm.calibration.regression import t_score
+from cslsm.calibration.regression import student_z, t_score
 from cslsm.calibration.rows.likelihood import Costs, Hypothesis, PatchPairs
 
 Cost = Callable[[Hypothesis], Costs]
@@ -34,13 +34,15 @@ _STEPS = 1, 0.4, 0.15  # slices: of the refinement
 _CANDIDATES = 3
 LEAST_PATCHES = 8  # for a standard error
 _PRIORS = [Prior(axial=axial, noise=noise) for axial in (2, 4, 8, 16) for noise in (0.1, 0.3, 1)]
+_PRIORS += [Prior(axial=16, noise=noise) for noise in (4, 16)]  # for an even dye
 
 # The penalty. On benchmarks/calibration.py, no faultless instrument pays it.
 _CLEAR_ERRORS = 2.5  # standard errors over the patches
+_PAIRS_ALLOWANCE = 0.5  # fewer over the pairs of shots, of which one volume has only a few
 _CLEAR_GAIN = 0.03  # in log likelihood, for each patch of each pair of shots
 # Masks that turn round put equal masks side by side, which suits any specimen that is smooth in
-# depth. Without this factor on the penalty, cell walls in a slow scan were taken for that.
-_TURNING_FACTOR = 2.5
+# depth. Without this larger penalty, cell walls in a slow scan were taken for that.
+_TURNING_GAIN = 0.5
 _EARLIEST = -0.25  # slices: masks that come earlier than this are taken for another order
 
 
@@ -80,15 +82,15 @@ def fit_rows(
     if _is_unusual(best, held):
         others = [each for each in (*tried, _mirrored(best)) if not _is_unusual(each, held)]
         usual = _refined(min(others, key=lambda each: fine(each).sum()), fine, _CONTINUOUS, _STEPS)
-        factor = _TURNING_FACTOR if best.timing.reverse_masks else 1
-        best = best if is_clear(fine(usual) - fine(best), factor) else usual
+        gain = _TURNING_GAIN if best.timing.reverse_masks else _CLEAR_GAIN
+        best = best if is_clear(fine(usual) - fine(best), gain) else usual
     best = _simplified(best, held, fine)
     return RowFit(best, prior, _is_sure_of_order(best, [held, *rivals], fine))
 
 
-def is_clear(gains: Costs, factor: float = 1) -> bool:
-    """Say whether gains pay the penalty, which a `factor` raises."""
-    return gains.mean() > factor * _CLEAR_GAIN and _errors(gains) > factor * _CLEAR_ERRORS
+def is_clear(gains: Costs, gain: float = _CLEAR_GAIN, errors: float = _CLEAR_ERRORS) -> bool:
+    """Say whether gains pay the penalty: a mean `gain`, and so many standard `errors`."""
+    return gains.mean() > gain and _errors(gains) > errors
 
 
 def shifted(hypothesis: Hypothesis, slices: float) -> Hypothesis:
@@ -235,7 +237,7 @@ def _errors(gains: Costs) -> float:
     An edge in the specimen's depth may lie at one place in all patches, so pairs must agree too.
     """
     by_pair = np.arcsinh(gains).sum(axis=0)[gains.any(axis=0)]
-    return min(t_score(np.arcsinh(gains.sum(axis=1))), t_score(by_pair)) if len(by_pair) else 0
+    return min(t_score(np.arcsinh(gains.sum(axis=1))), student_z(by_pair) + _PAIRS_ALLOWANCE)
 
 
 def _rolled(order: tuple[int, ...], places: int) -> tuple[int, ...]:
@@ -245,9 +247,9 @@ def _rolled(order: tuple[int, ...], places: int) -> tuple[int, ...]:
 def _is_unusual(hypothesis: Hypothesis, held: Hypothesis) -> bool:
     """Say whether the masks run backwards, in all shots or every second, though not as held."""
     turns_round = hypothesis.timing.reverse_masks and not held.timing.reverse_masks
-    return turns_round or _runs_backwards(hypothesis.order) != _runs_backwards(held.order)
+    return turns_round or runs_backwards(hypothesis.order) != runs_backwards(held.order)
 
 
-def _runs_backwards(order: tuple[int, ...]) -> bool:
+def runs_backwards(order: tuple[int, ...]) -> bool:
     """Say whether an order counts down."""
     return len(order) > 2 and order[1] != (order[0] + 1) % len(order)

@@ -27,6 +27,7 @@ _PIXELS_PER_MASK = 2  # larger patches told the orders of the nine cubes apart n
 # would then pass for a seam, as the organoid's empty ends do, unless it is taken out.
 _FEW_SHOTS = 6
 _DIMMEST = 0.15  # of the mean: the least brightness that a slice is given
+_LEAST_CHANGE = 1e-3  # an even patch without noise would favour the narrowest prior
 _MIN_MODULATION = (
     0.15  # the masks' share of a patch's roughness, below which it is too dim to count
 )
@@ -95,6 +96,8 @@ class PatchPairs:
         is_lit = _shows_masks(light, self._masks.sum(axis=-1))
         self._counts = taken[:, :-1] & taken[:, 1:] & (is_lit[:, :-1] | is_lit[:, 1:])
         self._counts &= np.diff(numbers) == 1
+        change = np.abs(np.diff(light, axis=1)).sum(axis=-1)
+        self._counts &= change > _LEAST_CHANGE * np.abs(self._light).sum(axis=-1)
         self._pixels = 2 * usable.sum(axis=1)
         self._numbers = numbers
         self._volume = volume if volume and volume <= _FEW_SHOTS else None

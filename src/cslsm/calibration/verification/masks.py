@@ -1,30 +1,34 @@
 """The first test: the masks explain the shots, and equally well throughout the recording.
 
-The recording is cut into segments. In each, the pattern that no specimen could make through these
-masks must be slight, and no other phase of the masks may fit clearly better.
-"""
+The recording is cut into segments. In each, the shots must hold next to no pattern beyond that of
+these masks, and no other phase of the masks may fit clearly better.
 
-import math
+The pattern is the finest part of what a local regression on the masks leaves of a shot, and of a
+later one alike. Noise differs between them, and at some lag so does the specimen's own detail.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cslsm._findings import Finding
 from cslsm._types import Floats
-from cslsm.acquisition.rows import RowTiming
+from cslsm.acquisition.conditions import Noise
 from cslsm.calibration.regression import Fit, Patches, most_active
-from cslsm.calibration.rows.fit import RowFit, is_clear, shifted
+from cslsm.calibration.rows.fit import LEAST_PATCHES, RowFit, is_clear, shifted
 from cslsm.calibration.rows.likelihood import PairSampler
 
 _SEGMENT = 16  # shots, at the least
 _MOST_SEGMENTS = 64
+_KEPT_SHOTS = 512  # for the test of the phase, from the starts of all segments together
 _PATCHES = 48
-_LEAST_PATCHES = 6
-_UNEXPLAINED = 0.02  # of the masks' pattern. One wrong mask in 15 leaves 0.07.
-_GROSS = 0.2  # the same, for a fault that only one segment shows
-_FIXED_PATTERN = 0.1  # of the noise's variance in a frame: what a camera's own pattern may add
-_CLEAR = 3  # standard errors
-_LEAST_SHOTS = 8  # of a segment that is judged
+_LAGS = 1, 2, 3, 5, 8  # shots
+_LEAST_PAIRS = 7  # of shots, in a segment that is judged
+_SMOOTH = 0.35  # the quantile of the patches that is taken. A wrong mask shows in all.
+_LIT = 5  # times the camera's variance in the dark: the least pattern of a patch that is judged
+# As shares of the masks' own pattern. One wrong mask in 15 leaves 0.07.
+_UNEXPLAINED = 0.033  # in most segments
+_GROSS = 0.15  # in any
+_SLIP = 0.06, 4  # the penalty of another phase, which is tried in every segment
 
 
 class MaskTest:
@@ -33,7 +37,7 @@ class MaskTest:
     def __init__(
         self, sample: Floats, masks: Floats, usable: np.ndarray, pairs: PairSampler, shots: int
     ) -> None:
-        """`sample` is some corrected shots, from which the patches are chosen."""
+        """The patches are chosen from a `sample` of the `shots`. The `masks` are as exposed."""
         self._masks = masks
         self._usable = usable
         self._pairs = pairs
@@ -41,99 +45,98 @@ class MaskTest:
         self._patches = Patches(most_active(sample, usable, (side, side), _PATCHES), side)
         count = min(max(shots // _SEGMENT, 1), _MOST_SEGMENTS)
         self._firsts = np.arange(count) * shots // count
-        self._sums = np.zeros((count, 2, len(self._patches), side**2))
-        """Of the even and of the odd shots of each segment."""
-        self._counts = np.zeros((count, 2, len(self._patches)))
+        self._sums = np.zeros((count, len(_LAGS), 3, len(self._patches)))
+        """Over the pairs of each segment and lag: the unexplained pattern, the masks' own, and 1."""
+        self._latest = np.full((len(self._patches), (side - 1) ** 2 + 1, max(_LAGS)), np.nan)
         self._kept: list[Floats] = []
         self._kept_numbers: list[NDArray[np.int64]] = []
 
     def add(self, shots: Floats, numbers: NDArray[np.int64]) -> None:
         """Take corrected shots, NaN where there is no data, with their numbers in the stream."""
-        segments = np.searchsorted(self._firsts, numbers, "right") - 1
-        light = shots[:, self._patches.y, self._patches.x]
-        is_whole = np.asarray(np.isfinite(light).all(axis=-1))
-        np.add.at(self._sums, (segments, numbers % 2), np.where(is_whole[..., None], light, 0))
-        np.add.at(self._counts, (segments, numbers % 2), is_whole)
-        is_early = numbers - self._firsts[segments] < 2 * _SEGMENT * _SEGMENT // len(self._firsts)
+        segments = self._segments(numbers)
+        is_early = numbers - self._firsts[segments] < _KEPT_SHOTS // len(self._firsts)
         self._kept.append(self._pairs.cut(shots)[is_early])
         self._kept_numbers.append(numbers[is_early])
+        if len(self._patches):
+            np.add.at(self._sums, segments, self._products(shots))
 
-    def findings(self, fit: RowFit, frames: NDArray[np.int64]) -> list[Finding]:
+    def findings(self, fit: RowFit, noise: Noise, frames: NDArray[np.int64]) -> list[Finding]:
         """Return the outcome. `frames` are those of the file for each shot of the stream."""
-        firsts = np.maximum.accumulate(frames)[self._firsts]
-        shares = self.unexplained(fit.hypothesis.timing, fit.hypothesis.order)
-        exceeds = shares > _UNEXPLAINED
-        fails = exceeds & np.append(exceeds[1:], len(shares) == 1) | (shares > _GROSS)
-        if fails.any():
-            # Unless the masks fit clearly better before, the fault was there from the start.
-            segment = int(fails.argmax())
-            is_new = (shares[:segment] < np.nanmedian(shares[fails]) - _GROSS / 2).any()
-            return [_unexplained(int(firsts[segment]) if is_new else 0, float(np.nanmax(shares)))]
-        if len(self._firsts) > 1 and (segment_found := self._first_slip(fit)) is not None:
-            return [_slipped(int(firsts[segment_found]))]
-        if np.isnan(shares).all():
-            return []
-        return [Finding.note("masks-checked", "Checked: the masks explain the shots throughout.")]
+        firsts = np.maximum.accumulate(frames)[self._firsts].tolist()
+        shares = self._shares(noise)
+        judged = shares[np.isfinite(shares)]
+        if len(judged) and (judged.max() > _GROSS or np.median(judged) > _UNEXPLAINED):
+            is_from_start = judged[0] > judged.max() / 3
+            frame = 0 if is_from_start else firsts[np.argmax(shares > judged.max() / 3)]
+            return [_unexplained(frame, float(judged.max()))]
+        if (segment := self._first_slip(fit)) is not None:
+            return [_slipped(firsts[segment])]
+        text = "Checked: the masks explain the shots throughout."
+        return [Finding.note("masks-checked", text)] if len(judged) else []
 
-    def unexplained(self, timing: RowTiming, order: tuple[int, ...]) -> NDArray[np.float64]:
-        """Return for each segment a lower bound on the share that `unexplained_share` measures."""
-        shares = np.full(len(self._firsts), np.nan)
-        if len(self._patches) < _LEAST_PATCHES:
-            return shares
-        means = self._sums / np.maximum(self._counts, 1)[..., None]
-        frames = np.zeros((2, *self._usable.shape), np.float32)
-        masks = timing.exposed(self._masks[list(order)])[0]
-        for segment in np.flatnonzero(self._counts.sum(axis=1).max(axis=1) >= _LEAST_SHOTS):
-            frames[:, self._patches.y, self._patches.x] = means[segment]
-            count = self._counts[segment].mean()
-            share, error = unexplained_share(self._patches, frames, count, masks, self._usable)
-            shares[segment] = share - _CLEAR * error
-        return shares
+    def _segments(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+        return np.searchsorted(self._firsts, numbers, "right") - 1
+
+    def _products(self, shots: Floats) -> NDArray[np.float64]:
+        """Return the terms of the sums for each shot with earlier ones, (shots, lags, 3, patches)."""
+        fit = Fit(self._patches, shots, self._masks, self._usable)
+        side = self._patches.side
+        coverage = self._patches.cut(self._masks).sum(axis=-1, keepdims=True)
+        per_mask = fit.light.sum(axis=1) / (fit.count[:, None] * coverage.mean(axis=1) + 1e-9)
+        amplitude = per_mask * _finest(coverage, side).std(axis=1)
+        residual = _finest(fit.residual, side)
+        residual *= np.sqrt(fit.count / np.maximum(fit.spare, 1))[:, None, None]
+        # The amplitude of the masks' own pattern is carried along as a first row.
+        own = np.concatenate([amplitude[:, None], residual], axis=1)
+        joined = np.concatenate([self._latest, own], axis=-1)
+        self._latest = joined[..., -max(_LAGS) :]
+        terms = []
+        for lag in _LAGS:
+            products = own * joined[..., max(_LAGS) - lag : -lag]
+            terms.append(
+                [products[:, 1:].mean(axis=1), products[:, 0], np.isfinite(products[:, 0])]
+            )
+        return np.nan_to_num(terms).transpose(3, 0, 1, 2)
+
+    def _shares(self, noise: Noise) -> NDArray[np.float64]:
+        """Return each segment's unexplained share at its best lag, or NaN if it is too dim."""
+        shares = np.full(self._sums.shape[:2], np.nan)
+        for place in np.ndindex(shares.shape):
+            shared, pattern, pairs = self._sums[place]
+            of_camera = pairs * noise.floor**2  # its fixed pattern is about a third of this
+            counts = (pairs >= _LEAST_PAIRS) & (pattern > _LIT * of_camera)
+            counts &= pattern > 0.01 * pattern.max(initial=0)
+            if counts.sum() >= LEAST_PATCHES:
+                excess = (shared - of_camera / 3)[counts] / pattern[counts]
+                shares[place] = np.quantile(excess, _SMOOTH)
+        # A short lag alone would count the detail of a slow scan.
+        return np.where(np.isfinite(shares[:, -2]), np.fmin.reduce(shares, axis=1), np.nan)
 
     def _first_slip(self, fit: RowFit) -> int | None:
         """Return the first segment in which another phase of the masks fits clearly better."""
+        if len(self._firsts) == 1 or fit.hypothesis.timing.reverse_masks:
+            return None
         numbers = np.concatenate(self._kept_numbers)
         pairs = self._pairs.pairs_of(np.concatenate(self._kept), numbers)
-        if pairs.informative.sum() < _LEAST_PATCHES or fit.hypothesis.timing.reverse_masks:
+        if pairs.informative.sum() < LEAST_PATCHES:
             return None
-        segments = np.searchsorted(self._firsts, numbers[:-1], "right") - 1
+        segments = self._segments(numbers[:-1])
         own = pairs.cost(fit.hypothesis, fit.prior)
         slips = []
         for slices in np.unique(np.geomspace(1, pairs.ratio / 2, 3).round()):
             for rival in (shifted(fit.hypothesis, slices), shifted(fit.hypothesis, -slices)):
                 gains = own - pairs.cost(rival, fit.prior)
-                slips += [n for n in np.unique(segments) if is_clear(gains[:, segments == n], 2)]
+                slips += [
+                    n for n in np.unique(segments) if is_clear(gains[:, segments == n], *_SLIP)
+                ]
         return min(slips, default=None)
 
 
-def unexplained_share(
-    patches: Patches, halves: Floats, count: float, masks: Floats, usable: np.ndarray
-) -> tuple[float, float]:
-    """Return the pattern that the masks leave unexplained, as a share of theirs, and its error.
-
-    The two `halves` are means of `count` shots each, so what their residuals share is not noise.
-    The specimen's fine detail shows in proportion to the masks that are open at a pixel, and is
-    fitted apart from what does not.
-    """
-    fit = Fit(patches, halves, masks, usable)
-    coverage = patches.cut(masks).sum(axis=-1)
-    pattern = np.maximum(fit.mean_slice.prod(axis=-1)[:, 0], 0) * coverage.var(axis=1)
-    shared = fit.residual.prod(axis=-1)
-    terms = fit.residual_variance(np.stack([np.ones_like(coverage), coverage**2], axis=-1))
-    beside_detail = (np.linalg.pinv(terms) @ shared[..., None])[:, 0, 0]
-    total = shared.sum(axis=1) / np.maximum(fit.spare, 1)
-    # Rough patches say little, and bright ones must not decide alone.
-    weights = pattern / (pattern * _UNEXPLAINED + fit.variance.mean(axis=1) + 1e-30) ** 2
-    weight = np.sum(weights * pattern)
-    noise = count * np.maximum(fit.variance.mean(axis=1) - total, 0)
-    if not weight > np.sum(weights * noise) / 2:  # too dim to show the masks
-        return math.nan, math.nan
-    estimates = []
-    for excess in (total, beside_detail):
-        share = float(np.sum(weights * excess) / weight)
-        error = float(np.linalg.norm(weights * (excess - share * pattern)) / weight)
-        estimates.append((share - _FIXED_PATTERN * float(np.sum(weights * noise) / weight), error))
-    return min(estimates)
+def _finest(pixels: np.ndarray, side: int) -> np.ndarray:
+    """Return the mixed second differences within patches, scaled to keep white noise as it is."""
+    squares = pixels.reshape(len(pixels), side, side, -1)
+    differences = np.diff(np.diff(squares, axis=1), axis=2) / 2
+    return differences.reshape(len(pixels), -1, pixels.shape[-1])
 
 
 def _unexplained(frame: int, share: float) -> Finding:
@@ -145,7 +148,7 @@ def _unexplained(frame: int, share: float) -> Finding:
         advice = "Split the file there, and register the masks to each part (--align)"
     else:
         text = (
-            f"The masks do not explain the shots: from frame 0 on, at least {min(share, 1):.0%} of "
+            f"The masks do not explain the shots: from frame 0 on, up to {min(share, 1):.0%} of "
             "the pattern is not theirs, so the volumes have artefacts, and their timing may be "
             "wrong."
         )

@@ -40,7 +40,7 @@ def verify_volumes(scan: Scan, given: Microscope, timeline: Timeline) -> list[Fi
     findings = [
         *_timing(scan, timeline),
         *_unmended_gaps(scan, timeline.microscope),
-        *_interruptions(scan),
+        *_interruptions(scan, timeline),
     ]
     if not findings and scan.sweeps.agreement < _LEAST_AGREEMENT:
         text = (
@@ -169,9 +169,10 @@ def _unmended_gaps(scan: Scan, microscope: Microscope) -> list[Finding]:
     ]
 
 
-def _interruptions(scan: Scan) -> list[Finding]:
+def _interruptions(scan: Scan, timeline: Timeline) -> list[Finding]:
     findings = []
-    if scan.breaks:
+    # Between the time points of a file, a specimen may well change, and no sweep can be missing.
+    if scan.breaks and (scan.bidirectional or not timeline.is_divided_by_file):
         text = (
             f"Neighbouring volumes disagree across {listed('frame', scan.breaks)}. The specimen "
             "may have jumped. Or whole sweeps are missing, and later volumes may be upside down."

@@ -16,6 +16,11 @@ from cslsm.plugin.controls.layout import row
 from cslsm.plugin.controls.wording import for_the_window
 
 _STEPS_PER_DECADE = 50
+_MAIN_STYLE = (
+    "QPushButton { font-weight: bold }"
+    "QPushButton:enabled { background: #1f6fd0; color: white }"
+    "QPushButton:hover:enabled { background: #3583e0 }"
+)
 
 
 class LogSlider:
@@ -125,12 +130,15 @@ def button(text: str, action: Callable[[], object], tooltip: str = "") -> widget
 def main_button(text: str, action: Callable[[], object], tooltip: str = "") -> widgets.PushButton:
     """Return the button that a dock is for, in a colour that stands out in either theme."""
     made = button(text, action, tooltip)
-    made.native.setStyleSheet(
-        "QPushButton { font-weight: bold }"
-        "QPushButton:enabled { background: #1f6fd0; color: white }"
-        "QPushButton:hover:enabled { background: #3583e0 }"
-    )
+    emphasise(made, True)
     return made
+
+
+def emphasise(made: widgets.PushButton, is_main: bool) -> None:
+    """Give a button the colour of the next step, or take that away."""
+    style = _MAIN_STYLE if is_main else ""
+    if made.native.styleSheet() != style:
+        made.native.setStyleSheet(style)
 
 
 def combo(choices: Any, tooltip: str | None = None) -> widgets.ComboBox:

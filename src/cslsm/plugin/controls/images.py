@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from qtpy.QtCore import QPointF, QRect, QRectF, Qt, Signal
+from qtpy.QtCore import QPointF, QRectF, Qt, Signal
 from qtpy.QtGui import (
     QColor,
     QImage,
@@ -12,14 +12,17 @@ from qtpy.QtGui import (
     QPaintEvent,
     QPen,
     QPixmap,
+    QResizeEvent,
     QWheelEvent,
 )
-from qtpy.QtWidgets import QWidget
+from qtpy.QtWidgets import QLabel, QScrollArea, QWidget
 
 from cslsm.analysis.plotting.views import best_layout
 from cslsm.plugin.display.orthogonal import Picture
 
 _GAP, _CROSS_GAP = 3, 6
+
+_LEAST_SCALE = 0.55  # of a figure, whose text is then 9 pixels high
 
 
 class Gallery(QWidget):
@@ -133,26 +136,35 @@ def _draw_cross(painter: QPainter, frame: QRectF, share: np.ndarray) -> None:
     painter.setClipping(False)
 
 
-class FigureView(QWidget):
-    """Shows a PNG as large as fits, or a message."""
+class FigureView(QScrollArea):
+    """Shows a PNG, or a message. It scrolls before its text would become too small to read."""
 
     def __init__(self, message: str) -> None:
         super().__init__()
-        self._message, self._png, self.pixmap = message, b"", QPixmap()
+        self._png = b""
+        self.pixmap = QPixmap()
+        self._label = QLabel(message, alignment=Qt.AlignmentFlag.AlignCenter)
+        self.setWidget(self._label)
+        self.setWidgetResizable(True)
+        self.setFrameShape(self.Shape.NoFrame)
 
     def show_png(self, png: bytes) -> None:
         if png != self._png:
             self._png = png
             self.pixmap.loadFromData(png)
-            self.update()
+            self._scale()
 
-    def paintEvent(self, event: QPaintEvent) -> None:
-        with QPainter(self) as painter:
-            if self.pixmap.isNull():
-                painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, self._message)
-                return
-            box = QRect()
-            box.setSize(self.pixmap.size().scaled(self.size(), Qt.AspectRatioMode.KeepAspectRatio))
-            box.moveCenter(self.rect().center())
-            painter.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform)
-            painter.drawPixmap(box, self.pixmap)
+    def resizeEvent(self, event: QResizeEvent) -> None:
+        super().resizeEvent(event)
+        self._scale()
+
+    def _scale(self) -> None:
+        if self.pixmap.isNull():
+            return
+        fitting = self.pixmap.size().scaled(self.size(), Qt.AspectRatioMode.KeepAspectRatio)
+        width = max(fitting.width() - 2, round(_LEAST_SCALE * self.pixmap.width()))
+        density = self.devicePixelRatioF()
+        smooth = Qt.TransformationMode.SmoothTransformation
+        scaled = self.pixmap.scaledToWidth(round(density * width), smooth)
+        scaled.setDevicePixelRatio(density)
+        self._label.setPixmap(scaled)

@@ -91,11 +91,13 @@ class DataPanel:
         self.remedy = button("", self._apply, "Do what the warning advises.")
         self.next = button("", self._turn, "Show the next warning.")
         self.remedy.visible = self.next.visible = False
+        self.depth = Form({"depth_range": ("Depth of the sweep, µm", "unknown")})
+        self.depth.edited.connect(lambda changes: self._workspace.inputs.edit_microscope(**changes))
         self._remedy: Remedy | None = None
         self._number = 0
         # It keeps its height, so that no button moves when a warning comes or goes.
         self.text = Scrolling(self.summary, self.notice)
-        notices = column(self.text, row(self.remedy, self.next))
+        notices = column(self.text, row(self.remedy, self.next), self.depth)
         notices.native.setFixedHeight(lines(_NOTICE_LINES))
         pickers = Labelled({"Shots": self.shots, "Masks": self.masks})
         self.widget = column(row(heading(title), self.calibrate), pickers, notices)
@@ -114,12 +116,14 @@ class DataPanel:
         text = finding.text if finding and self._remedy else text  # the button is the advice
         if inputs.problem or workspace.check_problem:
             self.notice.fail(text)
-        elif notices:
-            self.notice.warn([text])
         else:
-            self.notice.show_message(inputs.describe_instrument())
+            self.notice.warn([text])
         findings = "\n".join(notes_in(inputs.findings))
-        self.summary.show_message(None if inputs.problem else inputs.describe())
+        summary = ". ".join(filter(None, (inputs.describe(), inputs.describe_instrument())))
+        self.summary.show_message(None if inputs.problem else summary)
+        self.depth.show(inputs.microscope)
+        is_unknown = bool(inputs.selection and inputs.selection.size_findings)
+        self.depth.widget.visible = is_unknown or "depth_range" in inputs.microscope
         self.summary.tooltip = tip(for_the_window(findings))
         self.remedy.visible, self.remedy.enabled = self._remedy is not None, is_idle
         self.remedy.text = self._remedy.label if self._remedy else ""

@@ -23,6 +23,7 @@ MICROSCOPE = {
     "dropped_frames": ("Dropped frames", "none"),
     "repeated_frames": ("Repeated frames", "none"),
     "voxel_size": ("Voxel, µm", "z y x, from the layer"),
+    "depth_range": ("Depth of the sweep, µm", "unknown"),
     "volume_rate": ("Volumes per second", "from the layer"),
 }
 """For each setting, its label and what it is called when it is unset."""

@@ -7,33 +7,57 @@ from napari.layers import Image
 from cslsm._errors import plural
 from cslsm._findings import warnings_in
 from cslsm.plugin.display.grid import ERRORS
-from cslsm.plugin.display.layers import RUN, geometry_of, is_projection, plane_of
+from cslsm.plugin.display.layers import RUN, VIEW, geometry_of, is_beside, is_opaque, plane_of
+from cslsm.plugin.display.reference import ReferenceLayers
 from cslsm.plugin.display.scene_manager import SceneManager
 from cslsm.plugin.workspace.tasks.comparison import ComparisonTask
 
+_PLACES = "top_left", "top_center", "top_right", "bottom_left"
+
 
 class Captions:
-    """Over the slice, over its MIP, and under a comparison."""
+    """Over the slice, over whatever lies beside it, and under a comparison."""
 
     def __init__(
-        self, viewer: ViewerModel, scenes: SceneManager, comparison: ComparisonTask
+        self,
+        viewer: ViewerModel,
+        scenes: SceneManager,
+        comparison: ComparisonTask,
+        reference: ReferenceLayers,
     ) -> None:
-        self._viewer, self._scenes, self._comparison = viewer, scenes, comparison
+        self._viewer = viewer
+        self._scenes = scenes
+        self._comparison = comparison
+        self._reference = reference
         self.overlays = {
-            place: TextOverlay(position=place, font_size=8, box=False)
-            for place in ("top_left", "top_right", "bottom_left")
+            place: TextOverlay(position=place, font_size=8, box=False) for place in _PLACES
         }
         for place, overlay in self.overlays.items():
             viewer.canvas.overlays[f"cslsm_{place}"] = overlay
 
     def update(self, shown: Image | None) -> None:
-        """Describe the topmost result, or the scene that hides it."""
-        layers = self._viewer.layers
-        has_mip = shown is not None and any(x.visible and is_projection(x) for x in layers)
-        texts = "" if shown is None else self._of_volume(shown), "MIP" if has_mip else ""
-        for overlay, text in zip(self.overlays.values(), (*texts, self._of_scene()), strict=True):
+        """Describe the topmost result, unless another image covers it, or else the scene."""
+        texts = dict.fromkeys(_PLACES, "") | {"bottom_left": self._of_scene()}
+        if shown is not None and not self._is_covered(shown):
+            texts["top_left"] = self._of_volume(shown)
+            texts |= self._beside()
+        for place, text in texts.items():
+            overlay = self.overlays[place]
             if overlay.text != text:
-                overlay.text, overlay.visible = text, bool(text)
+                overlay.text = text
+                overlay.visible = bool(text)
+
+    def _is_covered(self, shown: Image) -> bool:
+        layers = self._viewer.layers
+        above = (x for x in layers[layers.index(shown) :] if not x.metadata.keys() & {RUN, VIEW})
+        return any(layer.visible and is_opaque(layer) for layer in above)
+
+    def _beside(self) -> dict[str, str]:
+        reference = self._reference.run
+        if reference and any(layer.visible for layer in self._reference.layers):
+            return {"top_center": reference.name, "top_right": "Difference", "bottom_left": "MIPs"}
+        has_mip = any(layer.visible and is_beside(layer) for layer in self._viewer.layers)
+        return {"top_right": "MIP"} if has_mip else {}
 
     def _of_volume(self, layer: Image) -> str:
         run, plane, point = layer.metadata[RUN], plane_of(self._viewer), self._viewer.dims.point
@@ -46,12 +70,13 @@ class Captions:
             time = round(layer.world_to_data(point[-layer.ndim :])[0]) + (run.extent.time or 0)
             place += f", {'phase' if run.average else 't'} = {time}"
         count = len(warnings_in(run.findings)) if run.path else 0
-        warned = f"made with {plural(count, 'warning')}: see Inspect ▸ Figure" if count else ""
+        warned = f"made with {plural(count, 'warning')}: see Inspect ▸ Findings" if count else ""
         return "\n".join(filter(None, (place, run.extent.source, run.label, warned)))
 
     def _of_scene(self) -> str:
         if (pair := self._scenes.pair) is not None:
-            return " and ".join(dict.fromkeys(run.source for run in pair.runs if run.source))
+            sources = " and ".join(dict.fromkeys(run.source for run in pair.runs if run.source))
+            return f"Slice and MIP of {sources}" if sources else "Slice and MIP"
         if (grid := self._scenes.grid) is None:
             return ""
         lines = [self._comparison.source]

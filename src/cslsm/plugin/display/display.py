@@ -22,6 +22,7 @@ from cslsm.plugin.display.orthogonal import OrthogonalViews
 from cslsm.plugin.display.overlays import PreviewRectangle, ProbeLayers
 from cslsm.plugin.display.results import Defer, KeptLayers, ResultLayers
 from cslsm.plugin.display.scene_manager import SceneManager
+from cslsm.plugin.display.sliders import Sliders
 from cslsm.plugin.display.stacks import acquisition_layers
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.plugin.workspace.workspace import Workspace
@@ -44,9 +45,11 @@ class Display:
         )
         self.results = ResultLayers(viewer, workspace, defer)
         self._kept = KeptLayers(viewer, workspace.runs)
-        self.scenes, self.planes = SceneManager(viewer, workspace, defer), OrthogonalViews(viewer)
+        self.scenes = SceneManager(viewer, workspace, defer, self.results)
+        self.planes = OrthogonalViews(viewer)
+        self.sliders = Sliders(viewer)
         self.probes = ProbeLayers(viewer, workspace.assessment)
-        self.captions = Captions(viewer, self.scenes, workspace.comparison)
+        self.captions = Captions(viewer, self.scenes, workspace.comparison, self.results.reference)
         watch_projections(viewer)
 
         workspace.simulation.simulated.connect(self._add_simulated)
@@ -132,6 +135,7 @@ class Display:
         self.redrawn.emit()
 
     def _changed(self) -> None:
+        self.sliders.update()
         self.changed.emit()
         self.redrawn.emit()
 

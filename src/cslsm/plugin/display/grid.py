@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Shapes
+from napari.layers import Image, Shapes
 
 from cslsm._types import Floats
 from cslsm.analysis.plotting.views import (
@@ -23,7 +23,7 @@ from cslsm.plugin.display.scene import Scene
 from cslsm.plugin.workspace.state.geometry import pixel_box
 from cslsm.plugin.workspace.state.runs import Extent
 
-SLICE, MIP, ERRORS = VIEWS = ("Slice", "MIP", "Error map")
+SLICE, MIP, ERRORS = VIEWS = ("Slice", "MIP", "Errors")
 _LETTER = 7  # pixels, at most, of a letter in a tile's name
 
 
@@ -31,8 +31,8 @@ class GridScene(Scene):
     """The tiles lie in whichever plane napari shows. Errors are against the ground truth, which
     is the first tile. Without one they are against the mean of all, which favours none.
 
-    A tile is an image under a Shapes layer of its own, since a grid cell shows only its own layers.
-    What is drawn on one is copied to all.
+    Once the user draws, each tile gets a Shapes layer of its own, since a grid cell shows only its
+    own layers. What is drawn on one is copied to all.
     """
 
     _LINKED = (*Scene._LINKED, "colormap")
@@ -44,7 +44,7 @@ class GridScene(Scene):
         self.names: list[str] = []
         self.volumes: list[Floats] = []
         self._drawings: list[Shapes] = []
-        self._change(viewer.canvas.grid, stride=2, shape=(-1, -1), spacing=3, enabled=True)
+        self._change(viewer.canvas.grid, stride=1, shape=(-1, -1), spacing=3, enabled=True)
         self._listen(viewer.dims.events.point, self._moved)
         self._listen(viewer.layers.selection.events.active, self._hold_to_slider)
         self._listen(viewer.dims.events.order, self._plane_changed)
@@ -58,26 +58,32 @@ class GridScene(Scene):
         self.volumes.append(volume)
         image = self._image(self._shown(volume), name, contrast_limits(self.volumes[0]))
         image.name_overlay.gridded = True
-        drawing = Shapes(ndim=3, name="drawing", metadata={VIEW: True}, **self._drawing_keywords())
-        drawing.current_face_color, drawing.current_edge_color = "transparent", "yellow"
-        drawing.current_edge_width = max(volume.shape) / 250
-        self._drawings.append(drawing)
-        self.layers.append(drawing)
-        # Tiles go below the user's layers, so that each pair of indices is one cell.
+        # Tiles go below the user's layers, so that they are the first cells.
         active = layers.selection.active
-        layers.insert(2 * number, image)
-        layers.insert(2 * number + 1, drawing)
-        self._copy_drawing(self._drawings[0])
-        drawing.events.data.connect(self._drawn)
+        layers.insert(self.viewer.canvas.grid.stride * number, image)
+        if self._drawings:
+            self._add_drawing(number)
         layers.selection.active = active if number else image
         if number == 0:
             voxel = busiest_slice(volume), *np.array(volume.shape[1:]) // 2
             self.viewer.dims.set_point(range(-3, 0), self.extent.geometry.shifted(voxel).translate)
             self._colour()
-        elif self.view == ERRORS and not self.has_truth:
+        elif self.view == ERRORS:
             self.set_view(ERRORS)
         self._fit()
         self.changed.emit()
+
+    def _add_drawing(self, number: int) -> None:
+        name = f"Line and box on {self.names[number]}"
+        drawing = Shapes(ndim=3, name=name, metadata={VIEW: True}, **self._drawing_keywords())
+        drawing.current_face_color = "transparent"
+        drawing.current_edge_color = "yellow"
+        drawing.current_edge_width = max(self.extent.shape) / 250
+        self._drawings.append(drawing)
+        self.layers.append(drawing)
+        self.viewer.layers.insert(2 * number + 1, drawing)
+        self._copy_drawing(self._drawings[0])
+        drawing.events.data.connect(self._drawn)
 
     def set_view(self, view: str) -> None:
         """Switch every tile to one of `VIEWS`."""
@@ -126,6 +132,11 @@ class GridScene(Scene):
 
     def draw(self, kind: str) -> Shapes:
         """Arm the tool that draws a "line" or "rectangle", in any tile."""
+        if not self._drawings:
+            self.viewer.canvas.grid.stride = 2
+            for number in range(len(self.images)):
+                self._add_drawing(number)
+            self._fit()
         drawing = self.viewer.layers.selection.active = self._drawings[0]
         drawing.mode = f"add_{kind}"
         return drawing
@@ -139,7 +150,7 @@ class GridScene(Scene):
         return self.extent.geometry.index(self.viewer.dims.point, self.extent.shape)[self._hidden]
 
     def _drawn_points(self, kind: str) -> np.ndarray | None:
-        if not self.images or self.plane is None:
+        if not self._drawings or self.plane is None:
             return None
         drawing = self._drawings[0]
         points = dict(zip(drawing.shape_type, drawing.data, strict=True)).get(kind)
@@ -148,7 +159,7 @@ class GridScene(Scene):
     def _shown(self, volume: Floats) -> Floats:
         if self.view == MIP and self.plane is not None:  # repeated, so that the slider stays
             return np.broadcast_to(volume.max(axis=self._hidden, keepdims=True), volume.shape)
-        if self.view != ERRORS:
+        if self.view != ERRORS or (self.has_truth and volume is self.volumes[0]):
             return volume
         return np.abs(volume - (self.volumes[0] if self.has_truth else np.mean(self.volumes, 0)))
 
@@ -160,12 +171,21 @@ class GridScene(Scene):
         scale[self._hidden] = 2 ** math.ceil(math.log2(4 * depth))  # it divides without rounding
         return keywords | {"scale": scale}
 
+    def _sharing(self, source: Image) -> list[Image]:
+        """Among errors, the ground truth shows as it is, and so has a contrast of its own."""
+        if self.view != ERRORS or not self.has_truth:
+            return self.images
+        return [source] if source is self.images[0] else self.images[1:]
+
     def _colour(self) -> None:
-        first, errors = self.images[0], self.view == ERRORS
         low, high = contrast_limits(self.volumes[0])
-        first.colorbar.visible = errors
-        first.colormap = "inferno" if errors else "gray"
-        first.contrast_limits = (0, (high - low) / 8) if errors else (low, high)
+        first_error = int(self.has_truth) if self.view == ERRORS else len(self.images)
+        with self._ignoring_events():
+            for number, image in enumerate(self.images):
+                is_error = number >= first_error
+                image.colorbar.visible = number == first_error
+                image.colormap = "inferno" if is_error else "gray"
+                image.contrast_limits = (0, (high - low) / 8) if is_error else (low, high)
 
     def _fit(self) -> None:
         """Make the tiles as large as they can be, and their names no wider."""

@@ -25,6 +25,7 @@ from cslsm.plugin.display.layers import (
     is_opaque,
     set_transform,
 )
+from cslsm.plugin.display.spacing import adopt_file, sizing, spacing_of, was_sized
 from cslsm.plugin.display.stacks import channel_layers, value_range
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.plugin.workspace.state.inputs import ROLES
@@ -66,6 +67,8 @@ class InputLayers:
             return
         if layer is not None and role != "volume" and self._reopen_channels(role, layer):
             return
+        if layer is not None and RUN not in layer.metadata:
+            adopt_file(layer)
         before, self.layers[role] = self.layers[role], layer
         if role == "shots":
             self._pick_companions(before, layer)
@@ -81,7 +84,10 @@ class InputLayers:
         stacks, added = read_channels(path), []
         for stack, (data, keywords, _) in zip(stacks.values(), channel_layers(stacks), strict=True):
             keywords["metadata"][ROLE] = role
-            layer = Image(np.asarray(stack) if data.nbytes < _READ_AT_ONCE else data, **keywords)
+            if data.nbytes < _READ_AT_ONCE:
+                data = np.asarray(stack)
+                keywords["metadata"][SOURCE] = stack.holding(data)
+            layer = Image(data, **keywords)
             # napari warns of mixed units as soon as a layer is added, so they are matched before.
             shots = self.layers["shots"]
             if role == "shots" and shots is None:
@@ -229,8 +235,10 @@ class InputLayers:
 
     def _stack(self, layer: Image, name: str) -> InputStack:
         key, microscope = layer.unique_id, layer.metadata.get(MICROSCOPE)
-        revision = self._revisions[key]
-        return InputStack(key, data_of(layer), geometry_of(layer), revision, microscope, name)
+        stack = InputStack(
+            key, data_of(layer), geometry_of(layer), self._revisions[key], microscope
+        )
+        return replace(stack, name=name, spacing=spacing_of(layer))
 
     def _channels(self, layer: Image) -> list[Image]:
         """Return the layers of the file that `layer` is a channel of, in order, or it alone."""
@@ -246,14 +254,16 @@ class InputLayers:
         selection = self._workspace.inputs.selection
         if selection is None or self._sizing:
             return
-        whole, typed = selection.whole, selection.timeline.microscope.voxel_size
+        whole = selection.whole
+        microscope = selection.timeline.microscope
+        is_typed = bool(microscope.voxel_size or microscope.depth_range)
         self._sizing = True
         try:
             for role in ROLES:
                 sized = whole.stretched(selection.timeline.ratio if role == "shots" else 1)
                 layer = self.layers[role]
                 for channel in () if layer is None else self._channels(layer):
-                    _copy_sizes(sized, channel, force=bool(typed))
+                    _copy_sizes(sized, channel, force=is_typed or role == "shots")
             shots = self.layers["shots"]
             if shots is not None and geometry_of(shots) != selection.shots.geometry:
                 self._update_inputs()
@@ -283,11 +293,12 @@ def _copy_sizes(geometry: Geometry, layer: Image | None, force: bool = False) ->
     if layer is None:
         return
     own = geometry_of(layer)
-    if not geometry.voxel_size or (own.has_units and not force):
+    follows = force or was_sized(layer) or (geometry.voxel_size and not own.has_units)
+    if not follows:
         geometry = replace(own, time_axis=geometry.time_axis)
-    set_transform(
-        layer, geometry.keywords(time=layer.ndim == 4 and bool(geometry.rate)), "scale", "units"
-    )
+    keywords = geometry.keywords(time=layer.ndim == 4 and bool(geometry.rate))
+    with sizing(layer):
+        set_transform(layer, keywords, "scale", "units")
 
 
 def _of_slices(shots: Image, masks: Image | None) -> Geometry:

@@ -12,7 +12,7 @@ from napari.layers import Image, Layer
 
 from cslsm.io.ome import colour_of
 from cslsm.plugin.workspace.state.geometry import Geometry
-from cslsm.plugin.workspace.state.runs import Run
+from cslsm.plugin.workspace.state.runs import Extent, Run
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -38,8 +38,8 @@ COMPOSITE = "cslsm_composite"
 
 _SHIFT, _AUTO_HIDDEN = "cslsm_projection", "cslsm_aside"
 _WATCHED: "weakref.WeakSet[ViewerModel]" = weakref.WeakSet()
-WIDTHS = 2.03
-"""Of a volume and its MIP together, in widths of the volume."""
+PITCH = 1.03
+"""The distance between pictures that lie side by side, in their own widths or heights."""
 
 
 class ChannelOf(NamedTuple):
@@ -108,6 +108,12 @@ def is_opaque(layer: Layer) -> bool:
     return isinstance(layer, Image) and (covers or COMPOSITE in layer.metadata)
 
 
+def hide(layer: Layer) -> None:
+    """Hide a layer, so that no change of the view brings it back."""
+    layer.metadata.pop(_AUTO_HIDDEN, None)
+    layer.visible = False
+
+
 def remove(viewer: ViewerModel, layers: Iterable[Layer | None]) -> None:
     """Remove those of `layers` that are still there."""
     if present := [layer for layer in layers if layer is not None and layer in viewer.layers]:
@@ -136,7 +142,7 @@ def look_at(viewer: ViewerModel, low: Any, high: Any, cells: tuple[int, int] = (
     napari's own fit counts hidden layers too.
     """
     if (plane := plane_of(viewer)) is None:
-        viewer.reset_view()
+        viewer.fit_to_view(layers=[layer for layer in viewer.layers if layer.visible] or None)
         return
     low, high = np.take(low, plane), np.take(high, plane)
     viewer.scene.camera.center = 0, *(low + high) / 2
@@ -215,13 +221,21 @@ class ReusableLayer:
         layer.contrast_limits = self._limits = limits
 
 
-def projection_keywords(run: Run, ndim: int) -> dict[str, Any]:
-    """Return the keywords that draw a layer to the right of a volume, and keep its offset true."""
-    shift = (WIDTHS - 1) * run.extent.whole_shape[2] * run.extent.whole.scale[2]
-    return {"affine": _affine(shift, ndim), **run_keywords(run, **{VIEW: True, _SHIFT: shift})}
+def projection_keywords(run: Run, ndim: int, is_below: bool = False) -> dict[str, Any]:
+    """Return the keywords that draw a run's MIP to the right of its slice, or below it."""
+    keywords = beside_keywords(run.extent, (1, 0) if is_below else (0, 1), ndim)
+    return keywords | run_keywords(run, **keywords["metadata"])
 
 
-def is_projection(layer: Any) -> bool:
+def beside_keywords(extent: Extent, cell: tuple[int, int], ndim: int) -> dict[str, Any]:
+    """Return the keywords that draw a layer in another row and column, and keep its offset true."""
+    size = np.multiply(extent.whole_shape[1:], extent.whole.scale[1:])
+    shift = tuple((PITCH * size * cell).tolist())
+    return {"affine": _affine(shift, ndim), "metadata": {VIEW: True, _SHIFT: shift}}
+
+
+def is_beside(layer: Any) -> bool:
+    """Say whether a layer is drawn beside its volume, as a MIP or a reference is."""
     return _SHIFT in layer.metadata
 
 
@@ -236,8 +250,8 @@ def watch_projections(viewer: ViewerModel) -> None:
 def arrange_projections(viewer: ViewerModel) -> bool:
     """Hide the MIP layers unless the view is XY, or restore them. Return whether any moved."""
     in_view, moved = plane_of(viewer) in ((1, 2), (2, 1)), False
-    for layer in filter(is_projection, viewer.layers):
-        affine = _affine(layer.metadata[_SHIFT] if in_view else 0, layer.ndim)
+    for layer in filter(is_beside, viewer.layers):
+        affine = _affine(layer.metadata[_SHIFT] if in_view else (0, 0), layer.ndim)
         if not np.array_equal(layer.affine.affine_matrix, affine):
             layer.affine, moved = affine, True
         if in_view and layer.metadata.pop(_AUTO_HIDDEN, False):
@@ -249,10 +263,11 @@ def arrange_projections(viewer: ViewerModel) -> bool:
 
 def _view_changed(viewer: ViewerModel, event: object) -> None:
     if arrange_projections(viewer):
-        viewer.fit_to_view()  # napari has done so already, with the MIP where it was
+        # napari has done so already, but with the MIP where it was.
+        viewer.fit_to_view(layers=[layer for layer in viewer.layers if layer.visible] or None)
 
 
-def _affine(shift: float, ndim: int) -> np.ndarray:
+def _affine(shift: tuple[float, float], ndim: int) -> np.ndarray:
     affine = np.eye(ndim + 1)
-    affine[-2, -1] = shift
+    affine[-3:-1, -1] = shift
     return affine

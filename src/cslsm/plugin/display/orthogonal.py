@@ -9,7 +9,7 @@ from napari.layers import Image
 from cslsm._arrays import load
 from cslsm._errors import InputError
 from cslsm.analysis.plotting.views import PLANES, across, section
-from cslsm.plugin.display.layers import geometry_of, is_projection
+from cslsm.plugin.display.layers import geometry_of, is_beside
 
 _MOST_BYTES = 2**29  # of a volume that has first to be read from disk
 _MOST_ZOOM = 32
@@ -40,7 +40,7 @@ class OrthogonalViews:
         layers = self._viewer.layers
         for layer in (layers.selection.active, *reversed(layers)):
             is_volume = isinstance(layer, Image) and layer.ndim >= 3 and not layer.rgb
-            if is_volume and layer.visible and not is_projection(layer):
+            if is_volume and layer.visible and not is_beside(layer):
                 return layer
         return None
 

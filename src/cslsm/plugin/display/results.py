@@ -10,11 +10,12 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer, Shapes
 
 from cslsm.plugin.display.layers import (
+    PITCH,
     RUN,
     VIEW,
-    WIDTHS,
     ReusableLayer,
     arrange_projections,
+    hide,
     is_opaque,
     look_at,
     projection_keywords,
@@ -22,10 +23,12 @@ from cslsm.plugin.display.layers import (
     run_keywords,
     set_transform,
 )
+from cslsm.plugin.display.reference import ReferenceLayers
 from cslsm.plugin.display.stacks import stored_layers, stored_limits
 from cslsm.plugin.workspace.state.jobs import Job
 from cslsm.plugin.workspace.state.runs import Run, RunState
 from cslsm.plugin.workspace.tasks.reconstruction import RECONSTRUCT, TUNE
+from cslsm.plugin.workspace.tasks.reference import NONE
 from cslsm.plugin.workspace.workspace import Workspace
 
 Defer = Callable[[Callable[[], None]], object]
@@ -44,6 +47,8 @@ class ResultLayers:
         self._volumes: defaultdict[int, ReusableLayer] = defaultdict(partial(ReusableLayer, viewer))
         self._mips: defaultdict[int, ReusableLayer] = defaultdict(partial(ReusableLayer, viewer))
         self._overview = ReusableLayer(viewer)
+        self.reference = ReferenceLayers(viewer)
+        self._is_covered = False
         self.recording: list[Image] = []
         self._shown: tuple[Run | None, Run | None] = None, None
         self._held: Run | None = None
@@ -53,7 +58,10 @@ class ResultLayers:
         self._unscaled: dict[int, list[float]] = {}
         """The provisional contrast of each channel of the recording that has no volume yet."""
         self._first_frame = False
+        self._shots: object = None
         workspace.runs.changed.connect(self._update)
+        workspace.reference.changed.connect(self._update)
+        workspace.inputs.changed.connect(self._hide_other_data)
         workspace.jobs.started.connect(self._started)
         workspace.recording.filled.connect(self._filled)
         viewer.layers.events.removed.connect(self._removed)
@@ -71,10 +79,34 @@ class ResultLayers:
     def overview(self) -> Image | None:
         return self._overview.layer
 
+    def cover(self, is_covered: bool) -> None:
+        """While a scene covers the layers they stay as they are, and afterwards they catch up."""
+        self._is_covered = is_covered
+        self._update()
+
+    def _hide_other_data(self) -> None:
+        """With Live off, new shots must not appear among the pictures of another specimen."""
+        shots = self._workspace.inputs.picked["shots"]
+        before = self._shots
+        self._shots = shots and shots.key
+        held = self._held or (self.recording and self.recording[-1].metadata[RUN])
+        if not (shots and held) or shots.key == before or self._workspace.jobs.busy:
+            return
+        if shots.origin not in [each.extent.origin for each in held.composite]:
+            slots = *self._volumes.values(), *self._mips.values(), self._overview
+            for layer in (*(slot.layer for slot in slots), *self.reference.layers, *self.recording):
+                if layer is not None:
+                    hide(layer)
+            for layer in self._viewer.layers:
+                if layer.unique_id in (shots.key, *(each.key for each in shots.channels)):
+                    layer.visible = True
+
     def _started(self, job: Job) -> None:
         self._first_frame = job.kind in (RECONSTRUCT, TUNE)
 
     def _update(self) -> None:
+        if self._is_covered:
+            return
         runs = self._workspace.runs
         (before, overview), self._shown = self._shown, (runs.current, runs.overview)
         if (run := runs.current) is None:
@@ -92,8 +124,19 @@ class ResultLayers:
             self._show_recording(run)
         elif run.is_recording:
             return
-        elif run is not before or (run.extent.is_crop and runs.overview is not overview):
+        elif run is not before or self._has_other_surroundings(run, overview):
             self._show_volume(run, before)
+
+    def _has_other_surroundings(self, run: Run, overview: Run | None) -> bool:
+        """Say whether the overview round a preview, or the reference, has changed."""
+        if run.extent.is_crop and self._workspace.runs.overview is not overview:
+            return True
+        shown, chosen = (each and id(each.volume) for each in (self.reference.run, self._chosen))
+        return self.volume is not None and shown != chosen
+
+    @property
+    def _chosen(self) -> Run | None:
+        return self._workspace.reference.run
 
     def _tidy(self) -> None:
         if self._workspace.runs.current is None:
@@ -107,6 +150,7 @@ class ResultLayers:
 
     def _clear(self) -> None:
         self._held = self._whole = None
+        self.reference.clear()
         for slot in (*self._volumes.values(), *self._mips.values(), self._overview):
             slot.clear()
 
@@ -117,10 +161,15 @@ class ResultLayers:
         if not run.extent.is_crop:
             self._whole = run
         mode = active.mode if isinstance(active, Shapes) else None
+        reference = self._chosen
+        has_new_layout = (reference is None) != (self.reference.run is None)
+        self.reference.unlink()
         ours = []
         for each in run.composite:
-            (mip, limits), name = each.projection, f"{each.title} MIP"
-            keywords, transform = projection_keywords(each, 2), geometry.keywords((1, 2))
+            mip, limits = each.projection
+            name = each.titled(f"{each.label} MIP")
+            keywords = projection_keywords(each, 2, is_below=reference is not None)
+            transform = geometry.keywords((1, 2))
             ours.append(self._mips[each.channel].show(mip, name, limits, transform, **keywords))
         for each in run.composite:
             keywords, limits = run_keywords(each, **{RUN: each}), each.projection[1]
@@ -128,6 +177,11 @@ class ResultLayers:
             ours.append(slot.show(each.volume, each.title, limits, geometry.keywords(), **keywords))
         volume = ours[len(ours) // 2 + run.channel]
         self._show_overview(run, volume)
+        if reference is None:
+            self.reference.clear()
+        else:
+            self.reference.show(run, reference, [volume, ours[run.channel]])
+        ours += self.reference.layers
         if len(layers) > count:
             layers.selection.active = volume
             if isinstance(active, Shapes):  # the user is drawing on it, so it stays active
@@ -138,7 +192,12 @@ class ResultLayers:
             self._uncover([*ours, self.overview], everything=is_new or bool(run.channels))
         arrange_projections(viewer)
         whole = run.extent.whole, run.extent.whole_shape
-        if is_new or before is None or whole != (before.extent.whole, before.extent.whole_shape):
+        if (
+            is_new
+            or has_new_layout
+            or before is None
+            or whole != (before.extent.whole, before.extent.whole_shape)
+        ):
             self._frame(run)
         elif run.extent != before.extent:
             self._slide_to(run, only_if_outside=True)
@@ -190,7 +249,8 @@ class ResultLayers:
     def _frame(self, run: Run) -> None:
         low, high = run.extent.whole.bounds(run.extent.whole_shape)
         if self._viewer.dims.order[-3] == self._viewer.dims.ndim - 3:  # XY, with the MIP beside it
-            high[2] = low[2] + WIDTHS * (high[2] - low[2])
+            further = (0, 0, 1) if self.reference.run is None else (0, 1, 2)
+            high = high + PITCH * np.multiply(further, high - low)
         look_at(self._viewer, low, high)
         self._slide_to(run, only_if_outside=False)
 
@@ -216,6 +276,8 @@ class ResultLayers:
                 layer.refresh()
 
     def _removed(self, event: Any) -> None:
+        if self.reference.holds(event.value):
+            self._defer(partial(self._workspace.reference.choose, NONE))
         current = self._workspace.runs.current
         if current is not None and event.value.metadata.get(RUN) is current:
             slot = self._volumes[current.channel]

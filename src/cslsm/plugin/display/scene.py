@@ -80,10 +80,14 @@ class Scene:
         finally:
             self._copying = before
 
+    def _sharing(self, source: Image) -> list[Image]:
+        """Return the images whose contrast follows that of one."""
+        return self.images
+
     def _link(self, event: Any) -> None:
         if not self._copying:
             with self._ignoring_events():
-                for image in self.images:
+                for image in self._sharing(event.source):
                     setattr(image, event.type, getattr(event.source, event.type))
             self.changed.emit()
 

@@ -9,7 +9,7 @@ from cslsm._errors import InputError
 from cslsm.plugin.display.grid import SLICE, GridScene
 from cslsm.plugin.display.layers import plane_of
 from cslsm.plugin.display.pair import PairScene
-from cslsm.plugin.display.results import Defer
+from cslsm.plugin.display.results import Defer, ResultLayers
 from cslsm.plugin.display.scene import Scene
 from cslsm.plugin.workspace.state.jobs import Job
 from cslsm.plugin.workspace.state.runs import Run
@@ -27,14 +27,22 @@ class SceneManager:
 
     changed = Signal()
 
-    def __init__(self, viewer: ViewerModel, workspace: Workspace, defer: Defer) -> None:
-        self._viewer, self._workspace, self._defer = viewer, workspace, defer
+    def __init__(
+        self, viewer: ViewerModel, workspace: Workspace, defer: Defer, results: ResultLayers
+    ) -> None:
+        self._viewer = viewer
+        self._workspace = workspace
+        self._defer = defer
+        self._results = results
+        self._live: int | None = None
+        """Which of a pair is the current run, and so follows every iteration."""
         self.scene: Scene | None = None
         self._view = SLICE
         self._origin: object = None
         workspace.comparison.opened.connect(self.show_grid)
         workspace.comparison.changed.connect(self._add_tiles)
         workspace.inputs.changed.connect(self._inputs_changed)
+        workspace.runs.changed.connect(self._follow_run)
         workspace.jobs.started.connect(self._started)
         viewer.layers.events.removed.connect(self._removed)
 
@@ -71,22 +79,42 @@ class SceneManager:
         plane, point = plane_of(self._viewer) or (1, 2), self._viewer.dims.point[-3:]
         self.leave()
         try:
-            self._enter(PairScene(self._viewer, (first, second), mode, plane, point))
+            pair = PairScene(self._viewer, (first, second), mode, plane, point)
         except InputError as error:
             self._workspace.jobs.fail(error)
+            return
+        current = self._workspace.runs.current
+        is_live = [current is not None and run.volume is current.volume for run in pair.runs]
+        self._live = is_live.index(True) if any(is_live) else None
+        self._enter(pair)
+
+    def _follow_run(self) -> None:
+        pair = self.pair
+        if pair is None or self._live is None:
+            return
+        run = self._workspace.comparison.current()
+        if run is None or run.extent != pair.runs[self._live].extent:
+            self._leave_later()
+        elif run.volume is not pair.runs[self._live].volume:
+            pair.replace(self._live, run)
+            self.changed.emit()
 
     def leave(self) -> None:
         """Close the scene, and restore the viewer."""
         if (scene := self.scene) is not None:
             self.scene = None
+            self._live = None
             scene.close()
+            self._results.cover(False)
             self._workspace.reconstruction.hidden_by.discard(self)
             self.changed.emit()
 
     def _enter(self, scene: Scene) -> None:
         shots = self._workspace.inputs.picked["shots"]
         self.scene, self._origin = scene, shots and shots.origin
-        self._workspace.reconstruction.hidden_by.add(self)
+        self._results.cover(True)
+        if self._live is None:
+            self._workspace.reconstruction.hidden_by.add(self)
         scene.changed.connect(self._scene_changed)
         self.changed.emit()
 
@@ -104,7 +132,8 @@ class SceneManager:
                 grid.add(name + when, volume)
 
     def _started(self, job: Job) -> None:
-        if job.kind in _NEED_THE_VIEWER:
+        is_followed = job.kind == RECONSTRUCT and self._live is not None
+        if job.kind in _NEED_THE_VIEWER and not is_followed:
             self.leave()
 
     def _inputs_changed(self) -> None:

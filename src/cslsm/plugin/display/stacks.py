@@ -10,6 +10,7 @@ import numpy as np
 
 from cslsm._arrays import load
 from cslsm._errors import InputError
+from cslsm.acquisition.spacing import Spacing
 from cslsm.io.provenance import channel_names, volumes_per_step
 from cslsm.plugin.display.layers import (
     CHANNEL,
@@ -25,9 +26,9 @@ from cslsm.plugin.display.layers import (
     projection_keywords,
     run_keywords,
 )
+from cslsm.plugin.display.spacing import geometry_for
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.plugin.workspace.state.runs import Extent, Run, RunChannel
-from cslsm.solver.settings import Settings, with_spacing
 
 if TYPE_CHECKING:
     from cslsm.io.stacks import Stack
@@ -39,7 +40,7 @@ def stack_layer(stack: "Stack") -> LayerData:
     """Return a lazy layer that shows a stack at its voxel size."""
     from cslsm.io.stacks import source_name
 
-    geometry = Geometry().with_sizes(with_spacing(Settings(), stack, 1))
+    geometry = geometry_for(Spacing.of(stack))
     keywords = {
         "name": source_name(stack),
         "rgb": False,
@@ -150,7 +151,7 @@ def _stored_channel(run: Run) -> list[LayerData]:
     # napari aligns axes from the last, so the MIP needs a depth to share the time slider.
     mip: Any = Store(run.path).view(mip=True, channel=run.channel)
     mip = np.broadcast_to(mip[..., None, :, :], run.volume.shape)
-    mip_keywords = {"name": f"{run.title} MIP", **projection_keywords(run, mip.ndim)}
+    mip_keywords = {"name": run.titled(f"{run.label} MIP"), **projection_keywords(run, mip.ndim)}
     return [(mip, keywords | mip_keywords, "image"), (run.volume, keywords | named, "image")]
 
 

@@ -187,7 +187,9 @@ class PairPanel:
         for box, label in zip((self.first, self.second), chosen or ["", ""], strict=True):
             show_items(box, labels, labels.index(label) if labels else -1)
         for control in (self.widget, *self.modes.values()):
-            control.enabled = len(labels) > 1 and not self._workspace.jobs.busy
+            control.enabled = len(labels) > 1 and (
+                pair is not None or not self._workspace.jobs.busy
+            )
         self.split.enabled = pair is not None and pair.mode == SWIPE
         show(self.split, value=round(self.split.max * (pair.split if pair else 0.5)))
 

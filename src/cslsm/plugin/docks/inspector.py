@@ -8,7 +8,7 @@ from napari import Viewer
 from qtpy.QtCore import Qt, QTimer
 
 from cslsm._errors import InputError
-from cslsm._findings import notes_in, warnings_in
+from cslsm._findings import Finding, notes_in, warnings_in
 from cslsm.analysis.plotting.views import PLANES, across, section
 from cslsm.plugin.controls.basic import MessageLabel, combo
 from cslsm.plugin.controls.images import FigureView, Gallery
@@ -20,7 +20,10 @@ from cslsm.plugin.docks.dock import Link, WorkspaceView
 from cslsm.plugin.workspace.state.method import parameters_of
 
 VIEWS, STRIP, ZOOM, FIGURE, BEATS = "XY, XZ, YZ", "Strip", "Zoom", "Figure", "Beats"
-_NAME, _HEIGHT = "Inspect", 260
+FINDINGS = "Findings"
+_NAME = "Inspect"
+_HEIGHT = 260
+_FIGURE_HEIGHT = 380
 
 
 def inspect(viewer: Viewer, page: str) -> "Inspector":
@@ -35,6 +38,9 @@ def inspect(viewer: Viewer, page: str) -> "Inspector":
         window.setCorner(corner.BottomRightCorner, area.RightDockWidgetArea)
         window.resizeDocks([frame], [_HEIGHT], Qt.Orientation.Vertical)
     inspector.frame.show()
+    if page == FIGURE and inspector.frame.height() < _FIGURE_HEIGHT:
+        window = inspector.frame.parent()
+        window.resizeDocks([inspector.frame], [_FIGURE_HEIGHT], Qt.Orientation.Vertical)
     inspector.tabs.front = page
     return inspector
 
@@ -47,15 +53,12 @@ class Inspector(WorkspaceView):
         self.pages: dict[str, Any] = {page: Gallery() for page in (VIEWS, STRIP, ZOOM)}
         self.figure_view = FigureView("Calibrate and Fine-tune show figures here.")
         self.findings, self.beats = MessageLabel(), BeatsPlot(self.viewer)
-        self._findings = Scrolling(self.findings)
-        self._findings.native.setFixedWidth(220)
         self.plane = combo(list(PLANES), "The plane that the strip shows.")
         self.title = MessageLabel()
         self.plane.min_width, self.plane.max_height = 60, 20
         self.title.native.setWordWrap(False)
-        figure = row(self.figure_view, self._findings)
-        figure.native.layout().setStretch(0, 1)
-        self.tabs = Tabs(self.pages | {FIGURE: figure, BEATS: self.beats})
+        others = {FIGURE: self.figure_view, FINDINGS: Scrolling(self.findings), BEATS: self.beats}
+        self.tabs = Tabs(self.pages | others)
         self._corner = row(self.title, self.plane)
         self.tabs.bar.setCornerWidget(self._corner.native)
         self.append(self.tabs)
@@ -94,8 +97,9 @@ class Inspector(WorkspaceView):
         if page == FIGURE:
             title, png = self.workspace.figure or ("", b"")
             self.figure_view.show_png(png)
-            self.findings.show_message("\n".join(self._findings_for(title)))
-            self._findings.visible = bool(self.findings.value)
+        elif page == FINDINGS:
+            title, findings = self._findings()
+            self.findings.show_message("\n".join((*warnings_in(findings), *notes_in(findings))))
         elif page == BEATS:
             found = self.workspace.beats.found
             self.beats.show_beats(found.beats if found else None, self.workspace.inputs.time)
@@ -112,14 +116,13 @@ class Inspector(WorkspaceView):
         self.title.show_message(metrics.elidedText(title, Qt.TextElideMode.ElideMiddle, room))
         self._corner.native.adjustSize()
 
-    def _findings_for(self, title: str) -> tuple[str, ...]:
-        """Return what is known of the figure's shots, or else of the saved result that is shown."""
+    def _findings(self) -> tuple[str, tuple[Finding, ...]]:
+        """Return the name and the findings of the saved result that is shown, or of the shots."""
+        shown = self.display.shown
+        if shown is not None and (run := shown.metadata[RUN]).path:
+            return run.name, run.findings
         inputs = self.workspace.inputs
-        if inputs.selection and title.endswith(inputs.selection.source):
-            findings = inputs.findings
-        else:
-            findings = self.display.shown.metadata[RUN].findings if self.display.shown else ()
-        return *warnings_in(findings), *notes_in(findings)
+        return inputs.selection.source if inputs.selection else "", inputs.findings
 
     def _views(self) -> tuple[list[Picture], Any, str]:
         pictures, layer = self.display.planes.pictures(), self.display.planes.layer

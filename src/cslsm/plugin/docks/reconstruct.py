@@ -6,10 +6,11 @@ from functools import partial
 from magicgui import widgets
 from napari import Viewer
 
-from cslsm.plugin.controls.basic import button, main_button, show, tip
+from cslsm.plugin.controls.basic import button, emphasise, main_button, show, tip
 from cslsm.plugin.controls.inputs import DataPanel, MicroscopePanel, RegionPanel, ScopePanel
 from cslsm.plugin.controls.layout import Scrolling, Tabs, even_row, heading, row
 from cslsm.plugin.controls.parameters import MethodPanel, ParameterPanel
+from cslsm.plugin.controls.reference import ReferencePanel
 from cslsm.plugin.docks.check import CheckPanel
 from cslsm.plugin.docks.dock import Dock, Link
 from cslsm.plugin.docks.fine_tuning import FineTuningPanel
@@ -33,6 +34,7 @@ class ReconstructWidget(Dock):
         self.inputs = self.add(DataPanel(display, "1  Data and calibration", show_figure))
         self.parameters = self.add(ParameterPanel(workspace, self._start_strip))
         self.scope, self.saving = self.add(ScopePanel(display)), self.add(SavePanel(display))
+        self.reference = self.add(ReferencePanel(display))
         self.check = self.add(CheckPanel(display, self.opener("Compare"), self.opener("Simulate")))
         self.recording = self.add(RecordingPanel(display, self.session.player))
         self.microscope = self.add(MicroscopePanel(display))
@@ -68,6 +70,7 @@ class ReconstructWidget(Dock):
             row(heading("2  Reconstruct"), self.live, self.parameters.defaults, self.tune_button),
             self.parameters,
             self.scope,
+            self.reference,
             even_row(
                 self.run_button,
                 self.pause_button,
@@ -78,7 +81,7 @@ class ReconstructWidget(Dock):
             self.steps,
             self.saving,
             self.status,
-            stretches={5: 1},
+            stretches={6: 1},
         )
 
     def links(self) -> list[Link]:
@@ -89,6 +92,8 @@ class ReconstructWidget(Dock):
         workspace, job = self.workspace, self.workspace.jobs.job
         can_start = job is None and workspace.inputs.selection is not None
         self.run_button.enabled = self.tune_button.enabled = can_start
+        emphasise(self.run_button, not workspace.calibration.is_advised)
+        emphasise(self.inputs.calibrate, workspace.calibration.is_advised)
         self.pause_button.enabled = job is not None
         self.pause_button.text = "Resume" if job and job.paused else "Pause"
         self.keep_button.enabled = job is None and workspace.runs.can_keep(workspace.runs.current)

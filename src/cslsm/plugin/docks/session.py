@@ -13,6 +13,7 @@ from napari import Viewer
 from napari.layers import Image, Shapes
 from napari.qt.threading import thread_worker
 from napari.utils import progress
+from napari.utils.notifications import Notification, notification_manager
 from psygnal import Signal
 from qtpy.QtCore import QCoreApplication, QTimer
 
@@ -46,6 +47,7 @@ class Session:
         workspace.recording.completed.connect(self.player.play)
         workspace.jobs.started.connect(self.player.stop, max_args=0)
         QCoreApplication.instance().aboutToQuit.connect(stop_all)
+        _say_mixed_units_once()
         # napari holds bound methods weakly and functions strongly: so the viewer alone owns this.
         viewer.events.title.connect(lambda _: self)
         self._update_timers()
@@ -86,6 +88,19 @@ class Session:
                 self._check.start()
         elif not self._timer.isActive():
             self._timer.start()
+
+
+@functools.cache
+def _say_mixed_units_once() -> None:
+    """napari warns of mixed units at each new frame of a run, and the pop-ups would pile up."""
+    said = set()
+
+    def block_repeats(notification: Notification) -> None:
+        if notification.message.startswith("Inconsistent units"):
+            notification.blocked = notification.message in said
+            said.add(notification.message)
+
+    notification_manager.notification_ready.connect(block_repeats, position="first")
 
 
 def _in_a_worker(work: Callable[[], None]) -> None:

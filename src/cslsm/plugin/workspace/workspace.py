@@ -10,6 +10,7 @@ from cslsm.plugin.workspace.tasks.comparison import ComparisonTask
 from cslsm.plugin.workspace.tasks.fine_tuning import FineTuningTask
 from cslsm.plugin.workspace.tasks.reconstruction import ReconstructionTask
 from cslsm.plugin.workspace.tasks.recording import RecordingTask
+from cslsm.plugin.workspace.tasks.reference import ReferenceChoice
 from cslsm.plugin.workspace.tasks.simulation import SimulationTask
 from cslsm.plugin.workspace.tasks.strip import StripTask
 
@@ -22,13 +23,13 @@ class Workspace(WorkspaceState):
 
     def __init__(self) -> None:
         super().__init__()
-        self.calibration = CalibrationTask(
-            self
-        )  # first, so that a job that waits for it goes first
+        # It is first, so that a job that waits for it goes first.
+        self.calibration = CalibrationTask(self)
         self.reconstruction = ReconstructionTask(self)
         self.strip = StripTask(self)
         self.recording = RecordingTask(self)
         self.comparison = ComparisonTask(self)
+        self.reference = ReferenceChoice(self, self.comparison)
         self.simulation = SimulationTask(self.jobs)
         self.assessment = AssessmentTask(self)
         self.beats = BeatsTask(self, self.recording)
@@ -43,6 +44,7 @@ class Workspace(WorkspaceState):
             self.reconstruction.changed,
             self.strip.changed,
             self.comparison.changed,
+            self.reference.changed,
             self.simulation.changed,
             self.assessment.changed,
             self.calibration.changed,

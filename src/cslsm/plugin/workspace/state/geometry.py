@@ -9,6 +9,7 @@ import numpy as np
 
 from cslsm._types import VoxelSize
 from cslsm.acquisition.microscope import Microscope
+from cslsm.acquisition.spacing import Spacing
 
 _PIXELS, _MICROMETRES = ("pixel",) * 3, ("micrometer",) * 3
 
@@ -80,6 +81,26 @@ class Geometry:
             sized = replace(sized, time_axis=TimeAxis(1 / rate, units="second"))
         return sized
 
+    def edited(self, before: "Geometry", spacing: Spacing) -> Spacing:
+        """Return a `spacing` with the sizes in which this geometry differs from one `before`."""
+        z, y, x = self.voxel_size or (None, None, None)
+        if (self.scale[0], self.units[0]) != (before.scale[0], before.units[0]):
+            spacing = spacing._replace(z_step=z)
+        if (self.scale[1:], self.units[1:]) != (before.scale[1:], before.units[1:]):
+            spacing = spacing._replace(pixel_size=(y, x) if y and x else None)
+        if spacing.has_time_axis and self.rate != before.rate:
+            spacing = spacing._replace(interval=self.rate and 1 / self.rate)
+        return spacing
+
+    def resized(self, settings: Microscope) -> "Geometry":
+        """Return it with the sizes of `settings` and no others. Its offset and directions stay."""
+        if not settings.voxel_size:
+            return Geometry(translate=self.translate, time_axis=self.time_axis).with_sizes(settings)
+        sized = self.with_sizes(settings)
+        scale = tuple(np.copysign(sized.scale, self.scale).tolist())
+        # A scale without units is in µm by custom, and napari objects to a mixture of the two.
+        return replace(sized, scale=scale, units=self.units if self.voxel_size else sized.units)
+
     def stretched(self, factor: float) -> "Geometry":
         """Return it with frames `factor` times as far apart, if it is calibrated."""
         z, y, x = self.scale
@@ -96,7 +117,7 @@ class Geometry:
         scale = tuple(np.multiply(self.scale, growth).tolist())
         return replace(self, scale=scale, translate=tuple(translate.tolist()))
 
-    def shifted(self, corner: Sequence[int], time: int = 0) -> "Geometry":
+    def shifted(self, corner: Sequence[float], time: int = 0) -> "Geometry":
         """Return the geometry of the part that begins at this voxel and time point."""
         translate = np.multiply(corner, self.scale) + self.translate
         time_axis = self.time_axis._replace(

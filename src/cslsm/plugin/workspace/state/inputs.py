@@ -9,8 +9,10 @@ from psygnal import Signal
 
 from cslsm._errors import InputError, by
 from cslsm._findings import Finding
+from cslsm.acquisition.estimates import Estimates, first_guess
 from cslsm.acquisition.masks import reject_swapped
-from cslsm.acquisition.microscope import GAPS, Microscope
+from cslsm.acquisition.microscope import GAPS, SCAN, Microscope
+from cslsm.acquisition.spacing import ASSUMED_VOXELS, SIZES, with_spacing
 from cslsm.acquisition.timing import Region, timeline_for
 from cslsm.plugin.workspace.state.geometry import pixel_box
 from cslsm.plugin.workspace.state.selection import (
@@ -24,7 +26,7 @@ _SIDE, _SHOTS = 128, 4  # small enough to follow a slider interactively
 _LEAST_SIDE = 8
 
 ROLES = ("shots", "masks", "truth")
-_SIZES = ("voxel_size", "volume_rate")
+_OF_ONE_FILE = "voxel_size", "volume_rate"
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,7 @@ class InputState:
         """Take every field from a file, except sizes that the data's metadata gives."""
         fields, shots = dict(microscope), self.picked["shots"]
         if shots is None or shots.geometry.voxel_size:
-            fields |= dict.fromkeys(_SIZES)
+            fields |= dict.fromkeys(_OF_ONE_FILE)
         self.edit_microscope(**fields)
 
     def set_time(self, time: int) -> None:
@@ -197,7 +199,9 @@ class InputState:
     @property
     def findings(self) -> tuple[Finding, ...]:
         """What calibration found, assumed and warned of."""
-        return self.diagnostics.findings if self.diagnostics else ()
+        found = self.diagnostics.findings if self.diagnostics else ()
+        of_sizes = self.selection.size_findings if self.selection else ()
+        return *(each for each in found if each.code != ASSUMED_VOXELS), *of_sizes
 
     def _switch_shots(self, shots: InputStack | None) -> None:
         """Switch to these shots' microscope settings. Only the user's own carry over."""
@@ -209,7 +213,7 @@ class InputState:
         else:
             if any(fields is self._user_microscope for fields in self._microscopes.values()):
                 self._user_microscope = {
-                    k: v for k, v in self._user_microscope.items() if k not in _SIZES
+                    k: v for k, v in self._user_microscope.items() if k not in _OF_ONE_FILE
                 }
             # What was estimated for other shots is estimated again before it is used.
             anew = {"auto": True} if self._user_microscope.get("estimated") else {}
@@ -236,19 +240,28 @@ class InputState:
         if shots.key == masks.key:
             raise InputError("The shots and the masks are the same layer.")
         microscope = Microscope(**self.microscope)
+        if microscope.auto:  # a scan that was estimated for other shots may not even fit these
+            guess = first_guess(microscope)
+            microscope = Estimates(**{n: guess[n] for n in SCAN if n in guess}).applied_to(
+                microscope
+            )
         timeline = timeline_for(shots.data.shape, masks.data.shape, microscope)
         shape = timeline.depth, *shots.data.shape[-2:]
         if truth is not None and not microscope.auto:
             binned = timeline.volume_shape(shape)
             expected = binned if truth.data.shape[-3:] == binned else shape
             _check_truth(tuple(truth.data.shape), expected, timeline.count)
-        key = microscope, [each and each.origins for each in (shots, masks, truth)]
+        key = (
+            microscope.replace(**dict.fromkeys(SIZES)),
+            [each and each.origins for each in (shots, masks, truth)],
+        )
         if key != self._cache[0]:
             if isinstance(shots.data, np.ndarray) and isinstance(masks.data, np.ndarray):
                 reject_swapped(shots.data, masks.data)
             self._cache = key, {}
         self.time = min(self.time, timeline.count - 1)
-        whole = shots.geometry.stretched(1 / timeline.ratio).with_sizes(microscope)
+        sized = with_spacing(microscope, shots.known_spacing, timeline.ratio, timeline.depth)
+        whole = shots.geometry.resized(sized)
         region = self.preview.region(shape, timeline.ratio) if self.preview.enabled else Region()
         if self.preview.enabled and (factor := microscope.binning) > 1:
             region = Region(

@@ -13,6 +13,7 @@ from cslsm._errors import explain
 
 POLL_SECONDS = 0.025
 """How often `JobRunner.deliver` should be called."""
+_COMPILING = "Compiling for this computer. That takes up to a minute, and is needed only once…"
 
 
 class Cancelled(BaseException):
@@ -236,8 +237,11 @@ class JobRunner:
 
 
 def _run_worker(work: JobFunction, job: Job) -> None:
+    from cslsm._jit import announcing_compilation
+
     try:
-        job.final_message = work(job)
+        with announcing_compilation(lambda: job.report_latest(Status(_COMPILING))):
+            job.final_message = work(job)
     except Cancelled:
         pass
     except BaseException as error:  # a user's denoiser may raise anything, even SystemExit

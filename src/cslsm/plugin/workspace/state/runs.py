@@ -12,8 +12,9 @@ from psygnal import Signal
 from cslsm._errors import by
 from cslsm._findings import Finding
 from cslsm._types import Floats
+from cslsm.acquisition.spacing import ASSUMED_VOXELS
 from cslsm.analysis.plotting.views import contrast_limits
-from cslsm.io.provenance import average_label, findings_of
+from cslsm.io.provenance import average_label, findings_of, recorded_findings, volumes_per_step
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.solver.settings import Settings, title_of
 
@@ -181,7 +182,12 @@ class Run:
     @property
     def title(self) -> str:
         """Its label after its source, as the name of a layer."""
-        return f"{self.source}: {self.label}" if self.source else self.label
+        return self.titled(self.label)
+
+    def titled(self, label: str) -> str:
+        """Return a label after the source. The channel is last, as napari cuts out the middle."""
+        title = f"{self.extent.source}: {label}" if self.extent.source else label
+        return f"{title}, {self.channels[self.channel].name}" if self.channels else title
 
     @property
     def parameters(self) -> str:
@@ -236,12 +242,19 @@ class RunState:
         self.current: Run | None = None
         self.overview: Run | None = None
         """The last whole volume, to show around a preview."""
+        self.previous: Run | None = None
+        """The last result of the denoiser before. Only this one is held, to bound the memory."""
         self.kept: list[Run] = []
         self._kept_so_far = 0
 
     def show(self, run: Run | None) -> None:
         """Make a run the current one."""
+        before = self.current
         self.current = run
+        if not (run and before and run.extent.same_data(before.extent)):
+            self.previous = None
+        elif title_of(run.settings) != title_of(before.settings) and not before.is_recording:
+            self.previous = before
         if run is None or run.is_recording:
             self.overview = None
         elif not run.extent.is_crop:
@@ -278,25 +291,37 @@ class RunState:
             self.kept.remove(run)
             self.changed.emit()
 
-    def relocate(self, extent: Extent) -> None:
-        """Update the runs of these shots after a change of voxel size or offset."""
+    def relocate(self, extent: Extent, depth_range: float | None, of_sizes: list[Finding]) -> None:
+        """Update the runs of these shots after a change of their sizes or offset.
+
+        `of_sizes` is what had to be assumed of the new ones.
+        """
 
         def moved(run: Run) -> Run:
             old = run.extent
             origins = old.origin, *(each.origin for each in run.channels)
-            if extent.origin not in origins or old.whole == extent.whole or run.path:
+            if extent.origin not in origins or old.whole_shape != extent.whole_shape:
                 return run
-            if old.whole_shape != extent.whole_shape:
+            whole = extent.whole.slowed(volumes_per_step(run.notes))
+            others = [each for each in run.findings if each.code != ASSUMED_VOXELS]
+            if old.whole == whole and len(others) + len(of_sizes) == len(run.findings):
                 return run
             sizes = extent.whole.binned(1 / run.settings.binning).sizes
-            settings = run.settings.replace(**sizes)
-            requested = run.requested and run.requested.replace(**sizes)
+            sizes["depth_range"] = depth_range
+            resized = (
+                each._replace(settings=each.settings.replace(**sizes)) for each in run.channels
+            )
             return replace(
-                run, settings=settings, requested=requested, extent=replace(old, whole=extent.whole)
+                run,
+                settings=run.settings.replace(**sizes),
+                requested=run.requested and run.requested.replace(**sizes),
+                extent=replace(old, whole=whole),
+                notes={**run.notes, "findings": recorded_findings([*others, *of_sizes])},
+                channels=tuple(resized),
             )
 
-        before = self.current, self.overview, self.kept
-        self.current, self.overview = (run and moved(run) for run in before[:2])
+        before = self.current, self.overview, self.previous, self.kept
+        self.current, self.overview, self.previous = (run and moved(run) for run in before[:3])
         self.kept = list(map(moved, self.kept))
-        if before != (self.current, self.overview, self.kept):
+        if before != (self.current, self.overview, self.previous, self.kept):
             self.changed.emit()

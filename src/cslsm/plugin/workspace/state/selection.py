@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cslsm._findings import Finding, warnings_in
+from cslsm.acquisition.spacing import ASSUMED_VOXELS, SIZES, Spacing, check_spacing
 from cslsm.acquisition.timing import Region, Timeline
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.plugin.workspace.state.jobs import Job, Status
@@ -40,6 +41,14 @@ class InputStack:
     """Its own name among the `channels`."""
     channels: tuple["InputStack", ...] = ()
     """All the channels of its file, if several are open."""
+    spacing: Spacing | None = field(default=None, compare=False)
+    """What its file and the user say of its sizes. Unset, they are those of the `geometry`."""
+
+    @property
+    def known_spacing(self) -> Spacing:
+        """Its sizes, without any that were assumed."""
+        unknown = Spacing(has_time_axis=len(self.data.shape) == 4)
+        return self.spacing or self.geometry.edited(Geometry(), unknown)
 
     @property
     def origin(self) -> tuple[object, int]:
@@ -95,8 +104,18 @@ class Selection:
     @property
     def data_key(self) -> object:
         """Equal for selections of the same pixels under the same settings, whatever their units."""
-        microscope = self.timeline.microscope.replace(voxel_size=None, volume_rate=None)
+        microscope = self.timeline.microscope.replace(**dict.fromkeys(SIZES))
         return self.shots.origins, self.masks.origins, microscope
+
+    def has_same_voxels(self, other: "Selection") -> bool:
+        """Say whether it differs from an`other` in nothing but its sizes or its time point."""
+        own, others = ((x.data_key, x.region, x.truth) for x in (self, other))
+        return own == others
+
+    @property
+    def size_findings(self) -> list[Finding]:
+        """What had to be assumed of the voxel size."""
+        return check_spacing(self.timeline.microscope, self.shots.known_spacing)
 
     @property
     def source(self) -> str:
@@ -139,8 +158,18 @@ class Selection:
             channels = calibrate_channels(shots, masks, microscope, job.checkpoint)
             job.checkpoint()  # a job that was given up must not fill the cache of the next
             channels = self.cache["channels"] = self._with_estimation(channels)
+        channels = list(map(self._with_sizes, channels))
         self._report_diagnostics(job, channels, settings)
-        return list(channels)
+        return channels
+
+    def _with_sizes(self, channel: "Channel") -> "Channel":
+        """The sizes may have been changed since the calibration, which does not depend on them."""
+        found = channel.acquisition.calibration.conditions.findings
+        findings = *(each for each in found if each.code != ASSUMED_VOXELS), *self.size_findings
+        return channel._replace(
+            acquisition=channel.acquisition.with_conditions(findings=findings),
+            settings=channel.settings.replace(**self.whole.sizes),
+        )
 
     def calibrate(self, job: Job, settings: Settings | None = None) -> "Acquisition":
         """Like `calibrate_all`, and return the picked channel."""

@@ -34,6 +34,12 @@ class CalibrationTask:
         found = [(each, remedy_for(each, typed)) for each in findings if each.is_warning]
         return sorted(found, key=lambda notice: (notice[1] != BY_CALIBRATION, not notice[1]))
 
+    @property
+    def is_advised(self) -> bool:
+        """Whether the next step is Calibrate, and not Run."""
+        remedies = (remedy for _, remedy in self.notices())
+        return self._state.inputs.needs_calibration or BY_CALIBRATION in remedies
+
     def apply(self, remedy: Remedy) -> None:
         if remedy == BY_CALIBRATION:
             self.start()

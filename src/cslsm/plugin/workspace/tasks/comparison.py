@@ -135,15 +135,25 @@ class ComparisonTask:
         if take_method(state, run):
             state.jobs.show_message(f"The Reconstruct dock now has the settings of {run.name}.")
 
-    def comparable(self) -> dict[str, Run]:
-        """Return, by label, the truth and every run of the volume that is being worked on."""
-        runs, selection = self._state.runs, self._state.inputs.selection
-        if selection is None:
+    def current(self) -> Run | None:
+        """Return the current run, named as in a comparison, if it is a single volume."""
+        run = self._state.runs.current
+        return (
+            None if run is None or run.is_recording else replace(run, name=f"Current: {run.name}")
+        )
+
+    def comparable(self, extent: Extent | None = None) -> dict[str, Run]:
+        """Return, by label, the truth and every run of a volume: by default, the picked one."""
+        runs = self._state.runs
+        if (selection := self._state.inputs.selection) is None:
             return {}
-        extent, found = selection.extent, [*runs.kept, *(entry.run for entry in self.entries)]
-        if runs.current is not None and not runs.current.is_recording:
-            found.insert(0, replace(runs.current, name=f"Current: {runs.current.name}"))
-            if uncoupled := runs.current.uncoupled:
+        extent = extent or selection.extent
+        found = [*runs.kept, *(entry.run for entry in self.entries)]
+        if previous := runs.previous:
+            found.insert(0, replace(previous, name=f"Previous: {previous.name}"))
+        if current := self.current():
+            found.insert(0, current)
+            if uncoupled := current.uncoupled:
                 found.insert(1, replace(uncoupled, name=f"Without neighbours: {uncoupled.name}"))
         found = [
             _marked(run, selection)

@@ -44,7 +44,7 @@ class ReconstructionTask:
         self.tuning: Tuning | None = None
         """The search that is running, or that chose the present settings."""
         self._again = False
-        self._data: object = None
+        self._selection: Selection | None = None
         self._solving: Selection | None = None
         state.inputs.changed.connect(self._inputs_changed)
         state.method.changed.connect(self._method_changed)
@@ -94,8 +94,7 @@ class ReconstructionTask:
     def _receive(self, value: Any) -> None:
         if isinstance(value, Run):
             self._state.runs.show(value)
-            if (selection := self._state.inputs.selection) is not None:
-                self._state.runs.relocate(selection.extent)
+            self._relocate()
         elif isinstance(value, Overview):
             self._state.runs.set_overview(value.run)
         else:
@@ -121,12 +120,14 @@ class ReconstructionTask:
 
     def _inputs_changed(self) -> None:
         jobs, selection = self._state.jobs, self._state.inputs.selection
-        before, self._data = self._data, selection and (selection.data_key, selection.region)
-        if selection is not None:
-            self._state.runs.relocate(selection.extent)
+        before = self._selection
+        self._selection = selection
+        self._relocate()
         current = self._state.runs.current
-        if before == self._data and current and current.is_recording and not jobs.busy:
-            return  # only the time slider has moved, and it may be playing
+        if selection and before and selection.has_same_voxels(before):
+            is_playing = current and current.is_recording and not jobs.busy
+            if selection.time == before.time or is_playing:
+                return  # only a size has changed, or the time slider has moved over a recording
         if job := jobs.doing(RECONSTRUCT):
             if not self.hidden_by:
                 self._restart(job)
@@ -140,6 +141,11 @@ class ReconstructionTask:
                 self.run(recalibrate=False)
         elif jobs.doing(CALIBRATE):
             self._again = self._follows and not self.hidden_by
+
+    def _relocate(self) -> None:
+        if (selection := self._state.inputs.selection) is not None:
+            depth_range = selection.timeline.microscope.depth_range
+            self._state.runs.relocate(selection.extent, depth_range, selection.size_findings)
 
     def _restart(self, job: Job) -> None:
         """Restart the job on new data, unless the user has stopped it."""

@@ -41,7 +41,10 @@ class RecordingTask:
         self.workers = 1
         self.dtype: Dtype = "float32"
         self._chosen: tuple[int, tuple[int, int]] | None = None
+        self._in_store: Run | None = None
+        """The current run as its store describes it."""
         state.jobs.ended.connect(self._ended)
+        state.runs.changed.connect(self._resize_store)
 
     @property
     def count(self) -> int:
@@ -82,11 +85,28 @@ class RecordingTask:
 
     def _receive(self, value: object) -> None:
         if isinstance(value, Run):
+            self._in_store = value
             self._state.runs.show(value)
         else:
             self.filled.emit()
 
+    def _resize_store(self) -> None:
+        """Write sizes that were typed after the run into its store."""
+        from cslsm.io.store import Store
+
+        run = self._state.runs.current
+        stored = self._in_store
+        if not (run and stored and run.path) or run.volume is not stored.volume:
+            return
+        if run.settings != stored.settings and not self._state.jobs.busy:
+            self._in_store = run
+            try:
+                Store(run.path, "r+").resize(run.settings, run.notes["findings"])
+            except OSError as error:
+                self._state.jobs.fail(error)
+
     def _ended(self, job: Job) -> None:
+        self._resize_store()
         if job.kind == RECORD and not (job.cancelled or job.error):
             self.completed.emit()
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from cslsm._errors import InputError
-from cslsm.io.provenance import volumes_per_step
+from cslsm.acquisition.spacing import ASSUMED_VOXELS
+from cslsm.io.provenance import recorded_findings, volumes_per_step
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.plugin.workspace.state.jobs import Job, JobRunner, Status
 from cslsm.plugin.workspace.state.runs import Run
@@ -27,7 +28,13 @@ def write_run(run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None
     if run.path is not None and run.path.is_dir():
         require_finished(Store(run.path))
     unbinned = geometry.binned(1 / run.settings.binning).slowed(1 / volumes_per_step(run.notes))
-    sizes = unbinned.sizes if run.is_recording else {"voxel_size": unbinned.voxel_size}
+    sizes: dict[str, Any] = (
+        unbinned.sizes if run.is_recording else {"voxel_size": unbinned.voxel_size}
+    )
+    notes = dict(run.notes)
+    if geometry.voxel_size != run.extent.geometry.voxel_size:  # it was set on the layer by hand
+        sizes["depth_range"] = None
+        notes["findings"] = recorded_findings(f for f in run.findings if f.code != ASSUMED_VOXELS)
     data, channels = run.volume, {}
     if run.channels and data is run.channels[run.channel].volume:  # not changed in napari
         channels = {each.name: each.settings.replace(**sizes) for each in run.channels}
@@ -41,7 +48,7 @@ def write_run(run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None
         source=(run.extent.source if channels else run.source) or None,
         offset=geometry.offset,
         time=run.extent.time,
-        **run.notes,
+        **notes,
     )
 
 

@@ -1,0 +1,48 @@
+"""Keeping napari's sliders, and its 3D view, on what is shown and not on hidden layers."""
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
+
+from cslsm.plugin.display.layers import RUN, VIEW
+
+
+class Sliders:
+    """While a result is shown, the sliders span the visible images. A raw stack is far deeper."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self._viewer = viewer
+        self._is_setting = False
+        viewer.dims.events.range.connect(self.update, position="last")
+        viewer.dims.events.ndisplay.connect(self._fit, position="last")
+
+    def update(self) -> None:
+        """Set the range of each axis that a visible volume has."""
+        layers = self._viewer.layers
+        dims = self._viewer.dims
+        if self._is_setting or not layers or dims.ndim != layers.ndim:
+            return
+        whole = layers.extent
+        ranges = np.array([*whole.world, whole.step]).T
+        if shown := self._shown():
+            units = whole.units
+            extent = layers.get_extent(shown)
+            own = np.array([*extent.world, extent.step]).T
+            if units is None or extent.units == units[-len(own) :]:
+                ranges[-len(own) :] = own
+        if not np.allclose(ranges, dims.range, atol=0):
+            self._is_setting = True
+            try:
+                dims.range = ranges.tolist()
+            finally:
+                self._is_setting = False
+
+    def _shown(self) -> list[Layer]:
+        """Return the visible volumes, if one of them is a result."""
+        images = [x for x in self._viewer.layers if isinstance(x, Image) and x.visible]
+        has_result = any(x.metadata.keys() & {RUN, VIEW} and x.ndim > 2 for x in images)
+        return [*images] if has_result else []
+
+    def _fit(self) -> None:
+        if shown := self._shown():
+            self._viewer.fit_to_view(layers=shown)
