@@ -14,6 +14,7 @@ from .solver.settings import Settings
 from .specimens.heart import heart_phantom
 from .timelapse.heartbeats.average import average_beat
 from .timelapse.heartbeats.rhythm import find_beats
+from .timelapse.preview import preview
 from .timelapse.recording import reconstruct_recording
 from .training.finetune import adapt
 
@@ -32,6 +33,7 @@ __all__ = [
     "get_denoiser",
     "heart_phantom",
     "load_settings",
+    "preview",
     "psnr",
     "random_masks",
     "read_stack",

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cslsm._jit import kernel
 from cslsm._types import Floats
 from cslsm.acquisition.rows import RowTiming, exposure_shares
 
@@ -116,35 +117,28 @@ class LinearEstimator:
             matrix, variance = _posterior(design, window, prior)
             matrices.append(matrix[..., margin : margin + 2 * self.ratio] * counts[..., None])
         self._matrices = matrices
-        self._weights = variance[:, margin : margin + 2 * self.ratio] ** -2
+        early, late = np.split(variance[:, margin : margin + 2 * self.ratio] ** -2, 2, axis=1)
+        self._early_share = early / (early + late)
 
     def windows_of(self, shots: Floats) -> Floats:
         """Return the pixels of dark-corrected shots that the estimate needs, (N, cells, pixels)."""
         return np.take(shots.reshape(len(shots), -1), self._pixels, axis=1)
 
-    def per_shot(self, windows: Floats, numbers: NDArray[np.int64]) -> Floats:
-        """Return what each shot shows of 2R slices, (cells, N, 2R), from its `windows_of`.
+    def slices(self, windows: Floats, first: int, taken: NDArray[np.bool_]) -> Floats:
+        """Return the slices of consecutive shots, (N·R, cells), from their `windows_of`.
 
-        `numbers` are those of the shots in the stream, which matter if the masks reverse.
+        The `first` shot has that number in the stream, which matters if the masks reverse. Shots
+        that were not `taken` are left out. A slice that no shot estimates is 0.
         """
-        light = windows.swapaxes(0, 1)
-        estimates = np.empty((len(light), len(windows), 2 * self.ratio), np.float32)
+        shots, cells, _ = windows.shape
+        estimates = np.empty((shots, cells, 2 * self.ratio), np.float32)
+        by_cell = estimates.swapaxes(0, 1)
         for parity, matrix in enumerate(self._matrices):
-            chosen = numbers % len(self._matrices) == parity
-            estimates[:, chosen] = light[:, chosen] @ matrix
-        return estimates
-
-    def joined(self, estimates: Floats, taken: NDArray[np.bool_]) -> Floats:
-        """Return the slices of consecutive shots, (cells, shots·R), from their `per_shot`.
-
-        Shots that were not `taken` are left out. A slice that no shot estimates is 0.
-        """
-        cells, shots, _ = estimates.shape
-        weights = self._weights[:, None] * taken[:, None]
-        total = _overlapped(weights * estimates)
-        blended = total / np.maximum(_overlapped(weights), np.float32(1e-30))
-        places = np.arange(shots * self.ratio) - self.first_slice[:, None]
-        return np.asarray(blended[np.arange(cells)[:, None], places.clip(0, total.shape[1] - 1)])
+            chosen = slice((parity - first) % len(self._matrices), None, len(self._matrices))
+            np.matmul(windows.swapaxes(0, 1)[:, chosen], matrix, out=by_cell[:, chosen])
+        slices = np.zeros((shots * self.ratio, cells), np.float32)
+        _blend(estimates, self._early_share, self.first_slice, taken, slices)
+        return slices
 
 
 def square_window(side: int) -> NDArray[np.int64]:
@@ -166,12 +160,29 @@ def _posterior(design: Floats, window: np.ndarray, prior: Prior) -> tuple[Floats
     return matrix.astype(np.float32), variance.astype(np.float32)
 
 
-def _overlapped(parts: Floats) -> Floats:
-    """Add up runs of 2R slices that begin R apart: (cells, N, 2R) becomes (cells, (N + 1)·R)."""
-    early, late = np.split(parts, 2, axis=-1)
-    total = np.pad(early, ((0, 0), (0, 1), (0, 0)))
-    total[:, 1:] += late
-    return total.reshape(len(parts), -1)
+@kernel
+def _blend(
+    estimates: Floats,
+    early_share: Floats,
+    first_slice: NDArray[np.int64],
+    taken: NDArray[np.bool_],
+    slices: Floats,
+) -> None:
+    """Fill `slices` from the early half of each shot's `estimates` and the late half of the last."""
+    shots, cells, width = estimates.shape
+    ratio = width // 2
+    for shot in range(shots + 1):
+        has_early = shot < shots and taken[shot]
+        has_late = shot > 0 and taken[shot - 1]
+        if not (has_early or has_late):
+            continue
+        early = estimates[shot] if has_early else estimates[shot - 1, :, ratio:]
+        late = estimates[shot - 1, :, ratio:] if has_late else estimates[shot]
+        for cell in range(cells):
+            first = shot * ratio + first_slice[cell]
+            for k in range(max(-first, 0), min(len(slices) - first, ratio)):
+                change = early[cell, k] - late[cell, k]
+                slices[first + k, cell] = late[cell, k] + early_share[cell, k] * change
 
 
 def _matern(distances: np.ndarray) -> Floats:

@@ -26,11 +26,15 @@ from cslsm.acquisition.rows import RowTiming, Shutter
 from cslsm.acquisition.waveform import ShapeName, Waveform, returns_slowly
 from cslsm.acquisition.waveform_input import validate_waveform
 
+LEAST_CROP = 4  # pixels
+
 Positive = Annotated[float, Field(gt=0)]
 Size = Annotated[float, Field(gt=0), AfterValidator(lambda size: _within_reason(size))]
 Waveshape = Annotated[tuple[float, ...] | None, BeforeValidator(validate_waveform)]
 Asymmetry = Annotated[tuple[Annotated[float, Field(ge=-0.1, le=0.1)], ...], Field(max_length=4)]
 Frames = tuple[Annotated[int, Field(ge=1, le=10**9)], ...]
+Edge = Annotated[int, Field(ge=0)]
+Crop = Annotated[tuple[Edge, Edge, Edge, Edge], AfterValidator(lambda box: _with_area(box))]
 Time = Annotated[float, Field(ge=0), AfterValidator(lambda t: int(t) if t.is_integer() else t)]
 
 
@@ -86,6 +90,15 @@ def _within_reason(size: float) -> float:
     if not 1e-9 <= size <= 1e9:  # beyond these, a TIFF cannot hold it
         raise ValueError("it must be from 1e-9 to 1e9")
     return size
+
+
+def _with_area(crop: tuple[int, int, int, int]) -> tuple[int, int, int, int]:
+    top, bottom, left, right = crop
+    if min(bottom - top, right - left) < LEAST_CROP:
+        raise ValueError(
+            f"it must be top, bottom, left and right, and at least {LEAST_CROP} pixels each way"
+        )
+    return crop
 
 
 def _as_number(value: Any) -> Any:
@@ -170,6 +183,12 @@ class Microscope(BaseModel):
     empty list switches the correction off."""
     binning: Annotated[Literal[1, 2], BeforeValidator(_as_number)] = 1
     """2 recovers the means of 2×2 pixels, several times faster, from the same shots and masks."""
+    crop: Crop | None = None
+    """Reconstruct only this part of the frame: top bottom left right, in the camera's pixels, with
+    bottom and right left out."""
+    slice_timing: bool = False
+    """Slice timing correction: interpolate every depth of a recording to the middle of its sweep.
+    It mixes neighbouring volumes."""
     voxel_size: tuple[Size, Size, Size] | None = None
     """The voxel size before binning, z y x in µm, in place of that in the shots' file."""
     depth_range: Size | None = None

@@ -141,13 +141,15 @@ class Timeline:
         """Return the volumes within `reach` of `time`, itself included."""
         return range(max(time - reach, 0), min(time + reach + 1, self.count))
 
+    def box(self, frame: tuple[int, ...]) -> tuple[range, range]:
+        """Return the rows and the columns that are asked for, of shots of (…, Y, X)."""
+        top, bottom, left, right = self.microscope.crop or (0, frame[-2], 0, frame[-1])
+        return range(top, bottom), range(left, right)
+
     def volume_shape(self, frame: tuple[int, ...]) -> Shape:
         """Return the shape of a finished volume, for shots of (…, Y, X)."""
-        return (
-            self.depth,
-            frame[-2] // self.microscope.binning,
-            frame[-1] // self.microscope.binning,
-        )
+        rows, columns = (len(side) // self.microscope.binning for side in self.box(frame))
+        return self.depth, rows, columns
 
     def block(self, time: int, pixels: int) -> range:
         """Return the volumes that are solved together with `time`, for frames of `pixels`.
@@ -198,9 +200,12 @@ class Timeline:
         lead = self.ratio - 1 if self.rows.rolling_shutter else 0
         first = max(0, math.floor((ends[0] - lead + 1e-6) / self.ratio))
         stop = min(self.shots, math.ceil((ends[1] - 1e-6) / self.ratio))
-        share = self.waveform.phase_within(time, (np.arange(self.depth) + 0.5) / self.depth)
-        positions = start + share * self.period - 0.5 - first * self.ratio
+        positions = start + self.slice_times(time) * self.period - 0.5 - first * self.ratio
         return range(first, stop), positions + self.rows.first_row_delay
+
+    def slice_times(self, time: int) -> Positions:
+        """Return when each slice of a volume was taken, in sweeps from the start of its own."""
+        return self.waveform.phase_within(time, (np.arange(self.depth) + 0.5) / self.depth)
 
     def flybacks(self, slices: NDArray[np.int64]) -> NDArray[np.int64]:
         """Return the places in `slices` before which the focus jumped back to the top."""
@@ -245,6 +250,12 @@ def timeline_for(
     larger = all(a >= b for a, b in zip(sorted((rows, columns)), sorted(frame), strict=True))
     if min(frame) < microscope.binning:
         raise InputError(f"Frames of {by(frame)} pixels are too small to bin.")
+    if any(side.stop > size for side, size in zip(timeline.box(frame), frame, strict=True)):
+        raise InputError(
+            f"The crop {microscope.crop} reaches beyond the frames of {by(frame)} pixels. It is "
+            "top, bottom, left and right.",
+            changes={"crop": None},
+        )
     registers = microscope.align or microscope.estimates("align")
     if microscope.mirror_size and not registers:
         raise InputError(

@@ -29,6 +29,18 @@ def read_frames(shots: Any, frames: NDArray[np.int64]) -> Floats:
     return raw
 
 
+def read_counts(shots: Any, frames: NDArray[np.int64]) -> np.ndarray:
+    """Like `read_frames`, but unchecked, and in the file's own type. A dropped frame is 0."""
+    known = frames >= 0
+    if not known.any():
+        return np.zeros((len(frames), *shots.shape[-2:]), shots.dtype)
+    first = int(frames[known][0])
+    counts = _loaded(shots, first, int(frames[known][-1]) + 1)
+    if known.all() and len(counts) == len(frames):
+        return counts
+    return np.where(known[:, None, None], counts[np.maximum(frames - first, 0)], 0)
+
+
 def corrected(
     raw: Floats, dark: Floats, usable: NDArray[np.bool_], saturation: float | None
 ) -> tuple[Floats, NDArray[np.bool_]]:

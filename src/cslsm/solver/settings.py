@@ -199,6 +199,8 @@ class OtherOptions(TypedDict, total=False):
     period: float | None
     dropped_frames: Sequence[int]
     repeated_frames: Sequence[int]
+    crop: tuple[int, int, int, int] | None
+    slice_timing: bool
     voxel_size: tuple[float, float, float] | None
     depth_range: float | None
     volume_rate: float | None

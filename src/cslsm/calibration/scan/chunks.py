@@ -53,11 +53,8 @@ class CellEstimator:
 
     def slices(self, chunk: "Chunk", prior: Prior) -> Floats:
         """Return the slices of a chunk, (2 halves, slices, cells)."""
-        numbers = chunk.first + np.arange(len(chunk))
-        slices = []
-        for half, windows in zip(self._halves(prior), chunk.windows.swapaxes(0, 1), strict=True):
-            slices.append(half.joined(half.per_shot(windows, numbers), chunk.taken).T)
-        return np.array(slices)
+        halves = zip(self._halves(prior), chunk.windows.swapaxes(0, 1), strict=True)
+        return np.array([half.slices(own, chunk.first, chunk.taken) for half, own in halves])
 
 
 @dataclass(frozen=True)
