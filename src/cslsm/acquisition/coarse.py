@@ -123,22 +123,36 @@ def _interpolate(slices: Floats, positions: NDArray[np.float64], volume: Floats)
 
 @kernel
 def _smooth(volume: Floats, edge: np.float32, least: np.float32, smoothed: Floats) -> None:
-    """Take one step of gradient descent on the Huber total variation, and clip at `least`."""
-    depth, rows, columns = volume.shape
-    steps = np.zeros(columns + 1, np.float32)
+    """Take one step of gradient descent on the Huber total variation, and clip at `least`.
+
+    Each slice is treated as one line, since loops over short rows do not vectorise well.
+    """
+    depth, _, columns = volume.shape
+    planes = volume.reshape(depth, -1)
+    size = planes.shape[1]
+    across = np.zeros(size + 1, np.float32)
+    down = np.zeros(size + columns, np.float32)
+    above = np.zeros(size, np.float32)
+    below = np.zeros(size, np.float32)
     for z in range(depth):
-        for y in range(rows):
-            line = volume[z, y]
-            neighbours = (
-                volume[max(z - 1, 0), y],
-                volume[min(z + 1, depth - 1), y],
-                volume[z, max(y - 1, 0)],
-                volume[z, min(y + 1, rows - 1)],
-            )
-            for x in range(columns - 1):
-                steps[x + 1] = min(max(line[x + 1] - line[x], -edge), edge)
-            for x in range(columns):
-                pull = steps[x + 1] - steps[x]
-                for neighbour in neighbours:
-                    pull += min(max(neighbour[x] - line[x], -edge), edge)
-                smoothed[z, y, x] = max(line[x] + _SMOOTHING * pull, least)
+        plane = planes[z]
+        above, below = below, above
+        _clipped_steps(plane, planes[min(z + 1, depth - 1)], edge, below)
+        _clipped_steps(plane, plane[columns:], edge, down[columns:])
+        _clipped_steps(plane, plane[1:], edge, across[1:])
+        across[::columns] = 0
+        to_right = across[1:]
+        to_next_row = down[columns:]
+        result = smoothed.reshape(depth, -1)[z]
+        for n in range(size):
+            pull = below[n] - above[n] + to_next_row[n] - down[n] + to_right[n] - across[n]
+            value = plane[n] + _SMOOTHING * pull
+            result[n] = value if value > least else least
+
+
+@kernel
+def _clipped_steps(start: Floats, end: Floats, limit: np.float32, steps: Floats) -> None:
+    for n in range(len(end)):
+        step = end[n] - start[n]
+        step = step if step < limit else limit
+        steps[n] = step if step > -limit else -limit

@@ -131,14 +131,11 @@ class LinearEstimator:
         that were not `taken` are left out. A slice that no shot estimates is 0.
         """
         shots, cells, _ = windows.shape
-        estimates = np.empty((shots, cells, 2 * self.ratio), np.float32)
-        by_cell = estimates.swapaxes(0, 1)
+        estimates = np.empty((cells, shots, 2 * self.ratio), np.float32)
         for parity, matrix in enumerate(self._matrices):
             chosen = slice((parity - first) % len(self._matrices), None, len(self._matrices))
-            np.matmul(windows.swapaxes(0, 1)[:, chosen], matrix, out=by_cell[:, chosen])
-        slices = np.zeros((shots * self.ratio, cells), np.float32)
-        _blend(estimates, self._early_share, self.first_slice, taken, slices)
-        return slices
+            np.matmul(windows.swapaxes(0, 1)[:, chosen], matrix, out=estimates[:, chosen])
+        return _blended(estimates, self._early_share, self.first_slice, taken).T
 
 
 def square_window(side: int) -> NDArray[np.int64]:
@@ -161,28 +158,33 @@ def _posterior(design: Floats, window: np.ndarray, prior: Prior) -> tuple[Floats
 
 
 @kernel
-def _blend(
-    estimates: Floats,
-    early_share: Floats,
-    first_slice: NDArray[np.int64],
-    taken: NDArray[np.bool_],
-    slices: Floats,
-) -> None:
-    """Fill `slices` from the early half of each shot's `estimates` and the late half of the last."""
-    shots, cells, width = estimates.shape
+def _blended(
+    estimates: Floats, early_share: Floats, first_slice: NDArray[np.int64], taken: NDArray[np.bool_]
+) -> Floats:
+    """Return (cells, N·R), from the early half of each shot's estimate and the late one before."""
+    cells, shots, width = estimates.shape
     ratio = width // 2
-    for shot in range(shots + 1):
-        has_early = shot < shots and taken[shot]
-        has_late = shot > 0 and taken[shot - 1]
-        if not (has_early or has_late):
-            continue
-        early = estimates[shot] if has_early else estimates[shot - 1, :, ratio:]
-        late = estimates[shot - 1, :, ratio:] if has_late else estimates[shot]
-        for cell in range(cells):
-            first = shot * ratio + first_slice[cell]
-            for k in range(max(-first, 0), min(len(slices) - first, ratio)):
-                change = early[cell, k] - late[cell, k]
-                slices[first + k, cell] = late[cell, k] + early_share[cell, k] * change
+    slices = np.zeros((cells, shots * ratio), np.float32)
+    joined = np.empty((shots + 1, ratio), np.float32)
+    for cell in range(cells):
+        own = estimates[cell]
+        share = early_share[cell]
+        for shot in range(shots + 1):
+            has_early = shot < shots and taken[shot]
+            has_late = shot > 0 and taken[shot - 1]
+            if has_early and has_late:
+                for k in range(ratio):
+                    late = own[shot - 1, ratio + k]
+                    joined[shot, k] = late + share[k] * (own[shot, k] - late)
+            elif has_early or has_late:
+                joined[shot] = own[shot, :ratio] if has_early else own[shot - 1, ratio:]
+            else:
+                joined[shot] = 0
+        source = joined.ravel()[max(-first_slice[cell], 0) :]
+        target = slices[cell, max(first_slice[cell], 0) :]
+        for n in range(min(len(source), len(target))):
+            target[n] = source[n]
+    return slices
 
 
 def _matern(distances: np.ndarray) -> Floats:

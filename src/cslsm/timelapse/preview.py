@@ -19,7 +19,7 @@ from cslsm.calibration.frames import read_counts
 from cslsm.solver.settings import Options, Settings, merge
 from cslsm.timelapse.channels import Channel, calibrated_recording
 
-_BATCH_PIXELS = 16_000_000  # of the shots that are estimated together
+_BATCH_PIXELS = 7_000_000  # of the shots that are estimated together
 _BATCH_SHOTS = 128
 
 
