@@ -19,7 +19,7 @@ NOT_FOUND = (
 )
 # The share of the light that follows the masks (empirical): a fault below the first, and worth a
 # look at the registration below the second.
-_UNEXPLAINED, _SUSPECT = 0.93, 0.98
+UNEXPLAINED, _SUSPECT = 0.93, 0.98
 _MIN_TILES = 4  # for an estimate of the dark level
 _NEGATIVE = 0.05  # of the bright tiles: the least negative offset that is reported
 _SHARE_ERRORS = 3  # standard errors
@@ -53,11 +53,11 @@ def check_masks(
             text = f"The dark level is too high: it leaves dim parts of the shots at {dimmest:.3g}."
             return Finding("dark-level-too-high", text)
     share, error = modulation.explained()
-    if share > 2 - _UNEXPLAINED + _SHARE_ERRORS * error and masks.min() == 0:
+    if share > 2 - UNEXPLAINED + _SHARE_ERRORS * error and masks.min() == 0:
         dark = modulation.dark_level(masks_reach_zero=True)
         if -dark > _NEGATIVE * np.quantile(brightness, 0.99):
             return _describe_dark(dark, microscope)
-    is_unexplained = share < _UNEXPLAINED - _SHARE_ERRORS * error
+    is_unexplained = share < UNEXPLAINED - _SHARE_ERRORS * error
     if not (is_unexplained or (share < _SUSPECT - error and not microscope.align)):
         return None
     usable = np.asarray(valid.all(axis=0))

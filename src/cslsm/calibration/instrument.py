@@ -58,7 +58,7 @@ def fit_instrument(
         fit = _with_masks(fit, sample, given, microscope)
         fit = _with_dark_level(fit, sample, given, microscope)
         if fit.registration is None:
-            masks = _cleaned(given, fit.instrument.dark, microscope).masks
+            masks = cleaned_masks(given, fit.instrument.dark, microscope).masks
             fit = fit._replace(instrument=replace(fit.instrument, masks=masks))
     return _checked(fit, sample, given, microscope)
 
@@ -70,7 +70,8 @@ def _saturation_of(raw: Floats, masks: Floats) -> float | None:
     return saturation_level(raw, coverage.reshape(raw.shape[1:]))
 
 
-def _cleaned(given: Floats, dark: Floats, microscope: Microscope) -> Cleaned:
+def cleaned_masks(given: Floats, dark: Floats, microscope: Microscope) -> Cleaned:
+    """Return the `given` masks with a peak of 1, and without the faults of their capture."""
     masks = dark_levels.subtract_from_masks(given, dark)
     is_flat_fielded = features_of(microscope).flat_field
     return clean_masks(masks) if is_flat_fielded else Cleaned(normalise_masks(masks))
@@ -80,7 +81,7 @@ def _with_masks(
     fit: InstrumentFit, sample: Sample, given: Floats, microscope: Microscope
 ) -> InstrumentFit:
     """Clean the `given` masks, and place them on the camera if that was asked for."""
-    cleaned = _cleaned(given, fit.instrument.dark, microscope)
+    cleaned = cleaned_masks(given, fit.instrument.dark, microscope)
     findings = []
     if cleaned.noise > _NOTABLE_NOISE:
         text = f"The masks were captured with {cleaned.noise:.0%} of noise."
@@ -177,9 +178,18 @@ def _checked(
     return fit._replace(
         instrument=replace(instrument, masks=masks, usable=usable),
         findings=tuple(findings),
-        explains_shots=problem is None or is_only_offset,
+        explains_shots=problem is None or is_only_offset or _fits_at_first(sample, working),
         offset=modulation.dark_level(masks_reach_zero=True) if is_only_offset else 0.0,
     )
+
+
+def _fits_at_first(sample: Sample, instrument: Instrument) -> bool:
+    """Say whether the masks explain the start of a recording. Its test then finds where they stop."""
+    if sample.first_run.stop == len(sample.raw):
+        return False
+    shots, valid = instrument.corrected(sample.raw[sample.first_run])
+    share, error = Modulation.measure(shots, instrument.masks, valid).explained()
+    return share - error > diagnostics.UNEXPLAINED
 
 
 def _bad_pixels(

@@ -25,7 +25,7 @@ def measure_conditions(
     masks = rows.exposed(fit.instrument.masks)[0]
     coverage = masks.sum(axis=0)
     few = sample.few
-    scale = _intensity_scale(shots[few], coverage, valid[few])
+    scale = intensity_scale(shots[few], coverage, valid[few])
 
     infers_noise = features_of(microscope).infer_noise
     is_zero_exact = not (microscope.dark == "auto" and infers_noise)
@@ -51,7 +51,7 @@ def describe_signal(conditions: Conditions) -> list[Finding]:
     return [Finding.note("signal", text)]
 
 
-def _intensity_scale(shots: Floats, coverage: Floats, valid: NDArray[np.bool_]) -> float:
+def intensity_scale(shots: Floats, coverage: Floats, valid: NDArray[np.bool_]) -> float:
     """Return a high quantile of the light per open mask, among pixels that have any."""
     light = _arrays.sample(shots * valid / np.maximum(coverage, 1), 100_000)
     light = light[light > 0]

@@ -63,6 +63,12 @@ def fit_few_shots(
     rivals = list(dict.fromkeys([held, *rivals[:_RIVALS]]))
     margins = {a: min(lead(a, b) for b in rivals if b != a) for a in rivals}
     best = max(margins, key=margins.__getitem__)
+    # An order and its mirror image differ only at the seams, and the darker seam looks smoother.
+    # If the likelihood is against both, the ends are empty, and a late start is the likelier fault.
+    late = best._replace(order=best.order[::-1])
+    if is_mirrored(best) and late != held and _errors(cost(best) - cost(held)) > _CLEAR:
+        best = late
+        margins[best] = 0
     needed = _LIKELY if thorough else _CLEAR
     best = best if best != held and lead(best, held) > needed else held
     other = _other_timing(cost, held)

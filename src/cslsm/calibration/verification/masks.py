@@ -47,7 +47,8 @@ class MaskTest:
         self._firsts = np.arange(count) * shots // count
         self._sums = np.zeros((count, len(_LAGS), 3, len(self._patches)))
         """Over the pairs of each segment and lag: the unexplained pattern, the masks' own, and 1."""
-        self._latest = np.full((len(self._patches), (side - 1) ** 2 + 1, max(_LAGS)), np.nan)
+        values = 1 + (side - 1) ** 2
+        self._latest = np.full((len(self._patches), values, max(_LAGS)), np.nan)
         self._kept: list[Floats] = []
         self._kept_numbers: list[NDArray[np.int64]] = []
 
@@ -82,9 +83,13 @@ class MaskTest:
         fit = Fit(self._patches, shots, self._masks, self._usable)
         side = self._patches.side
         coverage = self._patches.cut(self._masks).sum(axis=-1, keepdims=True)
-        per_mask = fit.light.sum(axis=1) / (fit.count[:, None] * coverage.mean(axis=1) + 1e-9)
+        power = np.sum(fit.light**2, axis=1)
+        per_mask = np.sqrt(power / (fit.count[:, None] * np.mean(coverage**2, axis=1) + 1e-9))
         amplitude = per_mask * _finest(coverage, side).std(axis=1)
-        residual = _finest(fit.residual, side)
+        # Detail that all slices share is modulated by the masks too, until it is divided by them.
+        evened = coverage.mean(axis=1, keepdims=True) / np.maximum(coverage, 1)
+        evened /= np.sqrt(np.mean(evened**2, axis=1, keepdims=True))
+        residual = _finest(fit.residual * evened, side)
         residual *= np.sqrt(fit.count / np.maximum(fit.spare, 1))[:, None, None]
         # The amplitude of the masks' own pattern is carried along as a first row.
         own = np.concatenate([amplitude[:, None], residual], axis=1)
@@ -93,9 +98,8 @@ class MaskTest:
         terms = []
         for lag in _LAGS:
             products = own * joined[..., max(_LAGS) - lag : -lag]
-            terms.append(
-                [products[:, 1:].mean(axis=1), products[:, 0], np.isfinite(products[:, 0])]
-            )
+            pattern = products[:, 0]
+            terms.append([products[:, 1:].mean(axis=1), pattern, np.isfinite(pattern)])
         return np.nan_to_num(terms).transpose(3, 0, 1, 2)
 
     def _shares(self, noise: Noise) -> NDArray[np.float64]:
