@@ -29,8 +29,8 @@ def written(folder, kind, movie, masks):
     data = np.stack([movie, 2 * movie], axis=1) if data is None else data
     shots = folder / "shots.ome.tif"
     tifffile.imwrite(shots, data, photometric="minisblack", metadata={"axes": axes} | metadata)
-    np.save(folder / "masks.npy", masks)
-    return str(shots), str(folder / "masks.npy")
+    tifffile.imwrite(folder / "masks.tif", masks.astype("u1"))
+    return str(shots), str(folder / "masks.tif")
 
 
 def opened(display, paths, reader):

@@ -39,8 +39,8 @@ def test_one_run_gives_a_composite_that_is_saved_as_one_file(
     display.run()
     shown = [layer for layer in viewer.layers if layer.visible and run_of(layer)]
     assert [(x.name, x.colormap.name, x.blending) for x in shown] == [
-        ("two_shots.ome.tif, wall: TV", "green", "additive"),
-        ("two_shots.ome.tif, blood: TV", "magenta", "additive"),
+        ("two_shots.ome.tif: TV, wall", "green", "additive"),
+        ("two_shots.ome.tif: TV, blood", "magenta", "additive"),
     ]
     assert sum(layer.visible for layer in viewer.layers) == 4  # with their MIPs, and no shots
     expected = [cslsm.reconstruct(both[:, n], masks, denoiser="tv").volume for n in (0, 1)]
@@ -49,7 +49,7 @@ def test_one_run_gives_a_composite_that_is_saved_as_one_file(
     write_run(run_of(shown[1]), geometry_of(shown[1]), saved := tmp_path / "a.ome.tif", False)
     assert read_record(saved)["source"] == "two_shots.ome.tif"
     again = viewer.open(saved, plugin="napari-cslsm")
-    assert [layer.name.partition(":")[0] for layer in again] == [x.name[:-4] for x in shown]
+    assert [layer.name for layer in again] == [x.name.replace("TV", saved.name) for x in shown]
     np.testing.assert_array_equal([layer.data for layer in again], expected)
 
 
@@ -65,7 +65,7 @@ def test_a_deleted_channel_is_left_out_and_the_composite_stays(display, path):
 def test_the_channels_of_a_result_move_together_and_outlive_each_other(display, path):
     display.input_layers.open("shots", str(path))
     wall, layers = display.run(), display.viewer.layers
-    blood = layers["two_shots.ome.tif, blood: TV"]
+    blood = layers["two_shots.ome.tif: TV, blood"]
     display.workspace.reconstruction.keep()
     display.workspace.reconstruction.live = False
     display.workspace.inputs.edit_microscope(voxel_size=(2, 0.5, 0.5))

@@ -3,6 +3,7 @@
 import dask.array as da
 import numpy as np
 import pytest
+from napari.layers import Shapes
 
 import cslsm
 from cslsm.plugin.display.layers import geometry_of, run_of, show_plane
@@ -44,7 +45,7 @@ def test_a_run_is_shown_in_reused_and_calibrated_layers(display, tv, shots, mask
     assert volume.contrast_limits[1] < white  # it follows the data, until the user sets it
     volume.contrast_limits = 0.1, 0.3
     display.settle(lambda: display.workspace.method.edit(denoiser="volumetric"))
-    assert (len(display.viewer.layers), display.results.volume) == (5, volume)
+    assert (len(display.viewer.layers), display.results.volume) == (9, volume)
     assert volume.name == "shots: Volumetric (bundled)"
     assert volume.contrast_limits == pytest.approx([0.1, 0.3])
     np.testing.assert_array_equal(volume.data, cslsm.reconstruct(shots, masks).volume)
@@ -266,7 +267,7 @@ def test_a_volume_is_labelled_with_its_time_point(display, movie, masks):
     display.viewer.dims.set_point(0, 0)
     assert volume.name == "movie: TV, t = 1"
     captions = [overlay.text for overlay in display.captions.overlays.values()]
-    assert captions == ["Slice, z = 10\nmovie\nTV, t = 1", "MIP", ""]
+    assert captions == ["Slice, z = 10\nmovie\nTV, t = 1", "", "MIP", ""]
     assert display.workspace.is_outdated(run_of(volume))
     expected = cslsm.reconstruct(movie[1], masks, run_of(volume).settings)
     np.testing.assert_array_equal(volume.data, expected.volume)
@@ -336,7 +337,7 @@ def test_live_leaves_the_tiles_alone_and_they_can_be_shown_again(display):
     display.settle(lambda: display.workspace.inputs.edit_microscope(saturation=100))
     assert display.scenes.grid is grid
     display.settle(lambda: display.viewer.layers.remove("TV, slice"))
-    assert (display.scenes.grid, len(display.viewer.layers)) == (None, 5)
+    assert (display.scenes.grid, len(display.viewer.layers)) == (None, 9)
     display.scenes.show_grid()
     assert display.scenes.grid.names == grid.names
 
@@ -374,7 +375,7 @@ def test_profiles_and_crops_are_of_what_napari_shows(display, grid, order):
         on_the_box = drawing.data_to_world(corners[0, np.argsort(order)] + 1)
         point = np.where(np.arange(3) == hidden, dims.point, on_the_box)
         assert drawing.get_value(point, world=True)[0] is not None  # it shows at every depth
-    assert {len(x.data) for x in display.viewer.layers if x.name.startswith("drawing")} == {2}
+    assert {len(x.data) for x in display.viewer.layers if isinstance(x, Shapes)} == {2}
 
 
 def test_long_names_stay_within_their_tiles(display, grid, tv):
@@ -397,8 +398,9 @@ def test_two_runs_blink_swipe_and_overlay_on_the_voxels_that_they_share(display,
     scenes.show_pair(*pair, BLINK)
     (blink,) = (function for key, function in viewer.keymap.items() if str(key) == "B")
     for name, expected in [("A: Ground", truth[:, 10:30, 5:37]), ("B: Current", part)] * 2:
-        (shown,) = (layer for layer in viewer.layers if layer.visible)
+        shown, mip = (layer for layer in viewer.layers if layer.visible)
         assert shown.name.startswith(name)
+        np.testing.assert_array_equal(mip.data[0], expected.max(axis=0))
         np.testing.assert_array_equal(shown.data, expected)
         blink(viewer)
 

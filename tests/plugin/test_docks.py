@@ -355,7 +355,7 @@ def test_the_inspector_responds_to_the_mouse(dock, viewer, open_dock, finish, qt
     blink = compare.pair.modes["Blink"].native
     blink.click()
     qtbot.keyClick(blink, Qt.Key.Key_B)
-    assert [layer.name for layer in viewer.layers if layer.visible] == ["B: TV, axial"]
+    assert [layer.name for layer in viewer.layers if layer.visible] == ["B: TV, axial", "B: TV, axial, MIP"]
     table = compare.table
     assert table.horizontalHeader().length() <= table.viewport().width()
     assert all(table.columnWidth(n) >= table.sizeHintForColumn(n) for n in range(1, 5))

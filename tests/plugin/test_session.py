@@ -158,7 +158,8 @@ class User:
 
     def check(self):
         workspace, display = self.main.workspace, self.display
-        assert not workspace.jobs.status.failed, workspace.jobs.status.text
+        if workspace.jobs.status.error:
+            raise workspace.jobs.status.error
         assert not workspace.jobs.status.text.endswith("…")
         assert self.viewer.layers.extent.units is not None
         for layer in self.viewer.layers:

@@ -142,11 +142,26 @@ def look_at(viewer: ViewerModel, low: Any, high: Any, cells: tuple[int, int] = (
     napari's own fit counts hidden layers too.
     """
     if (plane := plane_of(viewer)) is None:
-        viewer.fit_to_view(layers=[layer for layer in viewer.layers if layer.visible] or None)
+        fit_visible(viewer)
         return
     low, high = np.take(low, plane), np.take(high, plane)
     viewer.scene.camera.center = 0, *(low + high) / 2
     viewer.scene.camera.zoom = 0.95 * np.min(np.divide(viewer.canvas.size, cells) / abs(high - low))
+
+
+def fit_visible(viewer: ViewerModel) -> None:
+    """Fill the canvas with the visible layers."""
+    layers = [layer for layer in viewer.layers if layer.visible]
+    if not layers or max(layer.ndim for layer in layers) == viewer.dims.ndim:
+        viewer.fit_to_view(layers=layers or None)
+        return
+    # napari fails on layers that all have fewer axes than the viewer.
+    corners = viewer.layers.get_extent(layers).world
+    corners = np.pad(corners, ((0, 0), (viewer.dims.ndim - corners.shape[1], 0)))
+    low, high = corners[:, list(viewer.dims.displayed)]
+    size = np.maximum(high - low, 1e-12)
+    viewer.scene.camera.center = (0, *(low + high) / 2)[-3:]
+    viewer.scene.camera.zoom = 0.9 * np.min(np.divide(viewer.canvas.size, size[-2:]))
 
 
 class ReusableLayer:
@@ -264,7 +279,7 @@ def arrange_projections(viewer: ViewerModel) -> bool:
 def _view_changed(viewer: ViewerModel, event: object) -> None:
     if arrange_projections(viewer):
         # napari has done so already, but with the MIP where it was.
-        viewer.fit_to_view(layers=[layer for layer in viewer.layers if layer.visible] or None)
+        fit_visible(viewer)
 
 
 def _affine(shift: tuple[float, float], ndim: int) -> np.ndarray:

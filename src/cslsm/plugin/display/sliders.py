@@ -4,7 +4,9 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
-from cslsm.plugin.display.layers import RUN, VIEW
+from cslsm.plugin.display.layers import RUN, VIEW, fit_visible
+
+_SLACK = 1e-9  # of a step
 
 
 class Sliders:
@@ -30,7 +32,9 @@ class Sliders:
             own = np.array([*extent.world, extent.step]).T
             if units is None or extent.units == units[-len(own) :]:
                 ranges[-len(own) :] = own
-        if not np.allclose(ranges, dims.range, atol=0):
+                # napari counts the steps by truncation, and rounding would lose the last slice.
+                ranges[-len(own) :, 1] += _SLACK * own[:, 2]
+        if not np.allclose(ranges, dims.range, rtol=1e-13, atol=0):
             self._is_setting = True
             try:
                 dims.range = ranges.tolist()
@@ -44,5 +48,5 @@ class Sliders:
         return [*images] if has_result else []
 
     def _fit(self) -> None:
-        if shown := self._shown():
-            self._viewer.fit_to_view(layers=shown)
+        if self._shown():
+            fit_visible(self._viewer)
