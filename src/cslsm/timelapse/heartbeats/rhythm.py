@@ -71,6 +71,21 @@ class Beats:
         """The regular beats per minute, if the volume rate is known."""
         return self.volume_rate and 60 * self.volume_rate / self.usual_period
 
+    @property
+    def mean_period(self) -> float:
+        """The mean length of all the whole beats, in volumes."""
+        return float(self.periods.mean())
+
+    @property
+    def mean_rate(self) -> float | None:
+        """The beats per minute over all the whole beats, if the volume rate is known."""
+        return self.volume_rate and 60 * self.volume_rate / self.mean_period
+
+    @property
+    def variability(self) -> float:
+        """The coefficient of variation of all the whole beats' lengths."""
+        return float(self.periods.std(ddof=1) / self.mean_period)
+
     def final_pause(self) -> str | None:
         """Say so if the last beat, which has no length yet, has already taken too long."""
         end = self.starts[-1] + self.periods[-1]
