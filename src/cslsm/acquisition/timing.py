@@ -146,10 +146,16 @@ class Timeline:
         top, bottom, left, right = self.microscope.crop or (0, frame[-2], 0, frame[-1])
         return range(top, bottom), range(left, right)
 
+    def voxel_box(self, frame: tuple[int, ...]) -> tuple[range, range]:
+        """Return the `box` in voxels. With binning, they are those of the whole frame."""
+        binning = self.microscope.binning
+        rows, columns = (range(s.start // binning, s.stop // binning) for s in self.box(frame))
+        return rows, columns
+
     def volume_shape(self, frame: tuple[int, ...]) -> Shape:
         """Return the shape of a finished volume, for shots of (…, Y, X)."""
-        rows, columns = (len(side) // self.microscope.binning for side in self.box(frame))
-        return self.depth, rows, columns
+        rows, columns = self.voxel_box(frame)
+        return self.depth, len(rows), len(columns)
 
     def block(self, time: int, pixels: int) -> range:
         """Return the volumes that are solved together with `time`, for frames of `pixels`.
