@@ -18,6 +18,9 @@ from cslsm.calibration.correction import Calibration
 from cslsm.calibration.frames import read_frames
 from cslsm.calibration.pipeline import calibrate
 
+_MARGIN = 16  # voxels that are solved round a crop; see `python benchmarks/storage.py crop`
+_GRID = 8  # voxels. The networks pool neighbours, and must find the same groups in a crop.
+
 
 @dataclass(frozen=True)
 class Acquisition:
@@ -63,12 +66,10 @@ class Acquisition:
             raise InputError(
                 f"The time point must be from 0 to {self.timeline.count - 1}, not {time}."
             )
-        near = {
-            n - time: self.measurement(n) for n in self.timeline.around(time, temporal) if n != time
-        }
-        return replace(
-            measure(self.raw(time), time, self.timeline, self.calibration), neighbours=near
-        )
+        others = (other for other in self.timeline.around(time, temporal) if other != time)
+        neighbours = {other - time: self.measurement(other) for other in others}
+        alone = measure(self.raw(time), time, self.timeline, self.calibration)
+        return replace(alone, neighbours=neighbours)
 
 
 def measure(raw: Floats, time: int, timeline: Timeline, calibration: Calibration) -> Measurement:
@@ -76,20 +77,44 @@ def measure(raw: Floats, time: int, timeline: Timeline, calibration: Calibration
 
     If they go on beyond the window, the later slices are solved with it.
     """
-    (window, positions), ratio = timeline.window(time), timeline.ratio
-    shots, valid = calibration.correct(
-        raw, timeline.frames(range(window.start, window.start + len(raw)))
-    )
+    window, positions = timeline.window(time)
+    ratio = timeline.ratio
+    binning = timeline.microscope.binning
+    frames = timeline.frames(range(window.start, window.start + len(raw)))
+    shots, valid = calibration.correct(raw, frames)
     masks, delay = timeline.rows.exposed(calibration.masks)
+    # The latest row of the whole frame counts, so that a crop has the same slices.
     slices = window.start * ratio + np.arange(len(raw) * ratio + math.ceil(delay.max()))
     order = timeline.rows.mask_order(slices, ratio)
-    model = ForwardModel(masks, order, delay, valid)
-    if timeline.microscope.binning > 1:
-        even = np.s_[:, : shots.shape[1] // 2 * 2, : shots.shape[2] // 2 * 2]
-        shots, masks = (np.ascontiguousarray(x[even]) for x in (shots, model.masks))
-        model = BinnedModel(masks, order, delay[even[1]], np.ascontiguousarray(valid[even]))
-    flybacks, own = timeline.flybacks(slices), timeline.own_slices(time)
-    return Measurement(shots, model, positions, flybacks, calibration.conditions, own)
+
+    kept_rows, kept_columns = timeline.voxel_box(raw.shape)
+    rows, columns = solved_box(timeline, raw.shape)
+    y, x = (slice(binning * side.start, binning * side.stop) for side in (rows, columns))
+    shots, masks, valid = (np.ascontiguousarray(stack[:, y, x]) for stack in (shots, masks, valid))
+    model = BinnedModel if binning > 1 else ForwardModel
+    return Measurement(
+        shots=shots,
+        model=model(masks, order, delay[y], valid),
+        positions=positions,
+        flybacks=timeline.flybacks(slices),
+        conditions=calibration.conditions,
+        own=timeline.own_slices(time),
+        margins=(
+            (kept_rows.start - rows.start, rows.stop - kept_rows.stop),
+            (kept_columns.start - columns.start, columns.stop - kept_columns.stop),
+        ),
+    )
+
+
+def solved_box(timeline: Timeline, frame: tuple[int, ...]) -> tuple[range, range]:
+    """Return the rows and the columns of voxels that are solved: the crop and its margins."""
+
+    def widened(side: range, pixels: int) -> range:
+        first = (side.start - _MARGIN) // _GRID * _GRID
+        return range(max(first, 0), min(side.stop + _MARGIN, pixels // timeline.microscope.binning))
+
+    rows, columns = timeline.voxel_box(frame)
+    return widened(rows, frame[-2]), widened(columns, frame[-1])
 
 
 def measure_volume(shots: Any, masks: Any, microscope: Microscope) -> Measurement:

@@ -16,7 +16,7 @@ from cslsm.io import ome
 from cslsm.io.atomic import check_writable, claiming, replacing
 from cslsm.io.encoding import Dtype, Encoding, is_16_bit
 from cslsm.io.provenance import average_label, channel_names, record_of, recorded_findings
-from cslsm.io.store import Store, axes_of, display_range, evenly, steps_of
+from cslsm.io.store import Store, axes_of, crop_offset, display_range, evenly, steps_of
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings
 
@@ -93,7 +93,7 @@ def write_claimed(
     *,
     overwrite: bool,
     is_result: bool = True,
-    offset: VoxelSize = (0, 0, 0),
+    offset: VoxelSize | None = None,
     time: int | None = None,
     dtype: Dtype = "float32",
     channels: Mapping[str, Settings] | None = None,
@@ -102,11 +102,13 @@ def write_claimed(
     """Do as `write_volume`, for a caller that has been `claiming` the path since it began.
 
     Of data that is not a result, such as shots, only the voxel size and the rate are recorded.
-    `offset` places the first voxel, in the units of the voxel size, and `time` is its time point.
+    `offset` places the first voxel, in the units of the voxel size: by default, where the crop of
+    the settings begins. `time` is the first time point.
     `channels` has the settings of each channel by its name. `notes` go into the record.
     """
     name = check_output(path, overwrite, dtype).name.lower()
     record = record_of(settings, channels, **notes)
+    offset = offset or crop_offset(settings)
     record |= {"offset": list(offset)} if any(offset) else {}
     record |= {} if time is None else {"first_time_point": time}
     if is_16_bit(dtype) and "encoding" not in record:
@@ -117,7 +119,6 @@ def write_claimed(
         if name.endswith(".zarr"):
             Store.create(draft, data.shape, settings, record)
             store = Store(draft, "r+")
-            store.move(offset)
             for index, volume in enumerate(_volumes(data)):
                 time, channel = divmod(index, len(channels or [""]))
                 store.write(time, volume, channel=channel)
@@ -154,11 +155,12 @@ def _write_ome_tiff(
     offset: VoxelSize,
 ) -> None:
     positions = None
-    if (z := steps["Z"]) and any(offset):
-        depths = offset[0] + z * np.arange(data.shape[-3])
+    if any(offset):
+        depths = offset[0] + (steps["Z"] or 1) * np.arange(data.shape[-3])
+        unit = "µm" if steps["Z"] else "pixel"
         positions = [
             {"PositionZ": depth, "PositionY": offset[1], "PositionX": offset[2]}
-            | {f"Position{axis}Unit": "µm" for axis in "ZYX"}
+            | {f"Position{axis}Unit": unit for axis in "ZYX"}
             for depth in np.resize(depths, math.prod(data.shape[:-2])).tolist()
         ]
     encoding, names = Encoding.of(record), channel_names(record)

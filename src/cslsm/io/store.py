@@ -57,6 +57,7 @@ class Store:
         count = sizes.get("C", 1) * sizes.get("T", 1)  # one channel after another
         root.create_array("finished", shape=(count,), chunks=(1,), dtype="u4", fill_value=0)
         _consolidate_metadata(path)
+        Store(path, "r+").move(record.get("offset", (0, 0, 0)))
 
     def write(self, time: int, volume: Floats, fingerprint: int = 1, channel: int = 0) -> int:
         """Store one volume, and then the marker of its `fingerprint`, an odd number.
@@ -156,6 +157,13 @@ def steps_of(settings: Settings, record: Mapping[str, Any]) -> ome.Steps:
     """Return the time step and the voxel size of a result, by axis."""
     interval = volumes_per_step(record) / settings.volume_rate if settings.volume_rate else None
     return dict(zip("TZYX", (interval, *(result_voxel_size(settings) or [None] * 3)), strict=True))
+
+
+def crop_offset(settings: Settings) -> VoxelSize:
+    """Return where a crop lies in the result of the whole frame, in the units of the voxel size."""
+    top, _, left, _ = settings.crop or (0, 0, 0, 0)
+    _, height, width = result_voxel_size(settings) or (1, 1, 1)
+    return 0.0, float(top // settings.binning * height), float(left // settings.binning * width)
 
 
 def _consolidate_metadata(path: Path) -> None:

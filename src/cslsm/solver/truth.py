@@ -8,7 +8,7 @@ import numpy as np
 from cslsm._arrays import as_stack, binned, sample
 from cslsm._errors import AcquisitionWarning, InputError, by
 from cslsm._types import Floats
-from cslsm.acquisition.measurement import Measurement
+from cslsm.acquisition.measurement import NO_MARGINS, Measurement
 from cslsm.acquisition.timing import Region
 
 _ALIKE = 0.1  # a gain this near to 1 may be a fault of the rig, and is left in the score
@@ -47,6 +47,8 @@ class Truth:
         The one gain is fitted to the shots and not to a result, so it favours no denoiser.
         """
         volume = as_stack(volume, "truth")
+        if measurement.margins != NO_MARGINS:
+            measurement = measurement.crop(Region())
         if measurement.model.binning > 1 and volume.shape != measurement.shape:
             volume = binned(volume)  # a truth at full resolution serves too
         truth = cls(volume, measurement.shape)

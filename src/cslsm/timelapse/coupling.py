@@ -49,6 +49,7 @@ class SolvedVolume:
 
     measurement: Measurement
     volume: Floats
+    """With the margins of a crop, which coupling needs as the solver does."""
     residual: Floats
     """b − Av. Its shots may also have seen slices of other volumes, which are not kept."""
 
@@ -56,7 +57,8 @@ class SolvedVolume:
     def of(cls, measurement: Measurement, slices: Floats) -> Self:
         """Keep what coupling needs of a solver's `slices`."""
         residual = measurement.shots - measurement.model.forward(slices)
-        return cls(replace(measurement, neighbours={}), measurement.arrange(slices), residual)
+        volume = measurement.untrimmed().arrange(slices)
+        return cls(replace(measurement, neighbours={}), volume, residual)
 
     @classmethod
     def alone(cls, measurement: Measurement, settings: Settings, checkpoint: Checkpoint) -> Self:
@@ -65,12 +67,13 @@ class SolvedVolume:
 
     def coded(self, volume: Floats) -> Floats:
         """Return the shots that a volume would give, relative to the intensity scale."""
-        measurement = self.measurement
-        return measurement.model.forward(measurement.disarrange(volume)) * self._unit
+        slices = self.measurement.untrimmed().disarrange(volume)
+        return self.measurement.model.forward(slices) * self._unit
 
     def decoded(self, shots: Floats) -> Floats:
         """Return the adjoint of `coded`, or nearly so if the slices lie unevenly."""
-        return self.measurement.arrange(self.measurement.model.adjoint(shots * self._unit))
+        slices = self.measurement.model.adjoint(shots * self._unit)
+        return self.measurement.untrimmed().arrange(slices)
 
     def residual_after(self, change: Floats) -> Floats:
         """Return the residual after this change of the volume, relative to the intensity scale."""
@@ -80,7 +83,7 @@ class SolvedVolume:
         """Give each voxel the value of the pixel that saw it."""
         model = self.measurement.model
         slices = model.coarse.to_voxels(model.pooled(frames), (slice(None),) * 3)
-        return np.clip(self.measurement.arrange(slices), 0, 1)
+        return np.clip(self.measurement.untrimmed().arrange(slices), 0, 1)
 
     @property
     def _unit(self) -> np.float32:
@@ -102,15 +105,17 @@ def coupled(
     """Return volume 0 of a `window` of them, by lag. `steps[n]` leads from n to n + 1."""
     own = window[0]
     if not steps:
-        return own.volume
+        return own.measurement.trimmed(own.volume)
 
     def term(lag: int) -> _DataTerm:
         return _DataTerm(window[lag], mean, optical_flow.inverse(flows[lag]))
 
-    each, flows = _mapper(threads, checkpoint), optical_flow.paths(steps)
+    each = _mapper(threads, checkpoint)
+    flows = optical_flow.paths(steps)
     mean, std = _fused(window, flows, each)
     terms = [*each(term, list(flows)), _DataTerm(own, mean)]
-    return mean + std * _blurred_by_g(_fit(terms, std, each, _ITERATIONS))
+    correction = std * _blurred_by_g(_fit(terms, std, each, _ITERATIONS))
+    return own.measurement.trimmed(mean + correction)
 
 
 def with_neighbours(
@@ -175,7 +180,8 @@ def averaged(
         return _DataTerm(volumes[number], mean, optical_flow.inverse(flows[number]))
 
     terms = list(each(term, range(len(volumes))))
-    return mean + std * _blurred_by_g(_fit(terms, std, each, _AVERAGE_ITERATIONS))
+    correction = std * _blurred_by_g(_fit(terms, std, each, _AVERAGE_ITERATIONS))
+    return volumes[0].measurement.trimmed(mean + correction)
 
 
 def _mapper(threads: int | None, checkpoint: Checkpoint) -> _Map:

@@ -20,7 +20,7 @@ from cslsm.acquisition.estimates import Estimates
 from cslsm.acquisition.microscope import ESTIMABLE
 from cslsm.acquisition.spacing import SIZES
 from cslsm.acquisition.timing import require_volumes
-from cslsm.calibration.acquisition import Acquisition
+from cslsm.calibration.acquisition import Acquisition, solved_box
 from cslsm.calibration.scan.reconcile import NO_TIMING
 from cslsm.denoisers.function import DenoiseFunction
 from cslsm.denoisers.registry import load_denoiser
@@ -37,7 +37,7 @@ from cslsm.io.provenance import (
 )
 from cslsm.io.settings_files import read_settings
 from cslsm.io.stacks import Stack, source_name
-from cslsm.io.store import Store
+from cslsm.io.store import Store, crop_offset
 from cslsm.solver.api import with_sizes
 from cslsm.solver.resolve import resolve_for, weights_in_use
 from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge
@@ -201,6 +201,7 @@ class Recording:
         first = self.channels[0].acquisition
         self._timeline, self._pixels = first.timeline, first.calibration.usable.size
         self._volume = volume = first.timeline.volume_shape(first.shots.shape)
+        self._solved = tuple(map(len, solved_box(first.timeline, first.shots.shape)))
         self._check_can_run(volume)
 
         record = self._record(source or source_name(first.shots, part=not self.named), dtype)
@@ -284,7 +285,7 @@ class Recording:
         }
         late = math.ceil(timeline.rows.last_row_delay(timeline.ratio) / timeline.ratio)
         shots = sum(len(timeline.shots_of(block)) + late for _, block in blocks)
-        return shots * timeline.ratio * pixels / self.settings.binning**2
+        return shots * timeline.ratio * math.prod(self._solved)
 
     @property
     def device(self) -> str:
@@ -318,6 +319,8 @@ class Recording:
             findings=recorded_findings(f for channel in self.channels for f in channel.findings),
             signature=signature_of(settings.denoiser, self._volume[1:], settings.sigma),
         )
+        if any(offset := crop_offset(self.settings)):
+            record["offset"] = list(offset)
         if is_16_bit(dtype):
             peak = _HEADROOM * max(each.acquisition.calibration.peak for each in self.channels)
             scales = (channel.settings.scale for channel in self.channels)
@@ -381,7 +384,7 @@ class Recording:
             raise InputError("Give either a number of workers, at least 1, or a scheduler.")
         timeline = self._timeline
         block = timeline.shots_of(timeline.block(0, self._pixels))
-        stream = max(len(block) * timeline.ratio, volume[0]), *volume[1:]
+        stream = max(len(block) * timeline.ratio, volume[0]), *self._solved
         advice = "Use fewer workers." if workers else "Crop the frames, or bin them (--binning 2)."
         require_volumes(0 if scheduler else workers or 1, stream, advice)
         if settings.temporal:  # each worker holds a window of results beside its own work
