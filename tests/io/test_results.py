@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from PIL import Image
 
 import cslsm
 from cslsm.io import exports, results
@@ -230,13 +229,6 @@ def test_a_result_of_format_1_reruns_to_the_same_volume(denoiser, least):
 def test_a_table_holds_no_formulas(tmp_path):
     exports.write_table(tmp_path / "a.csv", [{"name": "=1+1", "psnr": -3.5}], overwrite=False)
     assert list(csv.reader((tmp_path / "a.csv").read_text().splitlines()))[1] == ["'=1+1", "-3.5"]
-
-
-def test_masks_for_a_dmd_are_one_bit_and_read_back(tmp_path, masks):
-    for path in exports.write_masks(tmp_path, masks, overwrite=False):
-        with Image.open(path) as image:
-            assert (image.format, image.mode) == ("BMP", "1")
-    np.testing.assert_array_equal(np.asarray(cslsm.read_stack(tmp_path)) > 0, masks)
 
 
 @pytest.mark.parametrize("name", ["result.ome.tif", "result.tif", "recording.ome.zarr"])

@@ -242,7 +242,7 @@ def test_simulate_exports_its_masks_and_studies_the_ratio(open_dock, finish, ans
     dock.fields["ratio"].value, dock.fields["cell"].value, dock.fields["seed"].value = 6, 2, 3
     assert "Trimmed from 20 to 18" in dock.summary.value
     folder = answer(tmp_path / "masks")
-    finish(dock, dock.masks_button)
+    finish(dock, dock.dmd.export)
     expected = cslsm.random_masks(6, (48, 56), seed=3, cell=2)
     np.testing.assert_array_equal(np.asarray(cslsm.read_stack(folder)) > 0, expected)
 
@@ -355,7 +355,10 @@ def test_the_inspector_responds_to_the_mouse(dock, viewer, open_dock, finish, qt
     blink = compare.pair.modes["Blink"].native
     blink.click()
     qtbot.keyClick(blink, Qt.Key.Key_B)
-    assert [layer.name for layer in viewer.layers if layer.visible] == ["B: TV, axial", "B: TV, axial, MIP"]
+    assert [layer.name for layer in viewer.layers if layer.visible] == [
+        "B: TV, axial",
+        "B: TV, axial, MIP",
+    ]
     table = compare.table
     assert table.horizontalHeader().length() <= table.viewport().width()
     assert all(table.columnWidth(n) >= table.sizeHintForColumn(n) for n in range(1, 5))

@@ -1,4 +1,4 @@
-"""Exporting CSV tables, HTML pages, figures, DMD masks, and images that are not results."""
+"""Exporting CSV tables, HTML pages, figures, and images that are not results."""
 
 import csv
 import io
@@ -6,13 +6,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from PIL import Image
-
 from cslsm._errors import InputError, by
 from cslsm._types import StrPath
 from cslsm.io import ome
-from cslsm.io.atomic import check_writable, replacing
+from cslsm.io.atomic import replacing
 
 
 def write_table(path: StrPath, rows: Sequence[Mapping[str, object]], *, overwrite: bool) -> None:
@@ -50,22 +47,6 @@ def write_figure(path: StrPath, figure: Any, *, overwrite: bool) -> None:
         mpl.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42, "font.size": 8}),
     ):
         figure.savefig(draft, dpi=200)
-
-
-def write_masks(folder: StrPath, masks: np.ndarray, *, overwrite: bool) -> list[Path]:
-    """Write binary masks as 1-bit BMPs, white where open, and return their paths."""
-    if np.any((masks != 0) & (masks != masks.max())):
-        raise InputError("Only binary masks can be exported for a DMD, and these are grey.")
-    names = [f"mask_{number:02d}.bmp" for number in range(len(masks))]
-    if stale := [p.name for p in Path(folder).glob("mask_*.bmp") if p.name not in names]:
-        raise InputError(
-            f"{folder} holds masks of a longer set, such as {stale[0]}. Choose another."
-        )
-    paths = [check_writable(Path(folder) / name, overwrite) for name in names]
-    for path, mask in zip(paths, masks, strict=True):
-        with replacing(path, overwrite) as draft:
-            Image.fromarray(mask > 0).save(draft)
-    return paths
 
 
 def write_image(

@@ -6,12 +6,13 @@ from magicgui import widgets
 from napari import Viewer
 
 from cslsm._errors import InputError
+from cslsm.acquisition.dmd import LONGEST_SIDE
 from cslsm.analysis.comparison.candidates import MODELS, curve_label, forecast, study_curves
 from cslsm.plugin.controls import dialogs
 from cslsm.plugin.controls.basic import MessageLabel, button, main_button, show, tip
 from cslsm.plugin.controls.comparison import ChoicePanel
 from cslsm.plugin.controls.inputs import LayerPicker
-from cslsm.plugin.controls.layout import Labelled, Scrolling, column, even_row, row
+from cslsm.plugin.controls.layout import Folded, Labelled, Scrolling, column, even_row, row
 from cslsm.plugin.controls.plots import Plot
 from cslsm.plugin.display.display import Display
 from cslsm.plugin.docks.dock import Dock
@@ -39,9 +40,7 @@ class SimulateWidget(Dock):
         self.simulate_button = main_button(
             "Simulate", simulation.simulate, "Add the shots, masks and truth as layers."
         )
-        self.masks_button = button(
-            "Export masks…", self._ask_for_masks, "As 1-bit BMPs, for a DMD."
-        )
+        self.dmd = self.add(DmdPanel(self.display))
         for control in fields.values():
             control.changed.connect(self._edited)
 
@@ -53,8 +52,8 @@ class SimulateWidget(Dock):
             "Photons, read noise": row(fields["photons"], fields["read_noise"]),
             "Seed": fields["seed"],
         }
-        buttons = even_row(self.simulate_button, self.masks_button)
-        controls = Scrolling(Labelled(form), buttons, self.summary, self.study)
+        buttons = even_row(self.simulate_button, self.dmd.export)
+        controls = Scrolling(Labelled(form), buttons, self.dmd, self.summary, self.study)
         actions = even_row(self.study.run_button, self.stop_button, self.study.export_button)
         below = self.status, self.study.caption, *self.study.plots.values()
         controls.min_height = 345
@@ -72,15 +71,60 @@ class SimulateWidget(Dock):
         except InputError as error:
             self.summary.fail(error)
             can_start = self.study.run_button.enabled = False
-        self.simulate_button.enabled = self.masks_button.enabled = can_start
+        self.simulate_button.enabled = can_start
 
     def _edited(self) -> None:
         values = {name: control.value for name, control in self.fields.items()}
         self.workspace.simulation.edit(**values | {"photons": values["photons"] or None})
 
-    def _ask_for_masks(self) -> None:
-        if folder := dialogs.ask_to_open(self.native, "Write the masks to", None):
-            self.workspace.simulation.export_masks(folder)
+
+class DmdPanel:
+    """The DMD for which masks are exported."""
+
+    def __init__(self, display: Display) -> None:
+        self._workspace = display.workspace
+        self.size = [_mirrors(f"The DMD's {side} of mirrors.") for side in ("rows", "columns")]
+        self.window = [
+            _mirrors(f"The {edge} edge of the part that is used. All 0 is the whole DMD.")
+            for edge in ("top", "bottom", "left", "right")
+        ]
+        self.export = button(
+            "Export masks…",
+            self._ask,
+            "As 1-bit BMPs, with the ratio, open fraction, cell and seed above. A cell is counted "
+            "in mirrors. Without a DMD's size, they have that of the volume.",
+        )
+        form = {"Rows, columns": even_row(*self.size), "Window": even_row(*self.window)}
+        self.widget = Folded("DMD for the exported masks", Labelled(form))
+        for control in (*self.size, *self.window):
+            control.changed.connect(self._edited)
+
+    def refresh(self) -> None:
+        simulation = self._workspace.simulation
+        for controls, values in (
+            (self.size, simulation.dmd_size),
+            (self.window, simulation.dmd_window),
+        ):
+            for control, value in zip(controls, values or [0] * len(controls), strict=True):
+                show(control, value=value)
+        has_size = bool(simulation.dmd_size or simulation.volume)
+        self.export.enabled = has_size and not self._workspace.jobs.busy
+
+    def _edited(self) -> None:
+        simulation = self._workspace.simulation
+        rows, columns = (control.value for control in self.size)
+        top, bottom, left, right = window = [control.value for control in self.window]
+        simulation.dmd_size = (rows, columns) if rows or columns else None
+        simulation.dmd_window = (top, bottom, left, right) if any(window) else None
+        simulation.changed.emit()
+
+    def _ask(self) -> None:
+        if folder := dialogs.ask_to_open(self.widget.native, "Write the masks to", None):
+            self._workspace.simulation.export_masks(folder)
+
+
+def _mirrors(tooltip: str) -> widgets.SpinBox:
+    return widgets.SpinBox(max=LONGEST_SIDE, tooltip=tip(tooltip))
 
 
 class StudyPanel:

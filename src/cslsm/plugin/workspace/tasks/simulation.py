@@ -8,6 +8,7 @@ from typing import Any
 from psygnal import Signal
 
 from cslsm._errors import InputError
+from cslsm.acquisition.dmd import DmdMasks
 from cslsm.acquisition.experiment import Experiment, Simulated
 from cslsm.analysis.comparison.candidates import parse_ratios
 from cslsm.plugin.workspace.state.geometry import Geometry
@@ -30,6 +31,9 @@ class SimulationTask:
         self._jobs = jobs
         self.volume: InputStack | None = None
         self.experiment = Experiment()
+        self.dmd_size: tuple[int, int] | None = None
+        """The rows and the columns of mirrors."""
+        self.dmd_window: tuple[int, int, int, int] | None = None
         self.ratios = "2, 5, 10, 15"
         self.choices = CandidateChoices(["tv"])
         self.rows: list[dict[str, Any]] = []
@@ -84,9 +88,18 @@ class SimulationTask:
             self._jobs.start(STUDY, work, self._found, [volume.key], "Studying…")
 
     def export_masks(self, folder: Path) -> None:
-        if self.volume is not None:
-            work = partial(_write_masks, folder, self.experiment, self.volume.data.shape[-2:])
-            self._jobs.start("export", work, message="Exporting…")
+        """Write masks of the experiment's kind, for the DMD or else for the volume's frame."""
+        experiment = self.experiment
+        if size := self.dmd_size or (self.volume and self.volume.data.shape[-2:]):
+            design = DmdMasks(
+                experiment.ratio,
+                size,
+                experiment.cell,
+                self.dmd_window,
+                experiment.open_fraction,
+                experiment.seed,
+            )
+            self._jobs.start("export", partial(_write_masks, folder, design), message="Exporting…")
 
     def export_study(self, path: Path, overwrite: bool) -> None:
         """Write the study's table if `path` ends in .csv, and otherwise its figure."""
@@ -130,11 +143,11 @@ def _study(
         job.report_latest(Status("Studying…", done, len(ratios) * len(tried)))
 
 
-def _write_masks(folder: Path, experiment: Experiment, frame: tuple[int, int], job: Job) -> str:
-    from cslsm.io.exports import write_masks
+def _write_masks(folder: Path, design: DmdMasks, job: Job) -> str:
+    from cslsm.io.dmd import write_masks
 
-    paths = write_masks(folder, experiment.masks(frame), overwrite=False)
-    return f"Wrote {len(paths)} masks to {folder}"
+    paths = write_masks(folder, design, overwrite=False)
+    return f"Wrote {len(paths)} masks, with seed {design.seed}, to {folder}"
 
 
 def _figure(rows: list[dict[str, Any]]) -> Any:
