@@ -19,7 +19,7 @@ from cslsm._types import StrPath
 from cslsm.io.arrangement import arrange
 from cslsm.io.formats.kinds import OPENERS, opener_of
 from cslsm.io.formats.problems import AmbiguousError, reading, require_memory_for
-from cslsm.io.formats.source import Stamps
+from cslsm.io.formats.source import Joined, Stamps
 from cslsm.io.names import parse_name
 from cslsm.io.provenance import findings_of, read_record
 
@@ -43,6 +43,8 @@ class Stack:
     """Between time points, in seconds."""
     _stamps: Callable[[], Stamps] = field(default=Stamps, repr=False, compare=False)
     _channel_names: tuple[str, ...] = field(default=(), repr=False, compare=False)
+    joined: Joined | None = field(default=None, repr=False, compare=False)
+    """Internal: the files of a folder that it is made of."""
 
     @property
     def frame_times(self) -> np.ndarray | None:
@@ -130,7 +132,8 @@ def read_stack(path: StrPath) -> Stack:
     pixel_size = (y or x, x) if x else None
     z_step, interval = source.spacing.get("Z"), source.spacing.get("T")
     stamps = functools.cache(stamps)
-    return Stack(data, str(name), pixel_size, z_step, interval, stamps, source.channel_names)
+    names = source.channel_names
+    return Stack(data, str(name), pixel_size, z_step, interval, stamps, names, source.joined)
 
 
 def read_channels(path: StrPath) -> dict[str, Stack]:

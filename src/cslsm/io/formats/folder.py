@@ -13,7 +13,7 @@ from cslsm._errors import InputError, by
 from cslsm.io.formats.images import open_image
 from cslsm.io.formats.problems import reading
 from cslsm.io.formats.series import KINDS, Series, natural_order, one_series
-from cslsm.io.formats.source import Index, Source, Stamps
+from cslsm.io.formats.source import Index, Joined, Source, Stamps
 from cslsm.io.formats.tiff import files_of_set, open_tiff
 
 
@@ -68,10 +68,10 @@ def open_folder(path: Path, name: str | None) -> Source:
     linked = _set_of(series.files[0])
     if len(linked) > 1 and linked == set(series.files):
         return open_tiff(series.files[0], None)
-    return _join(series, alone=len(linked) > 1)
+    return _join(series, alone=len(linked) > 1, is_confirmed=name == "all")
 
 
-def _join(series: Series, alone: bool) -> Source:
+def _join(series: Series, alone: bool, is_confirmed: bool) -> Source:
     files = series.files
     first = _open(files[0], alone)
 
@@ -107,8 +107,15 @@ def _join(series: Series, alone: bool) -> Source:
     axes += first.source.axes[first.leading :]
     joined = Source.of_pages(leading + first.page, first.source.dtype, axes, len(leading), page)
     stored = np.pad(np.concatenate(written), (0, math.prod(leading) - starts[-1]))
+    pages_per_frame = math.prod(size for axis, size in first.inner if axis in "CPV")
+    firsts = tuple((starts[:-1] // pages_per_frame).tolist())
+    names = tuple(file.name for file in files)
     return replace(
-        joined, spacing=first.source.spacing, stored=stored.reshape(leading), stamps=stamps
+        joined,
+        spacing=first.source.spacing,
+        stored=stored.reshape(leading),
+        stamps=stamps,
+        joined=Joined(names, firsts, is_confirmed) if len(files) > 1 else None,
     )
 
 

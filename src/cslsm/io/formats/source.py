@@ -15,6 +15,7 @@ from cslsm.io.formats.problems import AmbiguousError
 __all__ = [
     "AmbiguousError",
     "Index",
+    "Joined",
     "Source",
     "Spacing",
     "Stamps",
@@ -48,6 +49,16 @@ class Stamps(NamedTuple):
     """The camera's frame counter."""
 
 
+class Joined(NamedTuple):
+    """The files of a folder that were read as one stack."""
+
+    names: tuple[str, ...]
+    firsts: tuple[int, ...]
+    """The number of each file's first frame."""
+    is_confirmed: bool
+    """Whether the user has said that they belong together."""
+
+
 @dataclass(frozen=True)
 class Source:
     """An array in a file, as it is stored."""
@@ -69,6 +80,7 @@ class Source:
     stamps: Callable[[], Stamps] = Stamps
     """Reads the frames' times and numbers, which may take a pass over the file."""
     channel_names: tuple[str, ...] = ()
+    joined: Joined | None = None
 
     @classmethod
     def of(cls, array: Any, axes: str | None = None, **fields: Any) -> Self:
