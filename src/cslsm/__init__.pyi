@@ -14,6 +14,7 @@ from .solver.settings import Settings
 from .specimens.heart import heart_phantom
 from .timelapse.heartbeats.average import average_beat
 from .timelapse.heartbeats.rhythm import find_beats
+from .timelapse.live.watch import watch
 from .timelapse.preview import preview
 from .timelapse.recording import reconstruct_recording
 from .training.finetune import adapt
@@ -44,4 +45,5 @@ __all__ = [
     "simulate",
     "ssim",
     "tune",
+    "watch",
 ]

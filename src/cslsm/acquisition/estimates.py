@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
 
-from cslsm.acquisition.microscope import SCAN, Microscope
+from cslsm.acquisition.microscope import ESTIMABLE, GAPS, SCAN, Microscope
 
 AnySettings = TypeVar("AnySettings", bound=Microscope)
 
@@ -46,3 +46,13 @@ def first_guess(microscope: Microscope) -> Estimates:
     earlier = (name for name in ("mask_order", *SCAN) if name in microscope.estimated)
     defaults = {name: Microscope.model_fields[name].default for name in earlier}
     return Estimates(dark="auto", align=True, **defaults)
+
+
+def with_open_start(settings: AnySettings) -> AnySettings:
+    """Return settings that keep their calibration, but estimate the start and the lost frames.
+
+    Those differ between the recordings of one microscope. A start that was typed is kept.
+    """
+    of_one_file = "skip_slices", *GAPS
+    held = {name: getattr(settings, name) for name in ESTIMABLE if name not in of_one_file}
+    return settings.replace(**held, auto=True)

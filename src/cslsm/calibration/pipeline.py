@@ -27,6 +27,7 @@ from cslsm.calibration.correction import Calibration, Instrument
 from cslsm.calibration.darkness import dark_frames
 from cslsm.calibration.frames import read_frames
 from cslsm.calibration.instrument import InstrumentFit, fit_instrument
+from cslsm.calibration.joins import check_joins
 from cslsm.calibration.rows.few_shots import MOST_SHOTS, fit_few_shots
 from cslsm.calibration.rows.fit import FULL_SAMPLE, QUICK_SAMPLE, RowFit, fit_rows
 from cslsm.calibration.rows.likelihood import Hypothesis, PairSampler, PatchPairs
@@ -116,6 +117,7 @@ def calibrate(
     if rows is not None:
         scan, mask_findings = _follow(stream, rows, microscope, conditions.noise)
         findings = mask_findings + findings
+    of_joins = check_joins(shots, scan, microscope, timeline)
     timeline, estimates, scan_findings = _with_scan(scan, estimates, microscope, laid_out)
     scan_findings = scan_findings if fit.explains_shots else []
     if microscope.auto:
@@ -124,10 +126,11 @@ def calibrate(
     cycle = timeline.period * timeline.waveform.sweeps_per_cycle / timeline.ratio
     dark = [n for n in screening.sound(dark_frames(stream.light, cycle)).tolist() if n >= 0]
     findings = [
+        *of_joins,
         *diagnostics.describe_screening(screening, timeline),
         *diagnostics.describe_dark_frames(dark, timeline),
         *findings,
-        *describe_signal(conditions),
+        *describe_signal(sampled, fit.instrument.masks, conditions),
         *scan_findings,
         *undecided_gaps(screening.gaps.suspected, scan, timeline),
         *diagnostics.describe_gaps(timeline),

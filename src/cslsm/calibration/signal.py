@@ -1,5 +1,7 @@
 """The imaging conditions of a sample: its intensity scale, and its noise."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,6 +17,8 @@ from cslsm.calibration.sampling import Sample
 from cslsm.calibration.slices import SliceEstimate
 
 _SCALE_QUANTILE = 0.999  # of the light; the default parameters were fitted with it
+_BRIGHTEST_QUANTILE = 0.9999
+_BRIGHTEST_PIXELS = 500_000  # that are looked at, to bound the time
 
 
 def measure_conditions(
@@ -25,7 +29,7 @@ def measure_conditions(
     masks = rows.exposed(fit.instrument.masks)[0]
     coverage = masks.sum(axis=0)
     few = sample.few
-    scale = intensity_scale(shots[few], coverage, valid[few])
+    scale = _intensity_scale(shots[few], coverage, valid[few])
 
     infers_noise = features_of(microscope).infer_noise
     is_zero_exact = not (microscope.dark == "auto" and infers_noise)
@@ -41,17 +45,33 @@ def measure_conditions(
     return Conditions(scale, is_noisy if infers_noise else shown, noise, profile, fit.registration)
 
 
-def describe_signal(conditions: Conditions) -> list[Finding]:
-    """Say how many photons the brightest voxels give, if the shots have noise."""
+def brightest_photons(shots: Floats, coverage: Floats, conditions: Conditions) -> float:
+    """Return the photons at the brightest voxels of corrected shots, or NaN if they have no noise.
+
+    It is a lower bound: a pixel averages its slices, and fine texture counts as noise.
+    """
     if conditions.noisy is False or not conditions.noise.gain:
+        return math.nan
+    few = shots[:: max(shots.size // _BRIGHTEST_PIXELS, 1)]
+    light = np.quantile(few / np.maximum(coverage, 1), _BRIGHTEST_QUANTILE)
+    return max(float(light), 0) / conditions.noise.gain
+
+
+def describe_photons(photons: float) -> str:
+    """Word the result of `brightest_photons`."""
+    return f"{float(f'{photons:.2g}'):g} photons or more at the brightest voxels"
+
+
+def describe_signal(shots: Floats, masks: Floats, conditions: Conditions) -> list[Finding]:
+    """Say how many photons the brightest voxels of corrected shots give, if they have noise."""
+    photons = brightest_photons(shots, masks.sum(axis=0), conditions)
+    if math.isnan(photons):
         return []
-    photons = float(f"{conditions.scale / conditions.noise.gain:.2g}")
     doubt = "" if conditions.noisy else ", if the specimen's own texture counts as noise"
-    text = f"Signal: about {photons:g} photons at the brightest voxels{doubt}."
-    return [Finding.note("signal", text)]
+    return [Finding.note("signal", f"Signal: {describe_photons(photons)}{doubt}.")]
 
 
-def intensity_scale(shots: Floats, coverage: Floats, valid: NDArray[np.bool_]) -> float:
+def _intensity_scale(shots: Floats, coverage: Floats, valid: NDArray[np.bool_]) -> float:
     """Return a high quantile of the light per open mask, among pixels that have any."""
     light = _arrays.sample(shots * valid / np.maximum(coverage, 1), 100_000)
     light = light[light > 0]

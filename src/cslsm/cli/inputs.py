@@ -1,5 +1,7 @@
 """Opening the shots and masks that a command was given."""
 
+from collections.abc import Container
+
 import numpy as np
 
 from cslsm._errors import by
@@ -16,9 +18,16 @@ from cslsm.timelapse.channels import Channel, all_findings, calibrate_channels
 
 
 def open_channels(
-    stacks: dict[str, Stack], masks: str, settings: Settings, as_recording: bool = False
+    stacks: dict[str, Stack],
+    masks: str,
+    settings: Settings,
+    as_recording: bool = False,
+    unsaid: Container[str] = (),
 ) -> list[Channel]:
-    """Calibrate every channel of the shots, and say what was understood."""
+    """Calibrate every channel of the shots, and say what was understood.
+
+    The notes with the codes in `unsaid` are left to the caller.
+    """
     first = next(iter(stacks.values()))
     if as_recording:
         settings = with_time_axis(settings, first.shape)
@@ -31,7 +40,7 @@ def open_channels(
         given, found = (by(f"{size:.3g}" for size in v) for v in (settings.voxel_size, own))
         print(f"The voxels are {given} µm as set, not {found} µm as in the shots' file.")
     findings = all_findings(channels)
-    for note in notes_in(findings):
+    for note in notes_in(each for each in findings if each.code not in unsaid):
         print(note)
     warn(warnings_in(findings))
     if settings.temporal and timeline.count == 1:

@@ -16,7 +16,7 @@ def demo(*, output: Output | None = None, overwrite: Overwrite = False) -> int:
     output
         Write files to this folder even if there is a display. By default, a new cslsm-demo.
     """
-    obstacle = _why_no_window()
+    obstacle = why_no_window()
     if output is None and obstacle is None:
         from cslsm.plugin.launch import open_demo
 
@@ -55,14 +55,15 @@ def view(shots: str | None = None, masks: str | None = None, /) -> None:
     paths = {role: path for role, path in (("shots", shots), ("masks", masks)) if path}
     for path in paths.values():
         read_channels(path)  # a file that cannot be read is refused before a window opens
-    if obstacle := _why_no_window():
+    if obstacle := why_no_window():
         raise InputError(f"{obstacle} `cslsm reconstruct` needs no window.")
     from cslsm.plugin.launch import open_viewer
 
     open_viewer(paths)
 
 
-def _why_no_window() -> str | None:
+def why_no_window() -> str | None:
+    """Return why napari cannot open here, if it cannot."""
     if sys.platform == "linux" and not (
         os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
     ):

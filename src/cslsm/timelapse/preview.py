@@ -171,7 +171,9 @@ class Preview:
         times = np.arange(len(self))[first]
         volumes = self._time_point(int(times[0]))[None].copy() if times.shape == (1,) else None
         volumes = self._computed(times.ravel().tolist()) if volumes is None else volumes
-        again = slice(None) if isinstance(first, slice) else np.arange(times.size).reshape(times.shape)
+        again = (
+            slice(None) if isinstance(first, slice) else np.arange(times.size).reshape(times.shape)
+        )
         return np.asarray(volumes[again, *others] if others or times.ndim > 1 else volumes)
 
     def _computed(self, times: list[int]) -> Floats:
