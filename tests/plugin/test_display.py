@@ -71,7 +71,7 @@ def test_a_result_of_other_data_stays_and_lends_the_new_one_nothing(
     np.testing.assert_allclose(new.scale, (1.4, 0.5, 0.5))
 
 
-def test_a_renamed_result_and_the_whole_volume_under_a_preview_stay(display, tv, shots):
+def test_a_renamed_result_and_the_whole_volume_under_a_region_stay(display, tv, shots):
     layers, first = display.viewer.layers, display.run()
     first.name = "my best"
     display.settle(lambda: display.workspace.method.edit(lam=0.01))
@@ -218,7 +218,7 @@ def test_masks_take_the_units_of_the_shots_and_a_useful_contrast(display, masks)
 
 
 @pytest.mark.parametrize("whole_first", [True, False])
-def test_the_preview_lies_where_the_rectangle_does_over_the_overview(
+def test_the_region_lies_where_the_rectangle_does_over_the_overview(
     display, shots, masks, tv, whole_first
 ):
     inputs, layers = display.workspace.inputs, display.viewer.layers
@@ -226,8 +226,8 @@ def test_the_preview_lies_where_the_rectangle_does_over_the_overview(
     if whole_first:
         display.run()
     display.rectangle.draw()
-    layers["Preview region"].data = [BOX]
-    inputs.edit_preview(shots=(1, 2))
+    layers["Region"].data = [BOX]
+    inputs.edit_region(shots=(1, 2))
     volume, around = display.run(), display.results.overview
     expected = cslsm.reconstruct(
         shots[1:3, 10:30, 5:37], masks[:, 10:30, 5:37], run_of(volume).settings
@@ -237,13 +237,13 @@ def test_the_preview_lies_where_the_rectangle_does_over_the_overview(
     assert around.visible
     assert layers.index(around) < layers.index(volume)
     assert np.corrcoef(around.data.ravel(), tv.ravel())[0, 1] > (0.999 if whole_first else 0.6)
-    assert layers["Preview region"].mode == "select"
+    assert layers["Region"].mode == "select"
 
     display.workspace.reconstruction.live = True
-    display.settle(lambda: inputs.edit_preview(shots=(1, 3)))
-    assert (volume.name, volume.data.shape) == ("shots: TV preview", (15, 20, 32))
-    layers.remove("Preview region")
-    assert (inputs.preview.enabled, display.workspace.jobs.busy) == (False, False)
+    display.settle(lambda: inputs.edit_region(shots=(1, 3)))
+    assert (volume.name, volume.data.shape) == ("shots: TV region", (15, 20, 32))
+    layers.remove("Region")
+    assert (inputs.region.enabled, display.workspace.jobs.busy) == (False, False)
     display.run()
     assert display.results.overview is None
 
@@ -389,10 +389,10 @@ def test_two_runs_blink_swipe_and_overlay_on_the_voxels_that_they_share(display,
     viewer, scenes = display.viewer, display.scenes
     display.run()
     display.rectangle.draw()
-    viewer.layers["Preview region"].data = [BOX]
+    viewer.layers["Region"].data = [BOX]
     display.settle()
     before, runs = state(viewer), display.workspace.comparison.comparable()
-    assert list(runs) == ["Ground truth preview", "Current: TV preview"]
+    assert list(runs) == ["Ground truth region", "Current: TV region"]
     pair, part = list(runs.values()), display.results.volume.data
 
     scenes.show_pair(*pair, BLINK)

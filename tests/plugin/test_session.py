@@ -81,7 +81,7 @@ class User:
     def do_toggle_live(self):
         self.main.live.value = not self.main.live.value
 
-    def do_toggle_preview(self):
+    def do_toggle_region(self):
         self.main.scope.region.value = not self.main.scope.region.value
 
     def do_keep(self):
@@ -240,7 +240,7 @@ class User:
             self.done.append("recorded")
             return
         said = re.search(r"t = (\d)", layer.name)
-        assert ("preview" in layer.name) == (layer.data.shape != (20, 48, 56))
+        assert ("region" in layer.name) == (layer.data.shape != (20, 48, 56))
         assert ("Tikhonov" in layer.name) == (run.settings.denoiser == "tikhonov")
         if not any(layer.data is data and layer.name == name for data, name in self.checked):
             np.testing.assert_array_equal(layer.data, self.expected(run, said and int(said[1])))

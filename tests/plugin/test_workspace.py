@@ -211,8 +211,8 @@ def test_auto_tune_ends_on_the_best_even_when_stopped(workspace, shots, masks, t
     assert "The best of" in reconstruction.tuning.summary()
 
 
-def test_the_strip_tries_five_values_on_the_preview_and_one_is_adopted(workspace, shots, masks):
-    workspace.inputs.edit_preview(shots=(1, 2), points=((9.6, 4.6), (29.4, 36.4)))
+def test_the_strip_tries_five_values_on_the_region_and_one_is_adopted(workspace, shots, masks):
+    workspace.inputs.edit_region(shots=(1, 2), points=((9.6, 4.6), (29.4, 36.4)))
     workspace.method.edit(lam=0.001)
     workspace.strip.start("lam")
     workspace.jobs.wait()
@@ -241,7 +241,7 @@ def test_kept_runs_join_only_comparisons_of_their_own_data(workspace, shots, tv)
     workspace.reconstruction.keep()
     workspace.reconstruction.live = False
     workspace.inputs.pick(truth=None)
-    workspace.inputs.edit_preview(enabled=True, shots=(1, 2), points=((9.6, 4.6), (29.4, 36.4)))
+    workspace.inputs.edit_region(enabled=True, shots=(1, 2), points=((9.6, 4.6), (29.4, 36.4)))
     assert compare(workspace, "tv") == ["Kept 1: TV", "Kept 2: Tikhonov", "TV, slice", "TV, axial"]
     np.testing.assert_array_equal(workspace.comparison.entries[0].run.volume, tv[5:15, 10:30, 5:37])
     assert workspace.jobs.status.text == comparison.NO_TRUTH

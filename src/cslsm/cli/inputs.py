@@ -12,9 +12,10 @@ from cslsm.calibration.acquisition import Acquisition
 from cslsm.cli.terminal import warn
 from cslsm.io.stacks import Stack, read_channels, read_stack
 from cslsm.solver.resolve import NO_NEIGHBOURS
-from cslsm.solver.settings import Settings, with_time_axis
+from cslsm.solver.settings import Settings
 from cslsm.solver.truth import Truth
 from cslsm.timelapse.channels import Channel, all_findings, calibrate_channels
+from cslsm.timelapse.layout import with_time_axis
 
 
 def open_channels(

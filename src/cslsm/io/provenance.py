@@ -76,6 +76,19 @@ def volumes_per_step(record: Mapping[str, Any]) -> float:
         raise InputError("The description of this averaged beat is damaged.") from None
 
 
+def pixels_per_voxel(settings: Settings, record: Mapping[str, Any]) -> int:
+    """Return the side of a result's voxels, in the camera's pixels. A preview has its own."""
+    side = record.get("preview", settings.binning)
+    if not isinstance(side, int) or side < 1:
+        raise InputError("The description of this preview is damaged.")
+    return side
+
+
+def kind_label(record: Mapping[str, Any] | None) -> str:
+    """Return "preview" or an `average_label`, or nothing for a plain reconstruction."""
+    return "preview" if "preview" in (record or {}) else average_label(record)
+
+
 def average_label(record: Mapping[str, Any] | None) -> str:
     """Return "average of 12 beats" if that is what a result is, and otherwise nothing."""
     average = (record or {}).get("average")

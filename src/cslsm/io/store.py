@@ -156,7 +156,11 @@ def display_range(
 def steps_of(settings: Settings, record: Mapping[str, Any]) -> ome.Steps:
     """Return the time step and the voxel size of a result, by axis."""
     interval = volumes_per_step(record) / settings.volume_rate if settings.volume_rate else None
-    return dict(zip("TZYX", (interval, *(result_voxel_size(settings) or [None] * 3)), strict=True))
+    if settings.voxel_size is None:
+        return {"T": interval, "Z": None, "Y": None, "X": None}
+    depth, height, width = settings.voxel_size
+    side = pixels_per_voxel(settings, record)
+    return {"T": interval, "Z": depth, "Y": side * height, "X": side * width}
 
 
 def crop_offset(settings: Settings) -> VoxelSize:

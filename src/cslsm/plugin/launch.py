@@ -1,6 +1,7 @@
 """Opening napari from the command line."""
 
 import sys
+from pathlib import Path
 from typing import Any
 
 if sys.platform == "win32":  # there, torch fails to load after Qt
@@ -8,6 +9,9 @@ if sys.platform == "win32":  # there, torch fails to load after Qt
 
 import napari
 from qtpy.QtCore import QSize
+
+from cslsm.plugin.docks.inspector import LIVE, inspect
+from cslsm.solver.settings import Settings
 
 
 def open_demo() -> None:
@@ -23,6 +27,16 @@ def open_viewer(paths: dict[str, str]) -> None:
     _, dock = _window()
     for role, path in reversed(paths.items()):
         dock.display.input_layers.open(role, path)
+    napari.run()
+
+
+def open_watch(path: Path, masks: str, settings: Settings, timeout: float | None) -> None:
+    """Show a live view of a camera's files."""
+    viewer, dock = _window()
+    dock.display.input_layers.open("masks", masks)
+    dock.workspace.inputs.edit_microscope(**dict(settings.microscope))
+    inspect(viewer, LIVE)
+    dock.workspace.watch.start(path, timeout)
     napari.run()
 
 

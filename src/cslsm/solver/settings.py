@@ -246,13 +246,6 @@ def without_method(settings: Settings, keep: Container[str] = ()) -> Settings:
     return settings.replace(**unset | ({"gamma": 0} if settings.gamma == 0 else {}))
 
 
-def with_time_axis(settings: Settings, shape: tuple[int, ...]) -> Settings:
-    """Take (T, 1, Y, X) for T volumes of one shot, unless the settings divide it otherwise."""
-    is_divided = settings.auto or settings.period or settings.shots_per_volume
-    is_single_shots = len(shape) == 4 and shape[1] == 1 < shape[0]
-    return settings.replace(shots_per_volume=1) if is_single_shots and not is_divided else settings
-
-
 def result_voxel_size(settings: Settings) -> VoxelSize | None:
     """Return the voxel size of a result. That of the settings is before binning."""
     if settings.voxel_size is None:

@@ -14,7 +14,8 @@ from cslsm.calibration.acquisition import Acquisition
 from cslsm.io.stacks import MOST_CHANNELS, default_channel_names, read_channels
 from cslsm.solver.api import with_sizes
 from cslsm.solver.resolve import check_weights
-from cslsm.solver.settings import Settings, with_time_axis
+from cslsm.solver.settings import Settings
+from cslsm.timelapse.layout import with_time_axis
 
 
 class Channel(NamedTuple):

@@ -5,19 +5,23 @@ import itertools
 import math
 import operator
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
 
+from cslsm._errors import InputError
 from cslsm._resources import core_count, for_each, require_memory
-from cslsm._types import Checkpoint, Floats, no_checkpoint
+from cslsm._types import Checkpoint, Floats, Progress, no_checkpoint
 from cslsm.acquisition.coarse import FrameEstimator, finish_volume
+from cslsm.acquisition.linear import CELL
 from cslsm.acquisition.slice_timing import at_one_instant
 from cslsm.acquisition.timing import Timeline
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.calibration.frames import read_counts
+from cslsm.io.provenance import recorded_findings
 from cslsm.solver.settings import Options, Settings, merge
-from cslsm.timelapse.channels import Channel, calibrated_recording
+from cslsm.timelapse.channels import Channel, calibrated_recording, shared_settings
 
 _BATCH_PIXELS = 7_000_000  # of the shots that are estimated together
 _BATCH_SHOTS = 128
@@ -55,6 +59,51 @@ def preview(
     """
     channels = calibrated_recording(shots, masks, merge(settings, options))
     return Preview(list(map(Previewer.of, channels)))
+
+
+def write_preview(
+    path: Path,
+    channels: Sequence[Channel],
+    times: range,
+    overwrite: bool,
+    progress: Progress,
+    projected: bool = False,
+) -> None:
+    """Save some time points of the preview like a result, or if `projected`, only their MIPs."""
+    from cslsm.io.results import write_volume
+    from cslsm.io.stacks import source_name
+
+    if path.suffix.lower() == ".npy":
+        raise InputError(
+            f"{path} could not record that it is a preview. Use .ome.tif or .ome.zarr."
+        )
+
+    def reported(volume: Floats, block_id: tuple[int, ...]) -> Floats:
+        progress(block_id[0] + 1, len(times))
+        return volume
+
+    volumes = Preview(list(map(Previewer.of, channels))).as_dask()[times.start : times.stop]
+    volumes = volumes.map_blocks(reported, meta=volumes._meta)
+    own = [channel.settings.replace(binning=1) for channel in channels]
+    settings = shared_settings(own)
+    named = {
+        channel.name: each for channel, each in zip(channels, own, strict=True) if channel.name
+    }
+    top, _, left, _ = settings.crop or (0, 0, 0, 0)
+    _, height, width = settings.voxel_size or (1, 1, 1)
+    middle = (CELL - 1) / 2  # of the first cell, in pixels
+    write_volume(
+        path,
+        volumes.max(axis=-3, keepdims=True) if projected else volumes,
+        settings,
+        overwrite=overwrite,
+        offset=(0, (top + middle) * height, (left + middle) * width),
+        time=times.start,
+        channels=named,
+        preview=CELL,
+        source=source_name(channels[0].acquisition.shots, part=not named),
+        findings=recorded_findings(each for channel in channels for each in channel.findings),
+    )
 
 
 class Previewer:
@@ -169,12 +218,20 @@ class Preview:
             time = range(len(self))[operator.index(first)]
             return np.array(self._time_point(time)[tuple(others)])
         times = np.arange(len(self))[first]
-        volumes = self._time_point(int(times[0]))[None].copy() if times.shape == (1,) else None
-        volumes = self._computed(times.ravel().tolist()) if volumes is None else volumes
-        again = (
-            slice(None) if isinstance(first, slice) else np.arange(times.size).reshape(times.shape)
-        )
-        return np.asarray(volumes[again, *others] if others or times.ndim > 1 else volumes)
+        if times.size == 1:
+            volumes = self._time_point(times.item())[None].copy()
+        else:
+            volumes = self._computed(times.ravel().tolist())
+        if isinstance(first, slice):
+            return volumes[:, *others]
+        return volumes[np.arange(times.size).reshape(times.shape), *others]
+
+    def as_dask(self) -> Any:
+        """Internal: return it as a Dask array, with a chunk for each time point."""
+        import dask.array as da
+
+        nothing = np.empty((0,) * self.ndim, self.dtype)
+        return da.from_array(self, (1, *self.shape[1:]), name=False, fancy=False, meta=nothing)
 
     def _computed(self, times: list[int]) -> Floats:
         shape = len(times), len(self._channels), *self.shape[-3:]

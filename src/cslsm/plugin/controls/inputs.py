@@ -1,4 +1,4 @@
-"""The controls of the data: its layers, time point, microscope and preview region."""
+"""The controls of the data: its layers, time point, microscope and region."""
 
 from collections.abc import Callable
 from typing import Any
@@ -76,8 +76,16 @@ class LayerPicker:
 class DataPanel:
     """The shots and the masks, Calibrate, and what is known of them or wrong with them."""
 
-    def __init__(self, display: Display, title: str, show_figure: Callable[[], object]) -> None:
-        self._workspace, self._show_figure = display.workspace, show_figure
+    def __init__(
+        self,
+        display: Display,
+        title: str,
+        show_figure: Callable[[], object],
+        show_readout: Callable[[], object],
+    ) -> None:
+        self._workspace = display.workspace
+        self._show_figure = show_figure
+        self._show_readout = show_readout
         self.shots = LayerPicker(display, "shots", "The camera's coded images.")
         self.masks = LayerPicker(display, "masks", "The R masks of the DMD.")
         self.calibrate = button(
@@ -87,6 +95,12 @@ class DataPanel:
             "and order, the rolling shutter, and the period and start of the scan.",
         )
         self.calibrate.min_width = 87
+        self.watch = button(
+            "Watch…",
+            self._watch,
+            "Show the newest volume in the folder that a camera is writing to, with the focus of "
+            "the masks and the signal. It needs only the masks.",
+        )
         self.summary, self.notice = MessageLabel(), MessageLabel()
         self.remedy = button("", self._apply, "Do what the warning advises.")
         self.next = button("", self._turn, "Show the next warning.")
@@ -100,7 +114,7 @@ class DataPanel:
         notices = column(self.text, row(self.remedy, self.next), self.depth)
         notices.native.setFixedHeight(lines(_NOTICE_LINES))
         pickers = Labelled({"Shots": self.shots, "Masks": self.masks})
-        self.widget = column(row(heading(title), self.calibrate), pickers, notices)
+        self.widget = column(row(heading(title), self.watch, self.calibrate), pickers, notices)
 
     def refresh(self) -> None:
         workspace, inputs = self._workspace, self._workspace.inputs
@@ -108,6 +122,7 @@ class DataPanel:
         self.masks.refresh()
         has_data, is_idle = all(map(inputs.picked.get, ("shots", "masks"))), not workspace.jobs.busy
         self.calibrate.enabled = has_data and is_idle
+        self.watch.enabled = inputs.picked["masks"] is not None and is_idle
         notices = workspace.calibration.notices()
         self._number = self._number if self._number < len(notices) else 0
         finding, self._remedy = notices[self._number] if notices else (None, None)
@@ -133,6 +148,11 @@ class DataPanel:
     def _calibrate(self) -> None:
         self._show_figure()
         self._workspace.calibration.start()
+
+    def _watch(self) -> None:
+        if folder := dialogs.ask_to_open(self.watch.native, "Watch the camera's folder", None):
+            self._show_readout()
+            self._workspace.watch.start(folder)
 
     def _apply(self) -> None:
         if self._remedy == BY_CALIBRATION:
@@ -174,7 +194,9 @@ class ScopePanel:
         self._inputs = inputs = display.workspace.inputs
         self.region = widgets.CheckBox(
             text="Only this region",
-            tooltip=tip("Work on a rectangle and a few shots, for a fast preview."),
+            tooltip=tip(
+                "Work on a rectangle. Run then takes only a few shots, and Reconstruct all every depth."
+            ),
         )
         self.binning = widgets.CheckBox(
             text="Bin 2×2", tooltip=tip("Half the resolution in XY, and about three times as fast.")
@@ -190,14 +212,14 @@ class ScopePanel:
     def refresh(self) -> None:
         inputs = self._inputs
         count = inputs.selection.timeline.count if inputs.selection else 1
-        show(self.region, value=inputs.preview.enabled)
+        show(self.region, value=inputs.region.enabled)
         show(self.binning, value=inputs.microscope.get("binning", 1) != 1)
         show(self.time, max=count - 1, value=min(inputs.time, count - 1))
         self.time.enabled = count > 1
 
 
 class RegionPanel:
-    """The rectangle of the preview region, and its range of shots."""
+    """The rectangle of the region, and its range of shots."""
 
     def __init__(self, display: Display) -> None:
         self._inputs = display.workspace.inputs
@@ -210,11 +232,11 @@ class RegionPanel:
             control.changed.connect(self._edited)
 
     def refresh(self) -> None:
-        preview, selection = self._inputs.preview, self._inputs.selection
+        region, selection = self._inputs.region, self._inputs.selection
         if selection is not None:
             count = -(-selection.timeline.depth // selection.timeline.ratio)
-            for control, value in zip((self.first, self.last), preview.span(count), strict=True):
+            for control, value in zip((self.first, self.last), region.span(count), strict=True):
                 show(control, max=count - 1, value=value)
 
     def _edited(self) -> None:
-        self._inputs.edit_preview(shots=(self.first.value, self.last.value))
+        self._inputs.edit_region(shots=(self.first.value, self.last.value))

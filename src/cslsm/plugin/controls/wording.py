@@ -22,6 +22,8 @@ MICROSCOPE = {
     "period": ("Period, slices", "no drift"),
     "dropped_frames": ("Dropped frames", "none"),
     "repeated_frames": ("Repeated frames", "none"),
+    "crop": ("Crop", "top bottom left right"),
+    "slice_timing": ("Slice timing", "Correct slice timing"),
     "voxel_size": ("Voxel, µm", "z y x, from the layer"),
     "depth_range": ("Depth of the sweep, µm", "unknown"),
     "volume_rate": ("Volumes per second", "from the layer"),
@@ -40,7 +42,7 @@ METHOD = {
     "threads": ("Threads", "all cores"),
 }
 
-_SWITCHES = ("align", "reverse_masks", "bidirectional")
+_SWITCHES = ("align", "reverse_masks", "bidirectional", "slice_timing")
 _CONTROLS = {
     **{name: f"Advanced ▸ {texts[name in _SWITCHES]}" for name, texts in MICROSCOPE.items()},
     **{name: f"Advanced ▸ {label}" for name, (label, _) in METHOD.items()},

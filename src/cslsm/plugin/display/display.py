@@ -18,13 +18,16 @@ from cslsm.plugin.display.layers import (
     set_transform,
     watch_projections,
 )
+from cslsm.plugin.display.live import LiveLayers
 from cslsm.plugin.display.orthogonal import OrthogonalViews
-from cslsm.plugin.display.overlays import PreviewRectangle, ProbeLayers
+from cslsm.plugin.display.overlays import RegionRectangle, ProbeLayers
+from cslsm.plugin.display.preview import PreviewLayers
 from cslsm.plugin.display.results import Defer, KeptLayers, ResultLayers
 from cslsm.plugin.display.scene_manager import SceneManager
 from cslsm.plugin.display.sliders import Sliders
 from cslsm.plugin.display.stacks import acquisition_layers
 from cslsm.plugin.workspace.state.geometry import Geometry
+from cslsm.plugin.workspace.tasks.watch import WATCH
 from cslsm.plugin.workspace.workspace import Workspace
 
 
@@ -40,10 +43,12 @@ class Display:
         self.viewer, self.workspace = viewer, Workspace()
         workspace = self.workspace
         self.input_layers = InputLayers(viewer, workspace)
-        self.rectangle = PreviewRectangle(
+        self.rectangle = RegionRectangle(
             viewer, workspace.inputs, workspace.reconstruction.hidden_by
         )
         self.results = ResultLayers(viewer, workspace, defer)
+        self.preview = PreviewLayers(viewer, workspace, defer, self.results)
+        self.live = LiveLayers(viewer, workspace.watch)
         self._kept = KeptLayers(viewer, workspace.runs)
         self.scenes = SceneManager(viewer, workspace, defer, self.results)
         self.planes = OrthogonalViews(viewer)
@@ -55,6 +60,8 @@ class Display:
         workspace.simulation.simulated.connect(self._add_simulated)
         workspace.recording.filled.connect(self._filled)
         workspace.changed.connect(self._caption)
+        workspace.watch.changed.connect(self._caption)
+        workspace.jobs.started.connect(self.live.restart, max_args=0)
         self.redrawn.connect(self._caption)
         self.scenes.changed.connect(self._changed)
         self.probes.changed.connect(self._changed)
@@ -80,7 +87,7 @@ class Display:
         """Show a time point of the shots: in their recording if that is open, or else by a run."""
         selection, layers = self.workspace.inputs.selection, self.viewer.layers
         runs = (layer.metadata[RUN] for layer in reversed(layers) if RUN in layer.metadata)
-        recordings = (run for run in runs if run.is_recording and not run.average)
+        recordings = (run for run in runs if run.is_recording and run.path and not run.average)
         holding = (
             run for run in recordings if 0 <= time - (run.extent.time or 0) < len(run.volume)
         )
@@ -90,6 +97,7 @@ class Display:
         for layer in filter(is_opaque, layers if own else ()):
             layer.visible = own is not None and layer.metadata.get(FILE) == own.path
         self.input_layers.set_time(time)
+        self.preview.choose()
         if own is None:
             self.workspace.reconstruction.run(recalibrate=False)
 
@@ -128,7 +136,12 @@ class Display:
                     set_transform(layer, transform, event.type)
 
     def _caption(self) -> None:
-        self.captions.update(self.shown)
+        view = self.workspace.watch.view
+        layer = self.live.volume
+        if view is not None and layer is not None and layer.visible and self.shown is None:
+            self.captions.show_live(layer, view, bool(self.workspace.jobs.doing(WATCH)))
+        else:
+            self.captions.update(self.shown)
 
     def _filled(self) -> None:
         self.planes.forget()

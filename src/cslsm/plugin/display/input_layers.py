@@ -127,9 +127,9 @@ class InputLayers:
     def _follow_slider(self) -> None:
         if timed := self._timed():
             layer, first = timed
-            index = round(layer.world_to_data(self._viewer.dims.point[-4:])[0])
-            if 0 <= index < layer.data.shape[0]:
-                self._workspace.inputs.set_time(first + index)
+            time = first + round(layer.world_to_data(self._viewer.dims.point[-4:])[0])
+            if 0 <= time < self._workspace.recording.count:
+                self._workspace.inputs.set_time(time)
 
     def _reopen_channels(self, role: str, layer: Image) -> bool:
         """Another reader leaves a file's channels in one layer, where they would pass for time."""

@@ -1,7 +1,7 @@
 """Layer helpers: metadata, transforms, reusable layers, and MIP layers beside their volume."""
 
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -112,6 +112,17 @@ def hide(layer: Layer) -> None:
     """Hide a layer, so that no change of the view brings it back."""
     layer.metadata.pop(_AUTO_HIDDEN, None)
     layer.visible = False
+
+
+def show_only(viewer: ViewerModel, layers: Sequence[Layer]) -> None:
+    """Show some layers, and hide every other image that could be mistaken for them."""
+    for layer in layers:
+        if not layer.visible:
+            layer.visible = True
+    for layer in viewer.layers:
+        is_shown = layer.visible or _AUTO_HIDDEN in layer.metadata
+        if is_shown and is_opaque(layer) and layer not in layers:
+            hide(layer)
 
 
 def remove(viewer: ViewerModel, layers: Iterable[Layer | None]) -> None:

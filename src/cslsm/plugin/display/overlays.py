@@ -1,4 +1,4 @@
-"""Layers over the data: the preview's rectangle, and the probes of an assessment."""
+"""Layers over the data: the rectangle of the region, and the probes of an assessment."""
 
 from typing import Any
 
@@ -16,8 +16,8 @@ from cslsm.plugin.workspace.tasks.assessment import AssessmentTask
 _OUTLINED = 0.1  # of a probe's peak
 
 
-class PreviewRectangle:
-    """The preview covers the last shape that was drawn in the topmost Shapes layer."""
+class RegionRectangle:
+    """The region covers the last shape that was drawn in the topmost Shapes layer."""
 
     def __init__(self, viewer: ViewerModel, inputs: InputState, hidden_by: set[object]) -> None:
         self._viewer, self._inputs, self._hidden_by = viewer, inputs, hidden_by
@@ -39,20 +39,20 @@ class PreviewRectangle:
         if enabled and (self.layer is None or not self.layer.data):
             self.draw()
         else:
-            self._inputs.edit_preview(enabled=enabled)
+            self._inputs.edit_region(enabled=enabled)
 
     def draw(self) -> None:
-        """Turn the preview on, with a rectangle that is ready to be moved."""
-        self._inputs.edit_preview(enabled=True)
+        """Turn the region on, with a rectangle that is ready to be moved."""
+        self._inputs.edit_region(enabled=True)
         self.when_ready(self._add)
 
     def _add(self) -> None:
-        if self._inputs.preview.enabled and (shots := self._inputs.picked["shots"]) is not None:
+        if self._inputs.region.enabled and (shots := self._inputs.picked["shots"]) is not None:
             plane = shots.geometry.keywords((1, 2))
             if (layer := self.layer) is None:
-                layer = self._ours = self._viewer.add_shapes(name="Preview region", ndim=2, **plane)
+                layer = self._ours = self._viewer.add_shapes(name="Region", ndim=2, **plane)
             if not layer.data:
-                corners = self._inputs.preview.corners(shots.data.shape[-2:])
+                corners = self._inputs.region.corners(shots.data.shape[-2:])
                 world = corners * plane["scale"] + plane["translate"]
                 points = [layer.world_to_data((0,) * (layer.ndim - 2) + tuple(p)) for p in world]
                 style = {"face_color": "transparent", "edge_color": "yellow", "edge_width": 1}
@@ -70,7 +70,7 @@ class PreviewRectangle:
                 world = np.array([layer.data_to_world(point)[-2:] for point in layer.data[-1]])
                 pixels = np.round((world - plane["translate"]) / plane["scale"], 4)
                 points = tuple(map(tuple, pixels.tolist()))
-        self._inputs.edit_preview(points=points)
+        self._inputs.edit_region(points=points)
 
     def _inserted(self, event: Any) -> None:
         if _is_users_drawing(event.value):
@@ -81,7 +81,7 @@ class PreviewRectangle:
         if _is_users_drawing(event.value):
             self._hidden_by.add(self)  # a whole volume must not start unasked
             if self.layer is None:
-                self._inputs.edit_preview(enabled=False, points=None)
+                self._inputs.edit_region(enabled=False, points=None)
             self._read()
             self._hidden_by.discard(self)
 

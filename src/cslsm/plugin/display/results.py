@@ -48,13 +48,13 @@ class ResultLayers:
         self._mips: defaultdict[int, ReusableLayer] = defaultdict(partial(ReusableLayer, viewer))
         self._overview = ReusableLayer(viewer)
         self.reference = ReferenceLayers(viewer)
-        self._is_covered = False
+        self.is_covered = False
         self.recording: list[Image] = []
         self._shown: tuple[Run | None, Run | None] = None, None
         self._held: Run | None = None
         """The run that the reusable layers hold."""
         self._whole: Run | None = None
-        """The last of those that was no preview."""
+        """The last of those that was no region."""
         self._unscaled: dict[int, list[float]] = {}
         """The provisional contrast of each channel of the recording that has no volume yet."""
         self._first_frame = False
@@ -79,9 +79,18 @@ class ResultLayers:
     def overview(self) -> Image | None:
         return self._overview.layer
 
+    @property
+    def layers(self) -> list[Image]:
+        """All the layers that show the current run."""
+        current = self._workspace.runs.current
+        if current is not None and current.is_recording:
+            return [layer for layer in self.recording if layer in self._viewer.layers]
+        slots = *self._volumes.values(), *self._mips.values(), self._overview
+        return [*(slot.layer for slot in slots if slot.layer is not None), *self.reference.layers]
+
     def cover(self, is_covered: bool) -> None:
         """While a scene covers the layers they stay as they are, and afterwards they catch up."""
-        self._is_covered = is_covered
+        self.is_covered = is_covered
         self._update()
 
     def _hide_other_data(self) -> None:
@@ -105,7 +114,7 @@ class ResultLayers:
         self._first_frame = job.kind in (RECONSTRUCT, TUNE)
 
     def _update(self) -> None:
-        if self._is_covered:
+        if self.is_covered:
             return
         runs = self._workspace.runs
         (before, overview), self._shown = self._shown, (runs.current, runs.overview)
@@ -128,7 +137,7 @@ class ResultLayers:
             self._show_volume(run, before)
 
     def _has_other_surroundings(self, run: Run, overview: Run | None) -> bool:
-        """Say whether the overview round a preview, or the reference, has changed."""
+        """Say whether the overview round a region, or the reference, has changed."""
         if run.extent.is_crop and self._workspace.runs.overview is not overview:
             return True
         shown, chosen = (each and id(each.volume) for each in (self.reference.run, self._chosen))
@@ -203,13 +212,13 @@ class ResultLayers:
             self._slide_to(run, only_if_outside=True)
 
     def _show_overview(self, run: Run, volume: Image) -> None:
-        """Put the rest of the specimen under a preview, dimmed to tell the two apart."""
+        """Put the rest of the specimen under a region, dimmed to tell the two apart."""
         runs, layers = self._workspace.runs, self._viewer.layers
         if not (run.extent.is_crop and runs.overview and runs.has_overview(run.extent)):
             self._overview.clear()
             return
         overview, (low, high) = runs.overview, volume.contrast_limits
-        name, limits = f"Around the preview: {overview.name}", (low, 2 * high - low)
+        name, limits = f"Around the region: {overview.name}", (low, 2 * high - low)
         transform = overview.extent.geometry.keywords()
         layer = self._overview.show(overview.volume, name, limits, transform, metadata={VIEW: True})
         if layers.index(layer) > layers.index(volume):

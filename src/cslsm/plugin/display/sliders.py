@@ -30,7 +30,9 @@ class Sliders:
             units = whole.units
             extent = layers.get_extent(shown)
             own = np.array([*extent.world, extent.step]).T
-            if units is None or extent.units == units[-len(own) :]:
+            if self._shows_time_of_preview(shown):
+                own = own[-3:]
+            if units is None or extent.units[-len(own) :] == units[-len(own) :]:
                 ranges[-len(own) :] = own
                 # napari counts the steps by truncation, and rounding would lose the last slice.
                 ranges[-len(own) :, 1] += _SLACK * own[:, 2]
@@ -46,6 +48,17 @@ class Sliders:
         images = [x for x in self._viewer.layers if isinstance(x, Image) and x.visible]
         has_result = any(x.metadata.keys() & {RUN, VIEW} and x.ndim > 2 for x in images)
         return [*images] if has_result else []
+
+    def _shows_time_of_preview(self, shown: list[Layer]) -> bool:
+        """Say whether a hidden preview has the time points that the results `shown` lack."""
+        runs = [layer.metadata[RUN] for layer in self._viewer.layers if RUN in layer.metadata]
+        previews = [run for run in runs if run.is_preview and not run.path]
+        results = [layer.metadata[RUN] for layer in shown if RUN in layer.metadata]
+        return any(
+            not (result.average or result.is_preview) and result.extent.same_data(preview.extent)
+            for result in results
+            for preview in previews
+        )
 
     def _fit(self) -> None:
         if self._shown():

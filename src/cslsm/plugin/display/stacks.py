@@ -11,7 +11,7 @@ import numpy as np
 from cslsm._arrays import load
 from cslsm._errors import InputError
 from cslsm.acquisition.spacing import Spacing
-from cslsm.io.provenance import channel_names, volumes_per_step
+from cslsm.io.provenance import channel_names, pixels_per_voxel, volumes_per_step
 from cslsm.plugin.display.layers import (
     CHANNEL,
     FILE,
@@ -92,7 +92,7 @@ def read_run(path: Path, record: dict[str, Any]) -> Run:
         time = int(record["first_time_point"]) if "first_time_point" in record else None
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"The offset or the time point in {path} is damaged.") from None
-    sized = Geometry().with_sizes(settings).binned(settings.binning)
+    sized = Geometry().with_sizes(settings).binned(pixels_per_voxel(settings, record))
     geometry = replace(sized.slowed(volumes_per_step(record)), translate=(z, y, x))
     shape = tuple(volume.shape[-3:])
     extent = Extent(

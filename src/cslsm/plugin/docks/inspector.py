@@ -14,6 +14,7 @@ from cslsm.plugin.controls.basic import MessageLabel, combo
 from cslsm.plugin.controls.images import FigureView, Gallery
 from cslsm.plugin.controls.layout import Scrolling, Tabs, row
 from cslsm.plugin.controls.plots import COLOURS, BeatsPlot
+from cslsm.plugin.controls.readout import ReadoutPanel
 from cslsm.plugin.display.layers import RUN
 from cslsm.plugin.display.orthogonal import Picture
 from cslsm.plugin.docks.dock import Link, WorkspaceView
@@ -21,6 +22,7 @@ from cslsm.plugin.workspace.state.method import parameters_of
 
 VIEWS, STRIP, ZOOM, FIGURE, BEATS = "XY, XZ, YZ", "Strip", "Zoom", "Figure", "Beats"
 FINDINGS = "Findings"
+LIVE = "Live"
 _NAME = "Inspect"
 _HEIGHT = 260
 _FIGURE_HEIGHT = 380
@@ -58,7 +60,8 @@ class Inspector(WorkspaceView):
         self.plane.min_width, self.plane.max_height = 60, 20
         self.title.native.setWordWrap(False)
         others = {FIGURE: self.figure_view, FINDINGS: Scrolling(self.findings), BEATS: self.beats}
-        self.tabs = Tabs(self.pages | others)
+        self.readout = ReadoutPanel()
+        self.tabs = Tabs(self.pages | others | {LIVE: self.readout})
         self._corner = row(self.title, self.plane)
         self.tabs.bar.setCornerWidget(self._corner.native)
         self.append(self.tabs)
@@ -75,7 +78,8 @@ class Inspector(WorkspaceView):
         self.open()
 
     def links(self) -> list[Link]:
-        return [(self.workspace.changed, self.refresh), (self.display.redrawn, self.refresh)]
+        signals = self.workspace.changed, self.workspace.watch.changed, self.display.redrawn
+        return [(signal, self.refresh) for signal in signals]
 
     def refresh(self) -> None:
         self._due.start(0)
@@ -100,6 +104,10 @@ class Inspector(WorkspaceView):
         elif page == FINDINGS:
             title, findings = self._findings()
             self.findings.show_message("\n".join((*warnings_in(findings), *notes_in(findings))))
+        elif page == LIVE:
+            view = self.workspace.watch.view
+            self.readout.show_view(view)
+            title = view.describe() if view else ""
         elif page == BEATS:
             found = self.workspace.beats.found
             self.beats.show_beats(found.beats if found else None, self.workspace.inputs.time)
@@ -132,9 +140,7 @@ class Inspector(WorkspaceView):
     def _strip(self) -> tuple[list[Picture], Any, str]:
         tiles, fields = self.workspace.strip.tiles, self.workspace.method.fields
         if not (runs := [tile.run for tile in tiles if tile.run is not None]):
-            raise InputError(
-                "Press Try beside ρ, λ or γ, to see five values on the preview region."
-            )
+            raise InputError("Press Try beside ρ, λ or γ, to see five values on the region.")
         run, plane = runs[0], PLANES[self.plane.value]
         extent, axis = run.extent, across(plane)
         # The slider chooses the slice while it is within the region.

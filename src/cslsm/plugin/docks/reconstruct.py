@@ -14,7 +14,7 @@ from cslsm.plugin.controls.reference import ReferencePanel
 from cslsm.plugin.docks.check import CheckPanel
 from cslsm.plugin.docks.dock import Dock, Link
 from cslsm.plugin.docks.fine_tuning import FineTuningPanel
-from cslsm.plugin.docks.inspector import FIGURE, STRIP, inspect
+from cslsm.plugin.docks.inspector import FIGURE, LIVE, STRIP, inspect
 from cslsm.plugin.docks.recording import RecordingPanel
 from cslsm.plugin.docks.saving import SavePanel, SettingsFilePanel
 
@@ -27,11 +27,12 @@ class ReconstructWidget(Dock):
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         display, workspace = self.display, self.workspace
-        reconstruction, show_figure = (
-            workspace.reconstruction,
-            partial(inspect, self.viewer, FIGURE),
+        reconstruction = workspace.reconstruction
+        show_figure = partial(inspect, self.viewer, FIGURE)
+        show_readout = partial(inspect, self.viewer, LIVE)
+        self.inputs = self.add(
+            DataPanel(display, "1  Data and calibration", show_figure, show_readout)
         )
-        self.inputs = self.add(DataPanel(display, "1  Data and calibration", show_figure))
         self.parameters = self.add(ParameterPanel(workspace, self._start_strip))
         self.scope, self.saving = self.add(ScopePanel(display)), self.add(SavePanel(display))
         self.reference = self.add(ReferencePanel(display))

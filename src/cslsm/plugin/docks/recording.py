@@ -34,7 +34,7 @@ class RecordingPanel:
         self.temporal = widgets.SpinBox(
             min=0,
             max=10,
-            tooltip=tip("Also use this many volumes on each side. Run previews it, and 3 is good."),
+            tooltip=tip("Also use this many volumes on each side. Run shows it, and 3 is good."),
         )
         self.phases = widgets.SpinBox(min=1, max=1000, tooltip=tip("Volumes in the averaged beat."))
         self.dtype = combo(
@@ -51,7 +51,7 @@ class RecordingPanel:
             lambda: self._ask_for_store("beat", beats.average),
             "Write one beat, averaged from all the regular ones. The recording stays as it is.",
         )
-        self.play = button("Play", self._toggle, "Loop the recording or the beat that is shown.")
+        self.play = button("Play", self._toggle, "Loop the preview, the recording or the beat.")
         self.movie = button(
             "Movie…", self._ask_for_movie, "MP4 or GIF at the layer's contrast, with a scale bar."
         )
@@ -78,11 +78,12 @@ class RecordingPanel:
         show(self.workers, value=recording.workers)
         show(self.dtype, value=recording.dtype)
         show(self.phases, value=workspace.beats.phases)
-        is_idle, has_movie = not workspace.jobs.busy, bool(run and run.is_recording)
+        is_idle = not workspace.jobs.busy
         self.run.enabled = self.find.enabled = self.average.enabled = (
             is_idle and recording.is_likely
         )
-        self.movie.enabled, self.play.enabled = is_idle and has_movie, has_movie
+        self.movie.enabled = is_idle and bool(run and run.is_recording and run.path)
+        self.play.enabled = self._player.playable is not None
         self.play.text = "Stop playing" if self._player.is_playing else "Play"
 
     def _edited(self) -> None:

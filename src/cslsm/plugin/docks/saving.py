@@ -40,7 +40,8 @@ class SavePanel:
         if layer is None or (run := run_of(layer)) is None:
             return
         kind = "recording" if run.is_recording else "crop" if run.extent.is_crop else "volume"
-        name = dialogs.file_name(run.extent.source, "beat" if run.average else kind)
+        kind = "beat" if run.average else "preview" if run.is_preview else kind
+        name = dialogs.file_name(run.extent.source, kind)
         if run.extent.time is not None and not run.is_recording:
             name += f"_t{run.extent.time}"
         title = f"Save {run.describe()}"

@@ -34,9 +34,10 @@ class Session:
     def __init__(self, viewer: Viewer) -> None:
         self.display = Display(viewer, partial(QTimer.singleShot, 0))
         self._workspace = workspace = self.display.workspace
-        self._runners = workspace.jobs, workspace.checks
+        self._runners = workspace.jobs, workspace.checks, workspace.preview.jobs
         self._timer = QTimer(interval=round(1000 * POLL_SECONDS), timeout=self._deliver)
         self._check = QTimer(singleShot=True, interval=_CHECK_DELAY, timeout=workspace.check_inputs)
+        self._prepare = QTimer(singleShot=True, interval=0, timeout=workspace.preview.prepare)
         self._activity, self.player = _Activity(workspace.jobs), Player(self.display)
         self._has_ended = False
         for runner in self._runners:
@@ -45,6 +46,7 @@ class Session:
         workspace.jobs.started.connect(_prepare_for_tiles)
         workspace.changed.connect(self._update_timers)
         workspace.recording.completed.connect(self.player.play)
+        self.display.preview.appeared.connect(self.player.play)
         workspace.jobs.started.connect(self.player.stop, max_args=0)
         QCoreApplication.instance().aboutToQuit.connect(stop_all)
         _say_mixed_units_once()
@@ -72,6 +74,7 @@ class Session:
         with self.player.changed.blocked(), contextlib.suppress(RuntimeError):
             self._timer.stop()
             self._check.stop()
+            self._prepare.stop()
             self.player.stop()
             self._activity.close()
 
@@ -82,6 +85,8 @@ class Session:
     def _update_timers(self) -> None:
         if self._has_ended:
             return
+        if self._workspace.preview.is_due:
+            self._prepare.start()
         if not any(runner.busy for runner in self._runners):
             self._timer.stop()
             if self._workspace.inputs.diagnostics is None:
@@ -185,23 +190,55 @@ class Player:
     def is_playing(self) -> bool:
         return self._layer is not None
 
+    @property
+    def playable(self) -> Image | None:
+        """The layer whose time points Play would go through."""
+        shown = self._display.shown
+        preview = self._display.preview.volume
+        if shown is None:
+            return None
+        run = shown.metadata[RUN]
+        if run.is_recording:
+            return shown
+        return preview if preview and run.extent.same_data(preview.metadata[RUN].extent) else None
+
     def play(self) -> None:
-        layer = self._display.shown
-        if layer is not None and layer.metadata[RUN].is_recording:
-            self._layer, self._point = layer, self._display.viewer.dims.point[-4]
+        if (layer := self.playable) is not None:
+            self._set_layer(layer)
+            self._point = self._display.viewer.dims.point[-4]
             self._timer.start(_FRAME)
             self.changed.emit()
 
     def stop(self) -> None:
         if self._layer is not None:
-            self._layer = None
+            self._set_layer(None)
             self._timer.stop()
             self.changed.emit()
 
+    def _set_layer(self, layer: Image | None) -> None:
+        """While a layer plays, Live does not solve the time points that pass."""
+        self._layer = layer
+        self._display.preview.is_playing = layer is not None
+        hidden_by = self._display.workspace.reconstruction.hidden_by
+        if layer is None:
+            hidden_by.discard(Player)
+        else:
+            hidden_by.add(Player)
+            self._display.preview.choose()
+
+    def _is_still_shown(self, layer: Image) -> bool:
+        """Say whether a layer is shown, or a recording of the same shots that stands in for it."""
+        shown = self._display.shown
+        if shown is None or layer not in self._display.viewer.layers:
+            return False
+        run = shown.metadata[RUN]
+        played = layer.metadata[RUN]
+        has_preview = run.is_preview or played.is_preview
+        return shown is layer or (has_preview and run.extent.same_data(played.extent))
+
     def _advance(self) -> None:
         layer, dims, began = self._layer, self._display.viewer.dims, time.monotonic()
-        is_shown = layer is self._display.shown
-        if layer is None or not is_shown or dims.point[-4] != self._point:
+        if layer is None or not self._is_still_shown(layer) or dims.point[-4] != self._point:
             self.stop()  # the user has taken over
             return
         index = max(round(layer.world_to_data(dims.point[-4:])[0]) + 1, 0)

@@ -8,11 +8,13 @@ from cslsm.plugin.workspace.tasks.beats import BeatsTask
 from cslsm.plugin.workspace.tasks.calibration import CalibrationTask
 from cslsm.plugin.workspace.tasks.comparison import ComparisonTask
 from cslsm.plugin.workspace.tasks.fine_tuning import FineTuningTask
+from cslsm.plugin.workspace.tasks.preview import PreviewTask
 from cslsm.plugin.workspace.tasks.reconstruction import ReconstructionTask
 from cslsm.plugin.workspace.tasks.recording import RecordingTask
 from cslsm.plugin.workspace.tasks.reference import ReferenceChoice
 from cslsm.plugin.workspace.tasks.simulation import SimulationTask
 from cslsm.plugin.workspace.tasks.strip import StripTask
+from cslsm.plugin.workspace.tasks.watch import WatchTask
 
 
 class Workspace(WorkspaceState):
@@ -34,6 +36,8 @@ class Workspace(WorkspaceState):
         self.assessment = AssessmentTask(self)
         self.beats = BeatsTask(self, self.recording)
         self.fine_tuning = FineTuningTask(self)
+        self.preview = PreviewTask(self)
+        self.watch = WatchTask(self)
         for signal in (
             self.inputs.updated,
             self.method.changed,
@@ -49,6 +53,8 @@ class Workspace(WorkspaceState):
             self.assessment.changed,
             self.calibration.changed,
             self.fine_tuning.changed,
+            self.preview.changed,
+            self.preview.jobs.changed,
         ):
             signal.connect(self._announce)
 

@@ -1,5 +1,6 @@
-"""The picked data, its microscope settings, and the preview region."""
+"""The picked data, its microscope settings, and the region."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,14 +14,16 @@ from cslsm.acquisition.estimates import Estimates, first_guess
 from cslsm.acquisition.masks import reject_swapped
 from cslsm.acquisition.microscope import GAPS, SCAN, Microscope
 from cslsm.acquisition.spacing import ASSUMED_VOXELS, SIZES, with_spacing
-from cslsm.acquisition.timing import Region, timeline_for
+from cslsm.acquisition.timing import Region, Timeline, timeline_for
 from cslsm.plugin.workspace.state.geometry import pixel_box
 from cslsm.plugin.workspace.state.selection import (
+    CHANNELS,
     ESTIMATION,
     InputDiagnostics,
     InputStack,
     Selection,
 )
+from cslsm.timelapse.layout import with_time_axis
 
 _SIDE, _SHOTS = 128, 4  # small enough to follow a slider interactively
 _LEAST_SIDE = 8
@@ -30,7 +33,7 @@ _OF_ONE_FILE = "voxel_size", "volume_rate"
 
 
 @dataclass(frozen=True)
-class PreviewRegion:
+class RegionChoice:
     """A rectangle and a range of shots. Unset fields default to the middle of the volume."""
 
     enabled: bool = False
@@ -53,12 +56,17 @@ class PreviewRegion:
         corner = (frame - side) // 2 - 0.5
         return np.array([corner, corner + side])
 
-    def region(self, shape: tuple[int, ...], ratio: int) -> Region:
-        """Return the region within a volume of `shape`, whether or not it is enabled."""
-        first, last = sorted(self.span(-(-shape[0] // ratio)))
-        y, x = pixel_box(self.corners(shape[1:]), shape[1:])
+    def within(self, timeline: Timeline, frame: tuple[int, ...]) -> Region:
+        """Return the region in the voxels of a result, whether or not it is enabled."""
+        ratio = timeline.ratio
+        binning = timeline.microscope.binning
+        first, last = sorted(self.span(math.ceil(timeline.depth / ratio)))
+        rows, columns = timeline.box(frame)
+        corners = self.corners(frame[-2:]) - (rows.start, columns.start)
+        y, x = pixel_box(corners, (len(rows), len(columns)))
         if min(y.stop - y.start, x.stop - x.start) < _LEAST_SIDE:
-            raise InputError("The preview rectangle must cover at least 8×8 pixels of the shots.")
+            raise InputError("The rectangle must cover at least 8×8 pixels of the shots.")
+        y, x = (slice(side.start // binning, side.stop // binning) for side in (y, x))
         return Region(slice(first * ratio, (last + 1) * ratio), y, x)
 
 
@@ -74,7 +82,7 @@ class InputState:
         self.picked: dict[str, InputStack | None] = dict.fromkeys(ROLES)
         self.microscope: dict[str, Any] = {}
         """The fields of `Microscope` that are set for these shots, as they were typed."""
-        self.time, self.preview = 0, PreviewRegion()
+        self.time, self.region = 0, RegionChoice()
         self.selection: Selection | None = None
         self.problem: InputError | None = None
         self.diagnostics: InputDiagnostics | None = None
@@ -112,14 +120,14 @@ class InputState:
     def adopt_estimates(self, fields: dict[str, Any]) -> None:
         """Take what `auto` found. Its findings and warnings stay until the inputs change."""
         found = self.diagnostics
-        channels = self._cache[1].get("channels", ())
+        channels = self._cache[1].get(CHANNELS, ())
         with self.changed.blocked():
             # Without `auto`, gaps that only the scan shows must count as given.
             estimated = tuple(name for name in fields["estimated"] if name not in GAPS)
             self.edit_microscope(**fields | {"estimated": estimated}, auto=False)
         if found and self.selection:
             first = [each.acquisition.calibration.conditions.findings for each in channels]
-            self.selection.cache.update({ESTIMATION: first} if first else {})
+            self.selection.cache.update({ESTIMATION: first, CHANNELS: channels} if first else {})
             self.diagnostics = found._replace(selection=self.selection)
         self.changed.emit()
         self.updated.emit()
@@ -136,15 +144,16 @@ class InputState:
             self.time = time
             self._update()
 
-    def edit_preview(self, **changes: Any) -> None:
-        if (preview := replace(self.preview, **changes)) != self.preview:
-            self.preview = preview
+    def edit_region(self, **changes: Any) -> None:
+        if (region := replace(self.region, **changes)) != self.region:
+            self.region = region
             self._update()
 
     def fresh_selection(self) -> Selection | None:
-        """Return the selection, to be calibrated anew: pixels may have been edited in place."""
+        """Return the selection, to be calibrated anew if its pixels can be edited in place."""
         cache = self._cache[1]
-        for key in cache.keys() - {ESTIMATION}:
+        kept = {ESTIMATION, CHANNELS} if self.selection and self.selection.is_in_files else set()
+        for key in cache.keys() - {ESTIMATION} - kept:
             del cache[key]
         return self.selection
 
@@ -174,7 +183,7 @@ class InputState:
         if self.needs_calibration:
             return f"{selection.timeline.shots} shots. Calibrate or Run finds their timing."
         if extent.is_crop:
-            text += f"; preview {by(extent.shape)}"
+            text += f"; region {by(extent.shape)}"
         return (
             f"{text}, {len(channels)} channels" if (channels := selection.shots.channels) else text
         )
@@ -205,7 +214,7 @@ class InputState:
 
     def _switch_shots(self, shots: InputStack | None) -> None:
         """Switch to these shots' microscope settings. Only the user's own carry over."""
-        self.time, self.preview = 0, replace(self.preview, shots=None)
+        self.time, self.region = 0, replace(self.region, shots=None)
         if shots is None:
             self.microscope = self._user_microscope
         elif shots.microscope is not None:
@@ -245,6 +254,8 @@ class InputState:
             microscope = Estimates(**{n: guess[n] for n in SCAN if n in guess}).applied_to(
                 microscope
             )
+        if truth is None or len(truth.data.shape) == 4:
+            microscope = with_time_axis(microscope, shots.data.shape)
         timeline = timeline_for(shots.data.shape, masks.data.shape, microscope)
         shape = timeline.depth, *shots.data.shape[-2:]
         if truth is not None and not microscope.auto:
@@ -262,11 +273,7 @@ class InputState:
         self.time = min(self.time, timeline.count - 1)
         sized = with_spacing(microscope, shots.known_spacing, timeline.ratio, timeline.depth)
         whole = shots.geometry.resized(sized)
-        region = self.preview.region(shape, timeline.ratio) if self.preview.enabled else Region()
-        if self.preview.enabled and (factor := microscope.binning) > 1:
-            region = Region(
-                region.z, *(slice(s.start // factor, s.stop // factor) for s in region[1:])
-            )
+        region = self.region.within(timeline, shape) if self.region.enabled else Region()
         return Selection(shots, masks, truth, timeline, self.time, region, whole, self._cache[1])
 
 

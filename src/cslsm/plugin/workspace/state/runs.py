@@ -157,6 +157,11 @@ class Run:
         return average_label(self.notes)
 
     @property
+    def is_preview(self) -> bool:
+        """Whether it is the quick estimate at a lower resolution, and no reconstruction."""
+        return "preview" in self.notes
+
+    @property
     def findings(self) -> tuple[Finding, ...]:
         """What calibration found, assumed and warned of."""
         return findings_of(self.notes)
@@ -167,11 +172,12 @@ class Run:
 
     @property
     def label(self) -> str:
-        """Its name, marked if it is a preview or a single time point."""
-        label = f"{self.name} preview" if self.extent.is_crop else self.name
+        """Its name, marked if it is a region or a single time point."""
+        label = f"{self.name} region" if self.extent.is_crop else self.name
         if self.extent.time is not None and not self.is_recording:
             label += f", t = {self.extent.time}"
-        return f"{label}, {self.average}" if self.average else label
+        kind = "preview" if self.is_preview and self.path else self.average
+        return f"{label}, {kind}" if kind else label
 
     @property
     def source(self) -> str:
@@ -191,6 +197,8 @@ class Run:
 
     @property
     def parameters(self) -> str:
+        if self.is_preview:
+            return "a linear estimate at ¼ of the resolution"
         return "ρ={:.3g} λ={:.3g} γ={:.3g}".format(*self.settings.parameters)
 
     def describe(self) -> str:
@@ -241,7 +249,7 @@ class RunState:
     def __init__(self) -> None:
         self.current: Run | None = None
         self.overview: Run | None = None
-        """The last whole volume, to show around a preview."""
+        """The last whole volume, to show around a region."""
         self.previous: Run | None = None
         """The last result of the denoiser before. Only this one is held, to bound the memory."""
         self.kept: list[Run] = []

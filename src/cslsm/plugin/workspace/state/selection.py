@@ -1,8 +1,10 @@
 """The data to work on, frozen so that a job can use it while the layers change."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from cslsm._findings import Finding, warnings_in
 from cslsm.acquisition.spacing import ASSUMED_VOXELS, SIZES, Spacing, check_spacing
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
     from cslsm.solver.truth import Truth
     from cslsm.timelapse.channels import Channel
 
+CHANNELS = "channels"
+"""The key in a cache of the calibrated channels."""
 ESTIMATION = "estimation"
 """The key in a cache of what Calibrate found, for each channel."""
 
@@ -102,6 +106,32 @@ class Selection:
         return list(self.shots.by_channel()).index(self.shots.channel)
 
     @property
+    def calibrated(self) -> list["Channel"]:
+        """The channels, if a job has calibrated them."""
+        return list(self.cache.get(CHANNELS, ()))
+
+    @property
+    def is_in_files(self) -> bool:
+        """Whether the shots are read from files, and so cannot have been edited in napari."""
+        stacks = self.shots.by_channel().values()
+        return not any(
+            isinstance(getattr(x, "data", None), np.ndarray | memoryview) for x in stacks
+        )
+
+    @property
+    def crop(self) -> tuple[int, int, int, int] | None:
+        """The region's rows and columns, as the setting of that name."""
+        microscope = self.timeline.microscope
+        if self.region == Region():
+            return microscope.crop
+        rows, columns = self.timeline.voxel_box(self.shots.data.shape)
+        rows = rows[self.region.y]
+        columns = columns[self.region.x]
+        edges = rows.start, rows.stop, columns.start, columns.stop
+        top, bottom, left, right = (microscope.binning * edge for edge in edges)
+        return top, bottom, left, right
+
+    @property
     def data_key(self) -> object:
         """Equal for selections of the same pixels under the same settings, whatever their units."""
         microscope = self.timeline.microscope.replace(**dict.fromkeys(SIZES))
@@ -134,7 +164,9 @@ class Selection:
             spans = [span[part] for span, part in zip(spans, region, strict=True)]
         time = self.time if self.timeline.count > 1 else None
         corner, shape = tuple(span.start for span in spans), tuple(map(len, spans))
+        rows, columns = self.timeline.voxel_box(self.shots.data.shape)
         geometry = self.whole.binned(self.timeline.microscope.binning)
+        geometry = geometry.shifted((0, rows.start, columns.start))
         shots = self.shots
         return Extent(
             shots.origin, time, corner, shape, whole, geometry, self.masks.origin, shots.name
@@ -151,13 +183,13 @@ class Selection:
         from cslsm.io.settings_files import with_dark_frame
         from cslsm.timelapse.channels import calibrate_channels
 
-        if (channels := self.cache.get("channels")) is None:
+        if (channels := self.cache.get(CHANNELS)) is None:
             data, microscope = (self.shots, self.masks), with_dark_frame(self.settings())
             shots, masks = (stack.by_channel() for stack in data)
             masks = masks if self.shots.channels else {"": self.masks.data}
             channels = calibrate_channels(shots, masks, microscope, job.checkpoint)
             job.checkpoint()  # a job that was given up must not fill the cache of the next
-            channels = self.cache["channels"] = self._with_estimation(channels)
+            channels = self.cache[CHANNELS] = self._with_estimation(channels)
         channels = list(map(self._with_sizes, channels))
         self._report_diagnostics(job, channels, settings)
         return channels
@@ -170,6 +202,19 @@ class Selection:
             acquisition=channel.acquisition.with_conditions(findings=findings),
             settings=channel.settings.replace(**self.whole.sizes),
         )
+
+    def cropped_channels(self, job: Job, settings: Settings) -> list["Channel"]:
+        """In the worker: return every channel under these `settings`, cropped to the region."""
+        from cslsm.io.settings_files import with_dark_frame
+
+        own = with_dark_frame(settings).replace(crop=self.crop)
+        channels = []
+        for channel in self.calibrate_all(job, settings):
+            timeline = channel.acquisition.timeline
+            timeline = replace(timeline, microscope=timeline.microscope.replace(crop=self.crop))
+            acquisition = replace(channel.acquisition, timeline=timeline)
+            channels.append(channel._replace(acquisition=acquisition, settings=own))
+        return channels
 
     def calibrate(self, job: Job, settings: Settings | None = None) -> "Acquisition":
         """Like `calibrate_all`, and return the picked channel."""

@@ -143,7 +143,7 @@ def _report(
     selection, found = result.selection, result.assessment
     assert found is not None
     if (extent := selection.extent).is_crop:
-        names = names | {"Preview": f"{extent.shape} voxels from {extent.corner}"}
+        names = names | {"Region": f"{extent.shape} voxels from {extent.corner}"}
     acquisition = selection.calibrate(job, result.settings)
     page = report_page(found, acquisition, selection.masks.data, names, selection.time)
     write_text(path, page, overwrite=overwrite)

@@ -56,7 +56,7 @@ class ReconstructionTask:
             extent = selection.extent
             needs_overview = extent.is_crop and not self._state.runs.has_overview(extent)
             slow = forecast([settings], extent.shape)
-            message = f"{slow} A preview region is quicker." if slow else "Starting…"
+            message = f"{slow} Only this region is quicker." if slow else "Starting…"
             work = partial(_reconstruct, selection, settings, needs_overview)
             self._solving = selection
             self._state.start(RECONSTRUCT, selection, work, self._receive, message)
@@ -125,7 +125,8 @@ class ReconstructionTask:
         self._relocate()
         current = self._state.runs.current
         if selection and before and selection.has_same_voxels(before):
-            is_playing = current and current.is_recording and not jobs.busy
+            has_nothing_to_follow = not current or current.is_recording or self.hidden_by
+            is_playing = has_nothing_to_follow and not jobs.busy
             if selection.time == before.time or is_playing:
                 return  # only a size has changed, or the time slider has moved over a recording
         if job := jobs.doing(RECONSTRUCT):
@@ -168,7 +169,7 @@ class ReconstructionTask:
 
 
 class Overview(NamedTuple):
-    """A rough whole volume, to show around a preview."""
+    """A rough whole volume, to show around a region."""
 
     run: Run
 

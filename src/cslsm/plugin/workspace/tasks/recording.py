@@ -14,10 +14,11 @@ from cslsm.analysis.comparison.candidates import recording_forecast
 from cslsm.io.encoding import Dtype
 from cslsm.io.provenance import volumes_per_step
 from cslsm.plugin.workspace.state.jobs import Job, Status
-from cslsm.plugin.workspace.state.runs import Run, RunChannel
+from cslsm.plugin.workspace.state.runs import Extent, Run, RunChannel
 from cslsm.plugin.workspace.state.selection import Selection, fetch_weights
 from cslsm.plugin.workspace.state.shared import WorkspaceState
 from cslsm.solver.settings import Settings
+from cslsm.timelapse.layout import is_recording
 
 if TYPE_CHECKING:
     from cslsm.timelapse.channels import Channel
@@ -54,8 +55,12 @@ class RecordingTask:
 
     @property
     def is_likely(self) -> bool:
-        """Whether the shots hold several volumes, or are expected to once they are calibrated."""
-        return self.count > 1 or self._state.inputs.needs_calibration
+        """Whether the shots are a recording, or are expected to be once they are calibrated."""
+        inputs = self._state.inputs
+        if (selection := inputs.selection) is None:
+            return False
+        shape = selection.shots.data.shape
+        return is_recording(selection.timeline, shape) or inputs.needs_calibration
 
     @property
     def span(self) -> tuple[int, int]:
@@ -118,17 +123,15 @@ def _recording(times: range, output: Path, channels: "list[Channel]", **how: Any
 
 
 def _record(selection: Selection, settings: Settings, open_store: OpenStore, job: Job) -> str:
-    from cslsm.io.settings_files import with_dark_frame
     from cslsm.io.store import Store
     from cslsm.solver.result import device_name
     from cslsm.timelapse.recording import describe_clipping
 
-    own = with_dark_frame(settings)
-    channels = [each._replace(settings=own) for each in selection.calibrate_all(job, settings)]
+    channels = selection.cropped_channels(job, settings)
     fetch_weights(job, settings)
     recording = open_store(channels, checkpoint=job.checkpoint, source=selection.shots.name or None)
     with contextlib.closing(recording):
-        Store(recording.output, "r+").move(selection.extent_of().whole.offset)
+        Store(recording.output, "r+").move(_extent_of(selection).geometry.offset)
         job.report(run := _run_of(recording, selection, settings))
         job.report_latest(Status(recording_forecast(recording) or "Solving the first volumes…"))
         began, before, total = time.monotonic(), recording.finished, recording.total
@@ -147,11 +150,16 @@ def _record(selection: Selection, settings: Settings, open_store: OpenStore, job
     return f"{source}{what} in {recording.output}{solved}.{clipped}"
 
 
+def _extent_of(selection: Selection) -> Extent:
+    """Return that of every depth of the selection's region."""
+    return selection.extent_of(selection.region._replace(z=slice(None)))
+
+
 def _run_of(recording: "Recording", selection: Selection, requested: Settings) -> Run:
     from cslsm.io.store import Store
 
     store, number = Store(recording.output), selection.channel
-    extent = replace(selection.extent_of(), time=store.record["first_time_point"])
+    extent = replace(_extent_of(selection), time=store.record["first_time_point"])
     notes = {key: store.record[key] for key in ("average", "findings") if key in store.record}
     channels = tuple(
         RunChannel(

@@ -8,7 +8,7 @@ import numpy as np
 
 from cslsm._errors import InputError
 from cslsm.acquisition.spacing import ASSUMED_VOXELS
-from cslsm.io.provenance import recorded_findings, volumes_per_step
+from cslsm.io.provenance import pixels_per_voxel, recorded_findings, volumes_per_step
 from cslsm.plugin.workspace.state.geometry import Geometry
 from cslsm.plugin.workspace.state.jobs import Job, JobRunner, Status
 from cslsm.plugin.workspace.state.runs import Run
@@ -27,7 +27,8 @@ def write_run(run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None
 
     if run.path is not None and run.path.is_dir():
         require_finished(Store(run.path))
-    unbinned = geometry.binned(1 / run.settings.binning).slowed(1 / volumes_per_step(run.notes))
+    unbinned = geometry.binned(1 / pixels_per_voxel(run.settings, run.notes))
+    unbinned = unbinned.slowed(1 / volumes_per_step(run.notes))
     sizes: dict[str, Any] = (
         unbinned.sizes if run.is_recording else {"voxel_size": unbinned.voxel_size}
     )
@@ -35,10 +36,11 @@ def write_run(run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None
     if geometry.voxel_size != run.extent.geometry.voxel_size:  # it was set on the layer by hand
         sizes["depth_range"] = None
         notes["findings"] = recorded_findings(f for f in run.findings if f.code != ASSUMED_VOXELS)
-    data, channels = run.volume, {}
-    if run.channels and data is run.channels[run.channel].volume:  # not changed in napari
+    data = _sliceable(run.volume)
+    channels = {}
+    if run.channels and run.volume is run.channels[run.channel].volume:  # not changed in napari
         channels = {each.name: each.settings.replace(**sizes) for each in run.channels}
-        data = np.stack([each.volume for each in run.channels], axis=data.ndim - 3)
+        data = np.stack([_sliceable(each.volume) for each in run.channels], axis=data.ndim - 3)
     write_volume(
         path,
         data,
@@ -50,6 +52,11 @@ def write_run(run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None
         time=run.extent.time,
         **notes,
     )
+
+
+def _sliceable(volume: Any) -> Any:
+    """Return a preview as an array that stays lazy when it is sliced or stacked."""
+    return volume.as_dask() if hasattr(volume, "as_dask") else volume
 
 
 def save_run(jobs: JobRunner, run: Run, geometry: Geometry, path: Path, overwrite: bool) -> None:

@@ -1,4 +1,4 @@
-"""The parameter strip: five values of ρ, λ or γ on the preview region."""
+"""The parameter strip: five values of ρ, λ or γ on the region."""
 
 from dataclasses import replace
 from functools import partial
@@ -50,8 +50,9 @@ class StripTask:
                 )
             values = [value if n == 1 else float(f"{value * n:.3g}") for n in _FACTORS]
             tried = [settings.replace(**{parameter: each}) for each in values]
-            shape, ratio = selection.extent.whole_shape, selection.timeline.ratio
-            region = self._state.inputs.preview.region(shape, ratio)
+            region = self._state.inputs.region.within(
+                selection.timeline, selection.shots.data.shape
+            )
         except InputError as error:
             self._state.jobs.fail(error)
             return
