@@ -68,7 +68,7 @@ def inspect():
     press(dock, dock.check.views)
     picture(viewer).save(IMAGES / "views.png")
     dock.scope.region.value = True
-    wait_until(lambda: "Preview region" in viewer.layers and not dock.busy)
+    wait_until(lambda: "Region" in viewer.layers and not dock.busy)
     press(dock, dock.parameters.strips["lam"])
     picture(viewer).save(IMAGES / "strip.png")
     viewer.close()

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from cslsm._errors import InputError
 from cslsm.cli.options import NO_FLAGS, Flags, Output, Overwrite, settings_from
@@ -15,6 +15,14 @@ if TYPE_CHECKING:
     from cslsm.io.encoding import Dtype
     from cslsm.timelapse.channels import Channel
     from cslsm.timelapse.recording import Recording
+
+
+class Execution(NamedTuple):
+    """Where the volumes are solved, and how they are stored."""
+
+    workers: int | None
+    scheduler: str | None
+    dtype: "Dtype"
 
 
 def reconstruct(
@@ -53,7 +61,7 @@ def reconstruct(
         uint16 takes a third of the space or less, and records the gain to the original units.
     """
     from cslsm.cli.inputs import open_channels
-    from cslsm.io.atomic import check_apart, claiming
+    from cslsm.io.atomic import check_apart
     from cslsm.io.results import check_output
     from cslsm.io.stacks import read_channels
     from cslsm.timelapse.staging import Staging
@@ -64,20 +72,37 @@ def reconstruct(
     direct = output.suffix.lower() == ".zarr"
     check_output(output, overwrite or direct or Staging(output).is_replacing(), dtype)
     channels = open_channels(read_channels(shots), masks, settings, as_recording=not truth)
-    acquisition = channels[0].acquisition
-    is_recording = acquisition.shots.ndim == 4 or settings.shots_per_volume or times
-    if acquisition.timeline.count > 1 or (is_recording and not truth):
-        if truth:
-            raise InputError("--truth is for a single volume, and these shots are a recording.")
-        chosen = parse_times(times, acquisition.timeline.count)
-        with contextlib.nullcontext() if direct else claiming(output):  # a store claims itself
-            _recording(channels, output, chosen, workers, scheduler, overwrite, dtype)
-    else:
-        if workers is not None or scheduler:
-            warn(["The shots are a single volume, so no workers are used."])
-        with claiming(output):
-            _volume(channels, check_output(output, overwrite), truth, overwrite, dtype)
+    write_result(channels, output, times, Execution(workers, scheduler, dtype), overwrite, truth)
     print(f"Wrote {output}")
+
+
+def write_result(
+    channels: list["Channel"],
+    output: Path,
+    times: str | None,
+    execution: Execution,
+    overwrite: bool,
+    truth: str | None = None,
+) -> None:
+    """Reconstruct calibrated shots into `output`, as one volume or as a recording."""
+    from cslsm.io.atomic import claiming
+    from cslsm.io.results import check_output
+    from cslsm.timelapse.layout import is_recording
+
+    acquisition = channels[0].acquisition
+    timeline = acquisition.timeline
+    if truth and timeline.count > 1:
+        raise InputError("--truth is for a single volume, and these shots are a recording.")
+    if not truth and (times or is_recording(timeline, acquisition.shots.shape)):
+        chosen = parse_times(times, timeline.count)
+        is_store = output.suffix.lower() == ".zarr"
+        with contextlib.nullcontext() if is_store else claiming(output):  # a store claims itself
+            _recording(channels, output, chosen, execution, overwrite)
+        return
+    if execution.workers is not None or execution.scheduler:
+        warn(["The shots are a single volume, so no workers are used."])
+    with claiming(output):
+        _volume(channels, check_output(output, overwrite), truth, overwrite, execution.dtype)
 
 
 def _volume(
@@ -121,22 +146,19 @@ def _recording(
     channels: list["Channel"],
     output: Path,
     times: range,
-    workers: int | None,
-    scheduler: str | None,
+    execution: Execution,
     overwrite: bool,
-    dtype: "Dtype",
 ) -> None:
     from cslsm.timelapse.recording import Recording
     from cslsm.timelapse.staging import Staging
 
     fetch_weights(channels[0].settings)
     staging = None if output.suffix.lower() == ".zarr" else Staging(output)
-    options: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "dtype": dtype}
     start: Any = functools.partial(
-        Recording, channels, times, **options, copies=2 if staging else 1
+        Recording, channels, times, **execution._asdict(), copies=2 if staging else 1
     )
     recording = staging.begin(start, overwrite) if staging else start(output, overwrite)
-    fill(recording, on_cpu=not scheduler)
+    fill(recording, on_cpu=not execution.scheduler)
     if staging:
         staging.finish(recording)
 

@@ -1,0 +1,1 @@
+"""An experiment: many recordings under the same settings, and their one table."""
