@@ -32,6 +32,13 @@ _NO_ROOM = {
 }
 
 
+class WriteError(OSError):
+    """An output could not be written. The message names it, and the cause."""
+
+    def __str__(self) -> str:
+        return str(self.strerror)
+
+
 def check_writable(path: StrPath, overwrite: bool) -> Path:
     """Refuse, before any work is done, a target that could not or may not be written."""
     target = Path(path).expanduser()
@@ -73,7 +80,7 @@ def replacing(path: StrPath, overwrite: bool) -> Iterator[Path]:
     """
     target = check_writable(path, overwrite)
     # Not mkdtemp: on Windows, what is made in its folder keeps that folder's owner-only rights.
-    scratch = target.with_name(f".cslsm-{uuid.uuid4().hex[:12]}")
+    scratch = _hidden_beside(target)
     draft = scratch / target.name
     try:
         with writing(target):
@@ -82,7 +89,16 @@ def replacing(path: StrPath, overwrite: bool) -> Iterator[Path]:
     except BaseException:
         shutil.rmtree(scratch, ignore_errors=True)
         raise
-    old = scratch / f"{target.name}.old"
+    try:
+        put_in_place(draft, target, overwrite)
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.rmdir()  # only if it is empty
+
+
+def put_in_place(draft: Path, target: Path, overwrite: bool) -> None:
+    """Rename a whole file or store. If that fails, both are kept, and the error says where."""
+    old = _hidden_beside(target, f"-{target.name}.old")
     try:
         check_writable(target, overwrite)  # it may have appeared in the meantime
         if target.is_dir() or (draft.is_dir() and target.exists()):
@@ -97,7 +113,31 @@ def replacing(path: StrPath, overwrite: bool) -> Iterator[Path]:
             f"{target} could not be put in place ({error.strerror or error}). Another program may "
             f"have it open. {whereabouts}"
         ) from error
-    shutil.rmtree(scratch, ignore_errors=True)
+    _remove(old)
+
+
+def write_file(path: Path, content: bytes | memoryview) -> None:
+    """Write one of the files of a store, so that a reader finds the old content or the new."""
+    draft = _hidden_beside(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        draft.write_bytes(content)
+        _move(draft, path)
+    except BaseException:
+        _remove(draft)
+        raise
+
+
+def discard(store: Path) -> None:
+    """Delete a store if that is possible. It is renamed first, so no part is left to be resumed."""
+    hidden = _hidden_beside(store)
+    with contextlib.suppress(OSError):
+        _move(store, hidden)
+    _remove(hidden)
+
+
+def _hidden_beside(path: Path, ending: str = "") -> Path:
+    return path.with_name(f".cslsm-{uuid.uuid4().hex[:12]}{ending}")
 
 
 def _move(source: Path, target: Path) -> None:
@@ -130,8 +170,6 @@ def _rescue(draft: Path, old: Path, target: Path) -> str:
         with contextlib.suppress(OSError):
             draft.rename(spare)
         notes.append(f"The new one is kept as {draft if draft.exists() else spare}.")
-    with contextlib.suppress(OSError):
-        draft.parent.rmdir()  # only if it is empty
     return " ".join(notes)
 
 
@@ -197,7 +235,8 @@ def _marking(target: Path, marker: Path) -> Iterator[None]:
 def _is_abandoned(marker: Path) -> bool:
     """Judge a marker of this computer by its process, and any other by its age."""
     try:
-        age, text = time.time() - marker.stat().st_mtime, marker.read_bytes()
+        age = time.time() - marker.stat().st_mtime
+        text = marker.read_bytes()
     except OSError:
         return False
     try:
@@ -220,24 +259,34 @@ def _busy(target: Path) -> str:
     )
 
 
-def _remove(file: Path) -> None:
+def _remove(path: Path) -> None:
+    """Delete a file or a folder, as far as that is possible."""
     with contextlib.suppress(OSError):
-        file.unlink()
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink()
 
 
 @contextlib.contextmanager
 def writing(target: Path) -> Iterator[None]:
-    """Name a full disk as the cause of a failed write, and the target that it hit."""
+    """Turn the system's error into a message that names the cause and the target."""
     try:
         yield
     except OSError as error:
         # NumPy reports a short write in words alone.
-        short = error.errno is None and re.search(r"requested and \d+ written", str(error))
-        code = errno.ENOSPC if short else error.errno
-        if code is None or code not in _NO_ROOM:
+        is_short = error.errno is None and re.search(r"requested and \d+ written", str(error))
+        code = errno.ENOSPC if is_short else error.errno
+        if code is None:
             raise
-        cause = f"{target} could not be written: {_NO_ROOM[code]} ({os.strerror(code)})."
-        raise OSError(code, f"{cause} Free some space.") from error
+        if code in _NO_ROOM:
+            cause = f"{_NO_ROOM[code]} ({os.strerror(code)}). Free some space."
+        elif isinstance(error, WriteError):
+            raise
+        else:
+            place = f", at {error.filename}" if error.filename else ""
+            cause = f"{error.strerror}{place}."
+        raise WriteError(code, f"{target} could not be written: {cause}") from error
 
 
 def _is_store(folder: Path) -> bool:

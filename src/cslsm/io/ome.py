@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 import tifffile
-import zarr
 
 from cslsm._arrays import load
 from cslsm._errors import InputError
+from cslsm.io import zarr_files
 
 Steps = Mapping[str, float | None]
 """The spacing of each axis, in µm or seconds. An axis without one is counted in pixels."""
 
-COMPRESSION: dict[str, Any] = {"compression": "zlib", "predictor": True}
-"""Of a TIFF of integers. ImageJ and Bio-Formats both read it."""
-_BIGTIFF_BYTES = 4e9  # a classic TIFF ends at 4 GiB
+COMPRESSION = "zlib"
+"""Of a TIFF of integers. It has no predictor, which ImageJ before 1.53v would silently ignore."""
+_CLASSIC_TIFF_BYTES = 4e9  # it ends at 4 GiB, and needs room for its metadata
+_PAGE_BYTES = 400  # of the tags and the description of each plane
 _TIFF_TYPES = {"bool": "u1", "float16": "f4"}  # replacements for types that OME-TIFF lacks
 _TIFF_STEPS = {
     "Z": "PhysicalSizeZ",
@@ -55,16 +56,21 @@ def write_tiff(
         key: steps[axis] for axis, key in _TIFF_STEPS.items() if axis in axes and axis in steps
     }
     fields = {"axes": axes} | spacing | metadata
-    is_large = math.prod(shape) * dtype.itemsize > _BIGTIFF_BYTES
-    with tifffile.TiffWriter(path, ome=True, bigtiff=is_large) as tiff:
+    with tifffile.TiffWriter(path, ome=True, bigtiff=exceeds_classic_tiff(shape, dtype)) as tiff:
         tiff.write(
             iter(planes),
             shape=shape,
             dtype=dtype,
-            **COMPRESSION if compressed else {},
+            compression=COMPRESSION if compressed else None,
             photometric="rgb" if "S" in axes else "minisblack",
             metadata={key: value for key, value in fields.items() if value},
         )
+
+
+def exceeds_classic_tiff(shape: tuple[int, ...], dtype: np.dtype) -> bool:
+    """Say whether an image might not fit in a classic TIFF that has a page for each plane."""
+    size = math.prod(shape) * dtype.itemsize + math.prod(shape[:-2]) * _PAGE_BYTES
+    return size > _CLASSIC_TIFF_BYTES
 
 
 def create_zarr_image(
@@ -130,7 +136,7 @@ def colour_of(channel: int) -> str:
 
 
 def rgb_of(channel: int) -> tuple[int, int, int]:
-    """Return the same colour as bytes."""
+    """Return a channel's colour in a composite, as red, green and blue from 0 to 255."""
     return _COLOURS[colour_of(channel)]
 
 
@@ -155,8 +161,9 @@ def write_array_as_zarr(
         if "C" in axes:
             raise InputError("OME-Zarr cannot hold both channels and colours. Use .ome.tif.")
         position = int("T" in axes)
-        data, axes = np.moveaxis(data, -1, position), f"{axes[:position]}C{axes[position:-1]}"
-    group = zarr.create_group(path, zarr_format=2)
+        data = np.moveaxis(data, -1, position)
+        axes = f"{axes[:position]}C{axes[position:-1]}"
+    group = zarr_files.create_group(path)
     array = create_zarr_image(
         group,
         data.shape,
