@@ -34,6 +34,8 @@ class Measurement:
     """The measurements of the volumes that are coupled to this one, by how much later they are."""
     margins: Margins = NO_MARGINS
     """The voxels round a crop that are solved with it, and then left out."""
+    slice_times: Positions | None = None
+    """When each slice of the finished volume was taken, as a share of its sweep."""
 
     @property
     def shape(self) -> Shape:
@@ -111,6 +113,7 @@ class Measurement:
             conditions=self.conditions,
             own=slice(own_start, max(own.stop - first_slice, own_start + 1)),
             neighbours={lag: each.crop(region) for lag, each in self.neighbours.items()},
+            slice_times=None if self.slice_times is None else self.slice_times[region.z],
         )
 
     def _shot_at(self, position: float) -> int:

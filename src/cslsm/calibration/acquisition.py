@@ -13,6 +13,7 @@ from cslsm.acquisition.binning import BinnedModel
 from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.model import ForwardModel
+from cslsm.acquisition.slice_timing import NO_NEIGHBOURS
 from cslsm.acquisition.timing import Timeline
 from cslsm.calibration.correction import Calibration
 from cslsm.calibration.frames import read_frames
@@ -39,7 +40,11 @@ class Acquisition:
         """Check and calibrate the data, in bounded memory."""
         shots = as_array(shots, "shots")
         masks = as_array(masks, "masks")
-        return cls(shots, *calibrate(shots, masks, microscope, checkpoint))
+        found = cls(shots, *calibrate(shots, masks, microscope, checkpoint))
+        if microscope.slice_timing and found.timeline.count == 1:
+            findings = *found.calibration.conditions.findings, NO_NEIGHBOURS
+            return found.with_conditions(findings=findings)
+        return found
 
     def with_conditions(self, **changes: Any) -> "Acquisition":
         """Return the same data, with some fields of its `Conditions` changed."""
@@ -90,15 +95,17 @@ def measure(raw: Floats, time: int, timeline: Timeline, calibration: Calibration
     kept_rows, kept_columns = timeline.voxel_box(raw.shape)
     rows, columns = solved_box(timeline, raw.shape)
     y, x = (slice(binning * side.start, binning * side.stop) for side in (rows, columns))
-    shots, masks, valid = (np.ascontiguousarray(stack[:, y, x]) for stack in (shots, masks, valid))
+    masks = np.ascontiguousarray(masks[:, y, x])
+    valid = np.ascontiguousarray(valid[:, y, x])
     model = BinnedModel if binning > 1 else ForwardModel
     return Measurement(
-        shots=shots,
+        shots=np.ascontiguousarray(shots[:, y, x]),
         model=model(masks, order, delay[y], valid),
         positions=positions,
         flybacks=timeline.flybacks(slices),
         conditions=calibration.conditions,
         own=timeline.own_slices(time),
+        slice_times=timeline.slice_times(time),
         margins=(
             (kept_rows.start - rows.start, rows.stop - kept_rows.stop),
             (kept_columns.start - columns.start, columns.stop - kept_columns.stop),

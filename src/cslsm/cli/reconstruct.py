@@ -147,6 +147,8 @@ def fill(recording: "Recording", on_cpu: bool) -> None:
     from cslsm.solver.result import device_name
     from cslsm.timelapse.recording import describe_clipping
 
+    for note in recording.notes:
+        print(note)
     if recording.finished:
         print(
             f"{recording.finished} of {recording.total} volumes are already in {recording.output}."

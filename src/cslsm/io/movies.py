@@ -65,7 +65,7 @@ def open_series(path: StrPath, depth: int | None = None) -> ImageSeries:
 
 def require_finished(store: Store) -> None:
     """Refuse a recording that still lacks time points."""
-    if not (markers := store.marks()).all():
+    if not (markers := store.finished()).all():
         raise InputError(
             f"{store.path} is unfinished: it has {np.count_nonzero(markers)} of {len(markers)} "
             "volumes. Resume the reconstruction first."

@@ -12,7 +12,7 @@ import tifffile
 from cslsm._arrays import load
 from cslsm._errors import InputError
 from cslsm._types import StrPath, VoxelSize
-from cslsm.io import ome
+from cslsm.io import ome, slice_times
 from cslsm.io.atomic import check_writable, claiming, replacing
 from cslsm.io.encoding import Dtype, Encoding, is_16_bit
 from cslsm.io.provenance import average_label, channel_names, record_of, recorded_findings
@@ -61,9 +61,13 @@ def save_result(
 def notes_of(results: Mapping[str, Result]) -> dict[str, Any]:
     """Return what is saved beyond the settings, for the results of some channels by their names."""
     findings = (f.of_channel(name) for name, each in results.items() for f in each.findings)
-    notes = {"device": next(iter(results.values())).device, "findings": recorded_findings(findings)}
-    is_reproducible = all(each.reproducible for each in results.values())
-    return notes if is_reproducible else notes | {"reproducible": False}
+    first = next(iter(results.values()))
+    notes: dict[str, Any] = {"device": first.device, "findings": recorded_findings(findings)}
+    if first.slice_times is not None:
+        notes["slice_times"] = slice_times.of_volume(first.slice_times)
+    if not all(each.reproducible for each in results.values()):
+        notes["reproducible"] = False
+    return notes
 
 
 def check_output(path: StrPath, overwrite: bool, dtype: Dtype = "float32") -> Path:
@@ -122,7 +126,7 @@ def write_claimed(
             for index, volume in enumerate(_volumes(data)):
                 time, channel = divmod(index, len(channels or [""]))
                 store.write(time, volume, channel=channel)
-            store.annotate()
+            store.conclude()
         elif name.endswith(".npy"):
             with draft.open("wb") as file:
                 header = {"descr": data.dtype.str, "fortran_order": False, "shape": data.shape}
@@ -222,12 +226,16 @@ def _write_imagej_tiff(
     # ImageJ gives the pixel at which the world's origin lies.
     origins = zip("zyx", offset, (z, y, x), strict=True)
     metadata |= {f"{axis}origin": -at / (size or 1) for axis, at, size in origins if at}
+    dtype = np.dtype(np.uint16 if encoding else data.dtype)
+    # ImageJ reads no BigTIFF. It does read a larger classic one whose pixels are one plain block.
+    is_large = ome.exceeds_classic_tiff(data.shape, dtype)
     with tifffile.TiffWriter(path, ome=False, imagej=True) as tiff:
         tiff.write(
             _planes(slices, encoding),
             shape=tuple(sizes[axis] for axis in axes),
-            dtype=np.uint16 if encoding else data.dtype,
-            **ome.COMPRESSION if encoding else {},
+            dtype=dtype,
+            compression=ome.COMPRESSION if encoding and not is_large else None,
+            truncate=is_large,
             photometric="minisblack",
             resolution=(1 / x, 1 / y) if x and y else None,
             metadata={key: value for key, value in metadata.items() if value is not None},

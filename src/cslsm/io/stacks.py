@@ -22,6 +22,7 @@ from cslsm.io.formats.problems import AmbiguousError, reading, require_memory_fo
 from cslsm.io.formats.source import Stamps
 from cslsm.io.names import parse_name
 from cslsm.io.provenance import findings_of, read_record
+from cslsm.io.slice_times import recorded_times
 
 SUFFIXES = tuple(OPENERS)
 MOST_CHANNELS = 6
@@ -62,6 +63,18 @@ class Stack:
         """If it is a saved result, what calibration found, assumed and warned of."""
         name = parse_name(self.source)
         return findings_of(name and read_record(name.file))
+
+    @property
+    def slice_times(self) -> np.ndarray | None:
+        """If it is a saved result, when each slice was taken: (T, Z), or (Z,) for one volume.
+
+        They are counted in volumes, from the start of time point 0. Times `interval`, they are
+        seconds.
+        """
+        name = parse_name(self.source)
+        if name is None or name.member not in (None, "0") or "all" in name.picks.values():
+            return None
+        return recorded_times(read_record(name.file), self.shape[:-2])
 
     def holding(self, data: Any) -> "Stack":
         """Internal: return it with the same frames in another array, such as a viewer's."""
@@ -109,7 +122,7 @@ def read_stack(path: StrPath) -> Stack:
         An array-like, (N, Y, X) or (T, N, Y, X), that reads its pixels when it is indexed or passed
         to `numpy.asarray`. It has `pixel_size` and `z_step` in µm, `interval` in seconds, and the
         arrays `frame_times` and `frame_numbers`, each None if the file does not give it. A saved
-        result has the `findings` of its `Result`.
+        result has the `findings` of its `Result`, and `slice_times`, in volumes.
 
     Examples
     --------
@@ -126,11 +139,16 @@ def read_stack(path: StrPath) -> Stack:
     with reading(name.file):
         source = opener_of(name.file)(name.file, name.member)
         data, stamps = arrange(name.file, source, name.picks)
-    y, x = source.spacing.get("Y"), source.spacing.get("X")
-    pixel_size = (y or x, x) if x else None
-    z_step, interval = source.spacing.get("Z"), source.spacing.get("T")
-    stamps = functools.cache(stamps)
-    return Stack(data, str(name), pixel_size, z_step, interval, stamps, source.channel_names)
+    width = source.spacing.get("X")
+    return Stack(
+        data,
+        source=str(name),
+        pixel_size=(source.spacing.get("Y") or width, width) if width else None,
+        z_step=source.spacing.get("Z"),
+        interval=source.spacing.get("T"),
+        _stamps=functools.cache(stamps),
+        _channel_names=source.channel_names,
+    )
 
 
 def read_channels(path: StrPath) -> dict[str, Stack]:

@@ -171,6 +171,7 @@ class IterativeSolver:
             self._denoiser.device,
             self._is_reproducible,
             self._measurement.conditions.findings,
+            self._measurement.slice_times,
         )
 
     def _finish(self, report: Progress | None = None, only_v: bool = False) -> None:

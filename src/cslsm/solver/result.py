@@ -122,6 +122,8 @@ class Result:
     findings
         What calibration found, assumed and warned of. Each has a `code`, a `text`, the `frames`
         that it concerns, and `is_warning`.
+    slice_times
+        When each slice was taken, as a share of the sweep.
     """
 
     volume: Floats = field(repr=False)
@@ -132,6 +134,7 @@ class Result:
     device: str = "cpu"
     reproducible: bool = True
     findings: tuple[Finding, ...] = field(default=(), repr=False)
+    slice_times: np.ndarray | None = field(default=None, repr=False)
 
     def summary(self) -> str:
         """Say in a sentence or two how the run ended."""

@@ -14,34 +14,28 @@ import numpy as np
 
 from cslsm._arrays import as_stack
 from cslsm._errors import AcquisitionWarning, InputError
+from cslsm._findings import Finding
 from cslsm._resources import core_count, require_disk
 from cslsm._types import Checkpoint, Progress, StrPath, no_checkpoint
-from cslsm.acquisition.estimates import Estimates
-from cslsm.acquisition.microscope import ESTIMABLE
-from cslsm.acquisition.spacing import SIZES
+from cslsm.acquisition.slice_timing import WHEN_TO_CORRECT
 from cslsm.acquisition.timing import require_volumes
-from cslsm.calibration.acquisition import Acquisition, solved_box
+from cslsm.calibration.acquisition import solved_box
 from cslsm.calibration.scan.reconcile import NO_TIMING
 from cslsm.denoisers.function import DenoiseFunction
 from cslsm.denoisers.registry import load_denoiser
-from cslsm.denoisers.signature import is_same, signature_of
-from cslsm.io.atomic import check_apart, claiming, replacing, writing
+from cslsm.denoisers.signature import signature_of
+from cslsm.io import slice_times
+from cslsm.io.atomic import check_apart, claiming, discard, put_in_place, replacing, writing
 from cslsm.io.encoding import Dtype, Encoding, is_16_bit
-from cslsm.io.provenance import (
-    average_label,
-    channel_names,
-    migrated,
-    read_record,
-    record_of,
-    recorded_findings,
-)
-from cslsm.io.settings_files import read_settings
+from cslsm.io.provenance import record_of, recorded_findings
 from cslsm.io.stacks import Stack, source_name
 from cslsm.io.store import Store, crop_offset
-from cslsm.solver.api import with_sizes
 from cslsm.solver.resolve import resolve_for, weights_in_use
 from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge
+from cslsm.timelapse import resuming
 from cslsm.timelapse.channels import Channel, calibrated_recording, shared_settings
+from cslsm.timelapse.replacement import Replacement
+from cslsm.timelapse.resuming import OtherJobError as OtherJobError
 from cslsm.timelapse.tasks import (
     RawOf,
     RecordingJob,
@@ -50,19 +44,14 @@ from cslsm.timelapse.tasks import (
     digest,
     fingerprint,
     overlapped,
+    reach_of,
     tasks,
 )
 
-_FREE_TO_CHANGE = {"threads", "device", "estimated", "given"}
-_DEFAULTS = Settings().model_dump(mode="json", exclude_none=True)  # for fields that old stores lack
 _HEADROOM = 2  # of 16 bits, over the brightest pixel of the sampled shots
 # Of a compressed store, as float32 and as uint16; see "Results as uint16" in docs/files.md.
 _BYTES_PER_VOXEL = {False: 3.4, True: 1.1}
 HOW_TO_RESUME = "Finished volumes are kept. Run the same again, without --overwrite, to resume."
-
-
-class OtherJobError(InputError):
-    """The store that exists is not from this job, so it cannot be resumed."""
 
 
 def reconstruct_recording(
@@ -113,7 +102,7 @@ def reconstruct_recording(
         "uint16" takes a third of the space or less. The gain is recorded, the returned array and
         `read_stack` give the original units, and clipped voxels are reported.
     overwrite
-        Replace a store that exists, instead of resuming it.
+        Replace a store that exists, instead of resuming it. It stays until the new one is complete.
     progress
         Called with (finished, total) after each volume.
 
@@ -171,6 +160,9 @@ class Recording:
     No other run can write the store from now until `run` ends, or `close` is called.
     """
 
+    output: Path
+    """The store that is being filled. Until it is complete, it lies beside any that it replaces."""
+
     def __init__(
         self,
         channels: Sequence[Channel],
@@ -190,36 +182,87 @@ class Recording:
         """
         self.times = checked_times(times, channels[0].acquisition.timeline.count)
         check_store_name(output)
+        self._target = output.expanduser().absolute()
+        self._replacement = Replacement(self._target)
         for _, acquisition, masks, _ in channels:
-            check_apart(output, *(getattr(x, "source", None) for x in (acquisition.shots, masks)))
-        self.output = output.expanduser().absolute()
-        self.channels = [_resolved(c if overwrite else _as_begun(c, self.output)) for c in channels]
+            inputs = [getattr(data, "source", None) for data in (acquisition.shots, masks)]
+            check_apart(output, *inputs)
+            check_apart(self._replacement.store, *inputs)
+        self._checkpoint = checkpoint
+        self._workers = workers
+        self._scheduler = scheduler
+        self._dtype = dtype
+        self._copies = copies
+        self._source = source
+        self._devices: set[str] = set()
+        self._is_blank_replacement = False
+        self.clipped = 0
+        """The voxels that did not fit in 16 bits: once the store is complete, those of all runs."""
+        with contextlib.ExitStack() as claim:
+            claim.enter_context(claiming(self._target))
+            self._open(channels, overwrite)
+            self._release = weakref.finalize(self, claim.pop_all().close)
+
+    def _open(self, channels: Sequence[Channel], overwrite: bool) -> None:
+        """Resume the output or its replacement, or else make one of the two."""
+        if self._replacement.is_permitted():
+            with contextlib.suppress(OtherJobError):
+                self._resume(channels, self._replacement.store)
+                return
+        if not self._target.exists():
+            self._create(channels, self._target)
+        elif overwrite:
+            self._create(channels, self._replacement.store)
+        else:
+            self._resume(channels, self._target)
+
+    def _create(self, channels: Sequence[Channel], store: Path) -> None:
+        record = self._plan(channels, store)
+        self._pending = set(np.ndindex(len(self.channels), self.length))
+        self._require_disk()
+        channel_axis = [len(self.named)] if self.named else []
+        is_replacement = store != self._target
+        with replacing(store, overwrite=is_replacement) as draft:
+            Store.create(draft, (self.length, *channel_axis, *self._volume), self.settings, record)
+            if is_replacement:
+                self._replacement.permit(draft)
+        self._is_blank_replacement = is_replacement
+
+    def _resume(self, channels: Sequence[Channel], store: Path) -> None:
+        record = self._plan([resuming.as_begun(channel, store) for channel in channels], store)
+        resuming.check_same_job(store, record, self.settings)
+        self._pending = self._unfinished()
+        self._require_disk()
+
+    def _plan(self, channels: Sequence[Channel], store: Path) -> dict[str, Any]:
+        """Settle the job, check that it can run, and return the record of its `store`."""
+        self.output = store
+        self.channels = [_resolved(channel) for channel in channels]
         self.settings = shared_settings([channel.settings for channel in self.channels])
-        self._checkpoint, self._workers, self._scheduler = checkpoint, workers, scheduler
-        self._devices, self.clipped = set[str](), 0
         self._digests: dict[tuple[int, int], int] = {}
         first = self.channels[0].acquisition
-        self._timeline, self._pixels = first.timeline, first.calibration.usable.size
-        self._volume = volume = first.timeline.volume_shape(first.shots.shape)
-        self._solved = tuple(map(len, solved_box(first.timeline, first.shots.shape)))
-        self._check_can_run(volume)
+        self._timeline = first.timeline
+        self._pixels = first.calibration.usable.size
+        self._volume = first.timeline.volume_shape(first.shots.shape)
+        self._solved_plane = tuple(map(len, solved_box(first.timeline, first.shots.shape)))
+        self._check_can_run(self._volume)
 
-        record = self._record(source or source_name(first.shots, part=not self.named), dtype)
-        self._volume_bytes = math.prod(volume) * _BYTES_PER_VOXEL[is_16_bit(dtype)]
-        file_bytes = self.total * math.prod(volume) * (2 if is_16_bit(dtype) else 4)
-        exported = (copies - 1) * file_bytes  # at worst, not compressed
-        shape = self.length, *([len(self.named)] if self.named else []), *volume
-        with contextlib.ExitStack() as claim:
-            claim.enter_context(claiming(self.output))
-            if overwrite or not self.output.exists():
-                self._pending = set(np.ndindex(len(self.channels), self.length))
-                require_disk(self.output, self.expected_bytes + exported)
-                with replacing(self.output, overwrite) as draft:
-                    Store.create(draft, shape, self.settings, record)
-            self._check_record(record)
-            self._pending = self._unfinished()
-            require_disk(self.output, self.expected_bytes + exported)
-            self._release = weakref.finalize(self, claim.pop_all().close)
+        source = self._source or source_name(first.shots, part=not self.named)
+        record = self._record(source, self._dtype)
+        record["derived"] = resuming.derived_fields(channels[0].settings, self.channels[0].settings)
+        self.notes: list[Finding] = []
+        """What a user of this result should be told, beyond what calibration found."""
+        if "average" not in record:
+            record["slice_times"] = slice_times.of_recording(self._timeline)
+            if self.settings.bidirectional and not self.settings.slice_timing:
+                self.notes.append(WHEN_TO_CORRECT)
+        record["findings"] += recorded_findings(self.notes)
+        return record
+
+    def _require_disk(self) -> None:
+        voxels = self.total * math.prod(self._volume)
+        exported = (self._copies - 1) * voxels * np.dtype(self._dtype).itemsize  # not compressed
+        require_disk(self.output, self.expected_bytes + exported)
 
     @property
     def named(self) -> dict[str, Settings]:
@@ -238,26 +281,33 @@ class Recording:
 
     @property
     def finished(self) -> int:
-        """How many of those it holds."""
+        """How many volumes the store holds so far."""
         return self.total - len(self._pending)
 
     def run(self) -> Iterator[int]:
         """Reconstruct what is lacking, and yield the index of each volume as it is stored."""
-        try:
-            with writing(self.output):
-                for channel in sorted({channel for channel, _ in self._pending}):
-                    for indices, device, clipped in self._run(channel):
-                        self._devices.update(filter(None, [device]))
-                        self.clipped += clipped
-                        for index in indices:
-                            self._pending.discard((channel, index))
-                            yield index
-                self._conclude()
-        except (KeyboardInterrupt, OSError) as error:
-            error.add_note(HOW_TO_RESUME)
-            raise
-        finally:
-            self.close()
+        with contextlib.closing(self):
+            try:
+                with writing(self._target):
+                    yield from self._fill()
+                    self._conclude()
+            except (KeyboardInterrupt, OSError) as error:
+                if not self._is_blank_replacement:
+                    error.add_note(HOW_TO_RESUME)
+                raise
+            if self.output != self._target:
+                put_in_place(self.output, self._target, overwrite=True)
+                self.output = self._target
+
+    def _fill(self) -> Iterator[int]:
+        for channel in sorted({channel for channel, _ in self._pending}):
+            for stored in self._run(channel):
+                self._is_blank_replacement = False
+                self._devices.update(filter(None, [stored.device]))
+                self.clipped += stored.clipped
+                for index in stored.indices:
+                    self._pending.discard((channel, index))
+                    yield index
 
     def complete(self, progress: Progress | None) -> Any:
         """Run to the end for a public function, and return the store's lazy array."""
@@ -272,20 +322,21 @@ class Recording:
     @property
     def expected_bytes(self) -> float:
         """Roughly what the volumes that are lacking will take on the disk."""
-        return len(self._pending) * self._volume_bytes
+        voxels = len(self._pending) * math.prod(self._volume)
+        return voxels * _BYTES_PER_VOXEL[is_16_bit(self._dtype)]
 
     @property
     def expected_voxels(self) -> float:
         """Roughly how many voxels are still to be solved, with the overlaps of the blocks."""
-        timeline, pixels = self._timeline, self._pixels
+        timeline = self._timeline
         blocks = {
-            (channel, timeline.block(time, pixels))
+            (channel, timeline.block(time, self._pixels))
             for channel, index in self._pending
             for time in self._sources(index)
         }
         late = math.ceil(timeline.rows.last_row_delay(timeline.ratio) / timeline.ratio)
         shots = sum(len(timeline.shots_of(block)) + late for _, block in blocks)
-        return shots * timeline.ratio * math.prod(self._solved)
+        return shots * timeline.ratio * math.prod(self._solved_plane)
 
     @property
     def device(self) -> str:
@@ -293,12 +344,17 @@ class Recording:
         return ", ".join(sorted(self._devices))
 
     def close(self) -> None:
-        """Leave the store to other runs."""
+        """Leave the store to other runs. A replacement in which nothing was done is deleted."""
+        if self._is_blank_replacement:
+            self._is_blank_replacement = False
+            with contextlib.suppress(OSError):
+                if not Store(self.output).finished().any():
+                    discard(self.output)
         self._release()
 
     def _sources(self, index: int) -> Sequence[int]:
         """Return the time points whose shots go into a volume of the store."""
-        return self._timeline.around(self.times[index], self.settings.temporal)
+        return self._timeline.around(self.times[index], reach_of(self.settings))
 
     def _digest(self, channel: int, time: int) -> int:
         if (channel, time) not in self._digests:
@@ -331,15 +387,14 @@ class Recording:
         """Record the devices and the clipping of all runs on this store."""
         store = Store(self.output, "r+")
         self._devices.update(filter(None, str(store.record.get("device", "")).split(", ")))
-        self.clipped += store.record.get("clipped", 0)
-        store.annotate(device=self.device, **{"clipped": self.clipped} if self.clipped else {})
+        self.clipped = store.clipped()
+        store.conclude(device=self.device)
 
     def _run(self, channel: int) -> Iterator[Stored]:
         _, data, _, settings = self.channels[channel]
         indices = sorted(index for number, index in self._pending if number == channel)
-        workers, scheduler = self._workers, self._scheduler
         # A cluster runs a task in each of its threads, so there a task takes only one.
-        share = 1 if scheduler else max(1, core_count() // (workers or 1))
+        share = 1 if self._scheduler else max(1, core_count() // (self._workers or 1))
         job = RecordingJob(
             name=uuid.uuid4().hex,
             source=data.shots.source if isinstance(data.shots, Stack) else None,
@@ -350,11 +405,11 @@ class Recording:
             calibration=data.calibration,
             settings=settings.replace(
                 threads=settings.threads or share,
-                weights=_weights_file(settings) or settings.weights,
+                weights=resuming.weights_file(settings) or settings.weights,
             ),
             channel=channel,
         )
-        if not (workers or scheduler):
+        if not (self._workers or self._scheduler):
             yield from self._run_here(replace(job, checkpoint=self._checkpoint), indices, data.raw)
             return
         from cslsm.timelapse.cluster import run_on_cluster
@@ -365,7 +420,7 @@ class Recording:
         def submitted(submit: Submit) -> Iterator[Any]:
             return self._tasks(job, indices, submit, raw_of)
 
-        yield from run_on_cluster(job, submitted, workers, scheduler, self._checkpoint)
+        yield from run_on_cluster(job, submitted, self._workers, self._scheduler, self._checkpoint)
 
     def _run_here(self, job: RecordingJob, indices: list[int], raw_of: RawOf) -> Iterator[Stored]:
         if self.own_device != "cpu" and all(len(self._sources(n)) == 1 for n in indices):
@@ -378,17 +433,19 @@ class Recording:
         return tasks(job, indices, submit, raw_of)
 
     def _check_can_run(self, volume: tuple[int, ...]) -> None:
-        """Fail now, before an old store has been replaced."""
-        workers, scheduler, settings = self._workers, self._scheduler, self.settings
+        """Refuse, before anything is written, a job that lacks memory, weights or a cluster."""
+        workers = self._workers
+        scheduler = self._scheduler
+        settings = self.settings
         if (workers is not None and workers < 1) or (workers and scheduler):
             raise InputError("Give either a number of workers, at least 1, or a scheduler.")
         timeline = self._timeline
         block = timeline.shots_of(timeline.block(0, self._pixels))
-        stream = max(len(block) * timeline.ratio, volume[0]), *self._solved
-        advice = "Use fewer workers." if workers else "Crop the frames, or bin them (--binning 2)."
+        stream = max(len(block) * timeline.ratio, volume[0]), *self._solved_plane
+        advice = "Use fewer workers." if workers else "Take a part (--crop), or bin (--binning 2)."
         require_volumes(0 if scheduler else workers or 1, stream, advice)
-        if settings.temporal:  # each worker holds a window of results beside its own work
-            shares = (workers or 1) * (2 + settings.temporal // 4)
+        if reach := reach_of(settings):  # each worker holds a window of results beside its own work
+            shares = (workers or 1) * (2 + reach // 4)
             require_volumes(shares, volume, "Use fewer workers, or a lower `temporal`.")
         # This process must not take a share of a card that its workers need.
         device = "cpu" if workers or scheduler else settings.device
@@ -398,43 +455,6 @@ class Recording:
 
             check_scheduler(scheduler)
 
-    def _refusal(self, cause: str) -> InputError:
-        return OtherJobError(
-            f"{self.output} already exists, and {cause}. Choose another output, or start "
-            "again (--overwrite)."
-        )
-
-    def _check_record(self, record: dict[str, Any]) -> None:
-        """Refuse a store that is not from this very job."""
-        found, refuse = read_record(self.output), self._refusal
-        if found is None or "inputs" not in found:
-            raise refuse("is not a recording that can be resumed")
-        if average_label(found) and not average_label(record):
-            raise refuse(f"is an {average_label(found)}")
-        if channel_names(found) != channel_names(record):
-            raise refuse("has other channels")
-        old = migrated(found["settings"], found.get("format_version"), self.output)
-        new = record["settings"]
-        old = {key: value for key, value in _DEFAULTS.items() if key in new} | old
-        if _is_of_format_1(self.output):  # it records none of these
-            old |= {"temporal": 0} | {key: new.get(key) for key in ("checksum", "calibration")}
-        changed = _differences(old, new)
-        for before, now in zip(found.get("channels", []), record.get("channels", []), strict=True):
-            changed += _differences(before.get("settings", {}), now["settings"])
-        changed = sorted(set(changed))
-        if ("encoding" in found) != ("encoding" in record):
-            raise refuse("was made with another dtype")
-        if found["inputs"] != record["inputs"] or changed == ["scale"]:
-            raise refuse("was made from other inputs, time points or scale")
-        if named := [key for key in changed if key != "checksum"]:
-            raise refuse(f"was made with other settings ({', '.join(named)})")
-        if not is_same(found.get("signature"), record.get("signature"), self.settings.denoiser):
-            raise refuse("its denoiser cannot be shown to be this one, though they share a name")
-        weights = _weights_file(self.settings)  # format 1 kept a digest in place of the checksum
-        held = weights and f"{digest(np.fromfile(weights, np.uint8)):016x}"
-        if changed or found.get("weights_file") not in (None, held):
-            raise refuse(f"was made with other weights than {self.settings.weights} now holds")
-
     def _unfinished(self) -> set[tuple[int, ...]]:
         """Return each (channel, index) that is lacking, if the others came from these shots."""
         store = Store(self.output)
@@ -443,7 +463,8 @@ class Recording:
             digests = [self._digest(channel, time) for time in self._sources(index)]
             if marks[channel, index] != store.mark_of(fingerprint(digests)):
                 number = self.times.start + index
-                raise self._refusal(f"its time point {number} was made from other shots")
+                cause = f"its time point {number} was made from other shots"
+                raise resuming.refusal(self.output, cause)
         return set(map(tuple, np.argwhere(marks == 0).tolist()))
 
 
@@ -464,68 +485,6 @@ def checked_times(times: range | None, count: int) -> range:
     return times
 
 
-def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    keys = (old.keys() | new.keys()) - _FREE_TO_CHANGE
-    return [key for key in keys if old.get(key) != new.get(key)]
-
-
 def _resolved(channel: Channel) -> Channel:
     conditions = channel.acquisition.calibration.conditions
     return channel._replace(settings=resolve_for(conditions, channel.settings))
-
-
-def _as_begun(channel: Channel, store: Path) -> Channel:
-    """Return a channel as the run that began a `store` had it."""
-    _, acquisition, masks, settings = channel
-    if not settings.edition and _is_of_format_1(store):
-        # It is finished with that release's weights, defaults and calibration.
-        settings = settings.replace(
-            **migrated(settings.model_dump(include={"denoiser", "weights"}), 1, store)
-            | {"denoiser": settings.denoiser}
-        )
-        acquisition = Acquisition.of(acquisition.shots, masks, settings)
-    channel = channel._replace(acquisition=acquisition, settings=settings)
-    return _estimated_as_stored(channel, store) if settings.auto else channel
-
-
-def _estimated_as_stored(channel: Channel, store: Path) -> Channel:
-    """Estimates differ a little between machines and releases, and a store keeps to its own.
-
-    They are tested like given values. That the shots are the same is checked later.
-    """
-    _, acquisition, masks, settings = channel
-    record = read_record(store) or {}
-    names = channel_names(record) or [""]
-    if not record.get("settings", {}).get("auto") or channel.name not in names:
-        return channel
-    stored = read_settings(
-        f"{store}:channel={names.index(channel.name)}" if channel.name else store
-    )
-    reused = (name for name in ESTIMABLE if settings.estimates(name) and stored.estimates(name))
-    estimates = Estimates(**{name: getattr(stored, name) for name in reused})
-    found = acquisition.calibration.conditions
-    if estimates == found.estimates and stored.calibration == found.registration:
-        return channel
-    # The timeline's settings have no sizes yet that were derived from the period.
-    given = acquisition.timeline.microscope
-    sizes = {name: getattr(given, name) for name in SIZES}
-    as_stored = estimates.applied_to(settings).replace(calibration=stored.calibration, **sizes)
-    try:
-        held = as_stored.replace(auto=False, estimated=())
-        acquisition = Acquisition.of(acquisition.shots, masks, held)
-    except InputError:  # they are those of other shots
-        return channel
-    acquisition = acquisition.with_conditions(estimates=found.estimates | estimates)
-    acquisition, as_stored = with_sizes(acquisition, as_stored)
-    return channel._replace(acquisition=acquisition, settings=as_stored)
-
-
-def _is_of_format_1(store: Path) -> bool:
-    return (read_record(store) or {}).get("format_version") == 1
-
-
-def _weights_file(settings: Settings) -> Path | None:
-    """Return a user's own weights by their absolute path, since workers run in other folders."""
-    if settings.weights is None or settings.weights in ("bundled", "first", "published"):
-        return None
-    return Path(settings.weights).expanduser().absolute()

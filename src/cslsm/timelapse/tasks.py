@@ -17,6 +17,7 @@ from cslsm._errors import AcquisitionWarning, InputError
 from cslsm._resources import map_in_order
 from cslsm._types import Checkpoint, Floats, no_checkpoint
 from cslsm.acquisition.measurement import Measurement
+from cslsm.acquisition.slice_timing import at_one_instant
 from cslsm.acquisition.timing import Timeline
 from cslsm.calibration.acquisition import Acquisition, measure
 from cslsm.calibration.correction import Calibration
@@ -37,14 +38,14 @@ class RecordingJob:
     """The shots' file. Without one, each task brings its own shots."""
     output: Path
     record: dict[str, Any]
-    """That of the store when the job began."""
+    """The store's record when the job began."""
     times: range
     timeline: Timeline
     calibration: Calibration
     settings: Settings
     channel: int
     checkpoint: Checkpoint = no_checkpoint
-    """For work in this process."""
+    """Lets a job be cancelled. Only one that runs in this process has it."""
 
     def block(self, time: int) -> range:
         """Return the volumes that are solved together with `time`."""
@@ -76,8 +77,23 @@ class Cut(NamedTuple):
     device: str
 
 
-_Solved = tuple[SolvedVolume, int, str]
-"""A volume before coupling, the digest of its shots, and the device that solved it."""
+class _Solved(NamedTuple):
+    """A volume before coupling."""
+
+    volume: SolvedVolume
+    shots_digest: int
+    device: str
+
+
+class _Coupled(NamedTuple):
+    """A volume after any coupling, and before slice timing correction."""
+
+    volume: Floats
+    digests: dict[int, int]
+    """The digest of the shots of each time point that it was made from."""
+    device: str
+
+
 RawOf = Callable[[range], Any]
 """Returns the shots of some volumes, or None if the worker is to read them."""
 Submit = Callable[..., Any]
@@ -92,37 +108,66 @@ def tasks(
 ) -> Iterator[Any]:
     """Yield, as each is asked for, a task that stores some of the rising `indices`.
 
-    Each block of the stream is solved once, and its volumes are cut out of it. With `temporal`,
-    each volume and each step of the optical flow is found once too, and is released when the last
-    volume that needs it has been submitted.
+    Each block of the stream is solved once, and its volumes are cut out of it.
     """
-    reach, timeline = job.settings.temporal, job.timeline
-    if not reach:
-        for block, some in _by_block(job, indices):
-            yield submit(_store_block, block, some, raw_of(block))
+    if reach_of(job.settings):
+        yield from _tasks_with_neighbours(job, indices, submit, raw_of)
         return
+    for block, some in _by_block(job, indices):
+        yield submit(_store_block, block, some, raw_of(block))
+
+
+def reach_of(settings: Settings) -> int:
+    """Return how many time points on each side of a volume go into it."""
+    return settings.temporal + settings.slice_timing
+
+
+def _tasks_with_neighbours(
+    job: RecordingJob, indices: Sequence[int], submit: Submit, raw_of: RawOf
+) -> Iterator[Any]:
+    """Yield the `tasks` of a job with coupling, slice timing correction, or both in that order.
+
+    Each solved volume, step of the optical flow and coupled volume is found once, and is released
+    when the last task that needs it has been submitted.
+    """
+    around = job.timeline.around
+    reach = reach_of(job.settings)
+    needed = {time for index in indices for time in around(job.times[index], reach)}
     solved: dict[int, Any] = {}
     steps: dict[int, Any] = {}
-    needed = {n for index in indices for n in timeline.around(job.times[index], reach)}
+    coupled_volumes: dict[int, Any] = {}
+
+    def submit_block(block: range) -> None:
+        wanted = [time for time in block if time in needed]
+        volumes = submit(_solve_volumes, block, wanted, raw_of(block))
+        solved.update({time: submit(_pick, volumes, time) for time in wanted})
+
+    def submit_coupling(time: int) -> Any:
+        near = around(time, job.settings.temporal)
+        for other in near:
+            if other not in solved:
+                submit_block(job.block(other))
+        for other in near[:-1]:
+            if other not in steps:
+                steps[other] = submit(_follow, solved[other], solved[other + 1])
+        return submit(_couple, time, [solved[n] for n in near], [steps[n] for n in near[:-1]])
+
     for index in indices:
-        near = timeline.around(job.times[index], reach)
-        solved = {n: volume for n, volume in solved.items() if n >= near.start}
+        earliest = job.times[index] - reach
+        for held in (solved, steps, coupled_volumes):
+            for time in [time for time in held if time < earliest]:
+                del held[time]
+        near = around(job.times[index], int(job.settings.slice_timing))
         for time in near:
-            if time not in solved:
-                block = job.block(time)
-                wanted = [n for n in block if n in needed]
-                volumes = submit(_solve_volumes, block, wanted, raw_of(block))
-                solved |= {n: submit(_pick, volumes, n) for n in wanted}
-        steps = {
-            n: steps[n] if n in steps else submit(_follow, solved[n], solved[n + 1])
-            for n in near[:-1]
-        }
-        yield submit(_store_coupled, index, [solved[n] for n in near], list(steps.values()))
+            if time not in coupled_volumes:
+                coupled_volumes[time] = submit_coupling(time)
+        yield submit(_store_volume, index, [coupled_volumes[time] for time in near])
 
 
 def overlapped(job: RecordingJob, indices: Sequence[int], raw_of: RawOf) -> Iterator[Stored]:
     """Do the `tasks` here, reading the next block and writing the last while a GPU solves one."""
-    blocks, writing = _by_block(job, indices), list[Future[Stored]]()
+    blocks = _by_block(job, indices)
+    writing: list[Future[Stored]] = []
     with ThreadPoolExecutor(2) as files:
         reading = files.submit(raw_of, blocks[0][0])
         for number, (block, some) in enumerate(blocks, 1):
@@ -149,10 +194,11 @@ def solve_block(
     job: RecordingJob, block: range, times: Sequence[int], raw: Floats | None
 ) -> list[Cut]:
     """Solve a block of a job, whose shots are read here unless they are given."""
-    data = job.timeline, job.calibration
     if raw is None:
-        raw = Acquisition(_open(job.source, job.name), *data).raw(block)
-    return solve_stream(raw, block, times, *data, job.settings, job.checkpoint)
+        raw = Acquisition(_open(job.source, job.name), job.timeline, job.calibration).raw(block)
+    return solve_stream(
+        raw, block, times, job.timeline, job.calibration, job.settings, job.checkpoint
+    )
 
 
 def solve_stream(
@@ -167,12 +213,14 @@ def solve_stream(
     """Solve the `raw` shots of a block, and cut out the slices of each of its `times`."""
     stream = measure(raw, block.start, timeline, calibration)
     slices, device = solve_slices(stream, settings, checkpoint)
-    cuts, first = [], timeline.shots_of(block).start
+    first = timeline.shots_of(block).start
+    cuts = []
     for time in times:
         window = timeline.window(time)[0]
         own = raw[window.start - first : window.stop - first]
         measurement = measure(own, time, timeline, calibration)
-        part = slices[(window.start - first) * timeline.ratio :][: measurement.model.shape[0]]
+        first_slice = (window.start - first) * timeline.ratio
+        part = slices[first_slice : first_slice + measurement.model.shape[0]]
         cuts.append(Cut(measurement, part, own, device))
     return cuts
 
@@ -194,8 +242,11 @@ def _store_cuts(job: RecordingJob, indices: list[int], cuts: list[Cut]) -> Store
 def _solve_volumes(
     job: RecordingJob, block: range, times: list[int], raw: Floats | None
 ) -> dict[int, _Solved]:
-    cuts = zip(times, solve_block(job, block, times, raw), strict=True)
-    return {n: (SolvedVolume.of(*cut[:2]), digest(cut.raw), cut.device) for n, cut in cuts}
+    solved = {}
+    for time, cut in zip(times, solve_block(job, block, times, raw), strict=True):
+        volume = SolvedVolume.of(cut.measurement, cut.slices)
+        solved[time] = _Solved(volume, digest(cut.raw), cut.device)
+    return solved
 
 
 def _pick(job: RecordingJob, volumes: dict[int, Any], time: int) -> Any:
@@ -203,17 +254,30 @@ def _pick(job: RecordingJob, volumes: dict[int, Any], time: int) -> Any:
 
 
 def _follow(job: RecordingJob, first: _Solved, second: _Solved) -> Floats:
-    return flow_between(first[0], second[0])
+    return flow_between(first.volume, second.volume)
 
 
-def _store_coupled(
-    job: RecordingJob, index: int, near: list[_Solved], steps: list[Floats]
-) -> Stored:
-    (volumes, digests, devices), time = zip(*near, strict=True), job.times[index]
-    first = job.timeline.around(time, job.settings.temporal).start - time
-    window, flows = dict(enumerate(volumes, first)), dict(enumerate(steps, first))
+def _couple(job: RecordingJob, time: int, near: list[_Solved], steps: list[Floats]) -> _Coupled:
+    times = job.timeline.around(time, job.settings.temporal)
+    window = {other - time: each.volume for other, each in zip(times, near, strict=True)}
+    flows = dict(enumerate(steps, times.start - time))
     volume = coupled(window, flows, job.settings.threads, job.checkpoint)
-    return Stored([index], devices[0], write(job, index, volume, fingerprint(digests)))
+    digests = {other: each.shots_digest for other, each in zip(times, near, strict=True)}
+    return _Coupled(volume, digests, near[0].device)
+
+
+def _store_volume(job: RecordingJob, index: int, near: list[_Coupled]) -> Stored:
+    """Store a volume. With slice timing correction, `near` has its neighbours too."""
+    time = job.times[index]
+    if job.settings.slice_timing:
+        times = job.timeline.around(time, 1)
+        volumes = {other: each.volume for other, each in zip(times, near, strict=True)}
+        volume = at_one_instant(volumes, job.timeline, time)
+    else:
+        volume = near[0].volume
+    digests = {other: value for each in near for other, value in each.digests.items()}
+    mark = fingerprint([digests[other] for other in sorted(digests)])
+    return Stored([index], near[0].device, write(job, index, volume, mark))
 
 
 def write(job: RecordingJob, index: int, volume: Floats, mark: int) -> int:

@@ -14,7 +14,6 @@ import numpy as np
 import zarr
 from zarr.storage import LocalStore, StorePath
 
-from cslsm._arrays import load
 from cslsm._errors import InputError
 from cslsm._types import no_checkpoint
 from cslsm.io.encoding import Encoding
@@ -25,6 +24,7 @@ from cslsm.io.provenance import read_record
 from cslsm.io.store import Store
 
 _ABSENT = 2**64 - 1  # in the index of a shard
+_MOST_CHECKED = 2000  # chunks of a result. In a longer one, a lost chunk is named when it is read.
 
 
 def is_zarr(path: Path) -> bool:
@@ -40,17 +40,7 @@ def open_zarr(path: Path, name: str | None) -> Source:
         return _array(path)
     if name is None and (level := _full_resolution(root)):
         image = replace(_array(path / level), channel_names=_channel_names(root))
-        if "cslsm" in root.attrs and not (store := Store(path)).marks().all():
-            view = store.view()  # ours, and unfinished: what is missing is NaN, and may yet arrive
-            chunks = (1,) * (view.ndim - 2) + view.shape[-2:]
-            return replace(
-                image,
-                dtype=view.dtype,
-                read=lambda at: load(view[at]),
-                chunks=chunks,
-                check=no_checkpoint,
-            )
-        return image
+        return _result(Store(path), image) if "cslsm" in root.attrs else image
     root = zarr.open_group(path, mode="r", use_consolidated=False)  # such a list may be partial
     members = dict(root.members(max_depth=None))
     levels = {key: _full_resolution(node) for key, node in members.items()}
@@ -60,6 +50,17 @@ def open_zarr(path: Path, name: str | None) -> Source:
             keys[key] = key
     shapes = {key: _node(path / inner).shape for key, inner in keys.items()}
     return _array(path / keys[choose(path, shapes, name)])
+
+
+def _result(store: Store, image: Source) -> Source:
+    """Return the `image` of one of our own stores, in which what is lacking reads as NaN."""
+    image = replace(image, dtype=np.dtype(np.float32), read=store.read)
+    if not store.finished().all():
+        # Volumes may yet arrive, and blocks of single frames are not cached.
+        frame = (1,) * (len(image.shape) - 2) + image.shape[-2:]
+        return replace(image, chunks=frame, check=no_checkpoint)
+    chunks = np.ceil(np.divide(image.shape, image.chunks)).prod()
+    return replace(image, check=no_checkpoint) if chunks > _MOST_CHECKED else image
 
 
 def _node(path: Path) -> Any:

@@ -98,7 +98,7 @@ def read_run(path: Path, record: dict[str, Any]) -> Run:
     extent = Extent(
         None, time, (0, 0, 0), shape, shape, geometry, None, str(record.get("source", ""))
     )
-    kept = "device", "reproducible", "average", "findings"
+    kept = "device", "reproducible", "average", "findings", "slice_times"
     notes: dict[str, Any] = {key: record[key] for key in kept if key in record}
     caveat = "" if notes.get("reproducible", True) else "its settings changed during the run"
     return Run(
@@ -119,7 +119,7 @@ def stored_limits(run: Run) -> tuple[float, float] | None:
 
     assert run.path is not None
     store = Store(run.path)
-    finished = np.flatnonzero(store.marks().reshape(len(run.composite), -1)[run.channel])
+    finished = np.flatnonzero(store.finished().reshape(len(run.composite), -1)[run.channel])
     if not len(finished):
         return None
     mip = store.view(mip=True, channel=run.channel)

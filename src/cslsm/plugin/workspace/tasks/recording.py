@@ -152,7 +152,8 @@ def _run_of(recording: "Recording", selection: Selection, requested: Settings) -
 
     store, number = Store(recording.output), selection.channel
     extent = replace(selection.extent_of(), time=store.record["first_time_point"])
-    notes = {key: store.record[key] for key in ("average", "findings") if key in store.record}
+    kept = "average", "findings", "slice_times"
+    notes = {key: store.record[key] for key in kept if key in store.record}
     channels = tuple(
         RunChannel(
             stack.channel, store.view(channel=n), recording.channels[n].settings, stack.origin
