@@ -14,7 +14,7 @@ from cslsm._errors import InputError
 from cslsm._types import StrPath
 from cslsm.io.atomic import check_writable, replacing
 from cslsm.io.names import parse_name
-from cslsm.io.provenance import average_label, read_record
+from cslsm.io.provenance import kind_label, read_record
 from cslsm.io.stacks import read_stack
 from cslsm.io.store import Store
 
@@ -60,7 +60,7 @@ def open_series(path: StrPath, depth: int | None = None) -> ImageSeries:
         return found
 
     sizes = stack.pixel_size, stack.interval
-    return ImageSeries(picture, len(pictures), first, *sizes, average_label(record))
+    return ImageSeries(picture, len(pictures), first, *sizes, kind_label(record))
 
 
 def require_finished(store: Store) -> None:

@@ -15,7 +15,7 @@ from cslsm._types import StrPath, VoxelSize
 from cslsm.io import ome, slice_times
 from cslsm.io.atomic import check_writable, claiming, replacing
 from cslsm.io.encoding import Dtype, Encoding, is_16_bit
-from cslsm.io.provenance import average_label, channel_names, record_of, recorded_findings
+from cslsm.io.provenance import channel_names, kind_label, record_of, recorded_findings
 from cslsm.io.store import Store, axes_of, crop_offset, display_range, evenly, steps_of
 from cslsm.solver.result import Result
 from cslsm.solver.settings import Settings
@@ -177,7 +177,7 @@ def _write_ome_tiff(
         axes_of(data.ndim, bool(names)),
         steps,
         encoding is not None,
-        Name=average_label(record),
+        Name=kind_label(record),
         Channel=names and {"Name": names, "Color": colours},
         Description=notes,
         Plane=positions,
@@ -215,7 +215,7 @@ def _write_imagej_tiff(
         "finterval": steps["T"] if "T" in axes else None,
         "Info": notes,
     }
-    label = average_label(record)
+    label = kind_label(record)
     if names or label:
         labels = [", ".join(filter(None, (name, label))) for name in names or [""]]
         metadata["Labels"] = labels * (len(movie) * sizes["Z"])

@@ -21,7 +21,7 @@ from cslsm.acquisition.spacing import SIZES
 from cslsm.io import ome, zarr_files
 from cslsm.io.atomic import write_file
 from cslsm.io.encoding import Encoding
-from cslsm.io.provenance import average_label, channel_names, volumes_per_step
+from cslsm.io.provenance import channel_names, kind_label, pixels_per_voxel, volumes_per_step
 from cslsm.solver.settings import Settings, result_voxel_size
 
 # Each chunk is a file in two folders of its own, and a viewer decodes a chunk to show a slice.
@@ -62,7 +62,7 @@ class Store:
         flat_sizes = {axis: size for axis, size in sizes.items() if axis != "Z"}
         root = zarr_files.create_group(path)
         root.attrs["cslsm"] = record
-        _add_image(root, sizes, settings, record, average_label(record) or "volume")
+        _add_image(root, sizes, settings, record, kind_label(record) or "volume")
         _add_image(root.create_group("mip"), flat_sizes, settings, record, "mip")
         count = sizes.get("C", 1) * sizes.get("T", 1)  # one channel after another
         # 32 bits, because Bio-Formats rejects a store that has 64-bit integers, as format 1 did.

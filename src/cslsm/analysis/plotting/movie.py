@@ -63,7 +63,7 @@ def time_label(series: ImageSeries, index: int) -> str:
     """Return the time since the recording began, to as many digits as tell frames apart."""
     time = series.first + index
     if not series.interval:
-        return f"{'phase' if series.caption else 'time point'} {time}"
+        return f"{'phase' if series.caption.startswith('average') else 'time point'} {time}"
     step, unit = (1e3 * series.interval, "ms") if series.interval < 0.1 else (series.interval, "s")
     digits = next((n for n in range(2) if abs(round(step, n) - step) < 1e-6), 2)
     return f"{time * step:.{digits}f} {unit}"

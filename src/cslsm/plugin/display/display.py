@@ -20,7 +20,7 @@ from cslsm.plugin.display.layers import (
 )
 from cslsm.plugin.display.live import LiveLayers
 from cslsm.plugin.display.orthogonal import OrthogonalViews
-from cslsm.plugin.display.overlays import RegionRectangle, ProbeLayers
+from cslsm.plugin.display.overlays import ProbeLayers, RegionRectangle
 from cslsm.plugin.display.preview import PreviewLayers
 from cslsm.plugin.display.results import Defer, KeptLayers, ResultLayers
 from cslsm.plugin.display.scene_manager import SceneManager

@@ -98,7 +98,7 @@ def read_run(path: Path, record: dict[str, Any]) -> Run:
     extent = Extent(
         None, time, (0, 0, 0), shape, shape, geometry, None, str(record.get("source", ""))
     )
-    kept = "device", "reproducible", "average", "findings", "slice_times"
+    kept = "device", "reproducible", "average", "findings", "slice_times", "preview"
     notes: dict[str, Any] = {key: record[key] for key in kept if key in record}
     caveat = "" if notes.get("reproducible", True) else "its settings changed during the run"
     return Run(
