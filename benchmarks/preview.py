@@ -96,9 +96,7 @@ def speed():
 
     quick, tv = race(lambda: volumes[:], one_block_of_tv, repeats=3)
     tv *= len(volumes) / len(block)
-    print(
-        f"The preview takes {quick:.2f} s, and binned TV {tv:.0f} s: {tv / quick:.0f} times as long."
-    )
+    print(f"The preview takes {quick:.2f} s, and binned TV {tv / quick:.0f} times as long.")
 
 
 def jumps():

@@ -7,6 +7,7 @@ import pytest
 import tifffile
 from imperfect import Imperfect
 from instruments import record, typed
+from microscope import camera
 
 import cslsm
 from cslsm.calibration.acquisition import Acquisition
@@ -41,10 +42,10 @@ def test_files_that_do_not_are_refused(fish, tmp_path, start, options):
 
 
 def test_another_fish_in_step_with_the_scan_is_refused_too(fish, tmp_path):
-    mirrored = RIG.record(lambda _: fish.truth(0, 40)[:, ::-1, ::-1] / 200, fish.masks, 80)
-    parts = fish.shots[:40], np.random.default_rng(0).poisson(200 * mirrored[40:] + 100)
+    other = np.roll(cslsm.heart_phantom((40, 64, 64), seed=5), (2, 5, -4), (0, 1, 2))
+    parts = fish.shots[:40], camera(RIG.record(lambda _: other, fish.masks, 80))[40:]
     with pytest.raises(cslsm.InputError, match="does not continue"):
-        calibrate(tmp_path, [part.astype("u2") for part in parts], fish.masks, auto=True)
+        calibrate(tmp_path, parts, fish.masks, auto=True)
 
 
 def test_the_user_may_have_them_joined_across_a_lost_frame(fish, tmp_path):

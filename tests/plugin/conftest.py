@@ -114,7 +114,13 @@ def finish(qtbot):
         if button is not None:
             assert button.enabled
             button.native.click()
-        qtbot.waitUntil(lambda: not (dock.busy or dock.workspace.checks.busy), timeout=120_000)
+        workspace = dock.workspace
+        runners = workspace.jobs, workspace.checks, workspace.preview.jobs
+
+        def is_idle():
+            return not (any(runner.busy for runner in runners) or workspace.preview.is_due)
+
+        qtbot.waitUntil(is_idle, timeout=120_000)
 
     return finish
 

@@ -175,7 +175,8 @@ class User:
             np.testing.assert_array_equal(display.results.mip.data, volume.data.max(axis=0))
         if (run := run_of(display.shown)) is not None:
             assert self.shots[run.extent.origin[0]][1] in self.main.saving.caption.value
-            assert f"λ={run.settings.lam:.3g}" in self.main.saving.caption.value
+            said = "linear estimate" if run.is_preview else f"λ={run.settings.lam:.3g}"
+            assert said in self.main.saving.caption.value
         if run is not None and run is workspace.runs.current and not run.is_recording:
             agrees = run.settings.parameters == workspace.settings().parameters
             agrees &= run.extent == workspace.inputs.selection.extent
@@ -225,18 +226,31 @@ class User:
                 assert (layer in self.viewer.layers, layer.data is data) == (True, True)
                 self.done.append("spared")
         runs = ((layer, run_of(layer)) for layer in self.viewer.layers)
-        self.results = {x: (run.extent.origin, x.data) for x, run in runs if run}
+        self.results = {
+            x: (run.extent.origin, x.data) for x, run in runs if run and not run.is_preview
+        }
 
     def check_layer(self, layer, run):
         assert layer.name.startswith(self.shots[run.extent.origin[0]][1])
         self.done += ["composite"] * bool(run.channels)
+        if run.is_preview:
+            assert "preview" in layer.name.lower()
+            np.testing.assert_allclose(layer.scale[-3:], (1.4, 2, 2))
+            shots = self.shots[run.extent.origin[0]][0]
+            expected = cslsm.preview(shots, self.masks)[2]
+            np.testing.assert_allclose(layer.data[2], expected, rtol=1e-4, atol=1e-5)
+            self.done.append("previewed")
+            return
         if not layer.metadata.get("rescaled"):
             np.testing.assert_allclose(layer.scale[-3:], (1.4, 0.5, 0.5))
         np.testing.assert_allclose(
             layer.translate[-3:], np.multiply(run.extent.corner, (1.4, 0.5, 0.5))
         )
         if run.is_recording:
-            np.testing.assert_array_equal(layer.data[2], self.expected(run, 2))
+            whole = cslsm.reconstruct(
+                self.shots[run.extent.origin[0]][0][2], self.masks, run.settings
+            )
+            np.testing.assert_array_equal(layer.data[2], whole.volume)
             self.done.append("recorded")
             return
         said = re.search(r"t = (\d)", layer.name)
@@ -260,9 +274,11 @@ def test_every_label_and_file_agrees_with_the_pixels(
         getattr(user, action)()
         finish(user.main)
         qtbot.wait(1)
+        user.main.session.player.stop()  # so that the time point is the same in every run
         user.check()
     assert {"saved", "tiles", "paired", "recorded", "composite", "spared", "captioned"} <= set(
         user.done
     )
+    assert "previewed" in user.done
     assert len(user.checked) > 10
     assert "Inconsistent units" not in capsys.readouterr().out

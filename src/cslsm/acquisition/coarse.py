@@ -67,7 +67,7 @@ class FrameEstimator:
 
         `first` and `taken` are those of `LinearEstimator.slices`.
         """
-        raw = np.require(raw, np.uint16 if raw.dtype == np.uint16 else np.float32, "CW")
+        raw = np.require(raw, np.uint16 if raw.dtype == np.uint16 else np.float32, ["C", "W"])
         dark = np.broadcast_to(dark, raw.shape[1:]).copy()
         rows, cells = self.shape
         slices = np.empty((rows, len(raw) * self._ratio, cells), np.float32)

@@ -184,7 +184,7 @@ def _checked(
 
 
 def _fits_at_first(sample: Sample, instrument: Instrument) -> bool:
-    """Say whether the masks explain the start of a recording. Its test then finds where they stop."""
+    """Say whether the masks explain the first frames. Their test then finds where they stop."""
     if sample.first_run.stop == len(sample.raw):
         return False
     shots, valid = instrument.corrected(sample.raw[sample.first_run])

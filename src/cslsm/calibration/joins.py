@@ -8,7 +8,7 @@ from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.timing import Timeline
 from cslsm.calibration.scan.result import Scan
 
-# A file with fewer sweeps may be a time point of a slow time-lapse, after which anything can change.
+# A file with fewer sweeps may be a time point of a slow time-lapse, in which much can change.
 _LEAST_SWEEPS = 3
 
 

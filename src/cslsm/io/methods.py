@@ -95,7 +95,7 @@ def _of_instrument(settings: Sequence[Settings]) -> Iterable[str]:
     if periods := [each.period for each in settings if each.period]:
         ways = _joined(["bidirectional" if s.bidirectional else "unidirectional" for s in settings])
         shapes = _joined(["measured" if each.waveform else each.scan for each in settings])
-        yield f"The scan was {ways}, with a {shapes} waveform and {_span(periods, 5)} slices a sweep."
+        yield f"The scan was {ways} ({shapes} waveform), with {_span(periods, 5)} slices per sweep."
     if shutters := [each for each in settings if each.row_timing.rolling_shutter]:
         kinds = _joined([str(each.rolling_shutter) for each in shutters])
         readout = _span([each.readout for each in shutters])

@@ -46,7 +46,7 @@ class MaskTest:
         count = min(max(shots // _SEGMENT, 1), _MOST_SEGMENTS)
         self._firsts = np.arange(count) * shots // count
         self._sums = np.zeros((count, len(_LAGS), 3, len(self._patches)))
-        """Over the pairs of each segment and lag: the unexplained pattern, the masks' own, and 1."""
+        """Sums for each segment and lag: of the unexplained pattern, the masks' own, and 1."""
         values = 1 + (side - 1) ** 2
         self._latest = np.full((len(self._patches), values, max(_LAGS)), np.nan)
         self._kept: list[Floats] = []
@@ -79,7 +79,7 @@ class MaskTest:
         return np.searchsorted(self._firsts, numbers, "right") - 1
 
     def _products(self, shots: Floats) -> NDArray[np.float64]:
-        """Return the terms of the sums for each shot with earlier ones, (shots, lags, 3, patches)."""
+        """Return the products of each shot with earlier ones, (shots, lags, 3, patches)."""
         fit = Fit(self._patches, shots, self._masks, self._usable)
         side = self._patches.side
         coverage = self._patches.cut(self._masks).sum(axis=-1, keepdims=True)

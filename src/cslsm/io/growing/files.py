@@ -39,8 +39,8 @@ def growing_image(path: Path) -> Growing:
     kind = KINDS.get(path.suffix.lower())
     if kind is None:
         raise CannotFollowError(
-            f"{path} cannot be followed while it is written. Watch a TIFF, a Zarr store or a folder "
-            "of images, or preview this file once it is finished."
+            f"{path} cannot be followed while it is written. Watch a TIFF, a Zarr store or a "
+            "folder of images, or preview this file once it is finished."
         )
     return GrowingTiff(path) if kind == "tif" else _Picture(path)
 

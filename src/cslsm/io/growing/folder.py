@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from natsort import natsort_keygen
@@ -117,6 +118,6 @@ class GrowingFolder:
                 return
 
     @staticmethod
-    def _order(name: str) -> object:
+    def _order(name: str) -> Any:
         """The suffixes are left out, so that run.ome.tif comes before run_1.ome.tif."""
         return _in_natural_order(re.sub(r"(\.ome)?\.\w+$", "", name.casefold()))

@@ -59,10 +59,13 @@ class PathFeed:
     def read(self, frames: range) -> np.ndarray:
         """A frame that cannot be read is 0."""
         assert self._first is not None
-        found = self._tried(frames) or [(self._tried(range(n, n + 1)) or [None])[0] for n in frames]
+        blank = np.zeros_like(self._first)
+        found = self._tried(frames) or [
+            (self._tried(range(n, n + 1)) or [blank])[0] for n in frames
+        ]
         shots = np.zeros((len(frames), *self._first.shape), self._first.dtype.newbyteorder("="))
         for shot, frame in zip(shots, found, strict=True):
-            if frame is not None and frame.shape == shot.shape:
+            if frame.shape == shot.shape:
                 shot[...] = frame
         return shots
 

@@ -195,7 +195,7 @@ class ScopePanel:
         self.region = widgets.CheckBox(
             text="Only this region",
             tooltip=tip(
-                "Work on a rectangle. Run then takes only a few shots, and Reconstruct all every depth."
+                "Work on a rectangle: a few shots for Run, every depth for a whole recording."
             ),
         )
         self.binning = widgets.CheckBox(

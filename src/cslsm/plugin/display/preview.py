@@ -93,7 +93,7 @@ class PreviewLayers:
         if self._finished is None and current.path:
             with contextlib.suppress(OSError, KeyError, ValueError):  # it may have been deleted
                 by_channel = Store(current.path).finished().reshape(len(current.composite), -1)
-                self._finished = by_channel.all(axis=0)
+                self._finished = np.asarray(by_channel.all(axis=0))
         finished = self._finished
         return finished is not None and 0 <= index < len(finished) and bool(finished[index])
 

@@ -69,7 +69,7 @@ class StepKeeper:
         return cycle.slices if cycle else None
 
     def update(self, raw: np.ndarray, first: int) -> bool:
-        """Follow the newest frames, from number `first`. Say whether their last sweep is in step."""
+        """Follow the frames from number `first`, and say whether their last sweep is in step."""
         if not self._cells.cell_count:
             return False
         chunk = self._chunk(raw, first)
@@ -101,7 +101,7 @@ class StepKeeper:
         return fit_turns(similarity, rough, is_open=False)
 
     def _moved(self, sweeps: Sweeps, chunk: Chunk) -> Line:
-        """Return the line through the newest of the `sweeps`, if they contradict the present one."""
+        """Return the line, moved to the newest of the `sweeps` if they contradict it."""
         line = self.line
         newest = math.floor((chunk.profiles.length - sweeps.start) / sweeps.period) - 1
         measured = chunk.start + sweeps.start + newest * sweeps.period

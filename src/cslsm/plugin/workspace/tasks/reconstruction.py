@@ -254,8 +254,12 @@ class _LiveRun:
     def _run_of(self, results: "list[Result]") -> Run:
         from cslsm.io.results import notes_of
 
-        selection, true = self._selection, self._truth.volume if self._truth else None
+        selection = self._selection
+        true = self._truth.volume if self._truth else None
         caveat = "" if all(result.reproducible for result in results) else _CHANGED_MID_RUN
+        if self._settings.slice_timing:
+            caveat = caveat or "without slice timing correction, which Reconstruct all applies"
+            results = [replace(r, settings=r.settings.replace(slice_timing=False)) for r in results]
         channels = tuple(
             RunChannel(stack.channel, result.volume, result.settings, stack.origin)
             for stack, result in zip(selection.shots.channels, results, strict=False)
