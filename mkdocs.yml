@@ -35,18 +35,26 @@ validation:
   omitted_files: warn
 nav:
   - Getting started:
+      - Overview: index.md
       - Installation: installation.md
-      - Tutorial: index.md
-      - Examples: examples.md
       - Glossary: glossary.md
+  - A day's work:
+      - 1. At the microscope: live.md
+      - 2. A first look: first-look.md
+      - 3. Choosing settings: window.md
+      - 4. The whole recording: recordings.md
+      - Heartbeats: heartbeats.md
+      - 5. An experiment: experiment.md
+  - Questions:
+      - Which denoiser, which R, what can go wrong: results.md
+      - How long, how much disk: performance.md
   - Guides:
+      - Calibration: microscope.md
       - Denoisers and parameters: denoisers.md
-      - Microscope data: microscope.md
       - Assessing a result: assessment.md
       - Fine-tuning: fine-tuning.md
-      - Recordings and clusters: recordings.md
-      - Heartbeats: heartbeats.md
       - Your own denoiser: own-denoiser.md
+      - Examples: examples.md
   - Reference:
       - Files: files.md
       - Command line: command.md
@@ -55,6 +63,4 @@ nav:
   - Background:
       - The method: method.md
       - The bundled models: models.md
-      - Results: results.md
-      - Performance: performance.md
       - Architecture: architecture.md

@@ -5,14 +5,9 @@ python benchmarks/binning.py
 
 import numpy as np
 from cubes import cubes
-from report import acquire, header, main, row
+from report import acquire, binned, header, main, row
 
 import cslsm
-
-
-def binned(volume):
-    depth, rows, columns = volume.shape
-    return volume.reshape(depth, rows // 2, 2, columns // 2, 2).mean((2, 4))
 
 
 def quality():
@@ -25,7 +20,7 @@ def quality():
             for cube in volumes.values():
                 data = acquire(cube, 15, 200)
                 found = cslsm.reconstruct(*data, denoiser=denoiser, binning=binning).volume
-                scores.append(cslsm.psnr(binned(cube), found if binning == 2 else binned(found)))
+                scores.append(cslsm.psnr(binned(cube, 2), binned(found, 2 // binning)))
             row(f"{denoiser}, `binning={binning}`", *scores, np.mean(scores))
 
 

@@ -1,6 +1,6 @@
 """The real volumes that tests and benchmarks measure on. None of them is trained on.
 
-They are found through CSLSM_TEST_DATA; docs/results.md gives their sources.
+They are found through CSLSM_TEST_DATA; benchmarks/README.md gives their sources.
 """
 
 import os
@@ -24,7 +24,7 @@ CROPS = {
 
 def data_folder():
     if not os.environ.get("CSLSM_TEST_DATA"):
-        raise SystemExit("Set CSLSM_TEST_DATA to the folder of public data; see docs/results.md.")
+        raise SystemExit("Set CSLSM_TEST_DATA to the folder of public data; see benchmarks/README.md.")
     return Path(os.environ["CSLSM_TEST_DATA"])
 
 

@@ -17,7 +17,7 @@ from cubes import cubes
 from imperfect import Imperfect
 from instruments import typed
 from microscope import at_even_depth, camera
-from report import header, main, race, row
+from report import binned, header, main, race, row
 from scipy import ndimage
 
 import cslsm
@@ -32,12 +32,6 @@ BINNED_TV = {"denoiser": "tv", "binning": 2, "max_iter": 12, "tol": 0}
 
 def masks_for(volume):
     return cslsm.random_masks(15, volume.shape[1:])
-
-
-def binned(volume, factor):
-    depth, rows, columns = volume.shape
-    whole = volume[:, : rows // factor * factor, : columns // factor * factor]
-    return whole.reshape(depth, rows // factor, factor, -1, factor).mean(axis=(2, 4))
 
 
 @functools.cache

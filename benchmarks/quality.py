@@ -35,7 +35,7 @@ def defaults():
     for ratio, noise in ((5, None), (15, NOISE)):
         header(f"R = {ratio}, {'200 photons' if noise else 'no noise'}", *cubes(), "mean")
         row("volumetric", *scores(ratio, noise))
-        row("its first weights", *scores(ratio, noise, weights="first"))
+        row("volumetric, `first`", *scores(ratio, noise, weights="first"))
         for name in ("tikhonov", "tv", *NETWORKS):
             row(name, *scores(ratio, noise, denoiser=name))
         print()

@@ -24,10 +24,17 @@ def race(*works, repeats):
 
 
 def acquire(cube, ratio=5, photons=None):
-    """Return shots and masks by the protocol of docs/results.md."""
+    """Return shots and masks by the protocol of benchmarks/README.md."""
     masks = cslsm.random_masks(ratio, cube.shape[-2:])
     noise = {"photons": photons, "read_noise": 2} if photons else {}
     return cslsm.simulate(cube, masks, **noise), masks
+
+
+def binned(volume, factor):
+    """Return the means of `factor`² pixels. Rows and columns that are left over are left out."""
+    depth, rows, columns = volume.shape
+    whole = volume[:, : rows // factor * factor, : columns // factor * factor]
+    return whole.reshape(depth, rows // factor, factor, -1, factor).mean(axis=(2, 4))
 
 
 def header(*titles):

@@ -11,7 +11,9 @@ from pathlib import Path
 import napari
 import numpy as np
 import tifffile
+from microscope import camera
 from PIL import Image
+from scipy import ndimage
 from window import settle, wait_until
 
 import cslsm
@@ -48,13 +50,14 @@ def reconstruct():
     while dock.busy:
         wait_until(lambda shown=jobs.status: jobs.status != shown or not dock.busy)
         frames.append(picture(viewer))
-    frames[len(frames) // 2].save(IMAGES / "reconstruct.png")
-    dock.live.value, dock.parameters.denoiser.value = False, "tv"
-    for factor in (1, 30, 1 / 900):
-        dock.workspace.method.edit(lam=factor * dock.workspace.settings().lam)
-        press(dock, dock.run_button)
+    frames[-1].save(IMAGES / "reconstruct.png")
+    dock.parameters.denoiser.value = "tv"
+    for steps in (0, 40, 40, -80, -60):
+        dock.parameters.sliders["lam"].slider.value += steps
+        settle(0.1)
+        wait_until(lambda: not dock.busy)
         frames.append(picture(viewer))
-    frames = [frame.resize((1024, 576), Image.Resampling.LANCZOS) for frame in frames]
+    frames = [frame.resize((1024, 576), Image.Resampling.LANCZOS) for frame in frames[1:]]
     frames[0].save(
         IMAGES / "live.gif", save_all=True, append_images=frames[1:], duration=900, loop=0
     )
@@ -139,10 +142,31 @@ def recording():
         picture(viewer).save(IMAGES / "warning.png")
         viewer.theme = "dark"
         press(dock, dock.inputs.remedy)
-        press(dock, dock.recording.run)
+        wait_until(lambda: dock.workspace.inputs.time == 3)
         dock.session.player.stop()
-        dock.workspace.jobs.show_message("")  # it names the temporary folder
         picture(viewer).save(IMAGES / "recording.png")
+        viewer.close()
+
+
+def watch():
+    """The DMD is tilted, so the masks are soft on the right."""
+    viewer, dock = open_dock("Reconstruct", sample=None)
+    masks = cslsm.random_masks(15, (256, 256))
+    rig = {"period": 37.545, "bidirectional": True, "scan": "sine", "rolling_shutter": "center-out"}
+    heart = 400 * cslsm.heart_phantom((38, 256, 256))
+    light = cslsm.simulate(9 * [heart], masks, skip_slices=21.4, **rig)
+    share = np.linspace(-1, 1.5, 256).clip(0, 1)
+    light += share * (ndimage.gaussian_filter(light, (0, 0.6, 0.6)) - light)
+    with tempfile.TemporaryDirectory() as folder:
+        (camera_folder := Path(folder, "camera")).mkdir()
+        tifffile.imwrite(camera_folder / "fish_1.tif", camera(light, photons=1))
+        viewer.add_image(masks, name="masks")
+        dock.workspace.inputs.edit_microscope(dark=100, voxel_size=(5.5, 0.54, 0.54), **rig)
+        dialogs.ask_to_open = lambda *_: camera_folder
+        dock.inputs.watch.native.click()
+        wait_until(lambda: dock.workspace.watch.view or not dock.busy)
+        picture(viewer).save(IMAGES / "watch.png")
+        press(dock, dock.stop_button)
         viewer.close()
 
 
@@ -175,6 +199,7 @@ if __name__ == "__main__":
         assessment,
         fine_tuning,
         recording,
+        watch,
         beats,
         simulate,
     ):

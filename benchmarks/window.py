@@ -2,14 +2,19 @@
 
 import itertools
 import statistics
+import tempfile
 import time
 from functools import partial
 
 import napari
+import numpy as np
+import tifffile
+from preview import frames
 from qtpy.QtCore import QEventLoop, QTimer
 from report import race
 
 import cslsm
+from cslsm.plugin.workspace.tasks.reference import NONE, TRUTH
 
 
 def wait_until(condition):
@@ -31,7 +36,6 @@ def measure():
     viewer = napari.Viewer()
     viewer.window.set_geometry(0, 0, 1366, 768)
     viewer.open_sample("napari-cslsm", "heart")
-    viewer.layers.remove("heart truth")
     shots, masks = viewer.layers["heart shots"].data, viewer.layers["heart masks"].data
     settle(1)
     began = time.perf_counter()
@@ -46,6 +50,8 @@ def measure():
         cslsm.reconstruct(shots, masks, denoiser=denoiser)
 
     dock.live.value = False
+    reference = dock.workspace.reference
+    reference.choose(NONE)
     for denoiser, repeats in (("tv", 9), ("volumetric", 4)):
         dock.parameters.denoiser.value, stalls = denoiser, []
         run([])
@@ -56,7 +62,8 @@ def measure():
         yield f"Run in the widget, {denoiser}", f"{times}; {describe(stalls)}"
 
     dock.scope.region.value = dock.live.value = True
-    for denoiser in ("tv", "volumetric"):
+    for denoiser, beside in itertools.product(("tv", "volumetric"), (NONE, TRUTH)):
+        reference.choose(beside)
         dock.parameters.denoiser.value = denoiser
         wait_until(lambda: not dock.busy)
         first, final, stalls = zip(*(move_slider(dock) for _ in range(7)), strict=True)
@@ -64,10 +71,29 @@ def measure():
         times = f"{statistics.median(first):.2f} s, "
         times += f"to the final one {statistics.median(final):.2f} s"
         yield (
-            f"Slider to new picture, {shape}, {denoiser}",
+            f"Slider to new picture, {shape}, {denoiser}, reference: {beside}",
             f"{times}; {describe(stalls)}",
         )
+    viewer.layers.clear()
+    yield "From Calibrate's end to the third picture of the preview", first_pictures(dock)
     viewer.close()
+
+
+def first_pictures(dock):
+    """Open one second of 404×404 shots, and time the preview once they are calibrated."""
+    shots, masks = frames()
+    with tempfile.TemporaryDirectory() as folder:
+        dock.scope.region.value = False
+        for role, data in (("masks", masks), ("shots", np.tile(shots, (5, 1, 1)))):
+            tifffile.imwrite(f"{folder}/{role}.tif", data)
+            dock.display.input_layers.open(role, f"{folder}/{role}.tif")
+        dock.inputs.calibrate.native.click()
+        wait_until(lambda: not dock.busy)
+        seconds = wait_until(lambda: dock.workspace.inputs.time >= 3)[0]
+        played = wait_until(lambda: dock.workspace.inputs.time >= 53)[0]
+        dock.session.player.stop()
+        dock.viewer.layers.clear()
+    return f"{seconds:.1f} s; it then plays {50 / played:.0f} volumes a second"
 
 
 def describe(stalls):
