@@ -309,6 +309,7 @@ def test_the_docks_are_tabs_that_fit_a_laptop_with_a_stable_layout(
     settings, experiment = dock.workspace.settings(), dock.workspace.simulation.experiment
     for each in (dock, *others):
         size = each.native.minimumSizeHint()
+        # Of a laptop's 768 pixels, napari's menu, status bar and the dock's title and tabs take 78.
         assert (size.height() < 690, size.width() < 420) == (True, True)
         for control in each.native.findChildren((QComboBox, QAbstractSpinBox, QSlider)):
             none, at = Qt.MouseButton.NoButton, QPointF(5, 5)

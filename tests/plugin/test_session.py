@@ -215,7 +215,8 @@ class User:
             across = [axis - self.viewer.dims.ndim for axis in self.viewer.dims.not_displayed]
             assert all(low[n] - 1 <= point[n] <= high[n] + 1 for n in across if n >= -3)
             self.done.append("captioned")
-        assert images or self.has_deleted
+        pair = self.display.scenes.pair  # an overlay is not opaque
+        assert images or (pair and any(x.visible for x in pair.slices)) or self.has_deleted
 
     def check_nothing_is_lost(self):
         """A result may be replaced only by one of the same shots."""

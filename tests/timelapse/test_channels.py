@@ -8,7 +8,6 @@ import pytest
 import tifffile
 import zarr
 from ome_zarr_models.v04.image import Image
-from scipy import ndimage
 
 import cslsm
 from cslsm.cli.app import main
@@ -118,8 +117,7 @@ def test_channels_resume_and_another_second_channel_is_refused(folder, both, mas
 def test_a_channel_that_cannot_show_the_scan_takes_the_timing_of_one_that_can(tmp_path):
     masks, heart = cslsm.random_masks(10, (48, 48)), cslsm.heart_phantom((33, 48, 48))
     scan = {"period": 33.37, "skip_slices": 12.6, "bidirectional": True, "scan": "sine"}
-    smooth = ndimage.gaussian_filter(heart.max(axis=0), 1)
-    specimens = {"even": np.repeat(smooth[None], 33, axis=0), "heart": heart}
+    specimens = {"even": np.repeat(heart.max(axis=0)[None], 33, axis=0), "heart": heart}
     shots = {
         name: cslsm.simulate(10 * [each], masks, photons=300, read_noise=2, dark=dark, **scan)
         for (name, each), dark in zip(specimens.items(), (0.5, 0.2), strict=True)

@@ -5,7 +5,11 @@ these masks, and no other phase of the masks may fit clearly better.
 
 The pattern is the finest part of what a local regression on the masks leaves of a shot, and of a
 later one alike. Noise differs between them, and at some lag so does the specimen's own detail.
+A specimen that is the same at every depth never changes, and that regression would turn its detail
+into a pattern. So one with a single slice is tried too.
 """
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +26,7 @@ _MOST_SEGMENTS = 64
 _KEPT_SHOTS = 512  # for the test of the phase, from the starts of all segments together
 _PATCHES = 48
 _LAGS = 1, 2, 3, 5, 8  # shots
+_ORDERS = 3, 1  # of the differences that remove the specimen, with one slice and with R
 _LEAST_PAIRS = 7  # of shots, in a segment that is judged
 _SMOOTH = 0.35  # the quantile of the patches that is taken. A wrong mask shows in all.
 _LIT = 5  # times the camera's variance in the dark: the least pattern of a patch that is judged
@@ -45,10 +50,9 @@ class MaskTest:
         self._patches = Patches(most_active(sample, usable, (side, side), _PATCHES), side)
         count = min(max(shots // _SEGMENT, 1), _MOST_SEGMENTS)
         self._firsts = np.arange(count) * shots // count
-        self._sums = np.zeros((count, len(_LAGS), 3, len(self._patches)))
-        """Sums for each segment and lag: of the unexplained pattern, the masks' own, and 1."""
-        values = 1 + (side - 1) ** 2
-        self._latest = np.full((len(self._patches), values, max(_LAGS)), np.nan)
+        self._sums = np.zeros((count, len(_ORDERS) * len(_LAGS), 3, len(self._patches)))
+        """Sums for each segment, lag and model: of the unexplained pattern, the masks' own, and 1."""
+        self._latest: dict[int, np.ndarray] = {}
         self._kept: list[Floats] = []
         self._kept_numbers: list[NDArray[np.int64]] = []
 
@@ -79,28 +83,39 @@ class MaskTest:
         return np.searchsorted(self._firsts, numbers, "right") - 1
 
     def _products(self, shots: Floats) -> NDArray[np.float64]:
-        """Return the products of each shot with earlier ones, (shots, lags, 3, patches)."""
+        """Return the products of each shot with earlier ones, (shots, trials, 3, patches)."""
         fit = Fit(self._patches, shots, self._masks, self._usable)
         side = self._patches.side
         coverage = self._patches.cut(self._masks).sum(axis=-1, keepdims=True)
         power = np.sum(fit.light**2, axis=1)
         per_mask = np.sqrt(power / (fit.count[:, None] * np.mean(coverage**2, axis=1) + 1e-9))
-        amplitude = per_mask * _finest(coverage, side).std(axis=1)
         # Detail that all slices share is modulated by the masks too, until it is divided by them.
         evened = coverage.mean(axis=1, keepdims=True) / np.maximum(coverage, 1)
         evened /= np.sqrt(np.mean(evened**2, axis=1, keepdims=True))
-        residual = _finest(fit.residual * evened, side)
-        residual *= np.sqrt(fit.count / np.maximum(fit.spare, 1))[:, None, None]
-        # The amplitude of the masks' own pattern is carried along as a first row.
-        own = np.concatenate([amplitude[:, None], residual], axis=1)
-        joined = np.concatenate([self._latest, own], axis=-1)
-        self._latest = joined[..., -max(_LAGS) :]
+        one_slice = per_mask[:, None] * coverage * self._patches.cut(self._usable[None])
+        shrinkage = np.sqrt(np.maximum(fit.spare, 1) / fit.count)[:, None, None]
+        residuals = fit.light - one_slice, fit.residual / shrinkage
+        by_model = []
+        for model, (residual, order) in enumerate(zip(residuals, _ORDERS, strict=True)):
+            amplitude = per_mask * _finest(coverage, side, order).std(axis=1)
+            finest = _finest(residual * evened, side, order)
+            # The amplitude of the masks' own pattern is carried along as a first row.
+            by_model.append(self._with_earlier(model, np.hstack([amplitude[:, None], finest])))
+        by_trial = np.stack(by_model, axis=1).reshape(-1, *by_model[0].shape[1:])
+        return np.asarray(by_trial.transpose(3, 0, 1, 2))
+
+    def _with_earlier(self, model: int, own: np.ndarray) -> NDArray[np.float64]:
+        """Return one model's part of `_products`, (lags, 3, patches, shots)."""
+        longest = max(_LAGS)
+        earlier = self._latest.get(model, np.full((*own.shape[:2], longest), np.nan))
+        joined = np.concatenate([earlier, own], axis=-1)
+        self._latest[model] = joined[..., -longest:]
         terms = []
         for lag in _LAGS:
-            products = own * joined[..., max(_LAGS) - lag : -lag]
+            products = own * joined[..., longest - lag : -lag]
             pattern = products[:, 0]
             terms.append([products[:, 1:].mean(axis=1), pattern, np.isfinite(pattern)])
-        return np.nan_to_num(terms).transpose(3, 0, 1, 2)
+        return np.nan_to_num(terms)
 
     def _shares(self, noise: Noise) -> NDArray[np.float64]:
         """Return each segment's unexplained share at its best lag, or NaN if it is too dim."""
@@ -114,7 +129,7 @@ class MaskTest:
                 excess = (shared - of_camera / 3)[counts] / pattern[counts]
                 shares[place] = np.quantile(excess, _SMOOTH)
         # A short lag alone would count the detail of a slow scan.
-        return np.where(np.isfinite(shares[:, -2]), np.fmin.reduce(shares, axis=1), np.nan)
+        return np.where(np.isfinite(shares[:, -2 * len(_ORDERS)]), np.fmin.reduce(shares, axis=1), np.nan)
 
     def _first_slip(self, fit: RowFit) -> int | None:
         """Return the first segment in which another phase of the masks fits clearly better."""
@@ -136,10 +151,11 @@ class MaskTest:
         return min(slips, default=None)
 
 
-def _finest(pixels: np.ndarray, side: int) -> np.ndarray:
-    """Return the mixed second differences within patches, scaled to keep white noise as it is."""
+def _finest(pixels: np.ndarray, side: int, order: int) -> np.ndarray:
+    """Return the mixed differences within patches, scaled to keep white noise as it is."""
     squares = pixels.reshape(len(pixels), side, side, -1)
-    differences = np.diff(np.diff(squares, axis=1), axis=2) / 2
+    differences = np.diff(np.diff(squares, order, axis=1), order, axis=2)
+    differences = differences / math.comb(2 * order, order)
     return differences.reshape(len(pixels), -1, pixels.shape[-1])
 
 

@@ -121,7 +121,9 @@ class Dock(WorkspaceView):
         self.extend(map(widget_of, items))
         for place, stretch in stretches.items():
             self.native.layout().setStretch(place, stretch)
-        self.margins, self.min_width = (6, 2, 6, 2), _WIDTH
+        self.native.layout().setSpacing(2)
+        self.margins = 6, 2, 6, 2
+        self.min_width = _WIDTH
         self.open()
 
     def opener(self, name: str) -> widgets.PushButton:
