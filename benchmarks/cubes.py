@@ -24,7 +24,9 @@ CROPS = {
 
 def data_folder():
     if not os.environ.get("CSLSM_TEST_DATA"):
-        raise SystemExit("Set CSLSM_TEST_DATA to the folder of public data; see benchmarks/README.md.")
+        raise SystemExit(
+            "Set CSLSM_TEST_DATA to the folder of public data; see benchmarks/README.md."
+        )
     return Path(os.environ["CSLSM_TEST_DATA"])
 
 

@@ -28,7 +28,7 @@ class Finding:
         return cls(code, text, is_warning=False)
 
     def of_channel(self, name: str) -> Self:
-        """Return it with the name of a channel in front, unless that is empty."""
+        """Return the finding with the name of a channel in front, unless that is empty."""
         return replace(self, text=f"{name}: {self.text}") if name else self
 
     def __str__(self) -> str:

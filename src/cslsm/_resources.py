@@ -20,7 +20,8 @@ Value = TypeVar("Value")
 
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+_M_TRIM_THRESHOLD = -1  # from glibc's malloc.h
+_M_MMAP_THRESHOLD = -3  # from glibc's malloc.h
 _NO_LIMIT = 2**62  # cgroup v1 writes "no limit" as a number just under 2**63
 
 
@@ -83,7 +84,8 @@ def _memory_cgroups(membership: Path, root: Path) -> list[tuple[Path, str, str, 
         for line in membership.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             if not controllers:
-                top, names = root, ("memory.max", "memory.current", "")
+                top = root
+                names = "memory.max", "memory.current", ""
             elif "memory" in controllers.split(","):
                 top = root / "memory"
                 names = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"

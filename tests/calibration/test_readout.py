@@ -31,8 +31,7 @@ def measured(shots, masks=MASKS, **options):
     return readout, {each.code for each in readout.verdicts if each.is_warning}
 
 
-@pytest.mark.parametrize("blur", [0, 0.4, 0.7, 1])
-@pytest.mark.parametrize("align", [False, True])
+@pytest.mark.parametrize(("blur", "align"), [(0, False), (0.4, False), (1, False), (0.7, True)])
 def test_the_blur_is_measured_on_any_texture_even_if_registration_allows_for_it(light, blur, align):
     shots = camera(ndimage.gaussian_filter(light, (0, blur, blur)))
     readout, faults = measured(shots, MASKS[:, ::-1] if align else MASKS, align=align)

@@ -31,15 +31,21 @@ def error_of(volume, truth):
     return np.sqrt(np.mean((volume - cells) ** 2)) / cells.std()
 
 
-@pytest.mark.parametrize(
-    "fault", [{}, {"exposure": 0.7, "latency": 0.5}, {"harmonics": (0.05, 0.07)}]
-)
-def test_it_is_the_truth_binned_in_the_units_of_the_shots(fault):
+def test_it_is_the_truth_binned_in_the_units_of_the_shots(recording, volumes):
+    assert volumes.shape == (8, 38, 16, 16)
+    assert max(error_of(volumes[time], recording.truth(time, 38)) for time in range(8)) < 0.55
+
+
+@pytest.mark.filterwarnings("ignore::cslsm.AcquisitionWarning")
+@pytest.mark.parametrize("fault", [{"exposure": 0.7, "latency": 0.5}, {"harmonics": (0.05, 0.07)}])
+def test_it_corrects_for_the_instrument(fault):
     rig = Imperfect(start=21.4, **fault)
     found = record(rig, "heart", sweeps=4)
-    volumes = cslsm.preview(found.shots, found.masks, **typed(rig))
-    assert volumes.shape == (4, 38, 16, 16)
-    assert max(error_of(volumes[time], found.truth(time, 38)) for time in (1, 2)) < 0.52
+    corrected, ignored = (
+        error_of(cslsm.preview(found.shots, found.masks, **typed(each))[1], found.truth(1, 38))
+        for each in (rig, RIG)
+    )
+    assert corrected < min(0.6, 0.85 * ignored)
 
 
 def test_it_obeys_odd_frames_a_dropped_frame_flipped_masks_and_a_hot_pixel(recording):

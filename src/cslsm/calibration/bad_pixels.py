@@ -17,17 +17,21 @@ _DEAD_ERRORS = 4  # standard errors: chance exceeds it once in 16,000
 # Saturation (empirical).
 _NEAR_TOP = 0.9  # of the maximum: the counts that the histogram is judged on
 _MIN_APPROACH = 0.05  # pixels just below the maximum, per pixel at it
-_MIN_CLIPPED, _PILE_UP = 8, 5  # pixels at the maximum, and times the commonest count below it
+_MIN_CLIPPED = 8  # pixels at the maximum
+_PILE_UP = 5  # times the commonest count below the maximum
 
 # Stuck, hot and dead pixels (empirical). "Peak" is the range between the quantiles of the frame.
 _RANGE_QUANTILES = 0.02, 0.98
 _MIN_COVERAGE = 0.3  # open masks, below which a pixel sees too little to be judged
 _MIN_NEIGHBOURS = 14  # open ones, of 24
-_WRONG_SHARE, _WRONG_FLOOR = 0.5, 0.02  # a wrong count: of the expected one, plus of the peak
+_WRONG_SHARE = 0.5  # of the expected count, by which a wrong one differs
+_WRONG_FLOOR = 0.02  # of the peak, which is added to that
 _MAX_REPEATS = 0.12  # the share of the neighbours' counts that equal those of the shot before
-_HOT_FACTOR, _HOT_MARGIN = 2, 0.1  # a hot count: times the neighbours', plus of the peak
+_HOT_FACTOR = 2  # times the neighbours' count, which a hot pixel exceeds
+_HOT_MARGIN = 0.1  # of the peak, which is added to that
 _LIT = 0.02  # of the peak
-_LIT_NEIGHBOURS, _UNLIT = 0.92, 0.1  # a dead pixel: the share of lit neighbours, and of `_LIT`
+_LIT_NEIGHBOURS = 0.92  # the share of a dead pixel's neighbours that are lit
+_UNLIT = 0.1  # of `_LIT`: the most light of a dead pixel
 
 
 def saturation_level(shots: Floats, coverage: Floats) -> float | None:
@@ -36,7 +40,8 @@ def saturation_level(shots: Floats, coverage: Floats) -> float | None:
     if top <= 0:
         return None
     bright = shots[shots > _NEAR_TOP * top]
-    clipped, below = int((bright == top).sum()), bright[bright < top]
+    clipped = int((bright == top).sum())
+    below = bright[bright < top]
     if len(below) < _MIN_APPROACH * clipped:  # a plateau with no slope up to it is a drawn specimen
         return None
     commonest = np.unique(below, return_counts=True)[1].max()
@@ -58,8 +63,10 @@ def stuck_pixels(shots: Floats, coverage: Floats) -> tuple[NDArray[np.bool_], ND
     hot = np.zeros(coverage.shape, bool)
     if len(shots) < 2 or min(coverage.shape) < _MIN_SIDE:
         return hot, hot.copy()
-    low, high = shots.min(axis=0), shots.max(axis=0)
-    floor, peak = np.quantile(low, _RANGE_QUANTILES[0]), np.quantile(high, _RANGE_QUANTILES[1])
+    low = shots.min(axis=0)
+    high = shots.max(axis=0)
+    floor = np.quantile(low, _RANGE_QUANTILES[0])
+    peak = np.quantile(high, _RANGE_QUANTILES[1])
     peak = peak - floor if peak > floor else high.max() - floor
     swing = high - low
     is_open = coverage > _MIN_COVERAGE
@@ -84,7 +91,8 @@ def stuck_pixels(shots: Floats, coverage: Floats) -> tuple[NDArray[np.bool_], ND
     stuck = judged & (swing == 0) & (repeats < _MAX_REPEATS) & (wrong | unlikely)
 
     # Hot: far too bright for its neighbours, both as they read and as the masks would have them.
-    base, margin = low - floor, _HOT_MARGIN * peak
+    base = low - floor
+    margin = _HOT_MARGIN * peak
     at = np.nonzero(low > ndimage.uniform_filter(low, 5) + margin)
     brightest = np.maximum(_second(base, at), coverage[at] * _second(base * per_mask, at))
     steady = swing[at] <= _second(swing, at)  # a column of specimen would also vary more
@@ -108,7 +116,8 @@ def confirm_dead(
     Where a specimen is thin in depth, a pixel's few open masks can miss it in every shot. So each
     mask's light is fitted to the neighbours, and must clearly differ from what the pixel reads.
     """
-    sure, reach = dead.copy(), 3 + len(masks) // 12
+    sure = dead.copy()
+    reach = 3 + len(masks) // 12
     for y, x in np.argwhere(dead)[:_MAX_CHECKED]:
         own = shots[:, y, x].astype(float)
         if noisy and np.ptp(own) == 0:

@@ -17,15 +17,19 @@ from cslsm.acquisition.microscope import DarkFrame, Microscope
 from cslsm.calibration.frames import corrected
 
 _TILE = 8  # pixels
-_MIN_TILES, _MIN_TILES_TO_JUDGE = 4, 30  # for a fit of two unknowns, and for a standard error
-_LIGHT_ERRORS, _EXCESS_ERRORS = 4, 3  # standard errors: of any light, and of too much modulation
-_SOME_NOISE, _MOSTLY_NOISE = 0.02, 0.5  # of Σ brightness²: worth subtracting, and too much to judge
+_MIN_TILES = 4  # for a fit of two unknowns
+_MIN_TILES_TO_JUDGE = 30  # for a standard error
+_LIGHT_ERRORS = 4  # standard errors by which any light must show
+_EXCESS_ERRORS = 3  # standard errors by which too much modulation must show
+_SOME_NOISE = 0.02  # of Σ brightness²: noise that is worth subtracting
+_MOSTLY_NOISE = 0.5  # of Σ brightness²: too much noise to judge
 _VARIANCE_FLOOR = 0.01  # of the mean, so that an exactly flat tile does not take all the weight
 _ESTIMATE_ERROR = 0.002  # of the bright pixels: typical of the estimate on real volumes
 
 # The closed level of captured masks (empirical).
 _CLOSED_QUANTILE = 0.05
-_ZERO, _MIN_OFFSET = 0.005, 0.02  # of the open level: closed is 0 below one, and offset above both
+_ZERO = 0.005  # of the open level: a closed level below this is 0
+_MIN_OFFSET = 0.02  # of the open level: the least offset of the masks
 _NEAR_DARK = 0.7  # of the dark level: masks that stay above it were captured with it
 _OFFSET_SHARE = 0.6  # of the closed level, which the excess modulation must account for
 
@@ -39,7 +43,7 @@ class Modulation:
     light: np.ndarray
     """The part of the mean that follows the masks: the slope times the mean of Σmasks."""
     variance: np.ndarray
-    """Of `light`."""
+    """The variance of the estimate of each tile's `light`."""
     noise: float
     """The part of Σ brightness² that is the camera's noise."""
 
@@ -49,12 +53,18 @@ class Modulation:
         weight, b, m = (_tiles(a) for a in (valid, shots, masks.sum(axis=0, keepdims=True)))
         weight = weight.astype(np.float32)
         count = np.maximum(weight.sum(-1), 1)
-        b_mean, m_mean = np.vecdot(weight, b) / count, np.vecdot(weight, m) / count
+        b_mean = np.vecdot(weight, b) / count
+        m_mean = np.vecdot(weight, m) / count
         unit = max(float(np.abs(b_mean).max(initial=0)), 1e-30)  # keeps the squares in range
-        b, m = weight * (b - b_mean[..., None]) / unit, weight * (m - m_mean[..., None])
+        b = weight * (b - b_mean[..., None]) / unit
+        m = weight * (m - m_mean[..., None])
         bb, bm, mm = (np.vecdot(x, y).astype(float) for x, y in ((b, b), (b, m), (m, m)))
         keep = (count >= _TILE**2 / 2) & (mm > 1e-3 * count)
-        bb, bm, mm, count, gain = bb[keep], bm[keep], mm[keep], count[keep], unit * m_mean[keep]
+        bb = bb[keep]
+        bm = bm[keep]
+        mm = mm[keep]
+        count = count[keep]
+        gain = unit * m_mean[keep]
         scatter = np.maximum(bb - bm**2 / mm, 0) / (count - 2)
         return cls(
             b_mean[keep].astype(float),
@@ -91,7 +101,8 @@ class Modulation:
         # Dim tiles are the precise ones.
         weight = 1 / (self.variance + _VARIANCE_FLOOR * self.variance.mean() + 1e-60)
         weight /= weight.sum()
-        brightness, light = weight @ self.brightness, weight @ self.light
+        brightness = weight @ self.brightness
+        light = weight @ self.light
         spread = weight * (self.brightness - brightness)
         covariance = spread @ self.light
         gain = 1 if masks_reach_zero or covariance <= 0 else spread @ self.brightness / covariance
@@ -100,7 +111,9 @@ class Modulation:
 
 def _tiles(frames: np.ndarray) -> np.ndarray:
     """Cut (N, Y, X) into (N, tiles, pixels)."""
-    count, rows, columns = len(frames), frames.shape[1] // _TILE, frames.shape[2] // _TILE
+    count = len(frames)
+    rows = frames.shape[1] // _TILE
+    columns = frames.shape[2] // _TILE
     whole = frames[:, : rows * _TILE, : columns * _TILE]
     tiles = whole.reshape(count, rows, _TILE, columns, _TILE).swapaxes(2, 3)
     return tiles.reshape(count, rows * columns, _TILE**2)
@@ -151,7 +164,8 @@ def subtract_from_masks(masks: Floats, dark: Floats) -> Floats:
 
 def mask_offset(masks: Floats, modulation: Modulation) -> float:
     """Return the level of closed masks, if the shots show that no light passes there after all."""
-    closed, (share, error) = _closed_level(masks), modulation.explained()
+    closed = _closed_level(masks)
+    share, error = modulation.explained()
     if closed < _MIN_OFFSET or share < 1 + _EXCESS_ERRORS * error:
         return 0
     return closed if float(masks.mean()) * (1 - 1 / share) > _OFFSET_SHARE * closed else 0

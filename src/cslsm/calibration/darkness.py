@@ -23,9 +23,9 @@ class Brightness(NamedTuple):
     """The means of coarse blocks of the frames, in counts."""
 
     brightest: NDArray[np.float64]
-    """Of each frame."""
+    """The mean of each frame's brightest block."""
     darkest: float
-    """Of the whole file."""
+    """The mean of the darkest block in the whole file."""
     noise: float
     """The least difference between neighbouring pixels that any block has on average."""
 

@@ -19,13 +19,17 @@ NOT_FOUND = (
 )
 # The share of the light that follows the masks (empirical): a fault below the first, and worth a
 # look at the registration below the second.
-UNEXPLAINED, _SUSPECT = 0.93, 0.98
+UNEXPLAINED = 0.93
+_SUSPECT = 0.98
 _MIN_TILES = 4  # for an estimate of the dark level
 _NEGATIVE = 0.05  # of the bright tiles: the least negative offset that is reported
 _SHARE_ERRORS = 3  # standard errors
-_DIM_QUANTILE, _NEGLIGIBLE = 0.2, 0.01  # of the tiles; and an offset, as a share of the bright ones
-_SPECIMEN_CONTRAST, _SWAPPED_FACTOR = 0.3, 3  # coarse contrast of "masks", and against the shots'
-_GRID, _MIN_CELL = 6, 8  # cells along a side for that contrast, and their least side in pixels
+_DIM_QUANTILE = 0.2  # of the tiles
+_NEGLIGIBLE = 0.01  # an offset, as a share of the bright tiles
+_SPECIMEN_CONTRAST = 0.3  # the coarse contrast at which "masks" look like a specimen
+_SWAPPED_FACTOR = 3  # times the coarse contrast of the shots
+_GRID = 6  # cells along a side, for the coarse contrast
+_MIN_CELL = 8  # pixels
 
 _PROBLEM = "The masks do not explain the shots"
 _ALIGN = {"align": True}

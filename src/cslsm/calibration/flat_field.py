@@ -14,7 +14,8 @@ _SAMPLE = 400_000  # pixels of the masks that the neighbour statistics use, to b
 
 # The illumination profile (empirical).
 _MIN_SIDE = 16  # pixels: two blocks
-_BLOCKS, _MIN_BLOCK = 24, 8  # blocks along a side, and their least side in pixels
+_BLOCKS = 24  # along a side
+_MIN_BLOCK = 8  # pixels
 _DEGREES = 1, 2, 4, 6  # of the polynomials tried
 _OPEN_QUANTILE = 0.97  # of a block, taken for its open level
 _OUTLIER = 4  # median absolute deviations
@@ -24,7 +25,8 @@ _DIMMEST = 0.02  # the floor of the profile
 
 # Binary masks under noise (empirical). Widths are shares of the step from closed to open.
 _TAIL = 0.02  # the quantile that stands for an extreme, and the least share of either level
-_GAP_WIDTH, _MAX_IN_GAP = 0.1, 0.004  # the band midway between the levels, and its share of pixels
+_GAP_WIDTH = 0.1  # of the band midway between closed and open
+_MAX_IN_GAP = 0.004  # the share of the pixels in that band
 _MAX_NOISE = 0.16  # which puts the threshold three standard deviations from either level
 _MIN_SYMMETRY = 0.6  # the upper tail of the open level against the lower
 _MIN_LEAK = 0.3  # standard deviations of the closed level, below which it is taken for 0
@@ -33,17 +35,19 @@ _BLUR_CORRELATION = 0.5  # between open pixels and the openness of their neighbo
 # The open level of grey masks (empirical).
 _NEAR_PEAK = 0.96  # an open level above this needs no rescaling
 _SURROUNDED = 0.99  # the quantile of the neighbours' sum above which a pixel is inside a cell
-_PLATEAU_SHARE, _MIN_PLATEAU = 0.8, 20  # of their 90th percentile, and the least number of them
-_MIN_OVERSHOOT, _MAX_DEVIATIONS = 0.03, 5  # the share of pixels above the level, and how far
+_PLATEAU_SHARE = 0.8  # of their 90th percentile
+_MIN_PLATEAU = 20  # the least number of them
+_MIN_OVERSHOOT = 0.03  # the share of the pixels above the open level
+_MAX_DEVIATIONS = 5  # by which those may exceed it
 
 
 class Cleaned(NamedTuple):
     masks: Floats
-    """With open at 1."""
+    """The masks, scaled so that an open pixel is 1."""
     unevenness: float = 0
     """How far the illumination profile fell below its peak, if it was taken out."""
     noise: float = 0
-    """That of an open pixel, as a share of its level, if it was noticed."""
+    """The noise of an open pixel, as a share of its level, if it was noticed."""
 
 
 def clean_masks(given: Floats) -> Cleaned:
@@ -51,9 +55,11 @@ def clean_masks(given: Floats) -> Cleaned:
     masks = normalise_masks(given)
     if len(np.unique(sample(masks, 20_000))) <= 2 or min(masks.shape[1:]) < _MIN_SIDE:
         return Cleaned(masks)
-    profile, unevenness = _illumination(masks), 0.0
+    profile = _illumination(masks)
+    unevenness = 0.0
     if profile is not None:
-        masks, unevenness = normalise_masks(masks / profile), 1 - float(profile.min())
+        masks = normalise_masks(masks / profile)
+        unevenness = 1 - float(profile.min())
     if levels := _two_levels(sample(masks, 100_000)):
         closed, opened, noise = levels
         exact = np.where(masks > (closed + opened) / 2, 1, closed / opened)
@@ -101,8 +107,10 @@ def _surface(
     middles = [
         a[: len(a) // n * n].reshape(-1, n).mean(1) for a, n in zip(axes, sides, strict=True)
     ]
-    count, values = int(used.sum()), values[used]
-    best, surface = count * np.log(values.var() + 1e-6), np.zeros(frame)
+    count = int(used.sum())
+    values = values[used]
+    best = count * np.log(values.var() + 1e-6)
+    surface = np.zeros(frame)
     for degree in _DEGREES:
         terms = np.add.outer(range(degree + 1), range(degree + 1)) <= degree
         if 3 * terms.sum() > count or degree >= min(map(len, middles)):
@@ -112,10 +120,8 @@ def _surface(
         weights[terms] = np.linalg.lstsq(design, values)[0]
         misfit = np.mean((design @ weights[terms] - values) ** 2)
         if (score := count * np.log(misfit + 1e-6) + terms.sum() * np.log(count)) < best:
-            best, surface = (
-                score,
-                legvander(axes[0], degree) @ weights @ legvander(axes[1], degree).T,
-            )
+            best = score
+            surface = legvander(axes[0], degree) @ weights @ legvander(axes[1], degree).T
     return surface
 
 
@@ -125,7 +131,9 @@ def _two_levels(values: Floats) -> tuple[float, float, float] | None:
     closed = values[values <= opened.min()] if len(opened) else opened
     if min(len(opened), len(closed)) < _TAIL * len(values):
         return None
-    low, high, noise = float(np.median(closed)), float(np.median(opened)), float(opened.std())
+    low = float(np.median(closed))
+    high = float(np.median(opened))
+    noise = float(opened.std())
     between = np.mean(np.abs(values - (low + high) / 2) < _GAP_WIDTH * (high - low))
     if between > _MAX_IN_GAP or noise > _MAX_NOISE * (high - low):
         return None
@@ -139,7 +147,8 @@ def _two_levels(values: Floats) -> tuple[float, float, float] | None:
 def _follows_neighbours(masks: Floats, exact: np.ndarray) -> bool:
     """Whether open pixels are dimmer beside closed ones, which is blur and not noise."""
     few = slice(max(1, _SAMPLE // masks[0].size))
-    around, is_open = ndimage.uniform_filter(exact[few], 3, axes=(1, 2)), exact[few] == 1
+    around = ndimage.uniform_filter(exact[few], 3, axes=(1, 2))
+    is_open = exact[few] == 1
     own, near = (x[is_open] - x[is_open].mean() for x in (masks[few], around))
     return bool(own @ near > _BLUR_CORRELATION * np.linalg.norm(own) * np.linalg.norm(near))
 
@@ -152,7 +161,8 @@ def _plateau(masks: Floats) -> tuple[float, float]:
     part = masks[: max(1, _SAMPLE // masks[0].size)]
     around = 9 * ndimage.uniform_filter(part, 3, axes=(1, 2)) - part
     picked = around >= np.quantile(sample(around), _SURROUNDED)
-    own, near = part[picked], around[picked]
+    own = part[picked]
+    near = around[picked]
     upper = own > _PLATEAU_SHARE * np.quantile(own, 0.9)
     if upper.sum() < _MIN_PLATEAU:
         return 1, 0

@@ -30,7 +30,7 @@ def read_frames(shots: Any, frames: NDArray[np.int64]) -> Floats:
 
 
 def read_counts(shots: Any, frames: NDArray[np.int64]) -> np.ndarray:
-    """Like `read_frames`, but unchecked, and in the file's own type. A dropped frame is 0."""
+    """Read some rising frames unchecked, in the file's own type. A dropped one, −1, is 0."""
     known = frames >= 0
     if not known.any():
         return np.zeros((len(frames), *shots.shape[-2:]), shots.dtype)

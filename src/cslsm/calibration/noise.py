@@ -15,7 +15,8 @@ from cslsm.acquisition.conditions import Noise, NoiseProfile
 from cslsm.calibration.regression import Fit, Patches
 from cslsm.calibration.slices import SliceEstimate
 
-_PATCHES, _SHOTS = 120, 12  # the sample, to bound the time
+_PATCHES = 120  # the sample, to bound the time
+_SHOTS = 12  # the sample, to bound the time
 _MIN_USABLE = 0.75  # of the pixels of a patch
 _READ_NOISES = np.geomspace(0.7, 300, 25)  # the candidates, in photons
 _USUAL_READ_NOISE = 2  # photons, as in an sCMOS camera
@@ -24,10 +25,13 @@ _USUAL_READ_NOISE = 2  # photons, as in an sCMOS camera
 _BOTTOM = 0.03  # the share of the patches that lie below the envelope
 _READ_NOISE_PRIOR = 0.03  # the weight of the squared log distance from the usual read noise
 _ROUNDING = 2e-4  # of the maximum: a smaller variation is numerical, not noise
-_MIN_CLOSED, _MIN_OUTSIDE = 10, 30  # pixels that are closed in every mask, or outside the masks
+_MIN_CLOSED = 10  # pixels that are closed in every mask
+_MIN_OUTSIDE = 30  # pixels outside the masks
 _MIN_NEGATIVE = 1e-3  # the share of negative pixels that proves noise
-_MAX_LEVELS, _OFF_GRID = 8000, 0.05  # of photon counts: distinct values, and their mean deviation
-_FANO_LOWEST, _FANO_MEDIAN = (0.7, 1.6), 4  # variance over mean, which is 1 for a Poisson count
+_MAX_LEVELS = 8000  # distinct values of photon counts
+_OFF_GRID = 0.05  # their mean deviation from whole photons
+_FANO_LOWEST = 0.7, 1.6  # variance over mean, which is 1 for a Poisson count
+_FANO_MEDIAN = 4  # the highest median of that ratio
 
 
 def noise_in_dark_pixels(
@@ -61,7 +65,8 @@ def estimate_noise(
 ) -> tuple[Noise, bool | None]:
     """Return the noise, and whether there surely is some, given what dark pixels have `shown`."""
     few = slice(None, None, -(-len(shots) // _SHOTS))
-    unit, usable = float(np.abs(shots).max()), np.asarray(valid[few].all(axis=0))
+    unit = float(np.abs(shots).max())
+    usable = np.asarray(valid[few].all(axis=0))
     patches = Patches.over(shots.shape[1:], len(masks))
     patches = patches.some(patches.cut(usable[None]).mean(axis=(1, 2)) > _MIN_USABLE, _PATCHES)
     if not unit or not len(patches):
@@ -71,7 +76,8 @@ def estimate_noise(
     # Residuals scatter, so the lowest fall short of the noise by about one standard error.
     variance = fit.variance / (1 - np.sqrt(2 / np.maximum(fit.spare, 8)))[:, None]
     flat = variance < 1e-12
-    light, variance = light[~flat], variance[~flat]
+    light = light[~flat]
+    variance = variance[~flat]
     if len(light) < 4:
         return Noise(), shown
     if shown is None and flat.mean() > _BOTTOM:
@@ -92,8 +98,9 @@ def estimate_noise(
 def noise_profile_of(
     estimate: SliceEstimate, noise: Noise, coverage: float, scale: float
 ) -> NoiseProfile:
-    """Set the noise against the specimen's variation, as a `estimate` shows that."""
-    slices, error = estimate.slices / np.float32(scale), estimate.error / np.float32(scale) / scale
+    """Set the noise against the specimen's variation, as an `estimate` of the slices shows it."""
+    slices = estimate.slices / np.float32(scale)
+    error = estimate.error / np.float32(scale) / scale
     if min(slices.shape[2:]) < 2:
         return NoiseProfile()
     light = coverage * slices.mean(axis=1)

@@ -45,7 +45,7 @@ class Readout:
     mask_blur: float
     """The σ of a Gaussian blur of the masks on the camera, in pixels. Sharp masks have 0."""
     blur_map: Floats = field(repr=False)
-    """The same for tiles of the frame."""
+    """The blur of the masks in tiles of the frame."""
     mask_fit: float
     """The share of the light that carries the masks' pattern. It is 1 if all does."""
     photons: float
@@ -76,7 +76,7 @@ class Readout:
         if math.isnan(self.photons):
             return Finding.note("signal", "Signal: no camera noise shows.")
         text = f"{describe_photons(self.photons)}."
-        if self.photons < _DIM:
+        if self.photons < _DIM and self.saturated <= _SATURATED:
             return Finding("signal", f"Signal: dim, {text}", "Raise the laser's power")
         return Finding.note("signal", f"Signal: enough, {text}")
 
@@ -91,6 +91,8 @@ class Readout:
         share = f"their pattern has {self.mask_fit:.0%} of the expected contrast."
         if self.fits:
             return Finding.note("mask-fit", f"Fit of the masks: good, {share}")
+        if self.saturated > _SATURATED:
+            return Finding.note("mask-fit", "Fit of the masks: unknown while the camera saturates.")
         advice = "Check the dark level and stray light, and whether the masks have moved"
         return Finding("mask-fit", f"Fit of the masks: poor, {share}", advice)
 

@@ -24,9 +24,11 @@ class Patches:
     """Some square patches of a frame."""
 
     def __init__(self, corners: np.ndarray, side: int) -> None:
-        self.corners, self.side = corners, side
+        self.corners = corners
+        self.side = side
         y, x = np.divmod(np.arange(side**2), side)
-        self.y, self.x = corners[:, :1] + y, corners[:, 1:] + x
+        self.y = corners[:, :1] + y
+        self.x = corners[:, 1:] + x
         """The place of each pixel, (patches, pixels)."""
         self.within = 2 * y / (side - 1) - 1, 2 * x / (side - 1) - 1
 
@@ -68,7 +70,8 @@ class Fit:
     """The best planes for each patch of each shot. An even dark level does not disturb them."""
 
     def __init__(self, patches: Patches, shots: Floats, masks: Floats, usable: np.ndarray) -> None:
-        self._patches, self._usable = patches, patches.cut(usable[None])
+        self._patches = patches
+        self._usable = patches.cut(usable[None])
         columns = patches.planes(patches.cut(masks))
         self._columns = np.concatenate([columns, np.ones_like(columns[..., :1])], -1) * self._usable
         self._open = self._columns[..., : len(masks)].sum(axis=(1, 2), keepdims=True)
@@ -84,7 +87,7 @@ class Fit:
 
     @property
     def variance(self) -> np.ndarray:
-        """That of the residual, (patches, N)."""
+        """The variance of the residual, (patches, N)."""
         return np.asarray((self.residual**2).sum(axis=1) / np.maximum(self.spare, 1)[:, None])
 
     @property

@@ -19,9 +19,11 @@ from cslsm.calibration.darkness import Brightness
 from cslsm.calibration.frames import frame_count, read_unchecked
 from cslsm.calibration.gaps import FileGaps, gaps_in_counter, gaps_in_times, is_counter
 
-_GRID, _MIN_BLOCK = 8, 8  # blocks along a side, and their least side in pixels
+_GRID = 8  # blocks along a side
+_MIN_BLOCK = 8  # pixels
 _BATCH_PIXELS = 2_000_000
-_STAMP_ROWS, _STAMP_COLUMNS = 8, 320  # PCO's text stamp is the largest
+_STAMP_ROWS = 8  # PCO's text stamp is the largest
+_STAMP_COLUMNS = 320
 _COUNTER_PIXELS = 16
 
 # Empirical.
@@ -139,7 +141,8 @@ def _brightness(summary: _Summary, is_sound: NDArray[np.bool_]) -> Brightness:
 
 def _summarise(frames: Floats) -> _Summary:
     """The rows that may hold a stamp are replaced by their neighbours."""
-    (count, rows, columns), corner = frames.shape, frames[:, 0, :_COUNTER_PIXELS].copy()
+    count, rows, columns = frames.shape
+    corner = frames[:, 0, :_COUNTER_PIXELS].copy()
     inner = frames.copy()
     top = _STAMP_ROWS if rows >= 4 * _STAMP_ROWS else 1
     inner[:, :top, :_STAMP_COLUMNS] = frames[:, top : 2 * top, :_STAMP_COLUMNS]
@@ -177,7 +180,8 @@ def _bad_blocks(
     def typical(values: np.ndarray) -> float:
         return float(np.median(values[usual]))
 
-    noise, floor = typical(roughness.min(axis=(1, 2))), typical(low.min(axis=(1, 2)))
+    noise = typical(roughness.min(axis=(1, 2)))
+    floor = typical(low.min(axis=(1, 2)))
     # A specimen can be black, but a camera with an offset or with noise about zero cannot.
     is_impossible = (high < floor - _FAR_BELOW * noise) | ((floor < 0) & (high <= 0))
     blank = is_constant & is_impossible & (noise > 0)
@@ -211,7 +215,8 @@ def _saturation(
 
 def _implausible(frames: Floats, summary: _Summary) -> np.ndarray:
     """Count, in the first rows and the last, the frames in which a pixel is beyond all others."""
-    floor, noise = summary.low.min(axis=(1, 2)), summary.roughness.min(axis=(1, 2))
+    floor = summary.low.min(axis=(1, 2))
+    noise = summary.roughness.min(axis=(1, 2))
     top = floor + _EXCESS * (summary.high.max(axis=(1, 2)) - floor)
     low, high = (x[:, None, None] for x in (floor - _FAR_BELOW * noise, top + _FAR_BELOW * noise))
     ends = (part[:, :_STAMP_ROWS, :_STAMP_COLUMNS] for part in (frames, frames[:, ::-1]))

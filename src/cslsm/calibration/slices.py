@@ -10,7 +10,8 @@ from cslsm._types import Floats
 from cslsm.calibration.regression import densest_window
 
 _BLUR = 2.0  # pixels
-_SLICES, _VOXELS = 60, 1_000_000  # the sample, to bound the time
+_SLICES = 60  # the sample, to bound the time
+_VOXELS = 1_000_000  # the sample, to bound the time
 _SHRINKAGE = 0.8  # of the noisy part of the estimate (empirical)
 
 
@@ -23,7 +24,7 @@ class SliceEstimate:
     error: Floats
     """(N, y, x): the variance of those."""
     first_row: int
-    """Of this part, in the whole frame."""
+    """The row of the whole frame at which the estimate begins."""
     frame_rows: int
 
     @classmethod
@@ -36,11 +37,15 @@ class SliceEstimate:
         side = int(np.sqrt(_VOXELS / count / ratio)) // 4
         energy = np.sqrt(np.abs(shots[run, ::4, ::4])).sum(axis=0)
         y, x = (slice(4 * s.start, 4 * s.stop) for s in densest_window(energy, (side, side)))
-        shots, masks, valid = shots[run, y, x], masks[:, y, x], valid[run, y, x]
+        shots = shots[run, y, x]
+        masks = masks[:, y, x]
+        valid = valid[run, y, x]
 
-        coverage, pattern = masks.sum(axis=0) * valid, masks - masks.mean(axis=0)
+        coverage = masks.sum(axis=0) * valid
+        pattern = masks - masks.mean(axis=0)
         mean = _blurred(shots, 1) / (_blurred(coverage, 1) + 1e-3)
-        residual, contrast = shots - mean * coverage, _coarse(np.mean(pattern**2, axis=0)) + 1e-3
+        residual = shots - mean * coverage
+        contrast = _coarse(np.mean(pattern**2, axis=0)) + 1e-3
         slices = (
             _coarse(mean)[:, None] + _SHRINKAGE * _coarse(residual[:, None] * pattern) / contrast
         )

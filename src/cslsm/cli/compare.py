@@ -63,7 +63,8 @@ def compare(
     names = ",".join(filter(None, (flags.denoiser, denoisers))) or "tikhonov,tv,ffdnet,volumetric"
     runs = candidates_from(inputs.settings, names, models)
     if flags.settings:  # a file's parameters are for the denoiser that it names
-        own, typed = inputs.settings.denoiser, given(flags)
+        own = inputs.settings.denoiser
+        typed = given(flags)
         runs = [run if run.denoiser == own else without_method(run, typed) for run in runs]
     paths = [check_writable(output / _file_name(run), overwrite) for run in runs]
     warn([forecast(runs, measurement.shape)])
@@ -146,7 +147,9 @@ def study(
 
     table = check_writable(output / "study.csv", overwrite)
     figure = check_writable(output / "study.png", overwrite)
-    stack, values, experiment = read_stack(volume), parse_ratios(ratios), experiment or Experiment()
+    stack = read_stack(volume)
+    values = parse_ratios(ratios)
+    experiment = experiment or Experiment()
     if experiment.ratio != Experiment().ratio:
         raise InputError("A study takes its values of R from --ratios, not --ratio.")
     runs = candidates_from(Settings(weights=weights, preset=preset), denoisers, models)
@@ -154,7 +157,8 @@ def study(
     warn([experiment.with_ratio(ratio, depth).trimming(depth) for ratio in values])
     warn([forecast(len(values) * runs, stack.shape)])
 
-    rows, total = [], len(values) * len(runs)
+    rows = []
+    total = len(values) * len(runs)
     with progress_bar("Studying") as report:
         found = comparison.study(stack, values, runs, experiment, fetch=fetch_weights)
         for done, row in enumerate(found, 1):

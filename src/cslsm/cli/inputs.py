@@ -51,7 +51,7 @@ def open_channels(
 
 
 def open_inputs(shots: str, masks: str, settings: Settings) -> Channel:
-    """Like `open_channels`, for a command that works on one channel, and so asks which."""
+    """Calibrate the shots of a command that works on one channel. If they have more, ask which."""
     return open_channels({"": read_stack(shots)}, masks, settings)[0]
 
 

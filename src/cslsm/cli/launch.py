@@ -31,10 +31,8 @@ def demo(*, output: Output | None = None, overwrite: Overwrite = False) -> int:
         output = next(name for name in names if overwrite or not name.exists())
         print(f"{obstacle} Writing files instead.")
     sample = heart()
-    arrays, spacing = (
-        (sample.shots, sample.masks, sample.truth),
-        Settings(voxel_size=sample.voxel_size),
-    )
+    arrays = sample.shots, sample.masks, sample.truth
+    spacing = Settings(voxel_size=sample.voxel_size)
     shots, masks, truth = write_acquisition(output, arrays, spacing, overwrite)
     status = compare(
         shots,

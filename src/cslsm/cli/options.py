@@ -16,7 +16,8 @@ Overwrite = Annotated[bool, Parameter(negative="", help="Replace what is already
 Models = Annotated[Literal["slice", "axial", "both"], Parameter(help="The models to run.")]
 Time = Annotated[int, Parameter(help="The time point to use, in a recording.")]
 
-_METHOD, _MICROSCOPE = Group("Method", sort_key=1), Group("Microscope", sort_key=2)
+_METHOD = Group("Method", sort_key=1)
+_MICROSCOPE = Group("Microscope", sort_key=2)
 _AS_TEXT = "denoiser", "weights", "dark", "mask_order", "waveform"  # Python has other types too
 _LISTS = {"dropped_frames": int, "repeated_frames": int, "scan_asymmetry": float}
 # A run writes these, and nobody types them.

@@ -28,7 +28,8 @@ def progress_bar(description: str) -> Iterator["Progress"]:
     columns = rich.BarColumn(), rich.MofNCompleteColumn(), rich.TimeRemainingColumn()
     label = rich.TextColumn("{task.description}", markup=False)
     with rich.Progress(label, *columns, console=console, speed_estimate_period=3600) as bar:
-        task, logged = bar.add_task(description, total=None), bar.get_time()
+        task = bar.add_task(description, total=None)
+        logged = bar.get_time()
 
         def report(done: int, total: int) -> None:
             nonlocal logged

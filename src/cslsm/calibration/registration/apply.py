@@ -16,10 +16,8 @@ def registered(masks: Floats, registration: MaskRegistration) -> tuple[Floats, N
     """Return the masks as the camera saw them, and the pixels, (Y, X), that lie outside them."""
     masks = reoriented(masks, registration)
     if registration.warp is not None:
-        at, (width, cubic, soft) = (
-            places(registration.warp, registration.frame),
-            registration.kernel,
-        )
+        at = places(registration.warp, registration.frame)
+        width, cubic, soft = registration.kernel
         seen = seen_at(masks, at, width)
         if cubic:
             seen += np.float32(cubic) * (splined(masks, at) - seen)
@@ -27,7 +25,8 @@ def registered(masks: Floats, registration: MaskRegistration) -> tuple[Floats, N
             seen += np.float32(soft) * blur_term(seen)
         covered = seen_at(np.ones_like(masks[:1]), at, width)[0]
         return np.clip(seen, 0, 1), covered < 1 - _OUTSIDE
-    seen, outside = np.zeros(masks.shape, np.float32), np.zeros(masks.shape[1:])
+    seen = np.zeros(masks.shape, np.float32)
+    outside = np.zeros(masks.shape[1:])
     for *shift, weight in registration.taps:
         seen += np.float32(weight) * np.roll(masks, shift, axis=(1, 2))
         outside += abs(weight) * ndimage.shift(0 * outside, shift, order=0, cval=1)
@@ -50,7 +49,8 @@ def splined(masks: Floats, at: np.ndarray) -> Floats:
     """Interpolate by a cubic spline, which suits masks that a camera captured."""
     low = np.clip(at.min(axis=(1, 2)).astype(int) - 8, 0, np.subtract(masks.shape[1:], 1))
     high = np.maximum(at.max(axis=(1, 2)).astype(int) + 9, low + 1)
-    parts, at = masks[:, low[0] : high[0], low[1] : high[1]], at - low[:, None, None]
+    parts = masks[:, low[0] : high[0], low[1] : high[1]]
+    at = at - low[:, None, None]
     return np.clip([ndimage.map_coordinates(part, at, mode="mirror") for part in parts], 0, 1)
 
 

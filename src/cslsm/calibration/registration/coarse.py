@@ -31,9 +31,12 @@ _MIN_GAIN = 1e-5  # of the total sum of squares: less is rounding
 _AS_WELL = 0.7  # of the agreement in the rest of the frame (empirical)
 
 _SIDE = 96  # pixels of the piece: a step of 1° or 1.7 % moves its edge by 0.8
-_ANGLES, _ZOOM_STEP = (0, 1, -1, 2, -2, 3, -3), 1.017
-_ZOOMS, _ROUGH_ZOOMS = 3, 9  # steps each way: 5 %, and 16 % round a size that the user gave
-_CLEAR, _CERTAIN = 7.0, 11.0  # standard deviations; chance reaches about 6 among so many tries
+_ANGLES = 0, 1, -1, 2, -2, 3, -3
+_ZOOM_STEP = 1.017
+_ZOOMS = 3  # steps each way, which make 5 %
+_ROUGH_ZOOMS = 9  # steps each way round a size that the user gave, which make 16 %
+_CLEAR = 7.0  # standard deviations; chance reaches about 6 among so many tries
+_CERTAIN = 11.0  # standard deviations
 
 
 def find_shift(mean_shot: Floats, masks: Floats, *, with_blur: bool) -> MaskRegistration | None:
@@ -43,7 +46,8 @@ def find_shift(mean_shot: Floats, masks: Floats, *, with_blur: bool) -> MaskRegi
     """
     detail = high_pass(mean_shot)
     spectrum = fft.rfft2(detail / amplitude(detail))
-    total, best = masks.sum(axis=0), (_CLEAR_PEAK, None)
+    total = masks.sum(axis=0)
+    best = _CLEAR_PEAK, None
     for transpose, flips in ORIENTATIONS:
         reoriented = oriented(total, transpose, flips)
         if reoriented.shape != detail.shape or np.ptp(reoriented) < 1e-3:
@@ -69,7 +73,8 @@ def find_shift(mean_shot: Floats, masks: Floats, *, with_blur: bool) -> MaskRegi
 
 def follows_masks(mean_shot: Floats, masks: Floats, where: np.ndarray) -> bool:
     """Say whether the pixels `where` show the masks nearly as well as the rest of the frame."""
-    detail, pattern = high_pass(mean_shot), high_pass(masks.sum(axis=0))
+    detail = high_pass(mean_shot)
+    pattern = high_pass(masks.sum(axis=0))
     agreement = detail / amplitude(detail) * pattern
     return bool(agreement[where].mean() > _AS_WELL * agreement[~where].mean())
 
@@ -78,7 +83,8 @@ def _fit_kernel(
     shot: Floats, total: Floats, shift: tuple[int, int], terms: np.ndarray
 ) -> list[tuple[int, int, float]]:
     """Fit shot ≈ specimen × (total through a kernel), with the `terms` that clearly help."""
-    detail, fine = high_pass(shot), high_pass(total)
+    detail = high_pass(shot)
+    fine = high_pass(total)
     shifted = np.array([np.roll(fine, offset, axis=(0, 1)) for offset in _OFFSETS])
     inner = ndimage.shift(np.ones(shot.shape), shift, order=0) > 0
     inner = ndimage.binary_erosion(inner, iterations=2)
@@ -100,21 +106,26 @@ def _fit_kernel(
 
 def _select(columns: np.ndarray, target: np.ndarray, first: int) -> np.ndarray:
     """Forward selection in least squares. Returns weights that sum to 1."""
-    gram, right, total = columns @ columns.T, columns @ target, target @ target
+    gram = columns @ columns.T
+    right = columns @ target
+    total = target @ target
 
     def fit(chosen: list[int]) -> tuple[float, np.ndarray]:
         weights = np.zeros(len(columns))
         weights[chosen] = np.linalg.lstsq(gram[np.ix_(chosen, chosen)], right[chosen])[0]
         return total - weights @ right, weights
 
-    chosen, (misfit, weights) = [first], fit([first])
+    chosen = [first]
+    misfit, weights = fit([first])
     while others := [tap for tap in range(len(columns)) if tap not in chosen]:
         tap = min(others, key=lambda tap: fit([*chosen, tap])[0])
         new_misfit, new_weights = fit([*chosen, tap])
         gain = misfit - new_misfit
         if gain * len(target) <= _CLEAR_TAP**2 * misfit or gain < _MIN_GAIN * total:
             break
-        chosen, misfit, weights = [*chosen, tap], new_misfit, new_weights
+        chosen = [*chosen, tap]
+        misfit = new_misfit
+        weights = new_weights
     return weights / weights.sum() if weights.sum() > 0 else np.eye(len(columns))[first]
 
 
@@ -130,9 +141,11 @@ def search_similarity(
     shots: Floats, masks: Floats, mirror_size: float | None
 ) -> InitialGuess | None:
     """Return the best match, or None when the masks do not show in the shots."""
-    size, frame = mirror_size or 1, shots.shape[1:]
+    size = mirror_size or 1
+    frame = shots.shape[1:]
     # Both are brought to the coarser of the two grids.
-    pixel, mirror = max(size, 1), max(1 / size, 1)
+    pixel = max(size, 1)
+    mirror = max(1 / size, 1)
     details = [high_pass(shot) for shot in _coarsened(shots, pixel)]
     piece = densest_window(np.abs(details).mean(axis=0) ** 0.5, (_SIDE, _SIDE))
     detail = np.mean([each / amplitude(each) for each in details], axis=0)[piece]
@@ -171,7 +184,8 @@ def search_similarity(
         around = [(best[0] + a, best[1] + z, best[2]) for a in (0, -1, 1) for z in (0, -1, 1)]
         best = max(around, key=lambda step: match(*step)[0])
 
-    (angle, zoom, orientation), (_, inverted, middle) = best, match(*best)
+    angle, zoom, orientation = best
+    _, inverted, middle = match(*best)
     near = pixel * np.array([(part.start + part.stop) / 2 for part in piece]) - 0.5
     warp = similarity(angle, size * _ZOOM_STEP**zoom, (0, 0)).reshape(2, 3)
     warp[:, 2] = mirror * (middle + 0.5) - 0.5 - warp[:, :2] @ (near - np.subtract(frame, 1) / 2)

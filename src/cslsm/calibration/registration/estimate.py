@@ -19,7 +19,8 @@ _CLEAR = 10  # standard errors: far beyond chance, since pixels are not independ
 _IMPROVEMENT = 3  # standard errors
 _STUCK = 0.002  # the share of the pixels at each extreme that is clipped
 # Empirical:
-_STRAIGHT, _BENT = 0.03, 0.6  # pixels by which rotation and magnification move the frame's edge
+_STRAIGHT = 0.03  # pixels by which rotation and magnification move the frame's edge
+_BENT = 0.6  # pixels, measured in the same way
 
 
 def estimate_registration(
@@ -40,7 +41,8 @@ def _best_registration(
     shots: Floats, masks: Floats, usable: np.ndarray, microscope: Microscope
 ) -> MaskRegistration | None:
     same_size = sorted(shots.shape[1:]) == sorted(masks.shape[1:])
-    warped, affine = None, features_of(microscope).affine_registration
+    warped = None
+    affine = features_of(microscope).affine_registration
     if affine and min(shots.shape[1:]) >= _MIN_SIDE:
         brightest = np.sort(np.argsort(shots[:, ::2, ::2].std(axis=(1, 2)))[-_SHOTS:])
         if start := search_similarity(shots[brightest], masks, microscope.mirror_size):
@@ -100,7 +102,8 @@ def apply_registration(
 
 def _agreement(mean_shot: Floats, masks: Floats, where: np.ndarray) -> np.ndarray:
     """Return each pixel's part in the correlation of the high-passed shots and masks."""
-    detail, pattern = high_pass(mean_shot), high_pass(masks.sum(axis=0))[where]
+    detail = high_pass(mean_shot)
+    pattern = high_pass(masks.sum(axis=0))[where]
     pattern /= np.linalg.norm(pattern) + 1e-9
     return np.asarray((detail / amplitude(detail))[where] * pattern)
 

@@ -41,7 +41,8 @@ def refine(
 ) -> MaskRegistration:
     """Return the registration near `start` that explains the shots best."""
     problem = _Problem(shots, masks, usable, start)
-    free, reach = list(range(_WIDTH)), start.reach
+    free = list(range(_WIDTH))
+    reach = start.reach
     while True:  # each fit holds a little beyond the part that it saw
         problem.converge(free, reach, 4)
         if reach > max(shots.shape[1:]):
@@ -70,7 +71,8 @@ def refine(
 
 def has_moved(shots: Floats, masks: Floats, usable: np.ndarray) -> bool:
     """Say whether moving the masks by 0.1 pixels or more explains the shots clearly better."""
-    frame, free = shots.shape[1:], [_COS, _SIN, _Y, _X]
+    frame = shots.shape[1:]
+    free = [_COS, _SIN, _Y, _X]
     middle = np.subtract(frame, 1) / 2
     registration = MaskRegistration(
         masks=masks.shape, frame=frame, warp=similarity(0, 1, tuple(middle)).tolist()
@@ -87,25 +89,27 @@ class _Problem:
     def __init__(
         self, shots: Floats, masks: Floats, usable: np.ndarray, start: InitialGuess
     ) -> None:
-        self._shots, self._masks = shots / np.float32(np.abs(shots).max() or 1), masks
-        self._turned, self._usable = (
-            np.ascontiguousarray(reoriented(masks, start.registration)),
-            usable,
-        )
-        self._start, self._all = start, Patches.over(shots.shape[1:], len(masks))
+        self._shots = shots / np.float32(np.abs(shots).max() or 1)
+        self._masks = masks
+        self._turned = np.ascontiguousarray(reoriented(masks, start.registration))
+        self._usable = usable
+        self._start = start
+        self._all = Patches.over(shots.shape[1:], len(masks))
         self.values = np.append(
             np.linalg.solve(_TO_WARP, start.registration.warp or ()), start.registration.kernel
         )
 
     def registration(self) -> MaskRegistration:
-        warp, kernel = (_TO_WARP @ self.values[:_WIDTH]).tolist(), self.values[_WIDTH:].tolist()
+        warp = (_TO_WARP @ self.values[:_WIDTH]).tolist()
+        kernel = self.values[_WIDTH:].tolist()
         return self._start.registration.model_copy(
             update={"warp": tuple(warp), "kernel": tuple(kernel)}
         )
 
     def nominal(self) -> np.ndarray:
         """The nearest values of an ideal instrument: square, with whole pixels for a mirror."""
-        nominal, pitch = np.zeros_like(self.values), float(np.hypot(*self.values[:_STRETCH]))
+        nominal = np.zeros_like(self.values)
+        pitch = float(np.hypot(*self.values[:_STRETCH]))
         nominal[_COS] = 1 / round(1 / pitch) if pitch < 1 else round(pitch)
         # The first pixel's corner then lies on a corner of the finer of the two grids.
         corner = self.values[_Y:_WIDTH] + 0.5 - nominal[_COS] * np.divide(self._usable.shape, 2)
@@ -160,11 +164,9 @@ class _Problem:
         So the kernel is judged by the mean slice's high-pass residual, as an instrumental
         variable.
         """
-        at, width, masks = (
-            places(registration.warp or (), registration.frame),
-            registration.kernel[0],
-            self._turned,
-        )
+        at = places(registration.warp or (), registration.frame)
+        width = registration.kernel[0]
+        masks = self._turned
         down, across = (
             fit.through(seen_at(masks, at + step, width) - seen_at(masks, at - step, width))
             / (2 * _STEP)

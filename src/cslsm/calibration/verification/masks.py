@@ -51,7 +51,7 @@ class MaskTest:
         count = min(max(shots // _SEGMENT, 1), _MOST_SEGMENTS)
         self._firsts = np.arange(count) * shots // count
         self._sums = np.zeros((count, len(_ORDERS) * len(_LAGS), 3, len(self._patches)))
-        """Sums for each segment, lag and model: of the unexplained pattern, the masks' own, and 1."""
+        """By segment and trial: the sums of the unexplained pattern, the masks' own, and 1."""
         self._latest: dict[int, np.ndarray] = {}
         self._kept: list[Floats] = []
         self._kept_numbers: list[NDArray[np.int64]] = []
@@ -129,7 +129,9 @@ class MaskTest:
                 excess = (shared - of_camera / 3)[counts] / pattern[counts]
                 shares[place] = np.quantile(excess, _SMOOTH)
         # A short lag alone would count the detail of a slow scan.
-        return np.where(np.isfinite(shares[:, -2 * len(_ORDERS)]), np.fmin.reduce(shares, axis=1), np.nan)
+        return np.where(
+            np.isfinite(shares[:, -2 * len(_ORDERS)]), np.fmin.reduce(shares, axis=1), np.nan
+        )
 
     def _first_slip(self, fit: RowFit) -> int | None:
         """Return the first segment in which another phase of the masks fits clearly better."""

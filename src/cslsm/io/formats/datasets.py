@@ -32,8 +32,11 @@ class ClosedDataset:
     """A dataset whose file is open only while it is read, so that others may replace it."""
 
     def __init__(self, path: Path, name: str, dataset: h5py.Dataset) -> None:
-        self.shape, self.dtype, self.chunks = dataset.shape, dataset.dtype, dataset.chunks
-        self._file, self._name = path.absolute(), name
+        self.shape = dataset.shape
+        self.dtype = dataset.dtype
+        self.chunks = dataset.chunks
+        self._file = path.absolute()
+        self._name = name
 
     def __getitem__(self, index: Any) -> np.ndarray:
         with open_file(self._file) as file:
@@ -86,7 +89,8 @@ def _check_filters(where: str, dataset: h5py.Dataset) -> None:
 def _check_raw_files(where: str, dataset: h5py.Dataset) -> None:
     left = dataset.nbytes
     for name, offset, size in dataset.external:
-        file, needed = Path(os.environ.get("HDF5_EXTFILE_PREFIX", ""), name), min(size, left)
+        file = Path(os.environ.get("HDF5_EXTFILE_PREFIX", ""), name)
+        needed = min(size, left)
         if needed and (not file.is_file() or file.stat().st_size < offset + needed):
             raise InputError(f"{where} keeps its data in {file}, which is missing or cut short.")
         left -= needed
@@ -95,9 +99,12 @@ def _check_raw_files(where: str, dataset: h5py.Dataset) -> None:
 def _check_sources(where: str, dataset: h5py.Dataset, depth: int) -> None:
     if depth > _DEEPEST:
         raise InputError(f"{where} is a virtual data set whose sources lead round in a circle.")
-    mapping, covered, checked = dataset.id.get_create_plist(), 0, set()
+    mapping = dataset.id.get_create_plist()
+    covered = 0
+    checked = set()
     for number in range(mapping.get_virtual_count()):
-        name, key = mapping.get_virtual_filename(number), mapping.get_virtual_dsetname(number)
+        name = mapping.get_virtual_filename(number)
+        key = mapping.get_virtual_dsetname(number)
         region = mapping.get_virtual_vspace(number)
         if _is_unlimited(region):  # it grows with its sources, and says nothing of their number
             covered = dataset.size

@@ -17,9 +17,12 @@ from cslsm._errors import InputError
 from cslsm.io.formats.problems import damaged, require_few_frames, warn_about_file
 from cslsm.io.formats.source import Index, Source, Stamps
 
-_OLD, _NEW, _NEWEST = 0x7, 0x1000000, 0x2000000
+_OLD = 0x7
+_NEW = 0x1000000
+_NEWEST = 0x2000000
 _MIDDLE_ROW = 1023  # of the sensor, where its readout starts
-_CAMERA_LINK_FOOTER, _USB_FOOTER = 32, 16  # bytes after each frame; USB saves no pixels there
+_CAMERA_LINK_FOOTER = 32  # bytes after each frame
+_USB_FOOTER = 16  # bytes after each frame, of which none are pixels
 _EXPORT = "Export it as TIFF from the program that recorded it."
 
 
@@ -47,7 +50,8 @@ class _Layout(NamedTuple):
 
 def open_dcimg(path: Path, name: str | None) -> Source:
     """Open a recording, with the pixels that the camera overwrote put back."""
-    layout, absolute = _layout(path), path.absolute()
+    layout = _layout(path)
+    absolute = path.absolute()
     dtype = np.dtype(f"<u{layout.itemsize}")
     count, height, width = layout.shape
 
@@ -122,7 +126,8 @@ def _new_layout(path: Path, file: IO[bytes], start: int, version: int, file_size
     """Each frame has a footer of its own."""
     count, itemsize, width, height, row, size, data = _fields(file, start, "60xII4xIIII8xQ")
     _check_frames(path, (count, height, width), itemsize, row, size)
-    first, (footer,) = start + data, _fields(file, start, "124xI")
+    first = start + data
+    (footer,) = _fields(file, start, "124xI")
     if not footer:
         is_usb = 0 <= file_size - first - count * (size + _USB_FOOTER) < count * _USB_FOOTER
         has_stated_size = _fields(file, 48, "Q") == (file_size,)
@@ -131,7 +136,8 @@ def _new_layout(path: Path, file: IO[bytes], start: int, version: int, file_size
     if version == _NEW and footer >= _CAMERA_LINK_FOOTER:
         sensor_width, top = _fields(file, start + 712, "2xHH")
         saved_row = (_MIDDLE_ROW - top) // max(1, sensor_width // width)
-    stride, end = size + footer, first + size
+    stride = size + footer
+    end = first + size
     return _Layout(
         (count, height, width),
         itemsize,

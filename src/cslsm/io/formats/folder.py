@@ -132,7 +132,8 @@ def _in_series(parts: tuple[np.ndarray | None, ...], shape: Index) -> np.ndarray
 
 def _lay_out(first: _Part, counts: list[int], files_per_volume: int | None) -> tuple[Index, str]:
     """Return the shape and the letters of the axes of pages, given how many each file has."""
-    total, outer = sum(counts), first.axes[0][0] if first.axes != first.inner else None
+    total = sum(counts)
+    outer = first.axes[0][0] if first.axes != first.inner else None
     if first.inner:  # the files have channels, positions or volumes of their own
         axes, sizes = zip(*first.inner, strict=True)
         rest = total // math.prod(sizes)

@@ -37,7 +37,8 @@ def open_image(path: Path, name: str | None) -> Source:
         pixels = pixels[..., :-1]
     axes = "QYXC"
     if not np.ptp(pixels, axis=-1).any():
-        pixels, axes = pixels[..., 0], "QYX"
+        pixels = pixels[..., 0]
+        axes = "QYX"
     return Source.of(pixels, axes) if count > 1 else Source.of(pixels[0], axes[1:])
 
 

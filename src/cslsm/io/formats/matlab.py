@@ -45,7 +45,8 @@ def _chosen(path: Path, listed: Iterator[_Variable], name: str | None) -> Source
     if not any(key == name or name is None for key in shapes):
         parts = [key for key in shapes if name and re.match(rf"{re.escape(name)}[.{{(]", key)]
         if parts:  # a struct or a cell was named, so only what is in it can be meant
-            shapes, name = {key: shapes[key] for key in parts}, None
+            shapes = {key: shapes[key] for key in parts}
+            name = None
         elif others := [v for v in variables.values() if name in (v.name, None)]:
             held = ", ".join(f"{variable.name} ({variable.kind})" for variable in others[:20])
             raise InputError(f"{path} holds {held}. Only arrays of real numbers can be read.")

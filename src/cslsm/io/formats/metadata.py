@@ -59,7 +59,8 @@ def described(array: Any, attributes: Any, names: Sequence[object] = (), **field
     if text_of(attributes.get("_Unsigned", "")).lower() == "true":
         source = source.unsigned()
     if "scale_factor" in attributes or "add_offset" in attributes:
-        offset, gain = attributes.get("add_offset", 0), attributes.get("scale_factor", 1)
+        offset = attributes.get("add_offset", 0)
+        gain = attributes.get("scale_factor", 1)
         source = source.calibrated(np.ravel(offset)[0], np.ravel(gain)[0])
     return source
 

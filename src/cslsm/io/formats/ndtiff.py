@@ -18,7 +18,8 @@ from cslsm.io.formats.source import Index, Source, Spacing, Stamps, letter_of
 from cslsm.io.formats.tiff_stamps import of_micro_manager
 
 INDEX = "NDTiff.index"
-_GREY_8, _COLOUR = 0, 2  # pixel types; the others are grey, in 16 bits
+_GREY_8 = 0  # a pixel type
+_COLOUR = 2  # a pixel type; all others are grey, in 16 bits
 _MARK = struct.pack("<I", 483729)
 _SUMMARY_MARK = struct.pack("<I", 2355492)
 
@@ -43,10 +44,13 @@ def open_ndtiff(folder: Path, name: str | None) -> Source:
     values = _values_of_axes([entry[0] for entry in entries])
     leading = tuple(map(len, values.values()))
     require_few_frames(folder, leading)
-    stored, places, notes = np.zeros(leading, bool), {}, {}
+    stored = np.zeros(leading, bool)
+    places = {}
+    notes = {}
     for axes, file, offset, *_, notes_offset, notes_size, _ in entries:
         index = tuple(numbers.get(axes.get(key), 0) for key, numbers in values.items())
-        stored[index], places[index] = True, (folder / Path(file).name, offset)
+        stored[index] = True
+        places[index] = folder / Path(file).name, offset
         notes[index] = notes_offset, notes_size
     _check_files(folder, dict(places.values()), int(np.prod(frame)) * dtype.itemsize)
 

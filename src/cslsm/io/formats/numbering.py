@@ -64,9 +64,11 @@ def _split(names: Sequence[str], number: str) -> list[Field] | None:
     parts = [re.split(f"({number})", name) for name in names]
     if len({len(each) for each in parts}) > 1:
         return None
-    columns, fields = list(zip(*parts, strict=True)), []
+    columns = list(zip(*parts, strict=True))
+    fields = []
     for befores, texts in zip(columns[::2], columns[1::2], strict=False):
-        is_first, others = befores is columns[0], {before.removesuffix("+") for before in befores}
+        is_first = befores is columns[0]
+        others = {before.removesuffix("+") for before in befores}
         values = [
             float(re.sub("[,p]", ".", text)) * (-1 if _is_minus(before, others, is_first) else 1)
             for before, text in zip(befores, texts, strict=True)

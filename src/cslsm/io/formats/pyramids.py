@@ -65,7 +65,8 @@ def is_bdv(file: h5py.File) -> bool:
 
 def open_bdv(path: Path, file: h5py.File, name: str | None) -> Source:
     """Open the full resolution of one setup as (T, Z, Y, X), or the one dataset that is named."""
-    points, setups = _numbered(file, "t"), _numbered(file, "s").values()
+    points = _numbered(file, "t")
+    setups = _numbered(file, "s").values()
 
     def volume(file: h5py.File, key: str) -> Source:
         _, setup, level, _ = key.split("/")
@@ -165,6 +166,7 @@ def _bdv_spacing(path: Path, setup: int, factors: np.ndarray) -> Spacing:
     except (OSError, ElementTree.ParseError):
         return {}
     view = f".//ViewSetup[id='{setup}']/voxelSize"
-    sizes, unit = root.findtext(f"{view}/size", "").split(), root.findtext(f"{view}/unit")
+    sizes = root.findtext(f"{view}/size", "").split()
+    unit = root.findtext(f"{view}/unit")
     steps = zip("XYZ", sizes, factors, strict=False)
     return {axis: micrometres(float(size) * factor, unit) for axis, size, factor in steps}

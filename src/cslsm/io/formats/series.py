@@ -138,7 +138,8 @@ def _in_order(folder: Path, files: list[Path], lone: list[Path]) -> Series:
     fields = counters[:1] or sorted(fields, key=lambda field: not _TIME.fullmatch(field.label))
     keys = keys_of(fields)
     order = sorted(range(len(files)), key=keys.__getitem__)
-    files, numbers = [files[n] for n in order], np.array(keys)[order]
+    files = [files[n] for n in order]
+    numbers = np.array(keys)[order]
     _check_numbers(folder, files, numbers)
     counts = np.unique(numbers[:, 0], return_counts=True)[1]
     if first or not _TIME.fullmatch(fields[0].label):
@@ -158,7 +159,8 @@ def _with_lone_files(
     img.tif comes before img_1.tif. A file that is named a little differently and has a number of
     its own is a frame. preview.png is not.
     """
-    first, numbered = [], list(files)
+    first = []
+    numbered = list(files)
     taken = {tuple(re.findall(r"0*(\d+)", file.stem)) for file in files}
     like = files[-1]
     for file in [files[0], *lone] if len(files) > 1 else lone:

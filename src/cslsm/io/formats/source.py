@@ -85,7 +85,8 @@ class Source:
     @classmethod
     def of(cls, array: Any, axes: str | None = None, **fields: Any) -> Self:
         """Wrap anything that can be sliced like an array, and that may have `chunks`."""
-        shape, axes = tuple(array.shape), axes or plain_axes(array.shape)
+        shape = tuple(array.shape)
+        axes = axes or plain_axes(array.shape)
         # In an array without chunks, the axes after a row or column are interleaved with it.
         first = min(axes.index("Y"), axes.index("X"))
         stored = getattr(array, "chunks", None) or (1,) * first + shape[first:]
@@ -105,7 +106,8 @@ class Source:
         def read(block: tuple[slice, ...]) -> Any:
             return part(tuple(each.start for each in block[:count])).read(block[count:])
 
-        shape, chunks = leading + like.shape, (1,) * count + like.chunks
+        shape = leading + like.shape
+        chunks = (1,) * count + like.chunks
         return cls(shape, like.dtype, axes + like.axes, read, chunks, like.spacing)
 
     @classmethod
@@ -164,7 +166,8 @@ def plain_axes(shape: tuple[int, ...]) -> str:
 
 def named_axes(names: Iterable[object], shape: tuple[int, ...]) -> str:
     """Return the letters of axes with these names. Those that say nothing are judged by shape."""
-    axes, plain = "".join(map(letter_of, names)), plain_axes(shape)
+    axes = "".join(map(letter_of, names))
+    plain = plain_axes(shape)
     if len(axes) != len(shape) or set(axes) == {"Q"}:
         return plain
     for letter in "XY":  # the last axes that have no name are the frame

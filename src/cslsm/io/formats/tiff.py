@@ -67,7 +67,8 @@ def open_tiff(path: Path, name: str | None, alone: bool = False) -> Source:
     # tifffile's shortcut through the pages of an old ScanImage file misses the last one.
     with strictly(path) as logged, tifffile.TiffFile(path, is_scanimage=False, **flags) as tiff:
         tiff.filehandle.set_lock(True)
-        images, header = ome_images(tiff), scanimage.header_of(tiff)
+        images = ome_images(tiff)
+        header = scanimage.header_of(tiff)
         if header:
             layout = _scanimage(path, tiff, header, name)
         else:
@@ -114,11 +115,13 @@ def _reconcile_with_header(
     path: Path, tiff: tifffile.TiffFile, images: list[dict[str, Any]]
 ) -> _Layout | None:
     """Lay out a lone file that holds more or fewer pages than its description planned."""
-    plan, first = None if tiff.is_mmstack else planned(tiff, images), tiff.pages.first
+    plan = None if tiff.is_mmstack else planned(tiff, images)
+    first = tiff.pages.first
     others = set(re.findall(r"<UUID[^>]*>([^<]*)<", tiff.ome_metadata or ""))
     if plan is None or len(others) > 1:
         return None
-    (shape, axes), count = plan, len(tiff.pages)
+    shape, axes = plan
+    count = len(tiff.pages)
     require_few_frames(path, shape)
     size = math.prod(shape)
     if count == 1 and first.is_contiguous and not tiff.is_ome:
@@ -142,7 +145,8 @@ def _reconcile_with_header(
         is_real = len(inner) > 1 or "C" in letters(tiff, images[0] if images else {}, axes)
         outer = inner.pop(0)[1] if inner and not (inner[0][1] == "C" and is_real) else "Q"
         count = -(-len(pages) // math.prod(n for n, _ in inner))
-        shape, axes = (count, *(n for n, _ in inner)), outer + "".join(a for _, a in inner)
+        shape = count, *(n for n, _ in inner)
+        axes = outer + "".join(a for _, a in inner)
     absent = [None] * (math.prod(shape) - len(pages))
     return _Layout(shape + first.shape, axes + first.axes, [*pages, *absent], first)
 
@@ -174,11 +178,13 @@ def _series(
 def _source(
     path: Path, tiff: tifffile.TiffFile, layout: _Layout, image: dict[str, Any], is_scanimage: bool
 ) -> Source:
-    shape, key = layout.shape, layout.keyframe
+    shape = layout.shape
+    key = layout.keyframe
     axes = layout.axes if is_scanimage else letters(tiff, image, layout.axes)
     leading = max(axis for axis in range(len(shape)) if math.prod(shape[axis:]) >= key.size)
     require_few_frames(path, shape[:leading])
-    by_palette, stored = has_own_palette(tiff, key), None
+    by_palette = has_own_palette(tiff, key)
+    stored = None
     if layout.start is None or by_palette:
         pages = list(layout.pages)
         stored = np.reshape([page is not None for page in pages], shape[:leading])
@@ -223,7 +229,8 @@ def _page_reader(pages: list[Any], by_palette: bool) -> Callable[[int], np.ndarr
 def _direct_reader(
     path: Path, tiff: tifffile.TiffFile, start: int, layout: _Layout
 ) -> Callable[[int], np.ndarray]:
-    key, file = layout.keyframe, path.absolute()
+    key = layout.keyframe
+    file = path.absolute()
     stride = layout.stride or key.nbytes
     end = start + (math.prod(layout.shape) // key.size - 1) * stride + key.nbytes
     if (short := end - tiff.filehandle.size) > 0:

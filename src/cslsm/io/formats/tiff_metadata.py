@@ -45,7 +45,8 @@ def planned(tiff: tifffile.TiffFile, images: list[dict[str, Any]]) -> tuple[Inde
         return (shape, axes) if max(shape) > 1 else ((int(imagej.get("images", 1)),), "Q")
     if (description := page.shaped_description or "").startswith("{"):
         fields = json.loads(description)
-        shape, count = tuple(fields["shape"]), len(fields["shape"]) - len(page.shape)
+        shape = tuple(fields["shape"])
+        count = len(fields["shape"]) - len(page.shape)
         if shape[count:] == page.shape:
             return shape[:count], fields.get("axes", "Q" * count)[:count]
     return None
@@ -72,7 +73,8 @@ def channel_names(tiff: tifffile.TiffFile, image: dict[str, Any]) -> tuple[str, 
     """Return the names of the channels from OME, Micro-Manager or ImageJ's labels, if any has."""
     summary = (tiff.micromanager_metadata or {}).get("Summary", {})
     imagej = tiff.imagej_metadata or {}
-    labels, count = imagej.get("Labels"), imagej.get("channels", 1)
+    labels = imagej.get("Labels")
+    count = imagej.get("channels", 1)
     name_channels = isinstance(labels, list) and labels[count:] == labels[:-count]
     names = [channel.get("Name", "") for channel in _listed(image.get("Pixels", {}).get("Channel"))]
     names = names or summary.get("ChNames") or (labels[:count] if labels and name_channels else [])

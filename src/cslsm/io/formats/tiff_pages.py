@@ -30,7 +30,8 @@ _STRAIGHT_LINE = 0  # among ImageJ's calibration functions
 @contextlib.contextmanager
 def strictly(path: Path) -> Iterator[list[str]]:
     """Raise an error for the damage that tifffile only logs. Yield all that it logs."""
-    thread, logged = threading.get_ident(), []
+    thread = threading.get_ident()
+    logged = []
 
     def collect(record: logging.LogRecord) -> bool:
         if record.thread == thread:
@@ -49,8 +50,10 @@ def strictly(path: Path) -> Iterator[list[str]]:
 
 def check_page(page: Any) -> None:
     """Refuse a page whose strips or tiles are not all there. tifffile would fill them with 0."""
-    file, key = page.parent.filehandle, page.keyframe
-    offsets, counts = page.dataoffsets, page.databytecounts
+    file = page.parent.filehandle
+    key = page.keyframe
+    offsets = page.dataoffsets
+    counts = page.databytecounts
     if key.compression not in tifffile.TIFF.DECOMPRESSORS:
         name = getattr(key.compression, "name", key.compression)
         raise InputError(f"{file.path} has a compression, {name}, that cannot be read here.")
@@ -98,7 +101,8 @@ def as_counts(path: Path, tiff: tifffile.TiffFile, page: Any, source: Source) ->
         source = _correct_polarity(path, tiff, page, source)
     if "cf" not in imagej:
         return source
-    offset, gain = imagej.get("c0", 0), imagej.get("c1", 1)
+    offset = imagej.get("c0", 0)
+    gain = imagej.get("c1", 1)
     if imagej["cf"] != _STRAIGHT_LINE:
         warn_about_file(
             f"{path} has a curved ImageJ calibration. Its stored values are used without it."

@@ -41,7 +41,8 @@ def open_with_bioio(path: Path, name: str | None) -> Source:
                 image.set_scene(number)
                 shapes[str(number)] = tuple(image.dask_data.shape)
             image.set_scene(int(choose(path, shapes, name)))
-        data, order = image.dask_data, image.dims.order
+        data = image.dask_data
+        order = image.dims.order
     if path.suffix.lower() == ".czi" and (count := _czi_scenes(path)) > len(image.scenes):
         warn_about_file(
             f"{path} holds {count} scenes, and lists only {len(image.scenes)} in its metadata. "
@@ -99,7 +100,9 @@ def open_lif(path: Path, name: str | None) -> Source:
         if image.is_flim:
             raise InputError(f"{path} holds photon arrival times (FLIM). Export its intensities.")
         description = image.xml_element.find("./Data/Image/ImageDescription")
-        axes, dtype, start = _lif_axes(description), image.dtype, image.memory_block.offset
+        axes = _lif_axes(description)
+        dtype = image.dtype
+        start = image.memory_block.offset
         channels = sorted(
             (int(channel.get("ChannelTag")), int(channel.get("BytesInc")))  # red comes first
             for channel in description.iterfind("Channels/ChannelDescription")
@@ -108,8 +111,10 @@ def open_lif(path: Path, name: str | None) -> Source:
     letters = "".join(axis.letter for axis in axes)
     if not letters.endswith("YX"):
         raise InputError(f"{path} is a scan along {', '.join(letters)}, and has no frames in XY.")
-    shape, strides = tuple(a.size for a in axes), tuple(a.stride for a in axes)
-    starts, absolute = [start + offset for _, offset in channels], path.absolute()
+    shape = tuple(a.size for a in axes)
+    strides = tuple(a.stride for a in axes)
+    starts = [start + offset for _, offset in channels]
+    absolute = path.absolute()
     last = max(starts) + sum((axis.size - 1) * axis.stride for axis in axes)
     if (short := last + dtype.itemsize - end) > 0:
         raise damaged(path, f"{short} bytes are missing")
@@ -124,7 +129,8 @@ def open_lif(path: Path, name: str | None) -> Source:
 
 def _lif_axes(description: Any) -> list[_LifAxis]:
     """Return the axes that are longer than 1, with (Y, X) last."""
-    ranks, axes = {code: rank for rank, code in enumerate(_LIF_LETTERS)}, []
+    ranks = {code: rank for rank, code in enumerate(_LIF_LETTERS)}
+    axes = []
     found = description.findall("Dimensions/DimensionDescription")
     for axis in sorted(found, key=lambda each: ranks.get(int(each.get("DimID")), -1)):
         letter = _LIF_LETTERS.get(int(axis.get("DimID")), "V")

@@ -29,7 +29,8 @@ class LogSlider:
     edited = Signal(float)
 
     def __init__(self, low: float, high: float) -> None:
-        self._value, self._text = math.nan, ""
+        self._value = math.nan
+        self._text = ""
         self.slider = widgets.Slider(min=self._step(low), max=self._step(high), readout=False)
         self.field = widgets.LineEdit()
         self.field.max_width = 72
@@ -40,10 +41,13 @@ class LogSlider:
 
     def show(self, value: float, is_known: bool) -> None:
         """Show a value. One that is not known yet cannot be dragged, but one can be typed."""
-        self.slider.enabled, text = is_known, f"{value:.3g}" if is_known else ""
+        self.slider.enabled = is_known
+        text = f"{value:.3g}" if is_known else ""
         if (value, text) == (self._value, self._text):  # the user may be typing
             return
-        self._value, self._text, self.field.value = value, text, text
+        self._value = value
+        self._text = text
+        self.field.value = text
         with self.slider.changed.blocked():
             step = self._step(value) if value > 0 else -math.inf
             self.slider.value = int(min(max(step, self.slider.min), self.slider.max))
@@ -56,7 +60,8 @@ class LogSlider:
             typed = float(self.field.value.replace(",", "."))
         except ValueError:
             typed = math.nan
-        unchanged, self.field.value = self.field.value == self._text, self._text
+        unchanged = self.field.value == self._text
+        self.field.value = self._text
         if math.isfinite(typed) and not unchanged:
             self.edited.emit(typed)
 

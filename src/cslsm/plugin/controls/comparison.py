@@ -28,7 +28,7 @@ _COLUMNS = {
     "Secs": ("seconds", 1),
     "Iter": ("iterations", 0),
 }
-"""By heading, a key of `Outcome.row` and its digits. A column with no values is left out."""
+"""For each heading, a key of `Outcome.row` and its digits. An empty column is left out."""
 
 
 class ChoicePanel:
@@ -38,7 +38,8 @@ class ChoicePanel:
         self, choices: CandidateChoices, edited: Callable[[], None], *more: widgets.CheckBox
     ) -> None:
         """`more` check boxes stand after those of the denoisers."""
-        self._choices, self._then = choices, edited
+        self._choices = choices
+        self._then = edited
         self.denoisers = {
             name: widgets.CheckBox(
                 text=info_of(name).label.replace("&", "&&"),
@@ -110,7 +111,8 @@ class ScoreTable(QTableWidget):
     def fill(self, entries: Sequence[ComparedRun]) -> None:
         if entries is self._entries:
             return
-        self._entries, rows = entries, [entry.outcome.row() for entry in entries]
+        self._entries = entries
+        rows = [entry.outcome.row() for entry in entries]
         columns = {
             heading: (key, digits)
             for heading, (key, digits) in _COLUMNS.items()
@@ -149,14 +151,17 @@ class ComparisonPlots:
 
     def __init__(self, display: Display) -> None:
         self._display = display
-        self.by_depth, self.profile = Plot(display.viewer, 100), Plot(display.viewer, 100)
+        self.by_depth = Plot(display.viewer, 100)
+        self.profile = Plot(display.viewer, 100)
         self.widget = Tabs({"PSNR by depth": self.by_depth, "Profile": self.profile})
 
     def refresh(self) -> None:
-        comparison, grid = self._display.workspace.comparison, self._display.scenes.grid
+        comparison = self._display.workspace.comparison
+        grid = self._display.scenes.grid
         extent = comparison.extent
         size = extent and extent.whole.voxel_size
-        step, first = size[0] if size else 1, extent.corner[0] if extent else 0
+        step = size[0] if size else 1
+        first = extent.corner[0] if extent else 0
         depths: dict[str, Curve] = {
             str(number): (step * (first + np.arange(len(scores))), scores)
             for number, entry in enumerate(comparison.entries)

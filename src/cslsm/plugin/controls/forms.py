@@ -16,7 +16,7 @@ class Form:
     """A check box, list or text field for each of some settings. An empty field is unset."""
 
     edited = Signal(dict)
-    """With the one field that the user changed. Numbers are still text, for `Settings` to check."""
+    """The user has changed one field. Numbers are still text, for `Settings` to check."""
 
     def __init__(self, fields: Mapping[str, tuple[str, str]]) -> None:
         """`fields` maps a setting to its label, and to what it is called when it is unset."""

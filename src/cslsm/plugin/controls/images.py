@@ -20,19 +20,20 @@ from qtpy.QtWidgets import QLabel, QScrollArea, QWidget
 from cslsm.analysis.plotting.views import best_layout
 from cslsm.plugin.display.orthogonal import Picture
 
-_GAP, _CROSS_GAP = 3, 6
+_GAP = 3
+_CROSS_GAP = 6
 
 _LEAST_SCALE = 0.55  # of a figure, whose text is then 9 pixels high
 
 
 class Gallery(QWidget):
-    """It shows `Picture`s, or in their absence a message."""
+    """A widget that shows `Picture`s, or in their absence a message."""
 
     pressed = Signal(int)
     pointed = Signal(int, int, int)
     """The mouse is held on this picture, row and column."""
     scrolled = Signal(float)
-    """By this many notches of the wheel."""
+    """The wheel was turned by this many notches."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -49,7 +50,8 @@ class Gallery(QWidget):
             share = (pixels.astype(np.float32) - limits[0]) / (limits[1] - limits[0])
             return np.rint(255 * np.nan_to_num(share).clip(0, 1)).astype(np.uint8, order="C")
 
-        self.pictures, self.message = pictures, message
+        self.pictures = pictures
+        self.message = message
         self._greys = [None if each.pixels is None else grey(each.pixels) for each in pictures]
         self.update()
 
@@ -63,7 +65,8 @@ class Gallery(QWidget):
             return []
         largest = np.maximum(np.max(sizes, axis=0), 1e-9)
         lines = 1 + max(each.caption.count("\n") for each in self.pictures)
-        text, room = lines * self.fontMetrics().lineSpacing(), (self.height(), self.width())
+        text = lines * self.fontMetrics().lineSpacing()
+        room = self.height(), self.width()
         layout = best_layout(len(sizes), (room[0] - text, room[1]), largest)
         cell = np.divide(room, layout)
         zoom = max(np.min((cell - (text + 2 * _GAP, 2 * _GAP)) / largest), 1e-9)
@@ -76,7 +79,8 @@ class Gallery(QWidget):
         return frames
 
     def paintEvent(self, event: QPaintEvent) -> None:
-        painter, centred = QPainter(self), Qt.AlignmentFlag.AlignCenter
+        painter = QPainter(self)
+        centred = Qt.AlignmentFlag.AlignCenter
         painter.fillRect(self.rect(), QColor("black"))
         painter.setPen(QColor("white"))
         if not self.pictures:
@@ -127,7 +131,8 @@ class Gallery(QWidget):
 
 def _draw_cross(painter: QPainter, frame: QRectF, share: np.ndarray) -> None:
     """The lines stop short of the middle, which is what the user wants to see."""
-    x, y = frame.left() + share[1] * frame.width(), frame.top() + share[0] * frame.height()
+    x = frame.left() + share[1] * frame.width()
+    y = frame.top() + share[0] * frame.height()
     painter.setPen(QColor(255, 216, 77, 150))
     painter.setClipRect(frame)
     for dx, dy in ((1, 0), (-1, 0), (0, 1), (0, -1)):

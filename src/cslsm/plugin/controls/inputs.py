@@ -23,7 +23,8 @@ class LayerPicker:
     """Picks the layer of one role of `InputLayers`."""
 
     def __init__(self, display: Display, role: str, tooltip: str) -> None:
-        self._display, self._role = display, role
+        self._display = display
+        self._role = role
         self._combo = combo([], tooltip)
         self.choice = self._combo.native
         self.open = button("Open…", self._browse, "Open a file.")
@@ -31,13 +32,15 @@ class LayerPicker:
         icon = self.choice.style().standardIcon(QStyle.StandardPixmap.SP_DirOpenIcon)
         self.folder.native.setIcon(icon)
         self.folder.native.setAccessibleName("Open a folder")
-        self.open.max_width, self.folder.max_width = 56, 28
+        self.open.max_width = 56
+        self.folder.max_width = 28
         self.widget = row(self._combo, self.open, self.folder)
         self.choice.currentIndexChanged.connect(self._picked)
 
     def refresh(self) -> None:
         input_layers = self._display.input_layers
-        layers, picked = input_layers.choices, input_layers.layers[self._role]
+        layers = input_layers.choices
+        picked = input_layers.layers[self._role]
         current = layers.index(picked) + 1 if picked in layers else 0
         show_items(self.choice, ["none", *(layer.name for layer in layers)], current)
 
@@ -101,7 +104,8 @@ class DataPanel:
             "Show the newest volume in the folder that a camera is writing to, with the focus of "
             "the masks and the signal. It needs only the masks.",
         )
-        self.summary, self.notice = MessageLabel(), MessageLabel()
+        self.summary = MessageLabel()
+        self.notice = MessageLabel()
         self.remedy = button("", self._apply, "Do what the warning advises.")
         self.next = button("", self._turn, "Show the next warning.")
         self.remedy.visible = self.next.visible = False
@@ -117,10 +121,12 @@ class DataPanel:
         self.widget = column(row(heading(title), self.watch, self.calibrate), pickers, notices)
 
     def refresh(self) -> None:
-        workspace, inputs = self._workspace, self._workspace.inputs
+        workspace = self._workspace
+        inputs = self._workspace.inputs
         self.shots.refresh()
         self.masks.refresh()
-        has_data, is_idle = all(map(inputs.picked.get, ("shots", "masks"))), not workspace.jobs.busy
+        has_data = all(map(inputs.picked.get, ("shots", "masks")))
+        is_idle = not workspace.jobs.busy
         self.calibrate.enabled = has_data and is_idle
         self.watch.enabled = inputs.picked["masks"] is not None and is_idle
         notices = workspace.calibration.notices()
@@ -140,7 +146,8 @@ class DataPanel:
         is_unknown = bool(inputs.selection and inputs.selection.size_findings)
         self.depth.widget.visible = is_unknown or "depth_range" in inputs.microscope
         self.summary.tooltip = tip(for_the_window(findings))
-        self.remedy.visible, self.remedy.enabled = self._remedy is not None, is_idle
+        self.remedy.visible = self._remedy is not None
+        self.remedy.enabled = is_idle
         self.remedy.text = self._remedy.label if self._remedy else ""
         self.next.visible = len(notices) > 1
         self.next.text = f"Next warning ({self._number + 1} of {len(notices)})"
@@ -166,11 +173,13 @@ class DataPanel:
 
 
 class MicroscopePanel:
-    """Its title counts the settings in force, so that none acts unseen while it is folded."""
+    """The microscope's settings. The title counts those in force, so that none acts unseen."""
 
     def __init__(self, display: Display) -> None:
         self._inputs = display.workspace.inputs
-        self.form, self.others, self.count = Form(MICROSCOPE), MessageLabel(), 0
+        self.form = Form(MICROSCOPE)
+        self.others = MessageLabel()
+        self.count = 0
         self.widget = Folded("Microscope", self.form, self.others)
         self.form.edited.connect(self._edited)
 
@@ -226,13 +235,15 @@ class RegionPanel:
         self.draw = button(
             "Rectangle", display.rectangle.draw, "Add a rectangle to move and resize."
         )
-        self.first, self.last = widgets.SpinBox(min=0), widgets.SpinBox(min=0)
+        self.first = widgets.SpinBox(min=0)
+        self.last = widgets.SpinBox(min=0)
         self.widget = Folded("Region", Labelled({"Shots": row(self.first, self.last, self.draw)}))
         for control in (self.first, self.last):
             control.changed.connect(self._edited)
 
     def refresh(self) -> None:
-        region, selection = self._inputs.region, self._inputs.selection
+        region = self._inputs.region
+        selection = self._inputs.selection
         if selection is not None:
             count = -(-selection.timeline.depth // selection.timeline.ratio)
             for control, value in zip((self.first, self.last), region.span(count), strict=True):

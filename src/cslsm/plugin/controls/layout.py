@@ -53,7 +53,8 @@ class Labelled(Box):
 
     def __init__(self, items: Mapping[str, Any]) -> None:
         super().__init__(items.values())
-        self.titles, form = [QLabel(title) for title in items], QFormLayout()
+        self.titles = [QLabel(title) for title in items]
+        form = QFormLayout()
         form.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
         for title, widget in zip(self.titles, self, strict=True):
             self.native.layout().removeWidget(widget.native)
@@ -96,7 +97,8 @@ class Scrolling(Box):
 
     def __init__(self, *items: Any) -> None:
         super().__init__()
-        self.content, self.area = column(*items), QScrollArea()
+        self.content = column(*items)
+        self.area = QScrollArea()
         self.content.native.layout().addStretch()
         self.area.setWidget(self.content.native)
         self.area.setWidgetResizable(True)

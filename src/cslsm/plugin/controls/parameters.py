@@ -33,7 +33,8 @@ class ParameterPanel:
     """The denoiser, and ρ, λ and γ with that denoiser's labels."""
 
     def __init__(self, workspace: Workspace, start_strip: Callable[[str], None]) -> None:
-        self._workspace, method = workspace, workspace.method
+        self._workspace = workspace
+        method = workspace.method
         self.denoiser = combo(
             [(info_of(name).label, name) for name in denoiser_names()],
             "The image prior. Volumetric is the best for most specimens, and TV the "
@@ -63,7 +64,8 @@ class ParameterPanel:
             self.strips[name].max_width = 36
 
     def refresh(self) -> None:
-        workspace, method = self._workspace, self._workspace.method
+        workspace = self._workspace
+        method = self._workspace.method
         if (name := method.fields["denoiser"]) not in self.denoiser.choices:
             with self.denoiser.changed.blocked():
                 self.denoiser.set_choice(name, name)
@@ -104,13 +106,15 @@ class MethodPanel:
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace
-        self.form, self.others = Form(METHOD), MessageLabel()
+        self.form = Form(METHOD)
+        self.others = MessageLabel()
         self.own = widgets.LineEdit(
             tooltip=tip("Your function f(slice, sigma). Press Enter to use it.")
         )
         self.own.native.setPlaceholderText("package.module:function")
         self.trials = widgets.SpinBox(min=1, max=1000)
-        self.sigma, self.count = MessageLabel(), 0
+        self.sigma = MessageLabel()
+        self.count = 0
         self.sigma.tooltip = tip("σ = √(λ / (ρ + 2γ)): the noise level given to the denoiser.")
         more = Labelled(
             {"Own denoiser": self.own, "Auto-tune trials": self.trials, "σ": self.sigma}

@@ -22,7 +22,7 @@ _BLURRED = np.array([240, 120, 40])
 
 
 class ReadoutPanel:
-    """Each verdict keeps its line, so that the eye can stay on one while a knob is turned."""
+    """The readout of a live view. Each verdict keeps its line, so that the eye can stay on it."""
 
     def __init__(self) -> None:
         self.verdicts = [MessageLabel() for _ in range(_VERDICTS)]

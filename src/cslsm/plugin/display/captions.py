@@ -21,7 +21,7 @@ _PLACES = "top_left", "top_center", "top_right", "bottom_left"
 
 
 class Captions:
-    """Over the slice, over whatever lies beside it, and under a comparison."""
+    """The captions over the slice, over whatever lies beside it, and under a comparison."""
 
     def __init__(
         self,

@@ -40,7 +40,8 @@ class Display:
     """The canvas may have changed."""
 
     def __init__(self, viewer: ViewerModel, defer: Defer) -> None:
-        self.viewer, self.workspace = viewer, Workspace()
+        self.viewer = viewer
+        self.workspace = Workspace()
         workspace = self.workspace
         self.input_layers = InputLayers(viewer, workspace)
         self.rectangle = RegionRectangle(
@@ -85,7 +86,8 @@ class Display:
 
     def go_to(self, time: int) -> None:
         """Show a time point of the shots: in their recording if that is open, or else by a run."""
-        selection, layers = self.workspace.inputs.selection, self.viewer.layers
+        selection = self.workspace.inputs.selection
+        layers = self.viewer.layers
         runs = (layer.metadata[RUN] for layer in reversed(layers) if RUN in layer.metadata)
         recordings = (run for run in runs if run.is_recording and run.path and not run.average)
         holding = (
@@ -107,7 +109,8 @@ class Display:
         name = f"R{len(simulated.masks)}"
         for data, keywords, _ in acquisition_layers(name, simulated[:3], geometry, {}):
             shots = self.viewer.add_image(data, **keywords)
-        transform, shape = geometry_of(shots), shots.data.shape[-3:]
+        transform = geometry_of(shots)
+        shape = shots.data.shape[-3:]
         self.viewer.dims.set_point(-3, transform.shifted((shape[0] // 2, 0, 0)).translate[0])
         look_at(self.viewer, *transform.bounds(shape))
 

@@ -40,7 +40,8 @@ class GridScene(Scene):
     def __init__(self, viewer: ViewerModel, extent: Extent, has_truth: bool) -> None:
         super().__init__(viewer, extent)
         self.has_truth = has_truth
-        self.view, self.plane = SLICE, plane_of(viewer)
+        self.view = SLICE
+        self.plane = plane_of(viewer)
         self.names: list[str] = []
         self.volumes: list[Floats] = []
         self._drawings: list[Shapes] = []
@@ -53,7 +54,8 @@ class GridScene(Scene):
 
     def add(self, name: str, volume: Floats) -> None:
         """Add a tile at the end."""
-        layers, number = self.viewer.layers, len(self.images)
+        layers = self.viewer.layers
+        number = len(self.images)
         self.names.append(name)
         self.volumes.append(volume)
         image = self._image(self._shown(volume), name, contrast_limits(self.volumes[0]))
@@ -87,7 +89,8 @@ class GridScene(Scene):
 
     def set_view(self, view: str) -> None:
         """Switch every tile to one of `VIEWS`."""
-        before, self.view = self.view, view
+        before = self.view
+        self.view = view
         for image, volume in zip(self.images, self.volumes, strict=True):
             image.data = self._shown(volume)
         if self.images and ERRORS in (before, view):
@@ -124,7 +127,8 @@ class GridScene(Scene):
         if self.plane != (1, 2) or not self.images:
             return None
         found = Focus.find(self.volumes[0], self._at)
-        line, box = self._drawn_points("line"), self._drawn_points("rectangle")
+        line = self._drawn_points("line")
+        box = self._drawn_points("rectangle")
         crop = (
             found.box if box is None or not self.crops() else pixel_box(box, self.extent.shape[1:])
         )
@@ -191,7 +195,8 @@ class GridScene(Scene):
         """Make the tiles as large as they can be, and their names no wider."""
         if not self.images:
             return
-        canvas, (low, high) = self.viewer.canvas, self.extent.geometry.bounds(self.extent.shape)
+        canvas = self.viewer.canvas
+        low, high = self.extent.geometry.bounds(self.extent.shape)
         size = np.take(abs(high - low), self.plane or (1, 2))
         canvas.grid.shape = cells = best_layout(len(self.images), canvas.size, size)
         look_at(self.viewer, low, high, cells)

@@ -44,11 +44,12 @@ class InputLayers:
     """
 
     def __init__(self, viewer: ViewerModel, workspace: Workspace) -> None:
-        self._viewer, self._workspace = viewer, workspace
+        self._viewer = viewer
+        self._workspace = workspace
         self.layers: dict[str, Image | None] = dict.fromkeys([*ROLES, "volume"])
         self._revisions: Counter[object] = Counter()
         self._truths: dict[object, Image | None] = {}
-        """By the shots that each was picked with."""
+        """The ground truth that was picked with each layer of shots, by its id."""
         self._sizing = False
         workspace.inputs.updated.connect(self._inputs_updated)
         viewer.layers.events.inserted.connect(self._inserted)
@@ -69,7 +70,8 @@ class InputLayers:
             return
         if layer is not None and RUN not in layer.metadata:
             adopt_file(layer)
-        before, self.layers[role] = self.layers[role], layer
+        before = self.layers[role]
+        self.layers[role] = layer
         if role == "shots":
             self._pick_companions(before, layer)
         elif role == "masks" and layer is not None and layer.dtype == np.uint8 and not layer.rgb:
@@ -81,7 +83,8 @@ class InputLayers:
         """Read a stack into a new layer, or one for each of its channels, and pick it."""
         from cslsm.io.stacks import read_channels
 
-        stacks, added = read_channels(path), []
+        stacks = read_channels(path)
+        added = []
         for stack, (data, keywords, _) in zip(stacks.values(), channel_layers(stacks), strict=True):
             keywords["metadata"][ROLE] = role
             if data.nbytes < _READ_AT_ONCE:
@@ -111,7 +114,8 @@ class InputLayers:
 
     def _timed(self) -> tuple[Image, int] | None:
         """Return a layer whose first axis counts these shots' volumes, and its first time point."""
-        shots, selection = self.layers["shots"], self._workspace.inputs.selection
+        shots = self.layers["shots"]
+        selection = self._workspace.inputs.selection
         if shots is None or selection is None or self._viewer.dims.ndim < 4:
             return None
         for layer in reversed(self._viewer.layers):
@@ -161,7 +165,8 @@ class InputLayers:
         """A ground truth suits only its own shots. Simulated shots bring their masks too."""
         truth = self.layers["truth"]
         if before is not None:
-            self._truths[before.unique_id], truth = truth, None
+            self._truths[before.unique_id] = truth
+            truth = None
         if shots is not None:
             truth = self._truths.get(shots.unique_id, truth)
         self.layers["truth"] = truth if truth in self.choices else None
@@ -180,7 +185,8 @@ class InputLayers:
             event.connect(self._moved)
         if RUN in layer.metadata:
             return
-        channel, given = layer.metadata.get(CHANNEL), layer.metadata.get(ROLE)
+        channel = layer.metadata.get(CHANNEL)
+        given = layer.metadata.get(ROLE)
         if channel and channel.number:
             self._update_inputs()
             return
@@ -217,7 +223,7 @@ class InputLayers:
         self._workspace.inputs.pick(**inputs)
 
     def _input(self, layer: Image | None, shots: Image | None = None) -> InputStack | None:
-        """Of masks with channels, only those count that belong to the channels of the `shots`."""
+        """Return a layer as an input. Of masks, only the channels of the `shots` are taken."""
         if layer is None:
             return None
         channels = self._channels(layer)
@@ -234,7 +240,8 @@ class InputLayers:
         return replace(stacks[channels.index(layer)], channels=tuple(stacks))
 
     def _stack(self, layer: Image, name: str) -> InputStack:
-        key, microscope = layer.unique_id, layer.metadata.get(MICROSCOPE)
+        key = layer.unique_id
+        microscope = layer.metadata.get(MICROSCOPE)
         stack = InputStack(
             key, data_of(layer), geometry_of(layer), self._revisions[key], microscope
         )
@@ -282,7 +289,7 @@ def _belonging(masks: list[Image], shots: list[Image]) -> list[Image]:
 
 
 def _role_by_name(name: str) -> str | None:
-    """Of "file.mat:meas", only the stack's name counts. One like "masked shots" says nothing."""
+    """Return the one role that a name hints at. Of "file.mat:meas", only "meas" counts."""
     name = name.lower().rpartition(":")[2]
     roles = [role for role, hints in _HINTS.items() if any(hint in name for hint in hints)]
     return roles[0] if len(roles) == 1 else None

@@ -18,25 +18,26 @@ LayerData = tuple[Any, dict[str, Any], str]
 
 # The keys of a layer's metadata.
 RUN = "cslsm"
-"""The `Run` that it shows."""
+"""The `Run` that the layer shows."""
 VIEW = "cslsm_view"
-"""It is only for display, and never an input."""
+"""The layer is only for display, and never an input."""
 SOURCE = "cslsm_source"
-"""The `Stack` that it was read from."""
+"""The `Stack` that the layer was read from."""
 MICROSCOPE = "cslsm_microscope"
 """The instrument that these shots were simulated with."""
 ROLE = "cslsm_role"
-"""What it was opened or made as, whatever its name suggests."""
+"""What the layer was opened or made as, whatever its name suggests."""
 SET = "cslsm_set"
-"""The same for shots, masks and truth that were made together."""
+"""An id that is shared by shots, masks and truth that were made together."""
 CHANNEL = "cslsm_channel"
-"""The `ChannelOf` a file that it shows."""
+"""The `ChannelOf` a file that the layer shows."""
 FILE = "cslsm_file"
-"""The path of the result whose volumes or projections it shows."""
+"""The path of the result whose volumes or projections the layer shows."""
 COMPOSITE = "cslsm_composite"
-"""It is one colour of an image, so it covers others although it is blended."""
+"""The layer is one colour of an image, so it covers others although it is blended."""
 
-_SHIFT, _AUTO_HIDDEN = "cslsm_projection", "cslsm_aside"
+_SHIFT = "cslsm_projection"
+_AUTO_HIDDEN = "cslsm_aside"
 _WATCHED: "weakref.WeakSet[ViewerModel]" = weakref.WeakSet()
 PITCH = 1.03
 """The distance between pictures that lie side by side, in their own widths or heights."""
@@ -46,7 +47,7 @@ class ChannelOf(NamedTuple):
     """Where a layer belongs among the channels of a file."""
 
     group: str
-    """The same for the layers that were opened together."""
+    """An id that is shared by the layers that were opened together."""
     file: str
     number: int
     name: str
@@ -61,7 +62,7 @@ def colour_keywords(channel: int | None, **metadata: Any) -> dict[str, Any]:
 
 
 def run_keywords(run: Run, **metadata: Any) -> dict[str, Any]:
-    """Likewise for a run's volume or its projection."""
+    """Return the keywords of a layer of a run, in its channel's colour if it has one."""
     return colour_keywords(run.channel if run.channels else None, **metadata)
 
 
@@ -96,8 +97,10 @@ def run_of(layer: Layer | None) -> Run | None:
 def set_transform(layer: Layer, keywords: dict[str, Any], *keys: str) -> None:
     """Give a layer's last axes the values of `keys` in `keywords`, where they differ."""
     for key in keys:
-        old, new = tuple(getattr(layer, key)), keywords[key][-layer.ndim :]
-        kept, old = old[: -len(new)], old[-len(new) :]
+        old = tuple(getattr(layer, key))
+        new = keywords[key][-layer.ndim :]
+        kept = old[: -len(new)]
+        old = old[-len(new) :]
         if not (tuple(map(str, old)) == new if key == "units" else np.allclose(old, new, atol=0)):
             setattr(layer, key, (*kept, *new))
 
@@ -155,7 +158,8 @@ def look_at(viewer: ViewerModel, low: Any, high: Any, cells: tuple[int, int] = (
     if (plane := plane_of(viewer)) is None:
         fit_visible(viewer)
         return
-    low, high = np.take(low, plane), np.take(high, plane)
+    low = np.take(low, plane)
+    high = np.take(high, plane)
     viewer.scene.camera.center = 0, *(low + high) / 2
     viewer.scene.camera.zoom = 0.95 * np.min(np.divide(viewer.canvas.size, cells) / abs(high - low))
 
@@ -182,7 +186,9 @@ class ReusableLayer:
         self._viewer = viewer
         self._layer: Image | None = None
         self._given = ""
-        self._limits, self._name, self._transform = (0.0, 1.0), "", dict[str, Any]()
+        self._limits = 0.0, 1.0
+        self._name = ""
+        self._transform = dict[str, Any]()
 
     @property
     def layer(self) -> Image | None:
@@ -211,7 +217,8 @@ class ReusableLayer:
             layer = self._layer = Image(
                 data, name=name, rgb=False, contrast_limits=limits, **transform, **more
             )
-            layer.blending, self._limits = more.get("blending", "translucent_no_depth"), limits
+            layer.blending = more.get("blending", "translucent_no_depth")
+            self._limits = limits
             self._viewer.layers.append(layer)
         else:
             # The contrast follows the data until the user has set it.
@@ -227,7 +234,8 @@ class ReusableLayer:
                 set_transform(layer, transform, "scale", "translate", "units")
         if name != self._name or is_new:
             self._given = layer.name  # napari adds a number to a name that is taken
-        self._name, self._transform = name, transform
+        self._name = name
+        self._transform = transform
         return layer
 
     def clear(self) -> None:
@@ -235,7 +243,8 @@ class ReusableLayer:
 
     def release(self) -> Image | None:
         """Leave the layer to the user. The next picture gets a new one."""
-        layer, self._layer = self.layer, None
+        layer = self.layer
+        self._layer = None
         return layer
 
     def _follow(self, layer: Image, limits: tuple[float, float]) -> None:
@@ -275,15 +284,18 @@ def watch_projections(viewer: ViewerModel) -> None:
 
 def arrange_projections(viewer: ViewerModel) -> bool:
     """Hide the MIP layers unless the view is XY, or restore them. Return whether any moved."""
-    in_view, moved = plane_of(viewer) in ((1, 2), (2, 1)), False
+    in_view = plane_of(viewer) in ((1, 2), (2, 1))
+    moved = False
     for layer in filter(is_beside, viewer.layers):
         affine = _affine(layer.metadata[_SHIFT] if in_view else (0, 0), layer.ndim)
         if not np.array_equal(layer.affine.affine_matrix, affine):
-            layer.affine, moved = affine, True
+            layer.affine = affine
+            moved = True
         if in_view and layer.metadata.pop(_AUTO_HIDDEN, False):
             layer.visible = True
         elif layer.visible and not in_view:
-            layer.visible, layer.metadata[_AUTO_HIDDEN] = False, True
+            layer.visible = False
+            layer.metadata[_AUTO_HIDDEN] = True
     return moved
 
 

@@ -28,11 +28,12 @@ class Picture(NamedTuple):
 
 
 class OrthogonalViews:
-    """Of the selected image if it is a visible volume, and otherwise of the topmost such."""
+    """Three planes through the selected visible volume, or else through the topmost one."""
 
     def __init__(self, viewer: ViewerModel) -> None:
         self._viewer = viewer
-        self._zoom, self._starts = 1.0, np.zeros(3, int)
+        self._zoom = 1.0
+        self._starts = np.zeros(3, int)
         self._read: tuple[Any, Any, Any] = None, None, None
 
     @property
@@ -48,7 +49,8 @@ class OrthogonalViews:
         """Return the three views, or raise an `InputError` that says why there are none."""
         if (layer := self.layer) is None:
             raise InputError("No volume is visible.")
-        volume, geometry = self._volume(layer), geometry_of(layer)
+        volume = self._volume(layer)
+        geometry = geometry_of(layer)
         voxel = np.array(geometry.index(self._viewer.dims.point, volume.shape))
         sizes = np.abs(geometry.scale)
         reach = np.max(sizes * volume.shape) / self._zoom
@@ -72,7 +74,8 @@ class OrthogonalViews:
     def point_at(self, number: int, row: int, column: int) -> None:
         """Move the crosshair to a pixel of one of the `pictures`."""
         if (layer := self.layer) is not None:
-            plane, voxel = list(list(PLANES.values())[number]), self._starts.copy()
+            plane = list(list(PLANES.values())[number])
+            voxel = self._starts.copy()
             voxel[plane] += row, column
             world = geometry_of(layer).shifted(voxel.tolist()).translate
             self._viewer.dims.set_point([n - 3 for n in plane], [world[n] for n in plane])

@@ -20,7 +20,9 @@ class RegionRectangle:
     """The region covers the last shape that was drawn in the topmost Shapes layer."""
 
     def __init__(self, viewer: ViewerModel, inputs: InputState, hidden_by: set[object]) -> None:
-        self._viewer, self._inputs, self._hidden_by = viewer, inputs, hidden_by
+        self._viewer = viewer
+        self._inputs = inputs
+        self._hidden_by = hidden_by
         self._ours: Shapes | None = None
         self.when_ready: Defer = lambda call: call()
         """Calls a function once napari can draw shapes without a long wait."""
@@ -57,11 +59,15 @@ class RegionRectangle:
                 points = [layer.world_to_data((0,) * (layer.ndim - 2) + tuple(p)) for p in world]
                 style = {"face_color": "transparent", "edge_color": "yellow", "edge_width": 1}
                 layer.add_rectangles(np.array(points), **style)
-            self._viewer.layers.selection.active, layer.visible, layer.mode = layer, True, "select"
+            self._viewer.layers.selection.active = layer
+            layer.visible = True
+            layer.mode = "select"
             self._read()
 
     def _read(self) -> None:
-        layer, shots, points = self.layer, self._inputs.picked["shots"], None
+        layer = self.layer
+        shots = self._inputs.picked["shots"]
+        points = None
         if layer is not None and shots is not None:
             plane = shots.geometry.keywords((1, 2))
             if layer is self._ours:  # it stays on the same pixels, whatever their size
@@ -109,8 +115,10 @@ class ProbeLayers:
     """`armed` has changed."""
 
     def __init__(self, viewer: ViewerModel, assessment: AssessmentTask) -> None:
-        self._viewer, self._assessment = viewer, assessment
-        self.injected, self.recovered = ReusableLayer(viewer), ReusableLayer(viewer)
+        self._viewer = viewer
+        self._assessment = assessment
+        self.injected = ReusableLayer(viewer)
+        self.recovered = ReusableLayer(viewer)
         self.outlines = ReusableLayer(viewer)
         assessment.changed.connect(self._update)
 
@@ -151,7 +159,8 @@ class ProbeLayers:
             self.recovered.clear()
             self.outlines.clear()
             return
-        limits, transform = (0, float(found.injected.max()) or 1), found.extent.geometry.keywords()
+        limits = 0, float(found.injected.max()) or 1
+        transform = found.extent.geometry.keywords()
         active = self._viewer.layers.selection.active
         for slot, volume, name, colour in (
             (self.injected, found.injected, "Probes, injected", "magenta"),

@@ -43,7 +43,9 @@ class ResultLayers:
     """
 
     def __init__(self, viewer: ViewerModel, workspace: Workspace, defer: Defer) -> None:
-        self._viewer, self._workspace, self._defer = viewer, workspace, defer
+        self._viewer = viewer
+        self._workspace = workspace
+        self._defer = defer
         self._volumes: defaultdict[int, ReusableLayer] = defaultdict(partial(ReusableLayer, viewer))
         self._mips: defaultdict[int, ReusableLayer] = defaultdict(partial(ReusableLayer, viewer))
         self._overview = ReusableLayer(viewer)
@@ -54,7 +56,7 @@ class ResultLayers:
         self._held: Run | None = None
         """The run that the reusable layers hold."""
         self._whole: Run | None = None
-        """The last of those that was no region."""
+        """The last run that was of the whole volume, and not of a region."""
         self._unscaled: dict[int, list[float]] = {}
         """The provisional contrast of each channel of the recording that has no volume yet."""
         self._first_frame = False
@@ -68,7 +70,7 @@ class ResultLayers:
 
     @property
     def volume(self) -> Image | None:
-        """Of the picked channel, like `mip`."""
+        """The layer of the picked channel's volume."""
         return self._volumes[self._held.channel].layer if self._held else None
 
     @property
@@ -117,7 +119,8 @@ class ResultLayers:
         if self.is_covered:
             return
         runs = self._workspace.runs
-        (before, overview), self._shown = self._shown, (runs.current, runs.overview)
+        before, overview = self._shown
+        self._shown = runs.current, runs.overview
         if (run := runs.current) is None:
             self._defer(self._tidy)
             return
@@ -164,9 +167,13 @@ class ResultLayers:
             slot.clear()
 
     def _show_volume(self, run: Run, before: Run | None) -> None:
-        viewer, geometry = self._viewer, run.extent.geometry
-        layers, is_new = viewer.layers, self.volume is None
-        active, count, self._held = layers.selection.active, len(layers), run
+        viewer = self._viewer
+        geometry = run.extent.geometry
+        layers = viewer.layers
+        is_new = self.volume is None
+        active = layers.selection.active
+        count = len(layers)
+        self._held = run
         if not run.extent.is_crop:
             self._whole = run
         mode = active.mode if isinstance(active, Shapes) else None
@@ -181,7 +188,8 @@ class ResultLayers:
             transform = geometry.keywords((1, 2))
             ours.append(self._mips[each.channel].show(mip, name, limits, transform, **keywords))
         for each in run.composite:
-            keywords, limits = run_keywords(each, **{RUN: each}), each.projection[1]
+            keywords = run_keywords(each, **{RUN: each})
+            limits = each.projection[1]
             slot = self._volumes[each.channel]
             ours.append(slot.show(each.volume, each.title, limits, geometry.keywords(), **keywords))
         volume = ours[len(ours) // 2 + run.channel]
@@ -195,7 +203,8 @@ class ResultLayers:
             layers.selection.active = volume
             if isinstance(active, Shapes):  # the user is drawing on it, so it stays active
                 layers.move(layers.index(active), len(layers))
-                layers.selection.active, active.mode = active, mode
+                layers.selection.active = active
+                active.mode = mode
         if self._first_frame or is_new:
             self._first_frame = False
             self._uncover([*ours, self.overview], everything=is_new or bool(run.channels))
@@ -213,12 +222,15 @@ class ResultLayers:
 
     def _show_overview(self, run: Run, volume: Image) -> None:
         """Put the rest of the specimen under a region, dimmed to tell the two apart."""
-        runs, layers = self._workspace.runs, self._viewer.layers
+        runs = self._workspace.runs
+        layers = self._viewer.layers
         if not (run.extent.is_crop and runs.overview and runs.has_overview(run.extent)):
             self._overview.clear()
             return
-        overview, (low, high) = runs.overview, volume.contrast_limits
-        name, limits = f"Around the region: {overview.name}", (low, 2 * high - low)
+        overview = runs.overview
+        low, high = volume.contrast_limits
+        name = f"Around the region: {overview.name}"
+        limits = low, 2 * high - low
         transform = overview.extent.geometry.keywords()
         layer = self._overview.show(overview.volume, name, limits, transform, metadata={VIEW: True})
         if layers.index(layer) > layers.index(volume):
@@ -226,7 +238,8 @@ class ResultLayers:
 
     def _show_recording(self, run: Run) -> None:
         """Show a store that is being filled, in place of an earlier view of the same."""
-        old, self.recording = self.recording, []
+        old = self.recording
+        self.recording = []
         if old and old[-1].metadata[RUN].path == run.path:
             remove(self._viewer, old)
         for data, keywords, _ in stored_layers(run):
@@ -239,7 +252,8 @@ class ResultLayers:
         self._uncover(self.recording, everything=True)
         arrange_projections(self._viewer)
         self._frame(run)
-        time_axis, dims = run.extent.geometry.time_axis, self._viewer.dims
+        time_axis = run.extent.geometry.time_axis
+        dims = self._viewer.dims
         if (
             not -0.5
             < (dims.point[-4] - time_axis.translate) / time_axis.scale
@@ -264,7 +278,8 @@ class ResultLayers:
         self._slide_to(run, only_if_outside=False)
 
     def _slide_to(self, run: Run, only_if_outside: bool) -> None:
-        geometry, dims = run.extent.geometry, self._viewer.dims
+        geometry = run.extent.geometry
+        dims = self._viewer.dims
         middle = geometry.shifted(np.array(run.extent.shape) // 2).translate
         ends = np.sort(geometry.bounds(run.extent.shape), axis=0)
         for axis in range(-3, 0):
@@ -296,7 +311,8 @@ class ResultLayers:
 
 def _add_hidden(viewer: ViewerModel, run: Run, name: str) -> Image:
     keywords = run_keywords(run, **{RUN: run}) | run.extent.geometry.keywords()
-    limits, layers = run.projection[1], viewer.layers
+    limits = run.projection[1]
+    layers = viewer.layers
     layer = Image(
         run.volume, name=name, rgb=False, visible=False, contrast_limits=limits, **keywords
     )
@@ -315,9 +331,10 @@ class KeptLayers:
     """A run is kept for as long as its layer is there."""
 
     def __init__(self, viewer: ViewerModel, runs: RunState) -> None:
-        self._viewer, self._runs = viewer, runs
+        self._viewer = viewer
+        self._runs = runs
         self._layers: dict[int, Image] = {}
-        """By the `id` of the run's volume, which stays when the run's extent changes."""
+        """The layer of each run, by the `id` of its volume, which outlasts a change of sizes."""
         runs.changed.connect(self._update)
         viewer.layers.events.inserted.connect(self._inserted)
         viewer.layers.events.removed.connect(self._removed)

@@ -20,14 +20,16 @@ class Scene:
     _LINKED: tuple[str, ...] = ("contrast_limits", "gamma")
 
     def __init__(self, viewer: ViewerModel, extent: Extent) -> None:
-        self.viewer, self.extent = viewer, extent
+        self.viewer = viewer
+        self.extent = extent
         self.images: list[Image] = []
         self.layers: list[Layer] = []
         self._copying = False
         self._restore = contextlib.ExitStack()
         # Undone in reverse, so that the camera returns after the layout that it belongs to.
         self._restore.callback(self._select, list(viewer.layers.selection))
-        camera, dims = viewer.scene.camera, viewer.dims
+        camera = viewer.scene.camera
+        dims = viewer.dims
         self._change(camera, zoom=camera.zoom, center=camera.center, angles=camera.angles)
         self._restore.callback(self._restore_dims, dims.point, dims.order, dims.ndisplay)
         show_plane(viewer, (1, 2))
@@ -37,7 +39,9 @@ class Scene:
         self._listen(viewer.layers.events.inserted, self._inserted)
 
     def close(self) -> None:
-        layers, self.layers, self.images = self.layers, [], []
+        layers = self.layers
+        self.layers = []
+        self.images = []
         remove(self.viewer, layers)
         self._restore.close()
 
@@ -53,7 +57,8 @@ class Scene:
             **transform,
             **more,
         )
-        image.name_overlay.visible, image.name_overlay.font_size = True, 7
+        image.name_overlay.visible = True
+        image.name_overlay.font_size = 7
         for key in self._LINKED:
             if self.images:
                 setattr(image, key, getattr(self.images[0], key))
@@ -74,7 +79,8 @@ class Scene:
     @contextlib.contextmanager
     def _ignoring_events(self) -> Iterator[None]:
         """While one layer's change is copied to the others, their own events are ignored."""
-        before, self._copying = self._copying, True
+        before = self._copying
+        self._copying = True
         try:
             yield
         finally:
@@ -101,7 +107,8 @@ class Scene:
     ) -> None:
         dims = self.viewer.dims
         if dims.ndim == len(order):
-            dims.order, dims.point = order, point
+            dims.order = order
+            dims.point = point
         dims.ndisplay = ndisplay
         arrange_projections(self.viewer)
 

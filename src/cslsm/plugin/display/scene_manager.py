@@ -76,7 +76,8 @@ class SceneManager:
 
     def show_pair(self, first: Run, second: Run, mode: str) -> None:
         """Show two runs, in the plane and at the depth that the user is looking at."""
-        plane, point = plane_of(self._viewer) or (1, 2), self._viewer.dims.point[-3:]
+        plane = plane_of(self._viewer) or (1, 2)
+        point = self._viewer.dims.point[-3:]
         self.leave()
         try:
             pair = PairScene(self._viewer, (first, second), mode, plane, point)
@@ -111,7 +112,8 @@ class SceneManager:
 
     def _enter(self, scene: Scene) -> None:
         shots = self._workspace.inputs.picked["shots"]
-        self.scene, self._origin = scene, shots and shots.origin
+        self.scene = scene
+        self._origin = shots and shots.origin
         self._results.cover(True)
         if self._live is None:
             self._workspace.reconstruction.hidden_by.add(self)

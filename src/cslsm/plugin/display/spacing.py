@@ -20,7 +20,7 @@ _WAS_SIZED = "cslsm_sized"
 class _Known(NamedTuple):
     spacing: Spacing
     geometry: Geometry
-    """Of the layer when that was last looked at. Any difference from it is the user's doing."""
+    """The layer's geometry when it was last looked at. Any difference is the user's doing."""
 
 
 def geometry_for(spacing: Spacing) -> Geometry:

@@ -54,7 +54,8 @@ def channel_layers(stacks: Mapping[str, "Stack"]) -> list[LayerData]:
     """Return a layer for each of a file's channels. Several are shown as a colour composite."""
     from cslsm.io.stacks import source_name
 
-    layers, group = [stack_layer(stack) for stack in stacks.values()], uuid.uuid4().hex
+    layers = [stack_layer(stack) for stack in stacks.values()]
+    group = uuid.uuid4().hex
     for number, (name, stack) in enumerate(stacks.items() if len(stacks) > 1 else ()):
         file = source_name(stack, part=False) or ""
         metadata = {SOURCE: stack, CHANNEL: ChannelOf(group, file, number, name)}
@@ -159,7 +160,8 @@ def acquisition_layers(
     name: str, arrays: tuple[np.ndarray, ...], geometry: Geometry, microscope: dict[str, Any]
 ) -> list[LayerData]:
     """Return (shots, masks, truth) as layers that are picked together, with the shots on top."""
-    (shots, masks, truth), together = arrays, uuid.uuid4().hex
+    shots, masks, truth = arrays
+    together = uuid.uuid4().hex
 
     def layer(role: str, data: np.ndarray, transform: Geometry, **metadata: Any) -> LayerData:
         keywords = {

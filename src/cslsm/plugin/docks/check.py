@@ -55,7 +55,9 @@ class CheckPanel:
     """An assessment takes the place of the plot, until the data or the settings change."""
 
     def __init__(self, display: Display, compare: widgets.Widget, simulate: widgets.Widget) -> None:
-        self._display, assessment, probes = display, display.workspace.assessment, display.probes
+        self._display = display
+        assessment = display.workspace.assessment
+        probes = display.probes
         self.truth = LayerPicker(display, "truth", "The ground truth, if there is one.")
         self.assess = button(
             "Assess",
@@ -71,14 +73,14 @@ class CheckPanel:
         self.views = button(
             "Views", lambda: inspect(display.viewer, VIEWS), "XY, XZ and YZ, linked by a crosshair."
         )
-        self.compare, self.simulate = compare, simulate
-        self.verdict, self.table, self.plot = (
-            MessageLabel(),
-            FigureTable(),
-            Plot(display.viewer, 84),
-        )
+        self.compare = compare
+        self.simulate = simulate
+        self.verdict = MessageLabel()
+        self.table = FigureTable()
+        self.plot = Plot(display.viewer, 84)
         self.plot.setMaximumHeight(200)
-        self._table, self._plot = widget_of(self.table), widget_of(self.plot)
+        self._table = widget_of(self.table)
+        self._plot = widget_of(self.plot)
         self._drawn: object = self
         self.widget = column(
             even_row(self.assess, self.here, self.report, self.views, compare),
@@ -89,7 +91,8 @@ class CheckPanel:
         )
 
     def refresh(self) -> None:
-        workspace, found = self._display.workspace, self._display.workspace.assessment.result
+        workspace = self._display.workspace
+        found = self._display.workspace.assessment.result
         self.truth.refresh()
         is_ready = workspace.inputs.selection is not None and not workspace.jobs.busy
         self.assess.enabled = self.here.enabled = is_ready
@@ -98,13 +101,15 @@ class CheckPanel:
         tuning = None if workspace.jobs.doing(TUNE) else workspace.reconstruction.tuning
         self.verdict.show_message(found.text if found else tuning.summary() if tuning else None)
         self.table.fill(found.figures if found else {})
-        self._table.visible, self._plot.visible = bool(found), not (found or tuning)
+        self._table.visible = bool(found)
+        self._plot.visible = not (found or tuning)
         self._draw()
 
     def _draw(self) -> None:
         """Plot the convergence of the current run, or the scores of the search that is running."""
         workspace = self._display.workspace
-        run, tuning = workspace.runs.current, workspace.reconstruction.tuning
+        run = workspace.runs.current
+        tuning = workspace.reconstruction.tuning
         if tuning is not None and workspace.jobs.doing(TUNE):
             scores = np.array([trial.score for trial in tuning.trials])
             scores[~np.isfinite(scores)] = np.nan
@@ -127,6 +132,7 @@ class CheckPanel:
         if (found := assessment.assessed) is None:
             return
         names = {"Shots": found.selection.source, "Masks": found.selection.masks.name}
-        name, kinds = dialogs.file_name(names["Shots"], "report.html"), {".html": "Web page"}
+        name = dialogs.file_name(names["Shots"], "report.html")
+        kinds = {".html": "Web page"}
         if answer := dialogs.ask_to_save(self.widget.native, "Save the report", name, kinds):
             assessment.save_report(*answer, names)

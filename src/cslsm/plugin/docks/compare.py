@@ -42,16 +42,21 @@ class CompareWidget(Dock):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
-        display, comparison, scenes = self.display, self.workspace.comparison, self.display.scenes
+        display = self.display
+        comparison = self.workspace.comparison
+        scenes = self.display.scenes
         self.pickers = {role: self.add(LayerPicker(display, role, "")) for role in ROLES}
         self.current = widgets.CheckBox(
             text="Current", tooltip=tip("Also run the current settings of the Reconstruct dock.")
         )
         self.current.changed.connect(self._include_current)
         self.choices = self.add(ChoicePanel(comparison.choices, self.refresh, self.current))
-        self.scope, self.caption = self.add(ScopePanel(display)), MessageLabel()
-        self.pair, self.plots = self.add(PairPanel(display)), self.add(ComparisonPlots(display))
-        self.table, self.notes = ScoreTable(), MessageLabel()
+        self.scope = self.add(ScopePanel(display))
+        self.caption = MessageLabel()
+        self.pair = self.add(PairPanel(display))
+        self.plots = self.add(ComparisonPlots(display))
+        self.table = ScoreTable()
+        self.notes = MessageLabel()
 
         self.run_button = main_button("Compare", comparison.start)
         self.tiles_button = button("Tiles", scenes.show_grid, "Show the last comparison again.")
@@ -92,7 +97,8 @@ class CompareWidget(Dock):
 
     def refresh(self) -> None:
         super().refresh()
-        comparison, scenes = self.workspace.comparison, self.display.scenes
+        comparison = self.workspace.comparison
+        scenes = self.display.scenes
         self.run_button.enabled = self._forecast() and not self.busy
         self.table.fill(comparison.entries)
         show(self.current, value=comparison.choices.current)
@@ -121,7 +127,8 @@ class CompareWidget(Dock):
 
     def _forecast(self) -> bool:
         """Show the expected run time and the last failures. Return whether a comparison can run."""
-        comparison, selection = self.workspace.comparison, self.workspace.inputs.selection
+        comparison = self.workspace.comparison
+        selection = self.workspace.inputs.selection
         try:
             tried, kept = comparison.plan()
         except InputError as error:
@@ -163,7 +170,8 @@ class PairPanel:
     """Any two of the truth, the current run, those that were kept, and those compared."""
 
     def __init__(self, display: Display) -> None:
-        self._scenes, self._workspace = display.scenes, display.workspace
+        self._scenes = display.scenes
+        self._workspace = display.workspace
         self._combos = combo([], "A"), combo([], "B")
         self.first, self.second = (each.native for each in self._combos)
         self.modes = {
@@ -180,7 +188,8 @@ class PairPanel:
         self.split.changed.connect(self._swiped)
 
     def refresh(self) -> None:
-        labels, pair = list(self._workspace.comparison.comparable()), self._scenes.pair
+        labels = list(self._workspace.comparison.comparable())
+        pair = self._scenes.pair
         chosen = [run.label for run in pair.runs] if pair else self._chosen
         if not chosen or not set(chosen) <= set(labels):
             chosen = labels[:1] + labels[-1:]

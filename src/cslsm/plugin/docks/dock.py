@@ -16,7 +16,8 @@ from cslsm.plugin.docks.session import Session
 from cslsm.plugin.workspace.state.jobs import JobRunner
 
 PLUGIN = "napari-cslsm"
-_LINES, _WIDTH = 3, 390
+_LINES = 3
+_WIDTH = 390
 
 Link = tuple[SignalInstance, Callable[[], None]]
 Part = TypeVar("Part", bound=Section)
@@ -27,7 +28,8 @@ class StatusPanel:
 
     def __init__(self, jobs: JobRunner) -> None:
         self._jobs = jobs
-        self.progress, self.line = QProgressBar(), MessageLabel()
+        self.progress = QProgressBar()
+        self.line = MessageLabel()
         self.progress.setTextVisible(False)
         self.progress.setFixedHeight(6)
         policy = self.progress.sizePolicy()
@@ -55,7 +57,8 @@ class WorkspaceView(Box):
         super().__init__()
         self.session = Session.of(viewer)
         self.display = self.session.display
-        self.viewer, self.workspace = self.display.viewer, self.display.workspace
+        self.viewer = self.display.viewer
+        self.workspace = self.display.workspace
         self._links: list[Link] = []
         self._guard = WheelGuard(self.native)
         self._docked = QTimer(self.native, singleShot=True, timeout=self.docked)

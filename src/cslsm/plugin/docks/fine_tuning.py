@@ -20,7 +20,8 @@ class FineTuningPanel:
     """Fine-tunes on the layers that are selected in napari's list."""
 
     def __init__(self, display: Display) -> None:
-        self._display, self._task = display, display.workspace.fine_tuning
+        self._display = display
+        self._task = display.workspace.fine_tuning
         self.numbers = {
             "minutes": widgets.FloatSpinBox(min=0.01, max=1440, step=1),
             "photons": widgets.FloatSpinBox(

@@ -48,7 +48,7 @@ def inspect(viewer: Viewer, page: str) -> "Inspector":
 
 
 class Inspector(WorkspaceView):
-    """Only the page in front is drawn, and at most once for each turn of the event loop."""
+    """The Inspect dock. Only its front page is drawn, at most once per turn of the event loop."""
 
     def __init__(self, viewer: Viewer) -> None:
         super().__init__(viewer)

@@ -18,7 +18,9 @@ from cslsm.plugin.docks.inspector import FIGURE, LIVE, STRIP, inspect
 from cslsm.plugin.docks.recording import RecordingPanel
 from cslsm.plugin.docks.saving import SavePanel, SettingsFilePanel
 
-CHECK, RECORDING, ADVANCED = "3  Check", "4  Whole recording", "Advanced"
+CHECK = "3  Check"
+RECORDING = "4  Whole recording"
+ADVANCED = "Advanced"
 
 
 class ReconstructWidget(Dock):
@@ -26,7 +28,8 @@ class ReconstructWidget(Dock):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
-        display, workspace = self.display, self.workspace
+        display = self.display
+        workspace = self.workspace
         reconstruction = workspace.reconstruction
         show_figure = partial(inspect, self.viewer, FIGURE)
         show_readout = partial(inspect, self.viewer, LIVE)
@@ -34,12 +37,14 @@ class ReconstructWidget(Dock):
             DataPanel(display, "1  Data and calibration", show_figure, show_readout)
         )
         self.parameters = self.add(ParameterPanel(workspace, self._start_strip))
-        self.scope, self.saving = self.add(ScopePanel(display)), self.add(SavePanel(display))
+        self.scope = self.add(ScopePanel(display))
+        self.saving = self.add(SavePanel(display))
         self.reference = self.add(ReferencePanel(display))
         self.check = self.add(CheckPanel(display, self.opener("Compare"), self.opener("Simulate")))
         self.recording = self.add(RecordingPanel(display, self.session.player))
         self.microscope = self.add(MicroscopePanel(display))
-        self.method, self.region = self.add(MethodPanel(workspace)), self.add(RegionPanel(display))
+        self.method = self.add(MethodPanel(workspace))
+        self.region = self.add(RegionPanel(display))
         self.fine_tuning = self.add(FineTuningPanel(display))
         self.settings_file = self.add(SettingsFilePanel(display))
 
@@ -90,7 +95,8 @@ class ReconstructWidget(Dock):
 
     def refresh(self) -> None:
         super().refresh()
-        workspace, job = self.workspace, self.workspace.jobs.job
+        workspace = self.workspace
+        job = self.workspace.jobs.job
         can_start = job is None and workspace.inputs.selection is not None
         self.run_button.enabled = self.tune_button.enabled = can_start
         emphasise(self.run_button, not workspace.calibration.is_advised)
@@ -101,7 +107,8 @@ class ReconstructWidget(Dock):
         show(self.live, value=workspace.reconstruction.live)
         count = self.microscope.count + self.method.count
         self.steps.bar.setTabText(2, f"{ADVANCED}: {count} set" if count else ADVANCED)
-        was_recording, self._is_recording = self._is_recording, workspace.recording.is_likely
+        was_recording = self._is_recording
+        self._is_recording = workspace.recording.is_likely
         if self._is_recording != was_recording and self.steps.front != ADVANCED:
             self.steps.front = RECORDING if self._is_recording else CHECK
 

@@ -19,7 +19,7 @@ _MIP, _SLICE = "of the MIP", "of this slice"
 
 
 class RecordingPanel:
-    """Its buttons work once the shots are known to hold several volumes."""
+    """The controls of a whole recording. They work once the shots are known to be one."""
 
     def __init__(self, display: Display, player: Player) -> None:
         self._display, self._task, self._player = display, display.workspace.recording, player

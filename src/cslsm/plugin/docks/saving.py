@@ -16,7 +16,8 @@ class SavePanel:
     """Names the result that is shown, and saves that one."""
 
     def __init__(self, display: Display) -> None:
-        self._display, self.caption = display, MessageLabel()
+        self._display = display
+        self.caption = MessageLabel()
         self.widget = Scrolling(self.caption)
         self.widget.native.setFixedHeight(lines(2))
         self.save = button(
@@ -24,7 +25,8 @@ class SavePanel:
         )
 
     def refresh(self) -> None:
-        workspace, run = self._display.workspace, run_of(self._display.shown)
+        workspace = self._display.workspace
+        run = run_of(self._display.shown)
         self.save.enabled = run is not None and not workspace.jobs.busy
         current = workspace.runs.current
         own = current if current and run in current.composite else None
@@ -53,7 +55,8 @@ class SettingsFilePanel:
     """Settings to and from files and results."""
 
     def __init__(self, display: Display) -> None:
-        self._viewer, self._workspace = display.viewer, display.workspace
+        self._viewer = display.viewer
+        self._workspace = display.workspace
         self.save = button("Save…", self._ask_to_save, "As TOML, which the command line reads too.")
         self.load = button("Load…", self._ask_to_load, "From a TOML file or a saved TIFF.")
         self.from_layer = button("From layer", self._from_layer, "From the selected result layer.")

@@ -24,7 +24,9 @@ from cslsm.plugin.workspace.state.jobs import POLL_SECONDS, Job, JobRunner, stop
 from cslsm.plugin.workspace.tasks.comparison import COMPARE
 
 _SESSIONS: "weakref.WeakValueDictionary[int, Session]" = weakref.WeakValueDictionary()
-_CHECK_DELAY, _PROGRESS_STEP, _FRAME = 150, 250, 60  # ms
+_CHECK_DELAY = 150  # ms
+_PROGRESS_STEP = 250  # ms
+_FRAME = 60  # ms
 _LONGEST_DESCRIPTION = 60
 
 
@@ -38,7 +40,8 @@ class Session:
         self._timer = QTimer(interval=round(1000 * POLL_SECONDS), timeout=self._deliver)
         self._check = QTimer(singleShot=True, interval=_CHECK_DELAY, timeout=workspace.check_inputs)
         self._prepare = QTimer(singleShot=True, interval=0, timeout=workspace.preview.prepare)
-        self._activity, self.player = _Activity(workspace.jobs), Player(self.display)
+        self._activity = _Activity(workspace.jobs)
+        self.player = Player(self.display)
         self._has_ended = False
         for runner in self._runners:
             runner.spawn = _in_a_worker
@@ -154,7 +157,8 @@ class _Activity:
 
     def close(self) -> None:
         self._timer.stop()
-        bar, self._bar = self._bar, None
+        bar = self._bar
+        self._bar = None
         if bar is not None:
             bar.close()
 
@@ -166,7 +170,8 @@ class _Activity:
             self.close()
             return
         status = self._jobs.status
-        text, total = for_the_window(status.text)[:_LONGEST_DESCRIPTION], status.total or 1
+        text = for_the_window(status.text)[:_LONGEST_DESCRIPTION]
+        total = status.total or 1
         if (bar := self._bar) is None:
             bar = self._bar = progress(total=total, desc=text)
         if (bar.total, bar.n) != (total, status.done):
@@ -237,7 +242,9 @@ class Player:
         return shown is layer or (has_preview and run.extent.same_data(played.extent))
 
     def _advance(self) -> None:
-        layer, dims, began = self._layer, self._display.viewer.dims, time.monotonic()
+        layer = self._layer
+        dims = self._display.viewer.dims
+        began = time.monotonic()
         if layer is None or not self._is_still_shown(layer) or dims.point[-4] != self._point:
             self.stop()  # the user has taken over
             return
@@ -245,5 +252,6 @@ class Player:
         dims.set_point(
             -4, layer.data_to_world((index if index < len(layer.data) else 0, 0, 0, 0))[0]
         )
-        self._point, spent = dims.point[-4], round(1000 * (time.monotonic() - began))
+        self._point = dims.point[-4]
+        spent = round(1000 * (time.monotonic() - began))
         self._timer.start(max(_FRAME - spent, spent // 2))  # the window must stay responsive

@@ -25,7 +25,8 @@ class SimulateWidget(Dock):
         super().__init__(napari_viewer)
         simulation = self.workspace.simulation
         self.volume = self.add(LayerPicker(self.display, "volume", "Any 3D image, or a 4D movie."))
-        self.study, self.summary = self.add(StudyPanel(self.display)), MessageLabel()
+        self.study = self.add(StudyPanel(self.display))
+        self.summary = MessageLabel()
         fields: dict[str, Any] = {
             "ratio": widgets.SpinBox(min=1, max=200, tooltip=tip("Slices coded into each shot.")),
             "open_fraction": widgets.FloatSpinBox(min=0.05, max=1, step=0.05),
@@ -131,9 +132,12 @@ class StudyPanel:
     """The ratios and denoisers to try, and plots of their quality."""
 
     def __init__(self, display: Display) -> None:
-        self._jobs, self._simulation = display.workspace.jobs, display.workspace.simulation
-        simulation, viewer = self._simulation, display.viewer
-        self.ratios, self.notes = widgets.LineEdit(), MessageLabel()
+        self._jobs = display.workspace.jobs
+        self._simulation = display.workspace.simulation
+        simulation = self._simulation
+        viewer = display.viewer
+        self.ratios = widgets.LineEdit()
+        self.notes = MessageLabel()
         self.choices = ChoicePanel(simulation.choices, simulation.edit)
         self.plots = {"psnr": Plot(viewer, 90), "ssim": Plot(viewer, 90, legend=True)}
         self.run_button = button("Study", simulation.study, "Plot the quality against R.")
@@ -144,7 +148,8 @@ class StudyPanel:
         self.ratios.changed.connect(self._ratios_edited)
 
     def refresh(self) -> None:
-        simulation, volume = self._simulation, self._simulation.volume
+        simulation = self._simulation
+        volume = self._simulation.volume
         show(self.ratios, value=simulation.ratios)
         self.choices.refresh()
         if simulation.rows is not self._drawn:
@@ -169,7 +174,8 @@ class StudyPanel:
         self._simulation.changed.emit()
 
     def _draw(self, rows: list[dict[str, Any]]) -> None:
-        self._drawn, curves = rows, study_curves(rows)
+        self._drawn = rows
+        curves = study_curves(rows)
         denoisers = list(dict.fromkeys(denoiser for denoiser, _ in curves))
         styles = {
             curve_label(curve[0]): (denoisers.index(denoiser), "--" if model == MODELS[0] else "-")

@@ -18,7 +18,7 @@ from cslsm.plugin.workspace.tasks.watch import WatchTask
 
 
 class Workspace(WorkspaceState):
-    """One for each viewer. It holds all that a dock shows, so a dock can close at any moment."""
+    """All that the docks of one viewer show, so that a dock can close at any moment."""
 
     changed = Signal()
     """Anything but the status line has changed."""

@@ -11,7 +11,8 @@ from cslsm._types import VoxelSize
 from cslsm.acquisition.microscope import Microscope
 from cslsm.acquisition.spacing import Spacing
 
-_PIXELS, _MICROMETRES = ("pixel",) * 3, ("micrometer",) * 3
+_PIXELS = ("pixel",) * 3
+_MICROMETRES = ("micrometer",) * 3
 
 
 class TimeAxis(NamedTuple):
@@ -49,14 +50,14 @@ class Geometry:
 
     @property
     def voxel_size(self) -> VoxelSize | None:
-        """In µm. A scale that was set without units is taken to be in µm, as is the custom."""
+        """The voxel size in µm. A scale without units is taken to be in µm, as is the custom."""
         if self.scale == (1, 1, 1) and not self.has_units:
             return None
         return self._in_micrometres(np.abs(self.scale))
 
     @property
     def offset(self) -> VoxelSize:
-        """Of the first voxel: in µm, or in voxels if their size is unknown."""
+        """The position of the first voxel: in µm, or in voxels if their size is unknown."""
         return self._in_micrometres(self.translate)
 
     @property
@@ -71,7 +72,7 @@ class Geometry:
         return {"voxel_size": self.voxel_size, "volume_rate": self.rate}
 
     def with_sizes(self, settings: Microscope) -> "Geometry":
-        """Return it with the voxel size and rate that `settings` give, in its own units."""
+        """Return a copy with the voxel size and rate that `settings` give, in its own units."""
         sized = self
         if size := settings.voxel_size:
             units = self.units if self.has_units else _MICROMETRES
@@ -93,7 +94,7 @@ class Geometry:
         return spacing
 
     def resized(self, settings: Microscope) -> "Geometry":
-        """Return it with the sizes of `settings` and no others. Its offset and directions stay."""
+        """Return a copy with only the sizes of `settings`. The offset and directions stay."""
         if not settings.voxel_size:
             return Geometry(translate=self.translate, time_axis=self.time_axis).with_sizes(settings)
         sized = self.with_sizes(settings)
@@ -102,12 +103,12 @@ class Geometry:
         return replace(sized, scale=scale, units=self.units if self.voxel_size else sized.units)
 
     def stretched(self, factor: float) -> "Geometry":
-        """Return it with frames `factor` times as far apart, if it is calibrated."""
+        """Return a copy with frames `factor` times as far apart, if it is calibrated."""
         z, y, x = self.scale
         return replace(self, scale=(z * factor, y, x)) if self.voxel_size else self
 
     def slowed(self, factor: float) -> "Geometry":
-        """Return it with time points `factor` times as far apart."""
+        """Return a copy with time points `factor` times as far apart."""
         return replace(self, time_axis=self.time_axis._replace(scale=self.time_axis.scale * factor))
 
     def binned(self, factor: float) -> "Geometry":

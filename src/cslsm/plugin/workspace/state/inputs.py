@@ -19,13 +19,15 @@ from cslsm.plugin.workspace.state.geometry import pixel_box
 from cslsm.plugin.workspace.state.selection import (
     CHANNELS,
     ESTIMATION,
+    LAST_CALIBRATION,
     InputDiagnostics,
     InputStack,
     Selection,
 )
 from cslsm.timelapse.layout import with_time_axis
 
-_SIDE, _SHOTS = 128, 4  # small enough to follow a slider interactively
+_SIDE = 128  # small enough to follow a slider interactively
+_SHOTS = 4
 _LEAST_SIDE = 8
 
 ROLES = ("shots", "masks", "truth")
@@ -71,7 +73,7 @@ class RegionChoice:
 
 
 class InputState:
-    """After any change, either `selection` is ready, or `problem` holds the error."""
+    """The picked inputs. After any change, `selection` is ready, or `problem` holds the error."""
 
     changed = Signal()
     """The selection has changed."""
@@ -82,7 +84,8 @@ class InputState:
         self.picked: dict[str, InputStack | None] = dict.fromkeys(ROLES)
         self.microscope: dict[str, Any] = {}
         """The fields of `Microscope` that are set for these shots, as they were typed."""
-        self.time, self.region = 0, RegionChoice()
+        self.time = 0
+        self.region = RegionChoice()
         self.selection: Selection | None = None
         self.problem: InputError | None = None
         self.diagnostics: InputDiagnostics | None = None
@@ -92,7 +95,8 @@ class InputState:
 
     def pick(self, **picked: InputStack | None) -> None:
         """Set the shots, masks or truth."""
-        old, new = self.picked["shots"], picked.get("shots", self.picked["shots"])
+        old = self.picked["shots"]
+        new = picked.get("shots", self.picked["shots"])
         self.picked |= picked
         if (new and new.key) != (old and old.key):
             self._switch_shots(new)
@@ -120,21 +124,24 @@ class InputState:
     def adopt_estimates(self, fields: dict[str, Any]) -> None:
         """Take what `auto` found. Its findings and warnings stay until the inputs change."""
         found = self.diagnostics
-        channels = self._cache[1].get(CHANNELS, ())
+        calibrated = self._cache[1].get(LAST_CALIBRATION)
         with self.changed.blocked():
             # Without `auto`, gaps that only the scan shows must count as given.
             estimated = tuple(name for name in fields["estimated"] if name not in GAPS)
             self.edit_microscope(**fields | {"estimated": estimated}, auto=False)
-        if found and self.selection:
+        if found and calibrated and self.selection:
+            _, channels = calibrated
             first = [each.acquisition.calibration.conditions.findings for each in channels]
-            self.selection.cache.update({ESTIMATION: first, CHANNELS: channels} if first else {})
+            carried = {ESTIMATION: first, CHANNELS: channels, LAST_CALIBRATION: calibrated}
+            self.selection.cache.update(carried)
             self.diagnostics = found._replace(selection=self.selection)
         self.changed.emit()
         self.updated.emit()
 
     def load_microscope(self, microscope: Microscope) -> None:
         """Take every field from a file, except sizes that the data's metadata gives."""
-        fields, shots = dict(microscope), self.picked["shots"]
+        fields = dict(microscope)
+        shots = self.picked["shots"]
         if shots is None or shots.geometry.voxel_size:
             fields |= dict.fromkeys(_OF_ONE_FILE)
         self.edit_microscope(**fields)
@@ -150,10 +157,9 @@ class InputState:
             self._update()
 
     def fresh_selection(self) -> Selection | None:
-        """Return the selection, to be calibrated anew if its pixels can be edited in place."""
+        """Return the selection, to be calibrated anew if its pixels were edited in place."""
         cache = self._cache[1]
-        kept = {ESTIMATION, CHANNELS} if self.selection and self.selection.is_in_files else set()
-        for key in cache.keys() - {ESTIMATION} - kept:
+        for key in cache.keys() - {ESTIMATION, LAST_CALIBRATION}:
             del cache[key]
         return self.selection
 
@@ -192,7 +198,8 @@ class InputState:
         """Return the scan, the shutter and the dark level that are in force, in a few words."""
         if self.selection is None or self.needs_calibration:
             return ""
-        microscope, parts = self.selection.timeline.microscope, []
+        microscope = self.selection.timeline.microscope
+        parts = []
         if microscope.period:
             way = "Two-way" if microscope.bidirectional else "One-way"
             start = microscope.skip_slices
@@ -214,7 +221,8 @@ class InputState:
 
     def _switch_shots(self, shots: InputStack | None) -> None:
         """Switch to these shots' microscope settings. Only the user's own carry over."""
-        self.time, self.region = 0, replace(self.region, shots=None)
+        self.region = replace(self.region, shots=None)
+        self.time = 0
         if shots is None:
             self.microscope = self._user_microscope
         elif shots.microscope is not None:
@@ -232,7 +240,9 @@ class InputState:
             self.microscope = self._microscopes.setdefault(shots.key, carried)
 
     def _update(self) -> None:
-        before, self.selection, self.problem = self.selection, None, None
+        before = self.selection
+        self.selection = None
+        self.problem = None
         shots, masks, truth = self.picked.values()
         try:
             if shots is not None and masks is not None:

@@ -43,7 +43,8 @@ class Job:
     """The channel between a worker and the workspace: reports go out, and settings come in."""
 
     def __init__(self, kind: str, needs: Collection[object] = ()) -> None:
-        self.kind, self.needs = kind, needs
+        self.kind = kind
+        self.needs = needs
         self.cancelled = self.abandoned = self.paused = False
         self.error: BaseException | None = None
         self.final_message: str | None = None
@@ -65,7 +66,7 @@ class Job:
             self._reports.append(value)
 
     def report_latest(self, value: object) -> None:
-        """Like `report`, but replace any of the same type that waits, so that nothing piles up."""
+        """In the worker: queue a value in place of any of its type, so that nothing piles up."""
         with self._changed:
             self._reports = [old for old in self._reports if type(old) is not type(value)]
             self._reports.append(value)
@@ -78,13 +79,15 @@ class Job:
 
     def take_reports(self) -> list[object]:
         with self._changed:
-            reports, self._reports = self._reports, []
+            reports = self._reports
+            self._reports = []
         return reports
 
     def exchange_settings(self, settings: Any = None) -> Any:
         """Queue new settings for the worker, and return those that were queued before."""
         with self._changed:
-            old, self._queued_settings = self._queued_settings, settings
+            old = self._queued_settings
+            self._queued_settings = settings
         return old
 
     def pause(self, paused: bool) -> None:

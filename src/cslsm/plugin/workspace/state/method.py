@@ -24,9 +24,9 @@ class MethodState:
 
     def __init__(self) -> None:
         self.fields: dict[str, Any] = {}
-        """Those that are set, as they were typed. The denoiser, ρ, λ and γ always are."""
+        """The settings that are set, as they were typed. The denoiser, ρ, λ and γ always are."""
         self.at_default: set[str] = set()
-        """Those of ρ, λ and γ that show their default, which depends on the noise."""
+        """The names of the parameters that show their default, which depends on the noise."""
         self.axial = True
         """The model. It is not read off γ, so that typing 0 does not lock γ's control."""
         self.fine_tuned: list[str] = []
@@ -52,7 +52,8 @@ class MethodState:
 
     def edit(self, **changes: Any) -> None:
         """Change some fields; None unsets one. A new denoiser or preset brings its ρ, λ and γ."""
-        old, chosen = self.fields, self.chosen
+        old = self.fields
+        chosen = self.chosen
         self.fields = {k: v for k, v in (old | changes).items() if v is not None}
         if any(self.fields.get(key) != old.get(key) for key in ("denoiser", "preset")):
             self._mark_as_default()
@@ -83,7 +84,8 @@ class MethodState:
         The plugin never interprets `edition`. It only passes it on to `Settings`, whose defaults
         differ for settings that were loaded from a format-1 file.
         """
-        self._conditions, self._edition = conditions, edition
+        self._conditions = conditions
+        self._edition = edition
         self._fill_defaults()
 
     def load(self, settings: Settings) -> None:

@@ -35,7 +35,7 @@ class Extent:
     whole_shape: tuple[int, ...]
     whole: Geometry
     masks: object = None
-    """As `origin`, for the masks."""
+    """Identifies the masks."""
     source: str = field(default="", compare=False)
     """The name of the shots when the volume was made."""
 
@@ -81,12 +81,12 @@ class Run:
 
     name: str
     volume: Any = field(repr=False)
-    """(Z, Y, X) and read-only. From a file it is lazy, and of a recording (T, Z, Y, X)."""
+    """The read-only voxels, (Z, Y, X) or of a recording (T, Z, Y, X). They may be lazy."""
     settings: Settings
     extent: Extent
     history: tuple["Iteration", ...] = field(default=(), repr=False)
     truth: Floats | None = field(default=None, repr=False)
-    """Of the same voxels, in the same units."""
+    """The ground truth of the same voxels, in the same units."""
     caveat: str = ""
     """Why its settings would not reproduce this volume, if they would not."""
     path: Path | None = None
@@ -98,7 +98,7 @@ class Run:
     notes: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """What its file will record beyond the settings."""
     channels: tuple[RunChannel, ...] = field(default=(), repr=False)
-    """If the shots have several, all of them. The fields above are those of number `channel`."""
+    """All channels, if the shots have several. The fields above are those of number `channel`."""
     channel: int = 0
 
     @classmethod
@@ -153,7 +153,7 @@ class Run:
 
     @property
     def average(self) -> str:
-        """As in "average of 12 beats", or nothing if it is not an averaged beat."""
+        """The label of an averaged beat, as in "average of 12 beats". Other runs have none."""
         return average_label(self.notes)
 
     @property
@@ -172,7 +172,7 @@ class Run:
 
     @property
     def label(self) -> str:
-        """Its name, marked if it is a region or a single time point."""
+        """The run's name, marked if it is a region or a single time point."""
         label = f"{self.name} region" if self.extent.is_crop else self.name
         if self.extent.time is not None and not self.is_recording:
             label += f", t = {self.extent.time}"
@@ -187,7 +187,7 @@ class Run:
 
     @property
     def title(self) -> str:
-        """Its label after its source, as the name of a layer."""
+        """The run's label after its source, as the name of a layer."""
         return self.titled(self.label)
 
     def titled(self, label: str) -> str:
@@ -216,13 +216,14 @@ class Run:
         return ", ".join(filter(None, [*parts, self.caveat]))
 
     def located_in(self, other: Extent) -> "Run":
-        """Return it as a part of `other`'s volume, if it came from a file and could be one."""
+        """Return a run from a file as a part of an`other` volume, if it could be one."""
         extent = self.extent
         if extent.origin is not None or self.is_recording or extent.time not in (None, other.time):
             return self
         corner = np.zeros(3, int)
         if extent.shape != other.whole_shape:
-            own, whole = extent.geometry, other.whole
+            own = extent.geometry
+            whole = other.whole
             sizes = [np.array(each.voxel_size or (1, 1, 1)) for each in (own, whole)]
             corner = np.rint(np.subtract(own.offset, whole.offset) / sizes[1]).astype(int)
             inside = corner.min() >= 0 and (corner + extent.shape <= other.whole_shape).all()

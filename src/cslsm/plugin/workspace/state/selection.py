@@ -1,5 +1,6 @@
 """The data to work on, frozen so that a job can use it while the layers change."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
 CHANNELS = "channels"
 """The key in a cache of the calibrated channels."""
+LAST_CALIBRATION = "last calibration"
+"""The key in a cache of the channels that were last calibrated, after checksums of their pixels."""
 ESTIMATION = "estimation"
 """The key in a cache of what Calibrate found, for each channel."""
 
@@ -40,7 +43,7 @@ class InputStack:
     microscope: Mapping[str, Any] | None = field(default=None, compare=False)
     """The instrument that a sample or a simulation was made with."""
     name: str = field(default="", compare=False)
-    """Of its layer, or of the file that it is a channel of."""
+    """The name of its layer, or of the file that it is a channel of."""
     channel: str = ""
     """Its own name among the `channels`."""
     channels: tuple["InputStack", ...] = ()
@@ -92,7 +95,7 @@ class Selection:
     time: int
     region: Region
     whole: Geometry
-    """Of the whole volume, before binning."""
+    """The geometry of the whole volume, before binning."""
     cache: dict[str, Any] = field(compare=False, repr=False)
     """Keeps the calibration for the next selection of the same data, so that a restart is quick."""
 
@@ -111,14 +114,6 @@ class Selection:
         return list(self.cache.get(CHANNELS, ()))
 
     @property
-    def is_in_files(self) -> bool:
-        """Whether the shots are read from files, and so cannot have been edited in napari."""
-        stacks = self.shots.by_channel().values()
-        return not any(
-            isinstance(getattr(x, "data", None), np.ndarray | memoryview) for x in stacks
-        )
-
-    @property
     def crop(self) -> tuple[int, int, int, int] | None:
         """The region's rows and columns, as the setting of that name."""
         microscope = self.timeline.microscope
@@ -133,7 +128,7 @@ class Selection:
 
     @property
     def data_key(self) -> object:
-        """Equal for selections of the same pixels under the same settings, whatever their units."""
+        """A key that is equal for the same pixels under the same settings, whatever their units."""
         microscope = self.timeline.microscope.replace(**dict.fromkeys(SIZES))
         return self.shots.origins, self.masks.origins, microscope
 
@@ -163,7 +158,8 @@ class Selection:
         for region in regions:
             spans = [span[part] for span, part in zip(spans, region, strict=True)]
         time = self.time if self.timeline.count > 1 else None
-        corner, shape = tuple(span.start for span in spans), tuple(map(len, spans))
+        corner = tuple(span.start for span in spans)
+        shape = tuple(map(len, spans))
         rows, columns = self.timeline.voxel_box(self.shots.data.shape)
         geometry = self.whole.binned(self.timeline.microscope.binning)
         geometry = geometry.shifted((0, rows.start, columns.start))
@@ -184,12 +180,17 @@ class Selection:
         from cslsm.timelapse.channels import calibrate_channels
 
         if (channels := self.cache.get(CHANNELS)) is None:
-            data, microscope = (self.shots, self.masks), with_dark_frame(self.settings())
-            shots, masks = (stack.by_channel() for stack in data)
-            masks = masks if self.shots.channels else {"": self.masks.data}
-            channels = calibrate_channels(shots, masks, microscope, job.checkpoint)
+            microscope = with_dark_frame(self.settings())
+            shots = self.shots.by_channel()
+            masks = self.masks.by_channel() if self.shots.channels else {"": self.masks.data}
+            checksums = [_checksum(data) for data in (*shots.values(), *masks.values())]
+            earlier, channels = self.cache.get(LAST_CALIBRATION, (None, None))
+            if checksums != earlier:
+                channels = calibrate_channels(shots, masks, microscope, job.checkpoint)
+                channels = self._with_estimation(channels)
             job.checkpoint()  # a job that was given up must not fill the cache of the next
-            channels = self.cache[CHANNELS] = self._with_estimation(channels)
+            self.cache[CHANNELS] = channels
+            self.cache[LAST_CALIBRATION] = checksums, channels
         channels = list(map(self._with_sizes, channels))
         self._report_diagnostics(job, channels, settings)
         return channels
@@ -217,7 +218,7 @@ class Selection:
         return channels
 
     def calibrate(self, job: Job, settings: Settings | None = None) -> "Acquisition":
-        """Like `calibrate_all`, and return the picked channel."""
+        """In the worker: calibrate every channel, and return the picked one."""
         return self.calibrate_all(job, settings)[self.channel].acquisition
 
     def measure(
@@ -231,9 +232,11 @@ class Selection:
 
         channels = self.calibrate_all(job, settings)
         channel = self.channel if channel is None else channel
-        acquisition, key = channels[channel].acquisition, f"measurement {channel}"
+        acquisition = channels[channel].acquisition
+        key = f"measurement {channel}"
         if self.cache.get(key, [None])[0] != self.time:
-            measurement, truth = acquisition.measurement(self.time), None
+            measurement = acquisition.measurement(self.time)
+            truth = None
             if self.truth is not None and channel == self.channel:
                 data = self.truth.data
                 volume = data[self.time] if len(data.shape) == 4 else data
@@ -271,6 +274,16 @@ class Selection:
         findings += [Finding("truth", text) for text in self.cache.get("notes", [])]
         calibration = channels[self.channel].acquisition.calibration
         job.report_latest(InputDiagnostics(self, calibration, tuple(dict.fromkeys(findings))))
+
+
+def _checksum(data: Any) -> object:
+    """Return what changes when pixels are edited in place. Those of a file cannot be."""
+    from cslsm.io.stacks import Stack
+
+    pixels = data.data if isinstance(data, Stack) else data
+    if isinstance(pixels, np.ndarray):
+        return [zlib.crc32(np.ascontiguousarray(part).data) for part in pixels]
+    return data.source if isinstance(data, Stack) else object()
 
 
 def fetch_weights(job: Job, settings: Settings) -> None:

@@ -52,7 +52,8 @@ class WorkspaceState:
         if selection is None or self.inputs.diagnostics or self.jobs.busy or self.checks.busy:
             return
         if not (self._checked is selection.cache and self.checks.status.failed):
-            self._checked, receive = selection.cache, self.inputs.receiver(lambda _: None)
+            receive = self.inputs.receiver(lambda _: None)
+            self._checked = selection.cache
             self.checks.start("check", partial(_check, selection), receive, selection.needs)
 
     @property
@@ -75,7 +76,8 @@ class WorkspaceState:
 
     def requested(self) -> Settings:
         """Return the settings for a run, with the data-dependent defaults left unset."""
-        selection, unset = self.inputs.selection, dict.fromkeys(self.method.at_default)
+        selection = self.inputs.selection
+        unset = dict.fromkeys(self.method.at_default)
         is_single = selection is not None and selection.timeline.count == 1
         return self.settings().replace(**unset, **{"temporal": 0} if is_single else {})
 

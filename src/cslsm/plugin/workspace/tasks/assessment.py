@@ -75,7 +75,8 @@ class AssessmentTask:
             self._state.start("report", self.assessed.selection, work, self._receive, "Drawing…")
 
     def _receive(self, result: ProbeResult) -> None:
-        self.result, self.assessed = result, result if result.assessment else self.assessed
+        self.assessed = result if result.assessment else self.assessed
+        self.result = result
         self.changed.emit()
 
     def _clear(self) -> None:
@@ -99,7 +100,8 @@ def _assess(selection: Selection, settings: Settings, job: Job) -> str:
     for crop in found.crops:
         injected[crop.region] = crop.injections[None].injected
         recovered[crop.region] = crop.injections[None].response
-    said, extent = (found.verdict(), found.figures()), selection.extent
+    said = found.verdict(), found.figures()
+    extent = selection.extent
     job.report(ProbeResult(*said, injected, recovered, extent, selection, settings, found))
     return (
         f"Assessed {selection.source}. The probes are outlined: injected in magenta, recovered in "
@@ -129,7 +131,8 @@ def _test(
         "Peak recovery": f"{recovery.peak_recovery:.0%}",
         "Axial crosstalk": f"{recovery.axial_crosstalk:.0%}",
     }
-    volumes, extent = (injection.injected, injection.response), whole.extent_of(region)
+    volumes = injection.injected, injection.response
+    extent = whole.extent_of(region)
     job.report(ProbeResult(text, figures, *volumes, extent, whole, settings))
     return text
 
@@ -140,7 +143,8 @@ def _report(
     from cslsm.analysis.assessment.report import report_page
     from cslsm.io.exports import write_text
 
-    selection, found = result.selection, result.assessment
+    selection = result.selection
+    found = result.assessment
     assert found is not None
     if (extent := selection.extent).is_crop:
         names = names | {"Region": f"{extent.shape} voxels from {extent.corner}"}

@@ -65,7 +65,8 @@ class CalibrationTask:
         """Start the job that was waiting. After a failure it would only ask again."""
         state = self._state
         if job.kind == CALIBRATE:
-            waiting, state.after_calibration = state.after_calibration, None
+            waiting = state.after_calibration
+            state.after_calibration = None
             if waiting and not (job.cancelled or state.inputs.needs_calibration):
                 waiting()
 

@@ -30,7 +30,8 @@ PARAMETERS = {
     "paper's preset": {"preset": "paper"},
 }
 
-COMPARE, TRUTH = "compare", "Ground truth"
+COMPARE = "compare"
+TRUTH = "Ground truth"
 
 
 @dataclass
@@ -39,7 +40,7 @@ class CandidateChoices:
     models: list[str] = field(default_factory=lambda: list(MODELS))
     parameters: str = "our defaults"
     current: bool = False
-    """Also run the settings of the Reconstruct dock."""
+    """Whether to run the settings of the Reconstruct dock too."""
 
     def candidates(self, base: Settings) -> list[Settings]:
         """Return the settings of every ticked run, fastest first."""
@@ -91,7 +92,8 @@ class ComparisonTask:
     def _present(self) -> object:
         if (selection := self._state.inputs.selection) is None:
             return None
-        fields, truth = self._state.method.fields, selection.truth and selection.truth.origin
+        fields = self._state.method.fields
+        truth = selection.truth and selection.truth.origin
         weights = fields.get("weights") in self._state.method.fine_tuned and fields["weights"]
         return selection.data_key, selection.extent, truth, fields.get("temporal", 0), weights
 
@@ -131,7 +133,8 @@ class ComparisonTask:
 
     def adopt(self, number: int) -> None:
         """Give the controls the denoiser and the parameters of an entry."""
-        run, state = self.entries[number].run, self._state
+        run = self.entries[number].run
+        state = self._state
         if take_method(state, run):
             state.jobs.show_message(f"The Reconstruct dock now has the settings of {run.name}.")
 
@@ -191,7 +194,8 @@ class ComparisonTask:
     def _receive(self, value: object) -> None:
         if isinstance(value, _ComparisonStarted):
             self.truth, self.extent, self.source, self._conditions = value
-            self.entries, self.failures = [], []
+            self.entries = []
+            self.failures = []
             self.opened.emit()
         elif isinstance(value, ComparedRun):
             self.entries = [*self.entries, value]
@@ -214,10 +218,8 @@ def _compare(
     requested = [*tried, *(run.settings for run in kept if not run.path)]
     widest = max(requested, key=lambda each: (each.temporal, bool(each.weights)), default=None)
     measurement, truth = selection.measure(job, widest)
-    extent, true = (
-        replace(selection.extent, source=selection.source),
-        truth.volume if truth else None,
-    )
+    extent = replace(selection.extent, source=selection.source)
+    true = truth.volume if truth else None
     job.report(header._replace(truth=true))
     for run in kept:
         volume = (

@@ -22,12 +22,15 @@ class FineTuningTask:
 
     def __init__(self, state: WorkspaceState) -> None:
         self._state = state
-        self.minutes, self.photons, self.read_noise = 4.0, 0.0, 2.0
+        self.minutes = 4.0
+        self.photons = 0.0
+        self.read_noise = 2.0
         """With no photons, the noise is that of the picked shots."""
 
     def start(self, stacks: Sequence[InputStack], output: Path, overwrite: bool) -> None:
         state = self._state
-        shots, masks = state.inputs.picked["shots"], state.inputs.picked["masks"]
+        shots = state.inputs.picked["shots"]
+        masks = state.inputs.picked["masks"]
         if state.jobs.busy or (settings := state.checked_settings()) is None:
             return
         if not stacks or masks is None or not (self.photons or shots):
@@ -62,7 +65,8 @@ def _fine_tune(values: tuple[Any, ...], settings: Settings, overwrite: bool, job
     from cslsm.io.settings_files import with_dark_frame
     from cslsm.training.finetune import FineTuning
 
-    fine_tuning, best = None, None
+    fine_tuning = None
+    best = None
 
     def checkpoint() -> None:
         job.checkpoint()

@@ -30,7 +30,7 @@ class PreviewTask:
         self.run: Run | None = None
         self._previews: list[Preview] = []
         self._key: object = None
-        """That of the data whose preview was last asked for."""
+        """Identifies the data whose preview was last asked for."""
         self._described: object = None
         state.inputs.updated.connect(self._update)
         self.jobs.ended.connect(self._ended)

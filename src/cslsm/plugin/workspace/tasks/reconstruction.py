@@ -23,11 +23,13 @@ if TYPE_CHECKING:
     from cslsm.solver.live import LiveSolver
     from cslsm.solver.result import Result
 
-RECONSTRUCT, TUNE = "reconstruct", "tune"
+RECONSTRUCT = "reconstruct"
+TUNE = "tune"
 
 # Where OpenGL runs in software, drawing a frame takes the solver's cores for 0.1 s. So frames
 # are this far apart, and none is drawn just before the last.
-_FRAME_SECONDS, _NEARLY_DONE = 0.75, 0.2
+_FRAME_SECONDS = 0.75
+_NEARLY_DONE = 0.2
 _CHANGED_MID_RUN = "settings changed during the run (press Run for a reproducible result)"
 
 
@@ -38,7 +40,8 @@ class ReconstructionTask:
 
     def __init__(self, state: WorkspaceState) -> None:
         self._state = state
-        self.live, self.trials = True, 50
+        self.live = True
+        self.trials = 50
         self.hidden_by: set[object] = set()
         """Whatever hides the current run. Unless this is empty, new inputs start no run."""
         self.tuning: Tuning | None = None
@@ -64,7 +67,8 @@ class ReconstructionTask:
     def tune(self) -> None:
         if ready := self._state.ready(self.tune, recalibrate=True):
             selection, settings = ready
-            needs_overview, self.tuning = not self._state.runs.has_overview(selection.extent), None
+            needs_overview = not self._state.runs.has_overview(selection.extent)
+            self.tuning = None
             work = partial(_tune, selection, settings, self.trials, needs_overview)
             self._state.start(TUNE, selection, work, self._receive)
 
@@ -82,7 +86,8 @@ class ReconstructionTask:
 
     def discard(self) -> None:
         """Discard the current run, with its job and its status message."""
-        jobs, self._again = self._state.jobs, False
+        jobs = self._state.jobs
+        self._again = False
         if jobs.doing(RECONSTRUCT, TUNE) or not jobs.busy:
             jobs.abandon()
         self._state.runs.show(None)
@@ -119,7 +124,8 @@ class ReconstructionTask:
                 self.run(recalibrate=False)
 
     def _inputs_changed(self) -> None:
-        jobs, selection = self._state.jobs, self._state.inputs.selection
+        jobs = self._state.jobs
+        selection = self._state.inputs.selection
         before = self._selection
         self._selection = selection
         self._relocate()
@@ -182,16 +188,21 @@ class _LiveRun:
     """Iterates every channel, reports runs, and applies new settings between iterations."""
 
     def __init__(self, selection: Selection, settings: Settings, job: Job) -> None:
-        self._selection, self._settings, self._job = selection, settings, job
+        self._selection = selection
+        self._settings = settings
+        self._job = job
         self._numbers = range(len(selection.shots.by_channel()))
         self._truth = selection.measure(job, settings)[1]
         fetch_weights(job, settings)
         self._solvers = self._earlier_solvers() or list(map(self._new_solver, self._numbers))
         self._own = self._solvers[selection.channel]
-        self._first, self._due, self._shown = 0, 0.0, 0
+        self._first = 0
+        self._due = 0.0
+        self._shown = 0
 
     def run(self, needs_overview: bool) -> str:
-        job, own = self._job, self._own
+        job = self._job
+        own = self._own
         if needs_overview:
             job.report(_rough_overview(self._selection, self._settings, job))
         try:
@@ -204,7 +215,8 @@ class _LiveRun:
                 for solver in self._solvers:
                     if not solver.done:
                         solver.step()
-                now, last = time.monotonic(), self._first + (own.settings.max_iter or 0)
+                now = time.monotonic()
+                last = self._first + (own.settings.max_iter or 0)
                 is_nearly_done = (last - len(own.history)) * (now - began) <= _NEARLY_DONE
                 if job.paused or (now >= self._due and not is_nearly_done):
                     self._show()
@@ -233,7 +245,7 @@ class _LiveRun:
         return LiveSolver(measurement, self._settings, truth, self._job.checkpoint)
 
     def _earlier_solvers(self) -> "list[LiveSolver] | None":
-        """Return those of the last run, if only the filter of its result has changed."""
+        """Return the solvers of the last run, if only the filter of its result has changed."""
         extent, old, solvers = self._selection.cache.pop("solvers", (None, None, None))
         new = self._settings
         if extent != self._selection.extent or old.replace(lam=new.lam, gamma=new.gamma) != new:
@@ -248,7 +260,8 @@ class _LiveRun:
             for solver in self._solvers:
                 solver.update(**dict(changed))
             if changed.replace(temporal=self._settings.temporal) != self._settings:
-                self._first, self._due = len(self._own.history), 0
+                self._first = len(self._own.history)
+                self._due = 0
             self._settings = changed
 
     def _run_of(self, results: "list[Result]") -> Run:
@@ -271,13 +284,15 @@ class _LiveRun:
     def _couple(self) -> str:
         from cslsm.timelapse.coupling import with_neighbours
 
-        job, settings = self._job, self._settings
+        job = self._job
+        settings = self._settings
         job.report_latest(Status("Solving the neighbouring volumes…"))
         results = []
         for channel, solver in enumerate(self._solvers):
             near = self._selection.measure(job, settings, channel)[0]
             results.append(with_neighbours(near, solver, settings.temporal, job.checkpoint))
-        run, alone = self._run_of(results), self._run_of([s.result() for s in self._solvers])
+        run = self._run_of(results)
+        alone = self._run_of([s.result() for s in self._solvers])
         job.report_latest(replace(run, requested=settings, uncoupled=alone).prepared())
         message = f"Used {len(near.neighbours)} neighbouring volumes."
         if self._truth is None:
@@ -295,7 +310,8 @@ class _LiveRun:
         )
         total = self._own.settings.max_iter or 0
         self._job.report_latest(Status(f"Iteration {count}…", count - self._first, total))
-        self._due, self._shown = time.monotonic() + _FRAME_SECONDS, self._steps
+        self._shown = self._steps
+        self._due = time.monotonic() + _FRAME_SECONDS
 
 
 def _tune(
@@ -308,7 +324,8 @@ def _tune(
     fetch_weights(job, settings)
     whole = selection.region == Region()
     search = Search(measurement, settings, truth, 0, job.checkpoint, crop=whole)
-    extent, shown = selection.extent_of(selection.region, search.region), None
+    extent = selection.extent_of(selection.region, search.region)
+    shown = None
     if needs_overview and extent.is_crop:
         job.report(_rough_overview(selection, settings, job))
     for done, result in enumerate(search.run(trials), 1):

@@ -35,7 +35,7 @@ class RecordingTask:
     filled = Signal()
     """Another volume is in the store."""
     completed = Signal()
-    """All of them are."""
+    """Every volume is in the store."""
 
     def __init__(self, state: WorkspaceState) -> None:
         self._state = state
@@ -134,7 +134,9 @@ def _record(selection: Selection, settings: Settings, open_store: OpenStore, job
         Store(recording.output, "r+").move(_extent_of(selection).geometry.offset)
         job.report(run := _run_of(recording, selection, settings))
         job.report_latest(Status(recording_forecast(recording) or "Solving the first volumes…"))
-        began, before, total = time.monotonic(), recording.finished, recording.total
+        began = time.monotonic()
+        before = recording.finished
+        total = recording.total
         for index in recording.run():
             done = recording.finished
             left = (time.monotonic() - began) / (done - before) * (total - done)
@@ -151,14 +153,15 @@ def _record(selection: Selection, settings: Settings, open_store: OpenStore, job
 
 
 def _extent_of(selection: Selection) -> Extent:
-    """Return that of every depth of the selection's region."""
+    """Return the extent of the selection's rectangle, at every depth."""
     return selection.extent_of(selection.region._replace(z=slice(None)))
 
 
 def _run_of(recording: "Recording", selection: Selection, requested: Settings) -> Run:
     from cslsm.io.store import Store
 
-    store, number = Store(recording.output), selection.channel
+    store = Store(recording.output)
+    number = selection.channel
     extent = replace(_extent_of(selection), time=store.record["first_time_point"])
     kept = "average", "findings", "slice_times"
     notes = {key: store.record[key] for key in kept if key in store.record}

@@ -6,7 +6,8 @@ from cslsm.plugin.workspace.state.runs import Run
 from cslsm.plugin.workspace.state.shared import WorkspaceState
 from cslsm.plugin.workspace.tasks.comparison import TRUTH, ComparisonTask
 
-NONE, PREVIOUS = "none", "Previous denoiser"
+NONE = "none"
+PREVIOUS = "Previous denoiser"
 
 
 class ReferenceChoice:

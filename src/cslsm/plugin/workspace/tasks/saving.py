@@ -86,7 +86,8 @@ def save_movie(
             job.checkpoint()
             job.report_latest(Status("Drawing…", done, total))
 
-        size, rate = geometry.voxel_size, geometry.rate
+        size = geometry.voxel_size
+        rate = geometry.rate
         series = open_series(source, depth)
         series = series._replace(pixel_size=size and size[1:], interval=rate and 1 / rate)
         write_movie(path, movie_frames(series, limits, progress), _FPS, overwrite=overwrite)

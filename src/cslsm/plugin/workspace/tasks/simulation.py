@@ -18,7 +18,8 @@ from cslsm.plugin.workspace.tasks.comparison import CandidateChoices
 from cslsm.plugin.workspace.tasks.saving import export_report
 from cslsm.solver.settings import Settings
 
-SIMULATE, STUDY = "simulate", "study"
+SIMULATE = "simulate"
+STUDY = "study"
 
 
 class SimulationTask:
@@ -82,7 +83,9 @@ class SimulationTask:
     def study(self) -> None:
         if (volume := self.volume) is not None and not self._jobs.busy:
             work = partial(_study, volume.data, self._in_effect, *self.plan())
-            self.rows, self.failures, self._studied = [], [], self._conditions
+            self._studied = self._conditions
+            self.failures = []
+            self.rows = []
             photons = self._in_effect.photons
             self.source = f"{volume.name}, {f'{photons:g} photons' if photons else 'no noise'}"
             self._jobs.start(STUDY, work, self._found, [volume.key], "Studying…")

@@ -22,7 +22,7 @@ class StripTile(NamedTuple):
     """One value of the strip."""
 
     settings: Settings
-    """As they were asked for."""
+    """The settings as they were asked for."""
     run: Run | None
     """None if it diverged."""
     caption: str
@@ -42,7 +42,8 @@ class StripTask:
         """Try values around the present one of "rho", "lam" or "gamma"."""
         if not (ready := self._state.ready(partial(self.start, parameter))):
             return
-        selection, settings = ready[0], self._state.settings().replace(temporal=0)
+        selection = ready[0]
+        settings = self._state.settings().replace(temporal=0)
         try:
             if not (value := getattr(settings, parameter)):
                 raise InputError(

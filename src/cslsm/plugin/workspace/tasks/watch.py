@@ -34,7 +34,7 @@ class WatchTask:
         self.source = ""
         """The name of what is watched."""
         self.geometry = Geometry()
-        """Of the `view`'s volume."""
+        """The geometry of the `view`'s volume."""
 
     def start(self, path: Path, timeout: float | None = None) -> None:
         """Watch a folder, a TIFF or a Zarr store."""
