@@ -34,7 +34,8 @@ class Finding:
     def __str__(self) -> str:
         if not self.advice:
             return self.text
-        flags = " ".join(_flag(*change) for change in self.changes.items() if change[1] is not None)
+        settable = {name: value for name, value in self.changes.items() if value is not None}
+        flags = " ".join(_flag(name, value) for name, value in settable.items())
         advice = f"{self.advice} ({flags})" if flags else self.advice
         alternative = ", or leave it to be estimated (--auto)" if self.is_estimable else ""
         return f"{self.text} {advice}{alternative}."

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import itertools
 import os
 import shutil
 import sys
@@ -125,9 +126,8 @@ def core_count() -> int:
 def shares(numbers: range, count: int) -> list[range]:
     """Split `numbers` into `count` runs of nearly equal length, or into single ones."""
     count = min(count, len(numbers))
-    return [
-        numbers[len(numbers) * n // count : len(numbers) * (n + 1) // count] for n in range(count)
-    ]
+    edges = [len(numbers) * n // count for n in range(1, count + 1)]
+    return [numbers[first:end] for first, end in itertools.pairwise([0, *edges])]
 
 
 def map_in_order(
@@ -156,7 +156,8 @@ def for_each(work: Callable[[Item], object], items: Sequence[Item], threads: int
         finally:
             list(queue)  # after a failure, leave nothing for the other threads
 
-    helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(threads, len(items)) - 1)]
+    pool = _pool(os.getpid())
+    helpers = [pool.submit(drain) for _ in range(min(threads, len(items)) - 1)]
     try:
         drain()
     finally:

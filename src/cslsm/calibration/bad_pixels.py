@@ -48,10 +48,8 @@ def saturation_level(shots: Floats, coverage: Floats) -> float | None:
     if float(top) in FULL_SCALES and clipped > commonest:
         return float(top)
     # A saturated *specimen* also piles up, but only where the most masks are open.
-    piled = (
-        clipped >= max(_MIN_CLIPPED, _PILE_UP * commonest)
-        and np.ptp(coverage[(shots == top).any(axis=0)]) > 0.5
-    )
+    is_frequent = clipped >= max(_MIN_CLIPPED, _PILE_UP * commonest)
+    piled = is_frequent and np.ptp(coverage[(shots == top).any(axis=0)]) > 0.5
     return float(top) if piled else None
 
 
@@ -122,12 +120,14 @@ def confirm_dead(
         own = shots[:, y, x].astype(float)
         if noisy and np.ptp(own) == 0:
             continue
-        near = slice(max(y - reach, 0), y + reach + 1), slice(max(x - reach, 0), x + reach + 1)
+        near = np.s_[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1]
         others = ~dead[near]
-        design, light = (frames[:, *near][:, others].T.astype(float) for frames in (masks, shots))
+        design = masks[:, *near][:, others].T.astype(float)
+        light = shots[:, *near][:, others].T.astype(float)
         inverse = np.linalg.pinv(design.T @ design)
         slices = inverse @ design.T @ light
-        variance = np.sum((light - design @ slices) ** 2) / max(len(design) - len(masks), 1)
+        degrees_of_freedom = max(len(design) - len(masks), 1)
+        variance = np.sum((light - design @ slices) ** 2) / degrees_of_freedom
         error = np.sqrt(variance * (1 + masks[:, y, x] @ inverse @ masks[:, y, x]))
         sure[y, x] = abs(np.sum(masks[:, y, x] @ slices - own)) > _DEAD_ERRORS * error
     return sure

@@ -168,7 +168,8 @@ def mask_offset(masks: Floats, modulation: Modulation) -> float:
     share, error = modulation.explained()
     if closed < _MIN_OFFSET or share < 1 + _EXCESS_ERRORS * error:
         return 0
-    return closed if float(masks.mean()) * (1 - 1 / share) > _OFFSET_SHARE * closed else 0
+    implied_offset = float(masks.mean()) * (1 - 1 / share)
+    return closed if implied_offset > _OFFSET_SHARE * closed else 0
 
 
 def _closed_level(masks: Floats) -> float:

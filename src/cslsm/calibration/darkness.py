@@ -48,7 +48,8 @@ def dark_frames(light: NDArray[np.float64], cycle: float) -> NDArray[np.int64]:
     lags = np.concatenate([np.floor(later), np.ceil(later)]).astype(int)
     reach = lags.max()
     padded = np.pad(light, reach, constant_values=np.inf)
-    around = np.min([padded[reach + lag :][: len(light)] for lag in (*lags, *-lags)], axis=0)
+    shifted = [padded[reach + lag :][: len(light)] for lag in (*lags, *-lags)]
+    around = np.min(shifted, axis=0)
     runs = ndimage.label(is_unlit(light))[0]
     is_dark = np.bincount(runs) >= cycle
     usual = ndimage.maximum_filter1d(np.nan_to_num(light, posinf=0), 2 * math.ceil(cycle) + 1)

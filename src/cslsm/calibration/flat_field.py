@@ -35,8 +35,8 @@ _BLUR_CORRELATION = 0.5  # between open pixels and the openness of their neighbo
 # The open level of grey masks (empirical).
 _NEAR_PEAK = 0.96  # an open level above this needs no rescaling
 _SURROUNDED = 0.99  # the quantile of the neighbours' sum above which a pixel is inside a cell
-_PLATEAU_SHARE = 0.8  # of their 90th percentile
-_MIN_PLATEAU = 20  # the least number of them
+_PLATEAU_SHARE = 0.8  # of the 90th percentile of the pixels inside cells, above which one is open
+_MIN_PLATEAU = 20  # open pixels
 _MIN_OVERSHOOT = 0.03  # the share of the pixels above the open level
 _MAX_DEVIATIONS = 5  # by which those may exceed it
 
@@ -87,9 +87,8 @@ def _illumination(masks: Floats) -> Floats | None:
     )
     # A block that the masks cover only in part has too little mean for its top.
     share = mean - top
-    whole = np.abs(share - np.median(share)) <= _OUTLIER * np.median(
-        np.abs(share - np.median(share))
-    )
+    deviation = np.abs(share - np.median(share))
+    whole = deviation <= _OUTLIER * np.median(deviation)
     fitted = [_surface(values, whole, frame, sides) for values in (mean, top)]
     if any(np.ptp(surface) < _UNEVEN for surface in fitted):
         return None
@@ -115,7 +114,8 @@ def _surface(
         terms = np.add.outer(range(degree + 1), range(degree + 1)) <= degree
         if 3 * terms.sum() > count or degree >= min(map(len, middles)):
             break
-        design = np.kron(*(legvander(m, degree) for m in middles))[used][:, terms.ravel()]
+        polynomials = np.kron(*(legvander(middle, degree) for middle in middles))
+        design = polynomials[used][:, terms.ravel()]
         weights = np.zeros(terms.shape)
         weights[terms] = np.linalg.lstsq(design, values)[0]
         misfit = np.mean((design @ weights[terms] - values) ** 2)
@@ -149,7 +149,9 @@ def _follows_neighbours(masks: Floats, exact: np.ndarray) -> bool:
     few = slice(max(1, _SAMPLE // masks[0].size))
     around = ndimage.uniform_filter(exact[few], 3, axes=(1, 2))
     is_open = exact[few] == 1
-    own, near = (x[is_open] - x[is_open].mean() for x in (masks[few], around))
+    own = masks[few][is_open]
+    own = own - own.mean()
+    near = around[is_open] - around[is_open].mean()
     return bool(own @ near > _BLUR_CORRELATION * np.linalg.norm(own) * np.linalg.norm(near))
 
 

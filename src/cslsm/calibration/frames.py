@@ -69,10 +69,9 @@ def _loaded(shots: Any, first: int, end: int) -> np.ndarray:
     if len(leading) == 2:  # a time point at once is much quicker for a lazy array
         size = leading[1]
         times = range(first // size, -(-end // size))
-        return np.concatenate(
-            [load(shots[t, max(first - t * size, 0) : end - t * size]) for t in times]
-        )
-    frames = [
-        load(shots[np.unravel_index(n, leading)] if leading else shots) for n in range(first, end)
-    ]
+        parts = (shots[t, max(first - t * size, 0) : end - t * size] for t in times)
+        return np.concatenate([load(part) for part in parts])
+    if not leading:
+        return load(shots)[None]
+    frames = [load(shots[np.unravel_index(number, leading)]) for number in range(first, end)]
     return np.reshape(frames, (-1, rows, columns))

@@ -54,10 +54,9 @@ def is_noiseless_outside(shots: Floats, beyond: NDArray[np.bool_]) -> bool:
     Resampled masks close no pixel fully. Light beyond them proves nothing: it may be the DMD's.
     """
     unlit = shots[:, ndimage.binary_erosion(beyond, border_value=1)]
-    return (
-        unlit.size >= _MIN_OUTSIDE
-        and np.quantile(np.abs(unlit), 0.9) < _ROUNDING * np.abs(shots).max()
-    )
+    if unlit.size < _MIN_OUTSIDE:
+        return False
+    return bool(np.quantile(np.abs(unlit), 0.9) < _ROUNDING * np.abs(shots).max())
 
 
 def estimate_noise(
@@ -116,7 +115,8 @@ def noise_profile_of(
 def _photon(shots: Floats, light: np.ndarray, variance: np.ndarray) -> float | None:
     """Return the size of a photon, if the shots are whole photons with no read noise at all."""
     levels = np.unique(sample(shots, 20_000))
-    step = float(np.median(np.diff(levels))) if 2 < len(levels) < _MAX_LEVELS else 0
+    is_countable = 2 < len(levels) < _MAX_LEVELS
+    step = float(np.median(np.diff(levels))) if is_countable else 0
     if not step or np.abs((levels / step + 0.5) % 1 - 0.5).mean() > _OFF_GRID:
         return None
     least, usual = np.quantile(variance / np.maximum(light, step / 10), [_BOTTOM, 0.5]) / step

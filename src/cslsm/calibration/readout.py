@@ -194,7 +194,8 @@ def _without_blur(registration: MaskRegistration) -> MaskRegistration:
     if registration.warp is not None:
         return registration.model_copy(update={"kernel": (1 / registration.magnification, 0, 0)})
     # A shift of a tenth of a pixel is within the error of one that is fitted with a blur.
-    y, x = (round(at) if abs(at - round(at)) < 0.1 else at for at in registration.shift)
+    whole = np.rint(registration.shift)
+    y, x = np.where(np.abs(registration.shift - whole) < 0.1, whole, registration.shift).tolist()
     taps = tuple(
         (row, column, (1 - abs(y - row)) * (1 - abs(x - column)))
         for row in {math.floor(y), math.ceil(y)}

@@ -121,9 +121,9 @@ def high_pass(image: np.ndarray) -> np.ndarray:
 
 def amplitude(detail: np.ndarray) -> np.ndarray:
     """Return the local RMS of `detail`. Dividing by it keeps bright spots from deciding all."""
-    return np.asarray(
-        np.sqrt(smooth(detail**2) + 0.05 * np.median(detail**2) + 1e-3 * detail.var() + 1e-60)
-    )
+    power = detail**2
+    local_power = smooth(power) + 0.05 * np.median(power) + 1e-3 * detail.var()
+    return np.asarray(np.sqrt(local_power + 1e-60))
 
 
 def densest_window(energy: np.ndarray, sides: tuple[int, int]) -> tuple[slice, slice]:

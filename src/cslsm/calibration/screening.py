@@ -56,7 +56,9 @@ class Screening:
         raw = raw.copy() if places else raw
         for n in places:
             blocks = self.bad_blocks[int(frames[n])]
-            y, x = (np.arange(a) * b // a for a, b in zip(raw.shape[1:], blocks.shape, strict=True))
+            _, rows, columns = raw.shape
+            y = np.arange(rows) * blocks.shape[0] // rows
+            x = np.arange(columns) * blocks.shape[1] // columns
             raw[n, blocks[y[:, None], x]] = np.nan
         return raw
 
@@ -186,7 +188,8 @@ def _bad_blocks(
     is_impossible = (high < floor - _FAR_BELOW * noise) | ((floor < 0) & (high <= 0))
     blank = is_constant & is_impossible & (noise > 0)
     span, rough_span = (typical(np.ptp(x, axis=(1, 2))) for x in (mean, roughness))
-    excess, extra = (x - np.median(x[usual], axis=0) for x in (mean, roughness))
+    excess = mean - np.median(mean[usual], axis=0)
+    extra = roughness - np.median(roughness[usual], axis=0)
     expected = min(contrast, rough_span / span if span else contrast) * excess
     flooded = (excess > _EXCESS * span + _FAR_BELOW * noise) & (extra < _SMOOTH * expected)
     bad: dict[int, NDArray[np.bool_]] = {}
@@ -218,7 +221,8 @@ def _implausible(frames: Floats, summary: _Summary) -> np.ndarray:
     floor = summary.low.min(axis=(1, 2))
     noise = summary.roughness.min(axis=(1, 2))
     top = floor + _EXCESS * (summary.high.max(axis=(1, 2)) - floor)
-    low, high = (x[:, None, None] for x in (floor - _FAR_BELOW * noise, top + _FAR_BELOW * noise))
+    low = (floor - _FAR_BELOW * noise)[:, None, None]
+    high = (top + _FAR_BELOW * noise)[:, None, None]
     ends = (part[:, :_STAMP_ROWS, :_STAMP_COLUMNS] for part in (frames, frames[:, ::-1]))
     return np.array([((part < low) | (part > high)).sum(axis=0) for part in ends])
 
@@ -245,7 +249,8 @@ def _identical(summary: _Summary) -> list[int]:
     # Without noise or an offset, pixels that are closed in every mask are exactly 0.
     is_noisy = is_noisy and not (np.mean(summary.low == 0) > 0.5 and (summary.high % 1).any())
     frames = np.flatnonzero(same & (summary.roughness[1:].min(axis=(1, 2)) > 0)) + 1
-    return frames.tolist() if is_noisy and len(frames) <= _RARE * len(same) else []
+    is_rare = len(frames) <= _RARE * len(same)
+    return frames.tolist() if is_noisy and is_rare else []
 
 
 def _counter(pixels: Floats, bad: dict[int, NDArray[np.bool_]]) -> np.ndarray | None:
@@ -265,7 +270,8 @@ def _gaps(shots: Any, stamped: np.ndarray | None, per_volume: int | None) -> Fil
     """
     count = frame_count(shots)
     numbers = getattr(shots, "frame_numbers", None)
-    recorded = None if numbers is None or len(numbers) != count else np.diff(np.int64(numbers))
+    has_numbers = numbers is not None and len(numbers) == count
+    recorded = np.diff(np.int64(numbers)) if has_numbers else None
     counters = [steps for steps in (recorded, stamped) if steps is not None and is_counter(steps)]
     if counters:
         found = [gaps_in_counter(steps, per_volume) for steps in counters]

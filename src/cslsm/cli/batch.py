@@ -239,7 +239,8 @@ def _sources(patterns: Sequence[str], masks: str, output: Path) -> dict[str, str
     def absolute(file: str) -> str:
         name = parse_name(file)
         path = name.file if name else Path(file).expanduser()
-        return str(path.resolve()) + (str(name).removeprefix(str(path.absolute())) if name else "")
+        part = str(name).removeprefix(str(path.absolute())) if name else ""
+        return f"{path.resolve()}{part}"
 
     folder = output.resolve()
     sources: dict[str, str] = {}

@@ -35,10 +35,12 @@ def open_channels(
     mask_stacks = {"": read_stack(masks)} if "" in stacks else read_channels(masks)
     channels = calibrate_channels(stacks, mask_stacks, settings)
     timeline = channels[0].acquisition.timeline
-    print(timeline.describe() + ("" if "" in stacks else f", in {', '.join(stacks)}"))
+    of_channels = "" if "" in stacks else f", in {', '.join(stacks)}"
+    print(timeline.describe() + of_channels)
     own = with_spacing(Settings(), Spacing.of(first), timeline.ratio).voxel_size
     if own and settings.voxel_size and not np.allclose(own, settings.voxel_size, rtol=0.01):
-        given, found = (by(f"{size:.3g}" for size in v) for v in (settings.voxel_size, own))
+        given = by(f"{size:.3g}" for size in settings.voxel_size)
+        found = by(f"{size:.3g}" for size in own)
         print(f"The voxels are {given} µm as set, not {found} µm as in the shots' file.")
     findings = all_findings(channels)
     for note in notes_in(each for each in findings if each.code not in unsaid):
@@ -63,6 +65,5 @@ def one_volume(
     if truth is None:
         return measurement, None
     stack = read_stack(truth)
-    return measurement, Truth.of(
-        stack[time] if stack.ndim == 4 and time < len(stack) else stack, measurement
-    )
+    has_time_point = stack.ndim == 4 and time < len(stack)
+    return measurement, Truth.of(stack[time] if has_time_point else stack, measurement)

@@ -27,7 +27,8 @@ def demo(*, output: Output | None = None, overwrite: Overwrite = False) -> int:
     from cslsm.specimens.samples import heart
 
     if output is None:
-        names = (Path(f"cslsm-demo-{n}" if n > 1 else "cslsm-demo") for n in range(1, 10**6))
+        suffixes = (f"-{number}" if number > 1 else "" for number in range(1, 10**6))
+        names = (Path(f"cslsm-demo{suffix}") for suffix in suffixes)
         output = next(name for name in names if overwrite or not name.exists())
         print(f"{obstacle} Writing files instead.")
     sample = heart()

@@ -194,6 +194,8 @@ def parse_times(text: str | None, count: int) -> range:
     """Read --times, for a recording of `count` volumes."""
     first, colon, end = (text or ":").partition(":")
     try:
-        return range(int(first or 0), int(end or count) if colon else int(first) + 1)
+        start = int(first or 0)
+        stop = int(end or count) if colon else start + 1
+        return range(start, stop)
     except ValueError:
         raise InputError(f"--times must be like 0:50, or one number, not {text!r}.") from None

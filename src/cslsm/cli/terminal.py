@@ -54,9 +54,11 @@ def _console() -> Any:
 def print_table(rows: Sequence[Mapping[str, object]]) -> None:
     """Print rows in aligned columns."""
     cells = [list(rows[0])]
-    cells += [
-        [f"{v:.4g}" if isinstance(v, float) else str(v or "") for v in row.values()] for row in rows
-    ]
+    cells += [[_cell(value) for value in row.values()] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for line in cells:
         print("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def _cell(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value or "")

@@ -60,10 +60,8 @@ def find_shift(mean_shot: Floats, masks: Floats, *, with_blur: bool) -> MaskRegi
     if best[1] is None:
         return None
     transpose, flips, peak, inverted = best[1]
-    y, x = (
-        (int(at) + size // 2) % size - size // 2
-        for at, size in zip(peak, detail.shape, strict=True)
-    )
+    half = np.array(detail.shape) // 2
+    y, x = ((peak + half) % detail.shape - half).tolist()
     reoriented = oriented(len(masks) - total if inverted else total, transpose, flips)
     terms = np.vstack([np.eye(len(_OFFSETS)), *[_BLUR] * with_blur])
     taps = _fit_kernel(mean_shot, np.roll(reoriented, (y, x), axis=(0, 1)), (y, x), terms)
@@ -126,7 +124,9 @@ def _select(columns: np.ndarray, target: np.ndarray, first: int) -> np.ndarray:
         chosen = [*chosen, tap]
         misfit = new_misfit
         weights = new_weights
-    return weights / weights.sum() if weights.sum() > 0 else np.eye(len(columns))[first]
+    if weights.sum() > 0:
+        return weights / weights.sum()
+    return np.eye(len(columns))[first]
 
 
 class InitialGuess(NamedTuple):
@@ -188,7 +188,8 @@ def search_similarity(
     _, inverted, middle = match(*best)
     near = pixel * np.array([(part.start + part.stop) / 2 for part in piece]) - 0.5
     warp = similarity(angle, size * _ZOOM_STEP**zoom, (0, 0)).reshape(2, 3)
-    warp[:, 2] = mirror * (middle + 0.5) - 0.5 - warp[:, :2] @ (near - np.subtract(frame, 1) / 2)
+    from_centre = near - np.subtract(frame, 1) / 2
+    warp[:, 2] = mirror * (middle + 0.5) - 0.5 - warp[:, :2] @ from_centre
     transpose, flips = ORIENTATIONS[orientation]
     registration = MaskRegistration(
         masks=masks.shape,

@@ -149,9 +149,10 @@ class _Problem:
         )
         # A weak pull to where they are holds the unknowns that the shots say nothing of.
         damping = np.diag(_DAMPING[free] ** 2)
-        inverse = np.linalg.inv(
-            instruments @ design.T * (np.eye(len(free)) if singly else 1) + damping
-        )
+        normal_matrix = instruments @ design.T
+        if singly:
+            normal_matrix = normal_matrix * np.eye(len(free))
+        inverse = np.linalg.inv(normal_matrix + damping)
         errors = np.diag(inverse @ (instruments @ instruments.T + damping) @ inverse.T) ** 0.5
         return inverse @ (instruments @ (weight * fit.residual).ravel()), errors
 
@@ -172,10 +173,9 @@ class _Problem:
             / (2 * _STEP)
             for step in _STEP * np.eye(2)[..., None, None]
         )
-        y, x = (
-            (place - (size - 1) / 2)[..., None]
-            for place, size in zip((patches.y, patches.x), registration.frame, strict=True)
-        )
+        rows, columns = registration.frame
+        y = (patches.y - (rows - 1) / 2)[..., None]
+        x = (patches.x - (columns - 1) / 2)[..., None]
         by_warp = np.array([down * y, down * x, down, across * y, across * x, across])
         changes = dict(enumerate(np.tensordot(_TO_WARP.T, by_warp, 1)))
         sharp = seen_at(masks, at, width)

@@ -59,7 +59,8 @@ def fit_few_shots(
 
     directions = held.order, held.order[::-1]
     orders = (tuple(np.roll(each, n).tolist()) for each in directions for n in range(pairs.ratio))
-    rivals = sorted((held._replace(order=each) for each in orders), key=lambda h: jumps(h).sum())
+    rivals = [held._replace(order=each) for each in orders]
+    rivals.sort(key=lambda rival: jumps(rival).sum())
     rivals = list(dict.fromkeys([held, *rivals[:_RIVALS]]))
     margins = {a: min(lead(a, b) for b in rivals if b != a) for a in rivals}
     best = max(margins, key=margins.__getitem__)
@@ -85,10 +86,10 @@ def _other_timing(cost: Cost, held: Hypothesis) -> Hypothesis | None:
     shutters = None, *ROLLING
     timings = {each: held.timing._replace(rolling_shutter=each, readout=1.0) for each in shutters}
     timings[held.timing.rolling_shutter] = held.timing
-    best, *others = sorted(
-        (held._replace(timing=each) for each in timings.values()), key=lambda h: cost(h).sum()
-    )
-    is_alone = all(_errors(cost(each) - cost(best)) > _CLEAR for each in others)
+    rivals = [held._replace(timing=each) for each in timings.values()]
+    best, *others = sorted(rivals, key=lambda rival: cost(rival).sum())
+    leads = (_errors(cost(each) - cost(best)) for each in others)
+    is_alone = all(lead > _CLEAR for lead in leads)
     return best if is_alone else None
 
 

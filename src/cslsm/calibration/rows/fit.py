@@ -166,9 +166,12 @@ def _refined(
     best = start
     for step, name in itertools.product(steps, free):
         move = functools.partial(_moved, best, name, keep_seam="mask_latency" in free)
-        before, own, after = (cost(each).sum() for each in (move(-step), best, move(step)))
+        before = cost(move(-step)).sum()
+        own = cost(best).sum()
+        after = cost(move(step)).sum()
         curvature = before + after - 2 * own
-        shift = (before - after) / (2 * curvature) if curvature > 0 else 2 * np.sign(before - after)
+        descent = before - after
+        shift = descent / (2 * curvature) if curvature > 0 else 2 * np.sign(descent)
         options = best, move(-step), move(step), move(step * float(np.clip(shift, -2, 2)))
         best = min(options, key=lambda each: cost(each).sum())
     return best
@@ -228,7 +231,8 @@ def _is_sure_of_order(best: Hypothesis, rivals: Sequence[Hypothesis], cost: Cost
     """Say whether the nearest other orders all fit clearly worse."""
     others = [each for each in rivals if each.order != best.order][:2]
     others += [shifted(best, -1), shifted(best, 1)]
-    return all(_errors(cost(each) - cost(best)) > _CLEAR_ERRORS / 2 for each in others)
+    leads = (_errors(cost(each) - cost(best)) for each in others)
+    return all(lead > _CLEAR_ERRORS / 2 for lead in leads)
 
 
 def _errors(gains: Costs) -> float:

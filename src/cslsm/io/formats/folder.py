@@ -51,7 +51,8 @@ class _Part(NamedTuple):
 
     def read(self, number: int) -> np.ndarray:
         at = map(int, np.unravel_index(number, self.source.shape[: self.leading]))
-        block = *(slice(n, n + 1) for n in at), *(slice(0, size) for size in self.page)
+        page = [slice(index, index + 1) for index in at]
+        block = *page, *(slice(0, size) for size in self.page)
         return np.asarray(self.source.read(block))
 
 
@@ -87,7 +88,8 @@ def _join(series: Series, alone: bool, is_confirmed: bool) -> Source:
         return found
 
     # Opening thousands of files takes a while, so one frame in the first stands for one in all.
-    written = [(part(n) if first.axes else first).stored.ravel() for n in range(len(files))]
+    parts = map(part, range(len(files))) if first.axes else [first] * len(files)
+    written = [each.stored.ravel() for each in parts]
     counts = list(map(len, written))
     starts = np.cumsum([0, *counts])
     leading, axes = _lay_out(first, counts, series.per_volume)

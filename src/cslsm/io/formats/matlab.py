@@ -157,7 +157,8 @@ def _cell(
     names = [f"{name}{{{number}}}" for number in range(1, len(elements) + 1)]
     held = [v for key, element in zip(names, elements, strict=True) for v in within(key, element)]
     openers = [variable.open for variable in held if variable.open]
-    alike = len({variable.shape for variable in held}) == 1 and [v.name for v in held] == names
+    shapes = {variable.shape for variable in held}
+    alike = len(shapes) == 1 and [variable.name for variable in held] == names
     if alike and len(openers) == len(held) == max(shape):
         yield _Variable(name, (*held[0].shape, len(held)), functools.partial(_stacked, openers))
     else:

@@ -90,7 +90,8 @@ def summary_spacing(summary: Any, axes: str) -> Spacing:
 
 def _values_of_axes(frames: list[dict[str, Any]]) -> dict[str, dict[Any, int]]:
     """Number the values of each axis. The axis that changes least often comes first."""
-    columns = {key: [axes.get(key) for axes in frames] for key in {k for f in frames for k in f}}
+    keys = {key for axes in frames for key in axes}
+    columns = {key: [axes.get(key) for axes in frames] for key in keys}
     changes = {key: sum(map(lambda a, b: a != b, c, c[1:])) for key, c in columns.items()}
     values = {}
     for key in sorted(columns, key=lambda key: (changes[key], key)):

@@ -69,10 +69,9 @@ def _split(names: Sequence[str], number: str) -> list[Field] | None:
     for befores, texts in zip(columns[::2], columns[1::2], strict=False):
         is_first = befores is columns[0]
         others = {before.removesuffix("+") for before in befores}
-        values = [
-            float(re.sub("[,p]", ".", text)) * (-1 if _is_minus(before, others, is_first) else 1)
-            for before, text in zip(befores, texts, strict=True)
-        ]
+        signs = [-1 if _is_minus(before, others, is_first) else 1 for before in befores]
+        sizes = [float(re.sub("[,p]", ".", text)) for text in texts]
+        values = [sign * size for sign, size in zip(signs, sizes, strict=True)]
         if len(set(values)) > 1:
             label = re.findall(r"[^\W\d_]+", befores[0]) or [""]
             fields.append(Field(label[-1], values))

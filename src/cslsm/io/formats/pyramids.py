@@ -145,7 +145,8 @@ def _texts(file: h5py.File, key: str) -> dict[str, str]:
 def _imaris_spacing(image: Mapping[str, str], shape: Index) -> Spacing:
     spacing = {}
     for number, (axis, size) in enumerate(zip("XYZ", shape[::-1], strict=True)):
-        low, high = (float(image.get(f"Ext{end}{number}") or 0) for end in ("Min", "Max"))
+        low = float(image.get(f"ExtMin{number}") or 0)
+        high = float(image.get(f"ExtMax{number}") or 0)
         spacing[axis] = micrometres((high - low) / size, image.get("Unit") or "um")
     return spacing
 

@@ -166,7 +166,9 @@ def _with_lone_files(
     for file in [files[0], *lone] if len(files) > 1 else lone:
         same_kind = KINDS[file.suffix.lower()] == KINDS[like.suffix.lower()]
         numbers = tuple(re.findall(r"0*(\d+)", file.stem))
-        stem = re.escape(plain(file.stem)) + (r"\D" if file.stem[-1].isdigit() else "")
+        stem = re.escape(plain(file.stem))
+        if file.stem[-1].isdigit():
+            stem += r"\D"
         others = [other for other in files if other != file]
         if same_kind and all(re.match(rf"{stem}\D*\d", plain(other.stem)) for other in others):
             numbered = [other for other in numbered if other != file]

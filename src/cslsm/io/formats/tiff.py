@@ -142,8 +142,10 @@ def _reconcile_with_header(
             )
         # It grew along its first axis. Channels are not added to, unless they are really frames.
         inner = [(n, axis) for n, axis in zip(shape, axes, strict=True) if n > 1]
-        is_real = len(inner) > 1 or "C" in letters(tiff, images[0] if images else {}, axes)
-        outer = inner.pop(0)[1] if inner and not (inner[0][1] == "C" and is_real) else "Q"
+        image = images[0] if images else {}
+        is_real = len(inner) > 1 or "C" in letters(tiff, image, axes)
+        has_grown = inner and not (inner[0][1] == "C" and is_real)
+        outer = inner.pop(0)[1] if has_grown else "Q"
         count = -(-len(pages) // math.prod(n for n, _ in inner))
         shape = count, *(n for n, _ in inner)
         axes = outer + "".join(a for _, a in inner)

@@ -85,7 +85,9 @@ def read_page(page: Any, through_table: bool = False) -> np.ndarray:
         if not through_table:
             return pixels
         table = np.asarray(page.aspage().colormap).T
-    return through_palette(Path(file.path), pixels, table >> 8 if table.max() > 255 else table)
+    if table.max() > 255:
+        table = table >> 8
+    return through_palette(Path(file.path), pixels, table)
 
 
 def has_own_palette(tiff: tifffile.TiffFile, page: Any) -> bool:

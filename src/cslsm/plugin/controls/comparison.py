@@ -66,10 +66,8 @@ class ChoicePanel:
         show(self.parameters, value=choices.parameters)
 
     def _edited(self) -> None:
-        self._choices.denoisers, self._choices.models = (
-            [key for key, box in boxes.items() if box.value]
-            for boxes in (self.denoisers, self.models)
-        )
+        self._choices.denoisers = [key for key, box in self.denoisers.items() if box.value]
+        self._choices.models = [key for key, box in self.models.items() if box.value]
         self._choices.parameters = self.parameters.value
         self._then()
 

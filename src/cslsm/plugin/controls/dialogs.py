@@ -41,7 +41,8 @@ def ask_to_save(
     if not chosen:
         return None
     complete = chosen.lower().endswith(tuple(kinds))
-    return Path(chosen if complete else chosen + filters.get(picked, next(iter(kinds)))), complete
+    ending = "" if complete else filters.get(picked, next(iter(kinds)))
+    return Path(chosen + ending), complete
 
 
 def ask_for_store(parent: QWidget, title: str, name: str) -> Path | None:

@@ -155,4 +155,5 @@ class MethodPanel:
 def _label_of(path: str, paths: list[str]) -> str:
     """Return a file's short name, unless another has it too."""
     stem = Path(path).stem
-    return path if sum(Path(other).stem == stem for other in paths) > 1 else stem
+    namesakes = sum(Path(other).stem == stem for other in paths)
+    return path if namesakes > 1 else stem

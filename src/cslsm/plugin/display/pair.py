@@ -74,7 +74,8 @@ class PairScene(Scene):
 
     def replace(self, number: int, run: Run) -> None:
         """Show a later state of one of the two runs, which has the same extent."""
-        first, second = (run if n == number else old for n, old in enumerate(self.runs))
+        first = run if number == 0 else self.runs[0]
+        second = run if number == 1 else self.runs[1]
         self.runs = first, second
         self._volumes[number] = load(run.cropped(self.extent).volume)
         self._projections[number] = self._projected(self._volumes[number])

@@ -99,7 +99,8 @@ class CheckPanel:
         self.report.enabled = is_ready and workspace.assessment.assessed is not None
         self.here.text = "Click…" if self._display.probes.armed else "Test here"
         tuning = None if workspace.jobs.doing(TUNE) else workspace.reconstruction.tuning
-        self.verdict.show_message(found.text if found else tuning.summary() if tuning else None)
+        of_tuning = tuning.summary() if tuning else None
+        self.verdict.show_message(found.text if found else of_tuning)
         self.table.fill(found.figures if found else {})
         self._table.visible = bool(found)
         self._plot.visible = not (found or tuning)

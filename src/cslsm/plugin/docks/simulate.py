@@ -177,15 +177,15 @@ class StudyPanel:
         self._drawn = rows
         curves = study_curves(rows)
         denoisers = list(dict.fromkeys(denoiser for denoiser, _ in curves))
-        styles = {
-            curve_label(curve[0]): (denoisers.index(denoiser), "--" if model == MODELS[0] else "-")
-            for (denoiser, model), curve in curves.items()
-        }
+        styles = {}
+        for (denoiser, model), curve in curves.items():
+            dashes = "--" if model == MODELS[0] else "-"
+            styles[curve_label(curve[0])] = denoisers.index(denoiser), dashes
         for key, title in (("psnr", "PSNR (dB)"), ("ssim", "SSIM")):
-            lines = {
-                curve_label(c[0]): ([r["ratio"] for r in c], [r[key] for r in c])
-                for c in curves.values()
-            }
+            lines = {}
+            for curve in curves.values():
+                ratios = [point["ratio"] for point in curve]
+                lines[curve_label(curve[0])] = ratios, [point[key] for point in curve]
             self.plots[key].draw(lines, "Compression ratio R", title, styles=styles)
 
     def _ask_to_export(self) -> None:

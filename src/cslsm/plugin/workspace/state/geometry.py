@@ -37,7 +37,8 @@ class Geometry:
     @classmethod
     def of_keywords(cls, layer: Mapping[str, Any]) -> "Geometry":
         """Read the keywords of a layer. A lone image is taken for a stack of one."""
-        scale, translate = (tuple(map(float, layer[key])) for key in ("scale", "translate"))
+        scale = tuple(map(float, layer["scale"]))
+        translate = tuple(map(float, layer["translate"]))
         units = tuple(map(str, layer["units"]))
         time_axis = TimeAxis(scale[0], translate[0], units[0]) if len(scale) > 3 else TimeAxis()
         return cls(

@@ -330,7 +330,9 @@ class RunState:
             )
 
         before = self.current, self.overview, self.previous, self.kept
-        self.current, self.overview, self.previous = (run and moved(run) for run in before[:3])
+        self.current = self.current and moved(self.current)
+        self.overview = self.overview and moved(self.overview)
+        self.previous = self.previous and moved(self.previous)
         self.kept = list(map(moved, self.kept))
         if before != (self.current, self.overview, self.previous, self.kept):
             self.changed.emit()

@@ -91,7 +91,9 @@ def _calibrate(selection: Selection, job: Job) -> str:
     fields: dict[str, Any] = {**conditions.estimates, **found}
     if len(channels) > 1:  # each has its own dark level, and may have its own place on the camera
         own = [each.acquisition.calibration.conditions.estimates for each in channels]
-        fields |= {"dark": "auto"} if any(each.get("dark") for each in own) else {}
-        fields |= {"align": True} if any(each.get("align") for each in own) else {}
+        if any(each.get("dark") for each in own):
+            fields["dark"] = "auto"
+        if any(each.get("align") for each in own):
+            fields["align"] = True
     job.report(fields)
     return f"Calibrated {selection.source}: {acquisition.timeline.describe()}."
