@@ -1,9 +1,11 @@
 """Flags that several commands share."""
 
 import dataclasses
+import functools
+import operator
 from pathlib import Path
-from types import GenericAlias
-from typing import Annotated, Any, Literal
+from types import GenericAlias, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from cyclopts import Group, Parameter
 
@@ -24,10 +26,21 @@ _LISTS = {"dropped_frames": int, "repeated_frames": int, "scan_asymmetry": float
 _IN_FILES = "calibration", "checksum", "edition", "estimated", "given"
 
 
+def _unconstrained(kind: Any) -> Any:
+    """Return a type without pydantic's limits. `Settings` checks those, and words its refusals."""
+    origin = get_origin(kind)
+    parts = get_args(kind)
+    if origin is Annotated:
+        return _unconstrained(parts[0])
+    if origin in (Union, UnionType):
+        return functools.reduce(operator.or_, map(_unconstrained, parts))
+    return GenericAlias(tuple, tuple(map(_unconstrained, parts))) if origin is tuple else kind
+
+
 def _flag(name: str) -> tuple[str, Any, Any]:
     """The flag for one field of `Settings`. Left out, it does not override a settings file."""
     field = Settings.model_fields[name]
-    kind: Any = str if name in _AS_TEXT else field.annotation
+    kind: Any = str if name in _AS_TEXT else _unconstrained(field.annotation)
     is_list = name in _LISTS
     kind = GenericAlias(tuple, (_LISTS[name], ...)) if is_list else kind
     group = _MICROSCOPE if name in Microscope.model_fields else _METHOD
