@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ from cslsm._errors import InputError, by
 from cslsm._types import StrPath
 from cslsm.io import ome
 from cslsm.io.atomic import replacing
+
+_POWER_OF_TEN = r"\mathdefault"  # in the labels that matplotlib itself gives a logarithmic axis
 
 
 def write_table(path: StrPath, rows: Sequence[Mapping[str, object]], *, overwrite: bool) -> None:
@@ -24,7 +27,8 @@ def holds_table(path: Path, rows: Sequence[Mapping[str, object]]) -> bool:
 
 
 def _as_csv(rows: Sequence[Mapping[str, object]]) -> bytes:
-    writer = csv.DictWriter(text := io.StringIO(), list(rows[0]))
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]))
     writer.writeheader()
     writer.writerows({key: _escape_formula(value) for key, value in row.items()} for row in rows)
     return text.getvalue().encode("utf-8", errors="backslashreplace")
@@ -46,7 +50,21 @@ def write_figure(path: StrPath, figure: Any, *, overwrite: bool) -> None:
         replacing(path, overwrite) as draft,
         mpl.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42, "font.size": 8}),
     ):
-        figure.savefig(draft, dpi=200)
+        with_plain_text(figure).savefig(draft, dpi=200)
+
+
+def with_plain_text(figure: Any) -> Any:
+    """Keep matplotlib from reading a pair of $ in a figure's text as mathematics. Return it."""
+    from matplotlib.text import Text
+
+    for text in figure.findobj(Text):
+        if text.get_wrap():
+            # Wrapping parses the text whatever `parse_math` says, so the signs are escaped.
+            text.set_text(re.sub(r"(?<!\\)\$", r"\\$", text.get_text()))
+            text.set_parse_math(True)
+        elif "$" in text.get_text() and _POWER_OF_TEN not in text.get_text():
+            text.set_parse_math(False)
+    return figure
 
 
 def write_image(

@@ -19,6 +19,7 @@ from cslsm.analysis.plotting.views import busiest_slice, contrast_limits, figure
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.calibration.regression import amplitude, densest_window, high_pass, smooth
 from cslsm.calibration.scan.result import Scan
+from cslsm.io.exports import with_plain_text
 from cslsm.solver.settings import result_voxel_size
 
 _STYLE = figure_style(font_size=9)
@@ -189,7 +190,7 @@ def _draw_overlays(figure: Figure | SubFigure, overlays: Sequence[Overlay]) -> N
 
 def as_png(figure: Figure) -> bytes:
     """Render a figure as PNG, at screen resolution."""
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=130)
+    with_plain_text(figure).savefig(buffer := io.BytesIO(), format="png", dpi=130)
     return buffer.getvalue()
 
 
