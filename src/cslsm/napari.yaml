@@ -37,7 +37,10 @@ contributions:
       display_name: Simulate
   readers:
     - command: napari-cslsm.read
-      filename_patterns: ["*.tif", "*.tiff", "*.zarr"]
+      filename_patterns: [
+        "*.tif", "*.tiff", "*.btf", "*.tf8", "*.zarr", "*.dcimg", "*.png", "*.bmp", "*.npy", "*.npz",
+        "*.mat", "*.h5", "*.hdf5", "*.hdf", "*.ims", "*.nc", "*.czi", "*.lif", "*.nd2",
+      ]
       accepts_directories: true
   writers:
     - command: napari-cslsm.write

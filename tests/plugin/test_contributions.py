@@ -1,5 +1,7 @@
 """napari's reader and writer."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import tifffile
@@ -130,3 +132,13 @@ def test_a_result_is_saved_as_it_now_lies_and_opens_there(display, tmp_path, tv,
         assert transform[1].translation == pytest.approx([-6, 0.5, 0.75])
     again.save(str(tmp_path / "b.ome.tif"))
     assert cslsm.load_settings(tmp_path / "b.ome.tif") == settings
+
+
+def test_the_manifest_offers_the_reader_every_file_that_can_be_opened():
+    import npe2
+
+    from cslsm.io.formats.kinds import OPENERS
+
+    manifest = npe2.PluginManifest.from_file(Path(cslsm.__file__).with_name("napari.yaml"))
+    (reader,) = manifest.contributions.readers
+    assert set(reader.filename_patterns) == {f"*{suffix}" for suffix in (*OPENERS, ".zarr")}
