@@ -238,3 +238,33 @@ def test_a_result_of_format_4_keeps_its_waveform_and_its_findings(name):
     assert (settings.exposure, len(settings.waveform)) == (0.9, 16)
     assert settings.given == ("repeated_frames",)
     assert [(f.code, f.frames) for f in cslsm.read_stack(path).findings] == [("dark-frames", (3,))]
+
+
+@pytest.mark.parametrize("wrap", [False, True])
+def test_a_users_text_stays_text_in_a_figure(tmp_path, wrap):
+    from matplotlib.figure import Figure
+
+    figure = Figure()
+    figure.suptitle("fish_$1_$2.tif", wrap=wrap)
+    for name in ("a.svg", "b.svg"):
+        exports.write_figure(tmp_path / name, figure, overwrite=False)
+        assert ">fish_$1_$2.tif<" in (tmp_path / name).read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", ["a.ome.tif", "a.tif"])
+def test_a_16_bit_tiff_has_no_predictor_which_old_imagej_would_ignore(tmp_path, result, name):
+    cslsm.save_result(result, tmp_path / name, dtype="uint16")
+    with tifffile.TiffFile(tmp_path / name) as file:
+        assert file.pages[0].compression == tifffile.COMPRESSION.ADOBE_DEFLATE
+        assert "Predictor" not in file.pages[0].tags
+
+
+@pytest.mark.parametrize("dtype", ["float32", "uint16"])
+def test_a_tif_beyond_4_gib_is_one_plain_block(tmp_path, result, dtype, monkeypatch):
+    """`benchmarks/storage.py imagej` writes one of the real size, and opens it in ImageJ."""
+    monkeypatch.setattr("cslsm.io.ome._CLASSIC_TIFF_BYTES", 1000)
+    cslsm.save_result(result, tmp_path / "a.tif", dtype=dtype)
+    with tifffile.TiffFile(tmp_path / "a.tif") as file:
+        assert len(file.pages) == 1
+    np.testing.assert_allclose(cslsm.read_stack(tmp_path / "a.tif"), result.volume, atol=1e-3)
+    assert cslsm.load_settings(tmp_path / "a.tif") == result.settings

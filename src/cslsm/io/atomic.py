@@ -119,7 +119,8 @@ def put_in_place(draft: Path, target: Path, overwrite: bool) -> None:
 def write_file(path: Path, content: bytes | memoryview) -> None:
     """Write one of the files of a store, so that a reader finds the old content or the new."""
     draft = _hidden_beside(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
+    if not path.parent.is_dir():
+        path.parent.mkdir(parents=True, exist_ok=True)
     try:
         draft.write_bytes(content)
         _move(draft, path)

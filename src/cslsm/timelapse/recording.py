@@ -180,7 +180,9 @@ class Recording:
 
         `source` names the shots, if their file does not.
         """
-        self.times = checked_times(times, channels[0].acquisition.timeline.count)
+        count = channels[0].acquisition.timeline.count
+        # A store that keeps its own estimate of the period may have another count.
+        self._chosen_times = None if checked_times(times, count) == range(count) else times
         check_store_name(output)
         self._target = output.expanduser().absolute()
         self._replacement = Replacement(self._target)
@@ -242,6 +244,7 @@ class Recording:
         self._digests: dict[tuple[int, int], int] = {}
         first = self.channels[0].acquisition
         self._timeline = first.timeline
+        self.times = checked_times(self._chosen_times, first.timeline.count)
         self._pixels = first.calibration.usable.size
         self._volume = first.timeline.volume_shape(first.shots.shape)
         self._solved_plane = tuple(map(len, solved_box(first.timeline, first.shots.shape)))

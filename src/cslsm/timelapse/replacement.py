@@ -33,6 +33,6 @@ class Replacement:
             zarr_files.open_group(store, writable=True).attrs[self._key] = self._identity()
 
     def _identity(self) -> str:
-        header = self._output / ".zgroup"  # written once, when a store is made
+        header = self._output / ".zgroup"  # a folder's own time says little of its content
         status = (header if header.is_file() else self._output).stat()
         return f"{status.st_size} bytes, written at {status.st_mtime_ns} ns"

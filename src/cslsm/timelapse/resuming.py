@@ -13,7 +13,9 @@ from cslsm.calibration.acquisition import Acquisition
 from cslsm.denoisers.signature import is_same
 from cslsm.io.provenance import average_label, channel_names, migrated, read_record
 from cslsm.io.settings_files import read_settings
+from cslsm.io.store import Store
 from cslsm.solver.api import with_sizes
+from cslsm.solver.defaults import PARAMETERS
 from cslsm.solver.settings import Settings
 from cslsm.timelapse.channels import Channel
 from cslsm.timelapse.tasks import digest
@@ -98,10 +100,32 @@ def as_begun(channel: Channel, store: Path) -> Channel:
         acquisition = Acquisition.of(acquisition.shots, masks, settings)
     channel = channel._replace(acquisition=acquisition, settings=settings)
     names = channel_names(record) or [""]
-    if not (settings.auto and record.get("settings", {}).get("auto") and channel.name in names):
+    if "inputs" not in record or channel.name not in names:
         return channel
-    part = f"{store}:channel={names.index(channel.name)}" if channel.name else store
-    return _estimated_as(channel, read_settings(part))
+    number = names.index(channel.name)
+    stored = (record["channels"][number] if channel.name else record)["settings"]
+    if settings.auto and stored.get("auto"):
+        part = f"{store}:channel={number}" if channel.name else store
+        channel = _estimated_as(channel, read_settings(part))
+    # Only a finished volume can show that the shots are the same.
+    if Store(store).finished().any():
+        channel = _scaled_as(channel, stored, record.get("derived"))
+    return channel
+
+
+def _scaled_as(channel: Channel, stored: dict[str, Any], derived: list[str] | None) -> Channel:
+    """Return a channel with the intensity scale, and the defaults that follow it, of a store.
+
+    Like estimates, they differ a little between machines and releases. Formats 1 to 3 do not say
+    which were `derived`, so there they are all taken if the scale has changed.
+    """
+    names = "scale", *PARAMETERS
+    settings = channel.settings
+    if derived is None:
+        scale = settings.scale or channel.acquisition.calibration.scale
+        derived = [] if scale == stored.get("scale") else list(names)
+    unset = (name for name in names if name in derived and getattr(settings, name) is None)
+    return channel._replace(settings=settings.replace(**{n: stored.get(n) for n in unset}))
 
 
 def _estimated_as(channel: Channel, stored: Settings) -> Channel:
