@@ -24,7 +24,7 @@ class ReferencePanel:
         self.mode = combo(
             [BESIDE, *MODES], "Side by side with their difference, or both in one place."
         )
-        self.mode.max_width = 80
+        self.mode.min_width = self.mode.max_width = 92
         self.split = widgets.Slider(min=0, max=200, readout=False, tooltip=tip("The swipe's line."))
         self.split.max_width = 80
         self.flip = button("Flip", self._flip, f"Show the other one. So does the key {KEY}.")
