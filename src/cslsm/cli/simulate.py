@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import numpy as np
 from cyclopts import Parameter
@@ -10,6 +10,7 @@ from cyclopts import Parameter
 from cslsm.acquisition.experiment import Experiment
 from cslsm.acquisition.rows import Shutter
 from cslsm.acquisition.spacing import Spacing, with_spacing
+from cslsm.acquisition.waveform import ShapeName
 from cslsm.cli.options import Output, Overwrite
 from cslsm.solver.settings import Settings
 
@@ -46,7 +47,7 @@ class Faults:
     rolling_shutter: Shutter | None = None
     readout: float = 1
     reverse_masks: bool = False
-    scan: Literal["linear", "sine"] = "linear"
+    scan: ShapeName = "linear"
     bidirectional: bool = False
     skip_slices: float = 0
     period: float | None = None
