@@ -100,6 +100,17 @@ def test_a_laser_that_comes_on_late_is_waited_for(recording):
     assert 25 < views[-1].photons < 200  # a lower bound
 
 
+@pytest.mark.parametrize("options", [SAVED, {}], ids=["saved", "auto"])
+def test_soft_masks_keep_step_and_are_seen_to_be_focused(recording, options):
+    light = recording.shots[:110] - np.float32(100)
+    light[:80] = ndimage.gaussian_filter(light[:80], (0, 0.8, 0.8))
+    with warnings.catch_warnings(action="ignore"):
+        views = list(cslsm.watch(camera(light, photons=1), recording.masks, **options))
+    assert (views[0].mask_blur, views[-1].mask_blur) == (pytest.approx(0.8, abs=0.1), 0)
+    assert all(view.in_step for view in views)
+    assert is_right(recording, views[-1])
+
+
 def test_a_one_way_scan_is_followed():
     rig = replace(RIG, sine=False, bidirectional=False)
     found = record(rig, "heart", sweeps=24)

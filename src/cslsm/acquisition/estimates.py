@@ -51,8 +51,9 @@ def first_guess(microscope: Microscope) -> Estimates:
 def with_open_start(settings: AnySettings) -> AnySettings:
     """Return settings that keep their calibration, but estimate the start and the lost frames.
 
-    Those differ between the recordings of one microscope. A start that was typed is kept.
+    Those differ between the recordings of one microscope, and the masks may have moved or blurred.
+    What was typed is kept.
     """
-    of_one_file = "skip_slices", *GAPS
+    of_one_file = "skip_slices", "align", *GAPS
     held = {name: getattr(settings, name) for name in ESTIMABLE if name not in of_one_file}
     return settings.replace(**held, auto=True)

@@ -49,7 +49,7 @@ class Display:
         )
         self.results = ResultLayers(viewer, workspace, defer)
         self.preview = PreviewLayers(viewer, workspace, defer, self.results)
-        self.live = LiveLayers(viewer, workspace.watch)
+        self.live = LiveLayers(viewer, workspace.watch, self.input_layers)
         self._kept = KeptLayers(viewer, workspace.runs)
         self.scenes = SceneManager(viewer, workspace, defer, self.results)
         self.planes = OrthogonalViews(viewer)

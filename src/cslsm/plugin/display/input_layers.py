@@ -105,6 +105,10 @@ class InputLayers:
         for layer in reversed(added):  # the first is picked, once the others are there
             self._viewer.layers.append(layer)
 
+    def size_masks(self, geometry: Geometry) -> None:
+        """Give masks without units a voxel size, since napari objects to a mixture."""
+        _copy_sizes(geometry, self.layers["masks"])
+
     def set_time(self, time: int) -> None:
         """Work on a time point, and move the slider there."""
         self._workspace.inputs.set_time(time)

@@ -5,6 +5,7 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from cslsm.analysis.plotting.views import contrast_limits
+from cslsm.plugin.display.input_layers import InputLayers
 from cslsm.plugin.display.layers import (
     PITCH,
     VIEW,
@@ -23,8 +24,9 @@ _SMOOTHING = 0.2  # the weight of the newest volume in the contrast, so that it 
 class LiveLayers:
     """Follows `WatchTask.view`."""
 
-    def __init__(self, viewer: ViewerModel, watch: WatchTask) -> None:
+    def __init__(self, viewer: ViewerModel, watch: WatchTask, inputs: InputLayers) -> None:
         self._viewer = viewer
+        self._inputs = inputs
         self._watch = watch
         self._volume = ReusableLayer(viewer)
         self._mip = ReusableLayer(viewer)
@@ -42,6 +44,8 @@ class LiveLayers:
         self._layout = None
 
     def _update(self) -> None:
+        from cslsm.acquisition.linear import CELL
+
         if (view := self._watch.view) is None:
             return
         geometry = self._watch.geometry
@@ -50,6 +54,7 @@ class LiveLayers:
         if is_new:
             self._volume.clear()
             self._mip.clear()
+            self._inputs.size_masks(geometry.binned(1 / CELL))
         mip = view.volume.max(axis=0)
         white = contrast_limits(view.volume, mip)[1]
         self._white = white if is_new else self._white + _SMOOTHING * (white - self._white)

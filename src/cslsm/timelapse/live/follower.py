@@ -1,5 +1,6 @@
 """The live view of one acquisition: calibrating on its first frames, and showing its newest."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -35,6 +36,8 @@ _OTHER_SCAN = 0.02  # of the cycle
 _UPSIDE_DOWN = 0.1  # the gain in correlation at which a volume is turned over
 # These concern a few early frames, or a start that is followed anyway.
 _OUTDATED = {"timing", "dark-frames", "volumes-checked", "no-scan", "incomplete-volume"}
+# These may be mended while the user watches.
+_OF_MASKS = {"masks-moved", "masks-not-found", "masks-unexplained"}
 
 LOST_STEP = Finding(
     "lost-step",
@@ -62,6 +65,9 @@ class Follower:
         self._shown = 0
         self._next_try = 0
         self._patience = 1
+        """The multiple of the first frames' number that the next search for a scan takes."""
+        self._failures = 0
+        """Calibrations in a row that found no scan. Each holds up the view, so they grow rare."""
         self.problem: InputError | None = None
         """Why the frames so far could not be calibrated."""
         ratio = len(masks)
@@ -84,6 +90,7 @@ class Follower:
         is_in_doubt = self._picture.is_provisional or (view and not view.in_step)
         if not is_in_doubt:
             self._patience = 1
+            self._failures = 0
             self._next_try = frames.stop + self._length
         elif (is_last or frames.stop >= self._next_try) and self._tried_again(frames, read):
             view = self._picture.view(frames, read, self.acquisition)
@@ -121,15 +128,18 @@ class Follower:
         if not (is_other_scan or picture.is_provisional):
             return False
         settings = self._settings
-        is_open = is_other_scan and settings.estimates("period")
-        try:
-            found = self._calibrated(
-                raw, newest.start, settings if is_open else _for_first_frames(settings)
-            )
-        except InputError:
-            return False
-        self._picture = picture if found.is_provisional else found
-        return not found.is_provisional
+        if not (is_other_scan and settings.estimates("period")):
+            settings = _for_first_frames(settings)
+        with contextlib.suppress(InputError):
+            found = self._calibrated(raw, newest.start, settings)
+            if not found.is_provisional and (
+                picture.is_provisional or found.cycle != picture.cycle
+            ):
+                self._picture = found
+                return True
+        self._next_try += 2**self._failures * self._patience * self._length
+        self._failures += 1
+        return False
 
     def _calibrated(self, raw: np.ndarray, first: int, settings: Settings) -> "_Picture":
         acquisition = Acquisition.of(raw, self._masks, settings, self._checkpoint)
@@ -210,13 +220,16 @@ class _Picture:
         slices = self.keeper.line.start_of(time + 2) - self._timeline.rows.first_row_delay
         self.wanted = math.ceil((slices - 0.5) / self._timeline.ratio)
         of_step = () if in_step else (LOST_STEP if self._is_timed else NO_SCAN,)
+        readout = self._meter.measure(raw)
+        mended = _OF_MASKS if readout.fits else ()
+        findings = (each for each in self._findings if each.code not in mended)
         return View(
-            **vars(self._meter.measure(raw)),
+            **vars(readout),
             time=time,
             volume=volume,
             in_step=in_step,
             acquisition=acquisition,
-            findings=(*of_step, *self._findings),
+            findings=(*of_step, *findings),
         )
 
     @property
