@@ -16,6 +16,8 @@ import psutil
 
 from cslsm._errors import InputError
 
+GPU_WORKERS = "CSLSM_GPU_WORKERS"
+"""The environment variable that tells a worker how many share its GPU's memory."""
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 

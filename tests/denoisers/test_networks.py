@@ -66,7 +66,8 @@ def test_a_large_slice_has_no_seams(name, monkeypatch):
 @pytest.mark.parametrize("name", ["dncnn", "ffdnet", "drunet", "volumetric"])
 def test_networks_keep_every_tensor_on_their_device(name, monkeypatch):
     """torch's "meta" device stands in for a GPU: mixing it with the CPU is an error too."""
-    monkeypatch.setattr(devices, "choose_device", lambda name: torch.device("meta"))
+    monkeypatch.setattr(devices, "choose_device", lambda *_: torch.device("meta"))
+    monkeypatch.setattr(devices.Runner, "free_memory", lambda _: 24e9)
     trips = []
     monkeypatch.setattr(
         torch.Tensor, "cpu", lambda t: trips.append(t.device.type) or torch.zeros(t.shape)

@@ -1,16 +1,21 @@
 """The path of a GPU, run on torch's CPU device."""
 
+import functools
+import pkgutil
 import warnings
 
 import numpy as np
 import pytest
 import torch
 from scipy import ndimage
+from storage import traced_peak
 
 import cslsm
 from cslsm.denoisers.networks import background, devices, iteration
 from cslsm.denoisers.networks.devices import Runner
+from cslsm.denoisers.registry import load_denoiser
 from cslsm.io.provenance import read_record
+from cslsm.timelapse import recording
 
 ROLLING = {"rolling_shutter": "center-out", "readout": 0.93}
 
@@ -20,6 +25,7 @@ def as_a_gpu(monkeypatch):
     """Return a function that switches the path on, and the bytes sent and received from then on."""
     monkeypatch.setattr(background, "_MAX_FOREGROUND", 0)  # a GPU skips no background
     monkeypatch.setattr(devices, "fast_precision", lambda _: torch.autocast("cpu", enabled=False))
+    monkeypatch.setattr(devices, "_ceilings", {})
     make, send, receive, moved = Runner.__init__, Runner.send, Runner.receive, []
 
     def made(self, *arguments):
@@ -105,16 +111,23 @@ def test_a_recording_sends_its_shots_once_and_gets_its_slices_once(as_a_gpu, tmp
     shots = cslsm.simulate(movie, masks, **timing)
     expected = np.array(cslsm.reconstruct_recording(shots, masks, tmp_path / "a.zarr", **timing))
     moved = as_a_gpu()
-    monkeypatch.setattr("cslsm.denoisers.volumetric.Volumetric.device", "cuda", raising=False)
-    monkeypatch.setattr(
-        "cslsm.timelapse.recording.Recording.own_device",
-        property(lambda _: "cuda", lambda *_: None),
-        raising=False,
-    )
+    calls = []
+
+    def on_a_gpu(*arguments, load=recording.load_denoiser):
+        denoiser = load(*arguments)
+        denoiser.device = "cuda"
+        return denoiser
+
+    def overlapped(*arguments, real=recording.overlapped):
+        calls.append(arguments)
+        return real(*arguments)
+
+    monkeypatch.setattr(recording, "load_denoiser", on_a_gpu)
+    monkeypatch.setattr(recording, "overlapped", overlapped)
     found = np.array(cslsm.reconstruct_recording(shots, masks, tmp_path / "b.zarr", **timing))
     assert min(map(cslsm.psnr, expected, found)) > 80
     assert found.nbytes < sum(moved) < 2 * (shots.nbytes + found.nbytes)
-    assert read_record(tmp_path / "b.zarr")["device"] == "cpu"
+    assert len(calls) == 1
 
 
 def test_a_device_with_little_memory_gets_tiles(as_a_gpu, monkeypatch):
@@ -122,35 +135,80 @@ def test_a_device_with_little_memory_gets_tiles(as_a_gpu, monkeypatch):
     shots = cslsm.simulate(truth, masks)
     expected = cslsm.reconstruct(shots, masks).volume
     as_a_gpu()
-    send, most = Runner.send, [80 * 64]
+    send = Runner.send
+    most = [80 * 64]
+    refusals = []
 
     def within_memory(self, array):
         if array.ndim == 3 and array[0].size > most[0]:
+            refusals.append(array.shape)
             raise torch.OutOfMemoryError("CUDA out of memory")
         return send(self, array)
 
-    monkeypatch.setattr(Runner, "free_memory", lambda _: 100 * truth.size)
+    monkeypatch.setattr(Runner, "free_memory", lambda _: 800 * truth.size)
     monkeypatch.setattr(Runner, "send", within_memory)
     found = cslsm.reconstruct(shots, masks).volume
     assert 55 < cslsm.psnr(expected, found) < np.inf
+    assert refusals
+    refusals.clear()
+    cslsm.reconstruct(shots, masks, max_iter=1)
+    assert not refusals  # the size that failed is remembered
     most[0] = 0
     with pytest.raises(cslsm.InputError, match="--device cpu"):
         cslsm.reconstruct(shots, masks)
 
 
-def test_a_device_that_computes_wrongly_is_not_used(monkeypatch):
-    right = devices._tiny_reconstruction(torch.device("cpu"))
-    assert 0.2 < right.max() < 1.2
+@pytest.mark.parametrize(("ratio", "options"), [(15, ROLLING), (2, ROLLING | {"binning": 2})])
+def test_the_iteration_keeps_to_the_free_memory_and_uses_it(ratio, options):
+    masks = cslsm.random_masks(ratio, (192, 192))
+    shots = cslsm.simulate(cslsm.heart_phantom((30, 192, 192)), masks, **ROLLING)
+    free = 80e6
+    peak = traced_peak(lambda: cslsm.reconstruct(shots, masks, **options), free)
+    assert 0.15 * free < peak < 0.8 * free
+
+
+@pytest.mark.parametrize("name", ["dncnn", "ffdnet", "drunet"])
+def test_a_2d_network_keeps_to_the_free_memory_and_uses_it(name):
+    images = np.ones((32, 512, 512), "f4")
+    free = 300e6
+    peak = traced_peak(lambda: cslsm.get_denoiser(name)(images, 0.1), free)
+    assert 0.15 * free < peak < 0.8 * free
+
+
+@pytest.mark.parametrize(
+    ("denoiser", "weights", "broken"),
+    [
+        ("volumetric", "bundled", "cslsm.denoisers.networks.layers._join"),  # only in a stream
+        ("volumetric", "bundled", "cslsm.denoisers.networks.iteration._eliminated"),  # binning
+        ("volumetric", "first", "cslsm.denoisers.networks.layers._join"),
+        ("ffdnet", "bundled", "cslsm.denoisers.networks.planar._with_sigma"),
+    ],
+)
+def test_a_device_that_computes_a_part_wrongly_is_not_used(monkeypatch, denoiser, weights, broken):
+    right = pkgutil.resolve_name(broken)
+
+    def on_the_cpu(device, file, trial=devices._trial):
+        with monkeypatch.context() as patch:
+            if device.type == "cuda":
+                patch.setattr(broken, lambda *arguments: 1.5 * right(*arguments))
+            return trial(torch.device("cpu"), file)
+
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(
-        devices, "_tiny_reconstruction", lambda d: right * (1.1 if d.type == "cuda" else 1)
-    )
-    monkeypatch.setattr(devices, "_fault", devices._fault.__wrapped__)
+    monkeypatch.setattr(devices, "_trial", on_the_cpu)
+    monkeypatch.setattr(devices, "_fault", functools.cache(devices._fault.__wrapped__))
     monkeypatch.setattr(devices, "_warn_once", devices._warn_once.__wrapped__)
-    with pytest.warns(RuntimeWarning, match="differs from the CPU's by 10.0%"):
-        assert devices.choose_device("auto").type == "cpu"
+    with pytest.warns(RuntimeWarning, match="differs from the CPU's by"):
+        assert load_denoiser(denoiser, weights, "auto").device == "cpu"
     with pytest.raises(cslsm.InputError, match="failed its test"):
-        devices.choose_device("cuda")
+        load_denoiser(denoiser, weights, "cuda")
+
+
+def test_a_device_that_computes_rightly_is_used(monkeypatch):
+    trial = devices._trial
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(devices, "_trial", lambda _, file: trial(torch.device("cpu"), file))
+    monkeypatch.setattr(devices, "_fault", devices._fault.__wrapped__)
+    assert devices.choose_device("auto").type == "cuda"
 
 
 def test_a_cpu_build_beside_an_nvidia_driver_says_how_to_get_the_other(monkeypatch):

@@ -8,15 +8,16 @@ from cslsm._types import Floats
 from cslsm.denoisers.base import RELAXATION, Context, Denoiser
 from cslsm.denoisers.networks import planar
 from cslsm.denoisers.networks.devices import Runner
-from cslsm.denoisers.networks.tiling import Tile, tiles, whole
+from cslsm.denoisers.networks.tiling import Tile, tiles, tiles_within, whole
 
 _HALO = (0, 48, 48)  # beyond the reach of DnCNN and FFDNet, and of all but a trace of DRUNet's
 _CPU_PIXELS, _TILE_PIXELS = 50_000, 2**19
-# The class, and the highest σ that the published network was trained for.
-_NETWORKS: dict[str, tuple[Any, float]] = {
-    "dncnn": (planar.DnCNN, np.inf),
-    "ffdnet": (planar.FFDNet, 75 / 255),
-    "drunet": (planar.DRUNet, 50 / 255),
+# The class, the highest σ that the published network was trained for, and the floats that a pixel
+# takes on a GPU for each channel of the first layer.
+_NETWORKS: dict[str, tuple[Any, float, float]] = {
+    "dncnn": (planar.DnCNN, np.inf, 2.5),
+    "ffdnet": (planar.FFDNet, 75 / 255, 0.8),
+    "drunet": (planar.DRUNet, 50 / 255, 6),
 }
 
 
@@ -26,11 +27,11 @@ class PlanarNetwork(Denoiser):
     batch_pixels = 2**23
 
     def __init__(self, name: str, weights: str, device: str) -> None:
-        network, self._highest_sigma = _NETWORKS[name]
+        network, self._highest_sigma, floats = _NETWORKS[name]
         self._runner = Runner(network.sized_for, name, weights, device)
         self.device = self._runner.device.type
-        # A CPU is fastest when the activations stay in its cache, and a GPU when it is kept full.
-        self._pixels = _CPU_PIXELS if self._runner.on_cpu else self.batch_pixels
+        channels = len(next(self._runner.network.parameters()))
+        self._pixel_bytes = 4 * floats * channels
 
     def relaxation(self, noisy: bool) -> float:
         # Noisy shots need a high ρ, whose plain steps are too small to arrive in time.
@@ -50,9 +51,16 @@ class PlanarNetwork(Denoiser):
             inputs = (g[tile.outer] / unit[z])[:, None], sigma[z, None]
             u[tile.inner] = self._runner.run(inputs)[:, 0][tile.keep] * unit[z]
 
-        def denoise_all(share: float) -> None:
-            pixels, most = int(share * self._pixels), int(share * max(self._pixels, _TILE_PIXELS))
-            pieces = tiles(whole(g.shape), _HALO, max(1, pixels // g[0].size), most)
-            self._runner.for_each(denoise_tile, pieces, context.threads)
+        def denoise_all(budget: float) -> None:
+            self._runner.for_each(denoise_tile, self._tiles(g.shape, budget), context.threads)
 
         self._runner.fitting(denoise_all)
+
+    def _tiles(self, shape: tuple[int, ...], budget: float) -> list[Tile]:
+        """A CPU is fastest when the activations stay in its cache, and a GPU when it is full."""
+        plane = shape[1] * shape[2]
+        if self._runner.on_cpu:
+            slices = max(1, _CPU_PIXELS // plane)
+            return tiles(whole(shape), _HALO, slices, max(_CPU_PIXELS, _TILE_PIXELS))
+        pixels = int(min(self.batch_pixels, budget / self._pixel_bytes))
+        return tiles_within(whole(shape), _HALO, max(1, pixels // plane), pixels)

@@ -1,30 +1,45 @@
 """The unrolled iteration on a GPU, with all of its state on the device."""
 
-import itertools
-from collections.abc import Iterator
+import functools
+import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from cslsm._types import Floats, State
-from cslsm.acquisition.binning import exposure_window
 from cslsm.acquisition.measurement import Measurement
-from cslsm.acquisition.model import StepSums
+from cslsm.acquisition.model import ForwardModel, StepSums
 from cslsm.denoisers.base import Context
 from cslsm.denoisers.networks import iteration
 from cslsm.denoisers.networks.conditioning import Conditioning
 from cslsm.denoisers.networks.devices import Runner
-from cslsm.denoisers.networks.iteration import Operator, Terms
-from cslsm.denoisers.networks.layers import Stream
-from cslsm.denoisers.networks.tiling import Tile, tiles, whole
-from cslsm.denoisers.networks.volumetric import LAG, NetworkInputs
+from cslsm.denoisers.networks.iteration import Terms
+from cslsm.denoisers.networks.tiling import Tile, tiles_within, whole
+from cslsm.denoisers.networks.upload import upload
+from cslsm.denoisers.networks.volumetric import LAG
 
 _HALO = (0, 24, 24)  # of a tile that runs all stages alone: twice that of one stage on a CPU
-_CHUNK = 2**23  # voxels that the network takes at once
-_BYTES = (
-    100  # of the device's memory for each pixel of each slice, roughly; tiles shrink if need be
-)
+_CHUNK = 2**23  # voxels that the network takes at once, if they fit in this share of the memory
+_CHUNK_SHARE = 0.25
+# Bytes of the device's memory, which tests/solver/test_device.py holds against the traced peak:
+_VOXEL_BYTES = 64  # for each voxel of a tile
+_WINDOW_BYTES = 24  # for each slice that each of the camera's pixels sees in each shot
+_CHUNK_BYTES = 160  # for each voxel within the network
+
+
+def plan(model: ForwardModel, budget: float) -> tuple[list[Tile], int]:
+    """Return tiles that fit in so many bytes, and how many slices the network takes at once."""
+    depth = model.shape[0]
+    # A window holds up to two slices more than R, and a shot's own arrays are worth another two.
+    window_slices = len(model.valid) * (len(model.masks) + 4) * model.binning**2
+    pixel_bytes = _VOXEL_BYTES * depth + _WINDOW_BYTES * window_slices
+    pixel_bytes += _CHUNK_BYTES * (LAG + iteration.LEAST_CHUNK)  # held whatever the chunk
+    pixels = int((1 - _CHUNK_SHARE) * budget / pixel_bytes)
+    pieces = tiles_within(whole(model.shape), _HALO, depth, pixels)
+    largest = max(math.prod(side.stop - side.start for side in t.outer[1:]) for t in pieces)
+    chunk_voxels = min(_CHUNK, _CHUNK_SHARE * budget / _CHUNK_BYTES)
+    return pieces, max(int(chunk_voxels / largest), iteration.LEAST_CHUNK)
 
 
 class DeviceStages:
@@ -38,8 +53,11 @@ class DeviceStages:
         segments: list[range],
         rho: float,
     ) -> None:
-        self._measurement, self._runner, self._conditioning = measurement, runner, conditioning
-        self._segments, self._rho = segments, rho
+        self._measurement = measurement
+        self._runner = runner
+        self._conditioning = conditioning
+        self._segments = segments
+        self._rho = rho
 
     def run(
         self, stages: range, before: tuple[State, Floats] | None, context: Context, keep: int = 4
@@ -48,20 +66,21 @@ class DeviceStages:
 
         The stages go on from the state and the standard deviation `before`, or else start a run.
         """
-        shape, binning = self._measurement.model.shape, self._measurement.model.binning
-        found = [np.empty(shape, np.float32) for _ in range(keep)]
+        model = self._measurement.model
+        found = [np.empty(model.shape, np.float32) for _ in range(keep)]
         sums = np.zeros((len(stages), len(StepSums._fields)))
 
-        def run_tiles(share: float) -> None:
-            pixels = share * self._runner.free_memory() / (_BYTES * binning**2 * shape[0])
+        def run_tile(tile: Tile, chunk: int) -> None:
+            state, tile_sums = self._run_tile(tile, chunk, stages, before, context)
+            for host, tensor in zip(found, (state.v, state.u, state.d, state.std), strict=False):
+                self._runner.receive(context.scale * tensor[0][tile.keep], host[tile.inner])
+            sums[:] += self._runner.receive(tile_sums, np.empty(sums.shape, np.float32))
+
+        def run_tiles(budget: float) -> None:
             sums[:] = 0
-            for tile in tiles(whole(shape), _HALO, shape[0], int(pixels)):
-                state, part = self._run_tile(tile, stages, before, context, share)
-                for host, tensor in zip(
-                    found, (state.v, state.u, state.d, state.std), strict=False
-                ):
-                    self._runner.receive(context.scale * tensor[0][tile.keep], host[tile.inner])
-                sums[:] += self._runner.receive(part, np.empty(sums.shape, np.float32))
+            pieces, chunk = plan(model, budget)
+            for tile in pieces:
+                run_tile(tile, chunk)
 
         with torch.inference_mode():
             self._runner.fitting(run_tiles)
@@ -70,95 +89,60 @@ class DeviceStages:
     def _run_tile(
         self,
         tile: Tile,
+        chunk: int,
         stages: range,
         before: tuple[State, Floats] | None,
         context: Context,
-        share: float,
     ) -> tuple[iteration.State, Tensor]:
-        send, schedule, unit = self._runner.send, self._runner.network.schedule, 1 / context.scale
-        terms, start = self._terms(tile)
-        statistics = send(self._conditioning.statistics)
-        if before is not None:
-            arrays = before[0][0], before[1], *before[0][1:]
-            state = iteration.State(*(unit * send(x[tile.outer])[None] for x in arrays))
-            start = state.u
-        if before is None or stages.start == 0:
-            state = iteration.opened(terms, start, schedule)
-
-        def network(inputs: NetworkInputs, stage: int) -> Tensor:
-            step = max(2, int(share * _CHUNK) // inputs.g[0, 0].numel())
-            parts = (
-                self._streamed(inputs, run, step, statistics, stage, context)
-                for run in self._segments
-            )
-            return torch.cat(list(itertools.chain.from_iterable(parts)), 2)
-
+        terms, state = self._first_state(tile, before, opens=stages.start == 0)
+        network = self._runner.network
+        statistics = self._runner.send(self._conditioning.statistics)
+        run_stage = functools.partial(
+            iteration.in_chunks,
+            network,
+            statistics,
+            self._segments,
+            chunk,
+            checkpoint=context.checkpoint,
+        )
         sums = []
-        for new in iteration.iterate(terms, state, network, schedule, stages):
-            u, v, old, d = (x[0][tile.keep] for x in (new.u, new.v, state.v, new.d))
-            misfit = (terms.shots - terms.operator.forward(new.v, new.v)) * terms.operator.valid
-            pairs = [(v - old,) * 2, (old, old), (v - u,) * 2, (v - u, d), (u.diff(dim=0),) * 2]
-            pairs.append((misfit[..., tile.keep[1], tile.keep[2]],) * 2)
-            sums.append(torch.stack([(a * b).sum() for a, b in pairs]))
+        for stage in stages:
+            (new,) = iteration.iterate(terms, state, run_stage, network.schedule, [stage])
+            sums.append(_step_sums(terms, state, new, tile))
             state = new
         return state, torch.stack(sums)
 
-    def _streamed(
-        self,
-        inputs: NetworkInputs,
-        run: range,
-        step: int,
-        statistics: Tensor,
-        stage: int,
-        context: Context,
-    ) -> Iterator[Tensor]:
-        """Yield the network's answers for a run of adjacent slices, a chunk at a time."""
-        stream, cuts = Stream(), range(run.start + max(step, LAG + 1), run.stop, step)
-        for first, end in itertools.pairwise([run.start, *cuts, run.stop]):
-            context.checkpoint()
-            stream.last = end == run.stop
-            low, high, u = max(first - 1, run.start), min(end, run.stop - 1), inputs.u
-            u = torch.cat([u[:, low : low + 1], u[:, first:end], u[:, high : high + 1]], 1)
-            chunk = NetworkInputs(u, *(x[:, first:end] for x in inputs[1:]))
-            yield self._runner.network(chunk, statistics, stage, stream)
+    def _first_state(
+        self, tile: Tile, before: tuple[State, Floats] | None, opens: bool
+    ) -> tuple[Terms, iteration.State]:
+        """Send a tile. If it `opens` a run, its state is that after the first data step."""
+        shots = self._measurement.shots
+        model = self._measurement.model
+        send = self._runner.send
+        terms, start = upload(shots, model, self._conditioning, self._rho, tile.outer, send)
 
-    def _terms(self, tile: Tile) -> tuple[Terms, Tensor]:
-        """Send a tile's shots and masks. Return the iteration's terms and first estimate."""
-        model, conditioning, send = self._measurement.model, self._conditioning, self._runner.send
-        (_, y, x), size, ratio = tile.outer, model.binning, len(model.masks)
-        rows, columns = (slice(size * part.start, size * part.stop) for part in (y, x))
+        def sent(volume: Floats) -> Tensor:
+            return send(volume[tile.outer])[None] / self._conditioning.scale
 
-        def split(frames: np.ndarray) -> Tensor:
-            """Turn (N, Y, X) into (N, K, Y, X) on the pixels of the volume."""
-            sent = send(frames[:, rows, columns]).float()[:, None]
-            return torch.nn.functional.pixel_unshuffle(sent, size)
+        if before is not None:
+            (u, v, d), std = before
+            if not opens:
+                return terms, iteration.State(*map(sent, (u, std, v, d)))
+            start = sent(u)
+        return terms, iteration.opened(terms, start, self._runner.network.schedule)
 
-        first, weights = exposure_window(model.delay[rows], ratio, size)
-        slices = np.arange(len(model.valid))[:, None, None] * ratio + first
-        slices = np.minimum(slices + np.arange(weights.shape[2])[:, None], model.shape[0] - 1)
-        masks, steps = split(model.masks), send(np.arange(len(first)))
-        windows = masks.movedim(1, 2)[send(model.order[slices]), steps].movedim(3, 2)
-        shares = send(weights.repeat(size, axis=1).transpose(2, 1, 0)[..., None])
-        valid, delays = split(model.valid)[None], send(first) if model.delay.any() else None
-        operator = Operator(windows[None], valid, shares, delays, (ratio, model.shape[0]))
 
-        seen = operator.to_voxels(valid.amax(2))
-        pattern = masks.mean(1)[send(model.order)] * seen - send(conditioning.mean_mask[y, x])
-        noise = operator.to_voxels(send(conditioning.noise[:, y, x])[None])
-        unit = 1 / conditioning.scale
-        terms = Terms(
-            operator,
-            unit * split(self._measurement.shots)[None],
-            split(conditioning.variance)[None],
-            split(conditioning.per_mask[None])[None],
-            pattern,
-            noise,
-            conditioning.interpolated_share,
-            self._rho,
-        )
-        # Slices that a rolling shutter missed start from the nearest shot.
-        means = unit * send(conditioning.first_means[:, y, x])[None]
-        missed = 1 - operator.to_voxels(torch.ones_like(means))
-        is_early = (send(np.arange(model.shape[0])) < model.shape[0] / 2)[:, None, None]
-        nearest = torch.where(is_early, means[:, :1], means[:, -1:])
-        return terms, operator.to_voxels(means) + missed * nearest
+def _step_sums(terms: Terms, old: iteration.State, new: iteration.State, tile: Tile) -> Tensor:
+    """Return the `StepSums` of an iteration, over the part of a tile that is kept."""
+    u, v, d, old_v = (volume[0][tile.keep] for volume in (new.u, new.v, new.d, old.v))
+    _, rows, columns = tile.keep
+    misfit = (terms.shots - terms.operator.forward(new.v, new.v)) * terms.operator.valid
+    sums = [
+        (v - old_v).square().sum(),
+        old_v.square().sum(),
+        (v - u).square().sum(),
+        ((v - u) * d).sum(),
+        u.diff(dim=0).square().sum(),
+        misfit[..., rows, columns].square().sum(),
+    ]
+    return torch.stack(sums)

@@ -21,7 +21,7 @@ from distributed import Client, Future, KilledWorker, LocalCluster, Worker, Work
 from distributed.comm.core import CommClosedError
 
 from cslsm._errors import InputError
-from cslsm._resources import keep_freed_memory
+from cslsm._resources import GPU_WORKERS, keep_freed_memory
 from cslsm._types import Checkpoint, no_checkpoint
 from cslsm.timelapse.tasks import RecordingJob, Stored, Submit
 
@@ -51,8 +51,8 @@ def run_on_cluster(
         _connect(workers, scheduler) as client,
         _failures_explained(client, scheduler),
     ):
-        if workers and job.settings.device in ("auto", "cuda") and len(cards := _cards()) > 1:
-            client.register_plugin(_OwnCard(cards))
+        if workers and job.settings.device != "cpu":
+            client.register_plugin(_OwnCard(_cards(), workers))
         # As a task, unlike scattered data, the job can be made again if its worker dies.
         shared = client.submit(_identity, job, key=f"job-{job.name}")
         numbers = itertools.count()
@@ -64,7 +64,8 @@ def run_on_cluster(
                 _on_worker, function, shared, *arguments, key=key, priority=-number
             )
 
-        waiting, running = tasks(submit), set[Future[Stored]]()
+        waiting = tasks(submit)
+        running: set[Future[Stored]] = set()
         idle_since = time.monotonic()
         try:
             while True:
@@ -114,9 +115,13 @@ class _OwnCard(WorkerPlugin):
     """Deals the GPUs out to local workers, which are named 0, 1, 2… and keep that on a restart."""
 
     cards: list[str]
+    workers: int
 
     def setup(self, worker: Worker) -> None:
-        os.environ["CUDA_VISIBLE_DEVICES"] = self.cards[int(str(worker.name)) % len(self.cards)]
+        os.environ[GPU_WORKERS] = str(math.ceil(self.workers / max(len(self.cards), 1)))
+        if len(self.cards) > 1:
+            card = self.cards[int(str(worker.name)) % len(self.cards)]
+            os.environ["CUDA_VISIBLE_DEVICES"] = card
 
 
 def _cards() -> list[str]:
@@ -151,7 +156,8 @@ def _connect(workers: int | None, scheduler: str | None) -> Iterator[Client]:
     """Start `workers` processes on loopback, or join the cluster at `scheduler`."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
-        (logger := logging.getLogger("distributed.client")).addFilter(_is_news)
+        logger = logging.getLogger("distributed.client")
+        logger.addFilter(_is_news)
         stack.callback(logger.removeFilter, _is_news)
         address = scheduler or stack.enter_context(
             LocalCluster(

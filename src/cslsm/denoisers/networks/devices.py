@@ -1,12 +1,14 @@
 """Loading a network, and running it on NumPy arrays."""
 
 import functools
+import math
+import os
 import shutil
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -14,10 +16,11 @@ import safetensors.torch
 import torch
 
 from cslsm._errors import InputError
-from cslsm._resources import Item, for_each
+from cslsm._resources import GPU_WORKERS, Item, for_each
 from cslsm._types import Floats
-from cslsm.denoisers.networks import iteration
-from cslsm.denoisers.networks.volumetric import STAGES, NetworkInputs, VolumetricNet
+from cslsm.denoisers.networks.self_test import trial_results
+from cslsm.denoisers.networks.tiling import NoRoomError
+from cslsm.denoisers.networks.volumetric import VolumetricNet
 from cslsm.denoisers.weights import find_weights
 
 Maker = Callable[[Mapping[str, torch.Tensor]], torch.nn.Module]
@@ -25,19 +28,36 @@ Maker = Callable[[Mapping[str, torch.Tensor]], torch.nn.Module]
 MAX_PARALLEL = 4
 _SAME = 0.01  # the relative error allowed of a device, which may round more than a CPU
 _USE_CPU = "Use the device 'cpu' or 'auto'."
+_USABLE = 0.8  # of the free memory. The rest is for the driver's workspaces and torch's rounding.
+_LEAST_BUDGET = 2**20  # bytes
+_ceilings: dict[str, float] = {}
+"""For a device that has run out of memory, the budget to which this process keeps since."""
+
+
+class _Weights(NamedTuple):
+    """A file of weights as it is now, and the network that it is for."""
+
+    make: Maker
+    name: str
+    path: Path
+    modified: int
+
+    @classmethod
+    def find(cls, make: Maker, name: str, weights: str) -> "_Weights":
+        path = find_weights(name, weights)
+        return cls(make, name, path, path.stat().st_mtime_ns)
 
 
 class Runner:
     """A network on its device. Each call makes one trip there and one back."""
 
     def __init__(self, make: Maker, name: str, weights: str, device: str) -> None:
-        self.device = choose_device(device)
+        file = _Weights.find(make, name, weights)
+        self.device = choose_device(device, file)
         self.on_cpu = self.device.type == "cpu"
-        path = find_weights(name, weights)
-        self.network = _load(make, name, path, path.stat().st_mtime_ns, self.device)
+        self.network = _load(file, self.device)
         # Ours bear bfloat16. Others give their authors' exact numbers.
         self._reduced = weights in ("bundled", "first") or isinstance(self.network, VolumetricNet)
-        self._share = 1.0
 
     def run(self, arrays: Sequence[Floats | list[Floats]], *options: object) -> Floats:
         """Return `network(*arrays, *options)`."""
@@ -61,23 +81,42 @@ class Runner:
         if self.device.type == "cuda":
             cached = torch.cuda.memory_reserved() - torch.cuda.memory_allocated()
             return torch.cuda.mem_get_info()[0] + cached
-        return psutil.virtual_memory().available / 2  # other devices share the host's memory
+        free = psutil.virtual_memory().available / 2  # other devices share the host's memory
+        if self.device.type == "mps":
+            return min(
+                free, torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+            )
+        return free
 
     def fitting(self, work: Callable[[float], None]) -> None:
-        """Call `work` with the share of its usual pieces that the device has memory for."""
-        while True:
+        """Call `work` with the bytes of the device's memory that it may take. A CPU has no limit.
+
+        Windows' drivers and Apple's swap where memory runs out, so `work` must keep to that budget.
+        If it fails all the same, it is called again with half, which later calls keep to.
+        """
+        if self.on_cpu:
+            work(math.inf)
+            return
+        share = _USABLE / int(os.environ.get(GPU_WORKERS, 1))
+        budget = min(share * self.free_memory(), _ceilings.get(self.device.type, math.inf))
+        while budget >= _LEAST_BUDGET:
             try:
-                return work(self._share)
+                work(budget)
+            except NoRoomError:
+                break
             except RuntimeError as error:  # on Apple's GPUs it has no class of its own
-                if self.on_cpu or "out of memory" not in str(error).lower():
+                if "out of memory" not in str(error).lower():
                     raise
-            if self._share < 0.005:
-                raise InputError(
-                    "The GPU has too little free memory, even for small pieces. Close what else "
-                    "uses it, or run on the CPU (--device cpu)."
-                )
-            self._share /= 2
+            else:
+                return
+            budget /= 2
+            _ceilings[self.device.type] = budget
             torch.cuda.empty_cache()
+        _ceilings.pop(self.device.type, None)  # the user may now close something
+        raise InputError(
+            "The GPU has too little free memory, even for small pieces. Close what else uses it, "
+            "or run on the CPU (--device cpu)."
+        )
 
     def for_each(self, work: Callable[[Item], None], items: Sequence[Item], threads: int) -> None:
         """Do `work`, which calls `run`, on all items, with `threads` threads in all."""
@@ -109,12 +148,16 @@ def run_in_parallel(work: Callable[[Item], None], items: Sequence[Item], threads
         torch.set_num_threads(before)
 
 
-def choose_device(name: str) -> torch.device:
-    """Return the named device, or for "auto" a GPU if there is one that works."""
+def choose_device(name: str, weights: _Weights | None = None) -> torch.device:
+    """Return the named device, or for "auto" a GPU if there is one that works.
+
+    A GPU is tested with the `weights` that will run on it: by default, the bundled volumetric ones.
+    """
+    weights = weights or _Weights.find(_volumetric, "volumetric", "bundled")
     present = {"cuda": torch.cuda.is_available(), "mps": torch.mps.is_available(), "cpu": True}
     if name == "auto":
         for device in (device for device, found in present.items() if found):
-            if device == "cpu" or not (fault := _fault(device)):
+            if device == "cpu" or not (fault := _fault(device, weights)):
                 break
             _warn_once(f"The {device} device failed its test ({fault}), so the CPU is used.")
         if device == "cpu" and (advice := _cpu_build_advice()):
@@ -123,7 +166,7 @@ def choose_device(name: str) -> torch.device:
     if not present.get(name):
         advice = _cpu_build_advice() if name == "cuda" else None
         raise InputError(f"This torch finds no {name} device. {advice or _USE_CPU}")
-    if name != "cpu" and (fault := _fault(name)):
+    if name != "cpu" and (fault := _fault(name, weights)):
         raise InputError(f"The {name} device failed its test ({fault}). {_USE_CPU}")
     return torch.device(name)
 
@@ -143,42 +186,23 @@ def _warn_once(message: str) -> None:
 
 
 @functools.cache
-def _fault(device: str) -> str | None:
-    """Compare a tiny reconstruction with the CPU's.
-
-    torch finds cards that are too old or too new for its kernels, and some drivers compute wrongly.
-    """
+def _fault(device: str, weights: _Weights) -> str | None:
+    """Say how a device fails the tiny jobs of these weights, if it does."""
+    expected = _trial(torch.device("cpu"), weights)
     try:
-        with warnings.catch_warnings(action="ignore"):
-            expected, found = (_tiny_reconstruction(torch.device(name)) for name in ("cpu", device))
+        found = _trial(torch.device(device), weights)
     except (AssertionError, NotImplementedError, RuntimeError, TypeError) as error:
-        return str(error).strip().splitlines()[0]
-    error_size = float((found - expected).norm() / expected.norm())
-    return None if error_size < _SAME else f"its result differs from the CPU's by {error_size:.1%}"
+        return str(error).strip().partition("\n")[0] or type(error).__name__
+    for theirs, ours in zip(found, expected, strict=True):
+        difference = float((theirs - ours).norm() / ours.norm())
+        if not difference < _SAME:  # so NaN fails too
+            return f"its result differs from the CPU's by {difference:.1%}"
+    return None
 
 
-def _tiny_reconstruction(device: torch.device) -> torch.Tensor:
-    """Three shots of a blob, under a rolling shutter, through all stages of the bundled weights."""
-    path = find_weights("volumetric", "bundled")
-    net = _load(_volumetric, "volumetric", path, path.stat().st_mtime_ns, device)
-    z, y, x = torch.meshgrid(*(torch.linspace(-2, 2, n) for n in (13, 16, 16)), indexing="ij")
-    masks = torch.rand(4, 16, 16, generator=torch.Generator().manual_seed(0)).round()
-    volume, masks = (-(z**2 + y**2 + x**2)).exp()[None].to(device), masks.to(device)
-    weights = torch.tensor([0.7, 1, 1, 1, 0.3], device=device).view(5, 1, 1, 1)
-    valid, first = torch.ones(1, 3, 1, 16, 16, device=device), torch.zeros(16, device=device).long()
-    windows = masks[[0, 1, 2, 3, 0], None].expand(1, 3, -1, -1, -1, -1)
-    operator = iteration.Operator(windows, valid, weights, first, (4, 13))
-    shots, pattern = operator.forward(volume, volume), masks.repeat(4, 1, 1)[None, :13] - 0.5
-    terms = iteration.Terms(operator, shots, 1e-4 * valid, 0.4 * valid, pattern, 0 * volume + 0.01)
-
-    def network(inputs: NetworkInputs, stage: int) -> torch.Tensor:
-        u = torch.cat([inputs.u[:, :1], inputs.u, inputs.u[:, -1:]], 1)
-        return net(inputs._replace(u=u), torch.zeros(5, device=device), stage)
-
-    with torch.inference_mode():
-        state = iteration.opened(terms, operator.to_voxels(shots[:, :, 0]) / 2, net.schedule)
-        *_, state = iteration.iterate(terms, state, network, net.schedule, range(STAGES))
-    return state.v.cpu()
+def _trial(device: torch.device, weights: _Weights) -> list[torch.Tensor]:
+    with warnings.catch_warnings(action="ignore"):
+        return trial_results(_load(weights, device), device)
 
 
 def bundled_network() -> VolumetricNet:
@@ -193,7 +217,8 @@ def _volumetric(state: Mapping[str, torch.Tensor]) -> VolumetricNet:
 
 
 @functools.lru_cache(maxsize=4)
-def _load(make: Maker, name: str, path: Path, modified: int, device: torch.device) -> Any:
+def _load(weights: _Weights, device: torch.device) -> Any:
+    make, name, path, _ = weights
     try:
         if path.suffix == ".safetensors":
             # Read whole, since Windows cannot replace a file that is mapped.

@@ -5,6 +5,7 @@ are relative to the intensity scale.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -12,12 +13,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from cslsm._types import Checkpoint, no_checkpoint
 from cslsm.acquisition.binning import SLOPE
 from cslsm.denoisers.networks.conditioning import INITIAL_STD, MIN_STD, NEIGHBOURS, RHO, SPLINE
-from cslsm.denoisers.networks.volumetric import NetworkInputs
+from cslsm.denoisers.networks.layers import Stream
+from cslsm.denoisers.networks.volumetric import LAG, NetworkInputs, VolumetricNet
+
+LEAST_CHUNK = 2
+"""The fewest slices that the network takes at once."""
 
 
 class State(NamedTuple):
+    """The network's estimate u and its standard deviation, the data step's v, and the dual d."""
+
     u: Tensor
     std: Tensor
     v: Tensor
@@ -25,6 +33,8 @@ class State(NamedTuple):
 
 
 class _Places(NamedTuple):
+    """Where the voxels of a volume lie among the shots' windows."""
+
     shot: Tensor
     slice: Tensor
     row: Tensor
@@ -47,8 +57,11 @@ class Operator:
 
         `first` is the first slice of each row's window, or None for a global shutter.
         """
-        self.valid, self._coded, self._first = valid, masks * weights, first
-        (self.ratio, self._depth), self._length = shape, len(weights)
+        self.valid = valid
+        self.ratio, self._depth = shape
+        self._coded = masks * weights
+        self._first = first
+        self._length = len(weights)
         self._count = valid.shape[1]
         self.shares = weights.mean(1)
         """How much of each slice of its window belongs to a shot."""
@@ -79,12 +92,16 @@ class Operator:
     def _places(self) -> list[_Places]:
         """Where each slice lies in the window of its own shot, and of the shot before."""
         assert self._first is not None
-        steps, count = functools.partial(torch.arange, device=self._first.device), self._count
-        since, rows, found = steps(self._depth)[:, None] - self._first, steps(len(self._first)), []
+        steps = functools.partial(torch.arange, device=self._first.device)
+        since_first = steps(self._depth)[:, None] - self._first
+        rows = steps(len(self._first))
+        found = []
         for back in (0, 1):
-            shot, place = since // self.ratio - back, since % self.ratio + back * self.ratio
-            inside = (shot >= 0) & (shot < count) & (place < self._length)
-            shot, place = shot.clamp(0, count - 1), place.clamp(max=self._length - 1)
+            shot = since_first // self.ratio - back
+            place = since_first % self.ratio + back * self.ratio
+            inside = (shot >= 0) & (shot < self._count) & (place < self._length)
+            shot = shot.clamp(0, self._count - 1)
+            place = place.clamp(max=self._length - 1)
             found.append(_Places(shot, place, rows, inside[..., None].float()))
         return found
 
@@ -104,7 +121,8 @@ class Operator:
 
     def step(self, residual: Tensor, variance: Tensor, noise: Tensor, rho: float) -> Tensor:
         """Return SAᵀ(ρS̄ + N + ASAᵀ)⁻¹·residual, as the kernels of `acquisition` do."""
-        coded, s = self._coded, self.window(variance)
+        coded = self._coded
+        s = self.window(variance)
         slack = noise + rho / self.ratio * (s * self.shares).sum(2, keepdim=True)
         if coded.shape[3] > 1:
             bounded = coded * (s / self.shares.clamp(min=1e-6))[:, :, :, None]
@@ -129,18 +147,44 @@ class Terms(NamedTuple):
     operator: Operator
     shots: Tensor
     variance: Tensor
-    """Of each pixel of the shots."""
+    """The variance of each pixel of the shots."""
     per_mask: Tensor
     """What turns a pixel's residual into the network's input."""
     pattern: Tensor
-    """This and the next are `NetworkInputs`."""
+    """Each voxel's mask, less the mean of the masks at its pixel."""
     noise: Tensor
+    """The camera's standard deviation at each voxel's pixel, per open mask."""
     interpolated_share: float = 0
     rho: float = RHO
 
 
 Network = Callable[[NetworkInputs, int], Tensor]
 """Runs a stage on inputs whose u has no extra slices, and returns (B, 2, Z, Y, X)."""
+
+
+def in_chunks(
+    network: VolumetricNet,
+    statistics: Tensor,
+    segments: list[range],
+    chunk: int,
+    inputs: NetworkInputs,
+    stage: int,
+    checkpoint: Checkpoint = no_checkpoint,
+) -> Tensor:
+    """Run a stage as a `Network` does, streaming each segment of slices a `chunk` at a time."""
+    answers = []
+    for segment in segments:
+        stream = Stream()
+        cuts = range(segment.start + max(chunk, LAG + 1), segment.stop, chunk)
+        for first, end in itertools.pairwise([segment.start, *cuts, segment.stop]):
+            checkpoint()
+            stream.last = end == segment.stop
+            below = inputs.u[:, max(first - 1, segment.start), None]
+            above = inputs.u[:, min(end, segment.stop - 1), None]
+            u = torch.cat([below, inputs.u[:, first:end], above], 1)
+            part = NetworkInputs(u, *(volume[:, first:end] for volume in inputs[1:]))
+            answers.append(network(part, statistics, stage, stream))
+    return torch.cat(answers, 2)
 
 
 def opened(terms: Terms, start: Tensor, schedule: Tensor) -> State:
@@ -164,21 +208,23 @@ def iterate(
 
 
 def _data_step(terms: Terms, u: Tensor, std: Tensor, d: Tensor, row: Tensor) -> State:
-    (log_noise, decay, step), operator = row, terms.operator
-    c, variance = u - decay * d, std.square() + MIN_STD**2
+    log_noise, decay, step = row
+    operator = terms.operator
+    c = u - decay * d
+    variance = std.square() + MIN_STD**2
     residual = terms.shots - operator.forward(c, u)
-    move = (
-        operator.step(residual, variance, log_noise.exp() * terms.variance, terms.rho) - decay * d
-    )
+    noise = log_noise.exp() * terms.variance
+    move = operator.step(residual, variance, noise, terms.rho) - decay * d
     return State(u, std, u + _filled(terms, move), _filled(terms, decay * d + step * move))
 
 
 def _filled(terms: Terms, step: Tensor) -> Tensor:
-    """As `Conditioning.fill_steps`."""
+    """Give pixels without data a `step` that is interpolated from their neighbours' steps."""
     if not terms.interpolated_share:
         return step
     valid = (terms.operator.to_voxels(1 - terms.operator.valid.amax(2)) < 0.5).to(step.dtype)
-    neighbours, step = dict.fromkeys(NEIGHBOURS, 1.0), step * valid
+    neighbours = dict.fromkeys(NEIGHBOURS, 1.0)
+    step = step * valid
     count = _correlate(valid, neighbours)
     border = (valid == 0) & (count > 0)
     step = torch.where(border, _correlate(step, neighbours) / count.clamp(min=1), step)
@@ -188,7 +234,8 @@ def _filled(terms: Terms, step: Tensor) -> Tensor:
 def _correlate(x: Tensor, weights: Mapping[tuple[int, int], float]) -> Tensor:
     """The weighted sum of the pixels at these offsets, with the edges repeated."""
     rows, columns = x.shape[-2:]
-    wide, total = F.pad(x, (2, 2, 2, 2), mode="replicate"), torch.zeros_like(x)
+    wide = F.pad(x, (2, 2, 2, 2), mode="replicate")
+    total = torch.zeros_like(x)
     for (dy, dx), weight in weights.items():
         total = total + weight * wide[..., 2 + dy :, 2 + dx :][..., :rows, :columns]
     return total
@@ -199,21 +246,28 @@ def _cyclic_reduction(diagonal: Tensor, links: Tensor, valid: Tensor, right: Ten
 
     Each round doubles the distance between coupled shots, so a device gets few, large operations.
     """
-    diagonal, right = torch.where(valid > 0, diagonal, 1), right * valid
-    links, apart = links * valid[:, :-1] * valid[:, 1:], 1
+    diagonal = torch.where(valid > 0, diagonal, 1)
+    right = right * valid
+    links = links * valid[:, :-1] * valid[:, 1:]
+    apart = 1
     while links.shape[1]:
-        early, late = (slice(None), slice(-apart)), (slice(None), slice(apart, None))
-        down, up, before = links / diagonal[early], links / diagonal[late], right.clone()
+        early = slice(None), slice(-apart)
+        late = slice(None), slice(apart, None)
+        down = links / diagonal[early]
+        up = links / diagonal[late]
+        before = right.clone()
         for own, other, factor in ((late, early, down), (early, late, up)):
             diagonal[own].addcmul_(factor, links, value=-1)
             right[own].addcmul_(factor, before[other], value=-1)
-        links, apart = -up[early] * links[late], 2 * apart
+        links = -up[early] * links[late]
+        apart *= 2
     return right / diagonal
 
 
 def _eliminated(matrix: list[list[Tensor]], slack: Tensor, valid: Tensor, right: Tensor) -> Tensor:
     """Solve the 4×4 system of each bin. The inverse pivot of an invalid pixel is 0."""
-    y, inverses = list(right.unbind(2)), []
+    y = list(right.unbind(2))
+    inverses = []
     for q in range(4):
         inverses.append(valid[:, :, q] / (matrix[q][q].clamp(min=0) + slack[:, :, q]))
         for p in range(q + 1, 4):

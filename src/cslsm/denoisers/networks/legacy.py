@@ -130,6 +130,7 @@ _HALO = (3, 20, 20)  # what lies beyond changes a voxel by less than bfloat16 re
 # GPU takes whole frames, so that no voxel travels to it twice.
 _CPU_SIZES = 80, 110_000, 320_000
 _GPU_SIZES = 2**20, 2**20, 2**23
+_GPU_BYTES = 4e9  # that those sizes take
 _REGIME = {False: 0, None: 1, True: 2}
 _TRAINED_SIGMA = 0.1
 _LEVERAGE_RHO = 0.01  # as in training
@@ -177,7 +178,8 @@ class LegacyVolumetric(UnrolledNetwork):
                 if tile.inner[0].start <= n < tile.inner[0].stop:
                     np.multiply(answer[tile.keep[1:]], context.scale, out=clean[n][tile.inner[1:]])
 
-        def denoise_all(share: float) -> None:
+        def denoise_all(budget: float) -> None:
+            share = min(budget / _GPU_BYTES, 1)
             pieces = tiles(whole(g.shape), _HALO, self._slices, int(share * self._pixels))
             work = functools.partial(denoise_tile, int(share * self._chunk))
             self._runner.for_each(work, pieces, context.threads)

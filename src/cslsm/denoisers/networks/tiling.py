@@ -13,6 +13,10 @@ Block = tuple[slice, ...]
 _GRID = 8
 
 
+class NoRoomError(Exception):
+    """Not even the smallest tiles fit."""
+
+
 class Tile(NamedTuple):
     """`array[outer]` goes into the network, and `answer[keep]` belongs at `array[inner]`."""
 
@@ -54,6 +58,22 @@ def tiles(
     return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*axes)]
 
 
+def tiles_within(bounds: Block, halo: Shape, slices: int, pixels: int) -> list[Tile]:
+    """Cover `bounds` with `tiles` whose planes have at most so many `pixels` with their halos.
+
+    Raise a `NoRoomError` if the smallest tiles have more.
+    """
+    inner_pixels = pixels
+    while True:
+        pieces = tiles(bounds, halo, slices, inner_pixels)
+        planes = (math.prod(side.stop - side.start for side in tile.outer[1:]) for tile in pieces)
+        if max(planes) <= pixels:
+            return pieces
+        if inner_pixels <= _GRID**2:
+            raise NoRoomError
+        inner_pixels //= 2
+
+
 def _span(first: int, end: int, margin: int, limits: slice) -> tuple[slice, slice, slice]:
     start = max(first - margin, limits.start)
     outer = slice(start, min(end + margin, limits.stop))
@@ -67,7 +87,8 @@ class TileWriter:
     """
 
     def __init__(self, volumes: Sequence[Floats], pieces: list[Tile], halo: Shape) -> None:
-        self._volumes, self._planes = volumes, [_rims(tile, halo) for tile in pieces]
+        self._volumes = volumes
+        self._planes = [_rims(tile, halo) for tile in pieces]
         ends = np.cumsum([0, *(np.count_nonzero(rim) for rims in self._planes for _, rim in rims)])
         # One array, since many small ones would keep the heap between them from being returned.
         parts = iter(np.split(np.empty((len(volumes), ends[-1]), np.float32), ends[1:], axis=1))
@@ -75,7 +96,8 @@ class TileWriter:
 
     def write(self, tile: int, number: int, images: Sequence[Floats]) -> None:
         """Take slice `number` of a tile's inner block: an image for each volume."""
-        (at, rim), held = self._planes[tile][number], self._held[tile][number]
+        at, rim = self._planes[tile][number]
+        held = self._held[tile][number]
         for volume, image, late in zip(self._volumes, images, held, strict=True):
             np.copyto(volume[at], image, where=~rim)
             late[:] = image[rim]
@@ -96,6 +118,7 @@ def _rims(tile: Tile, halo: Shape) -> list[tuple[tuple[int, slice, slice], np.nd
         slice(reach * (o.start < i.start), max(i.stop - i.start - reach * (o.stop > i.stop), 0))
         for i, o, reach in zip(tile.inner, tile.outer, halo, strict=True)
     )
-    ring, core = rim.copy(), range(z.start, z.stop)[depths]
+    core = range(z.start, z.stop)[depths]
+    ring = rim.copy()
     ring[rows, columns] = False
     return [((n, y, x), ring if n in core else rim) for n in range(z.start, z.stop)]
