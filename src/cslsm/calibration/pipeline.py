@@ -242,7 +242,8 @@ def _follow(
         tracker.add(shots, timeline.frames(batch))
         test.add(shots, np.array(batch))
     scan = tracker.finish()
-    findings = test.findings(rows, noise, timeline.frames(range(timeline.shots)))
+    frames = timeline.frames(range(timeline.shots))
+    findings = test.findings(rows, noise, frames, shows_scan=scan is not None)
     return scan and scan.including(timeline.microscope), findings
 
 

@@ -6,7 +6,7 @@ these masks, and no other phase of the masks may fit clearly better.
 The pattern is the finest part of what a local regression on the masks leaves of a shot, and of a
 later one alike. Noise differs between them, and at some lag so does the specimen's own detail.
 A specimen that is the same at every depth never changes, and that regression would turn its detail
-into a pattern. So one with a single slice is tried too.
+into a pattern. So where the shots show no scan, a single slice is tried too, at every lag.
 """
 
 import math
@@ -50,8 +50,8 @@ class MaskTest:
         self._patches = Patches(most_active(sample, usable, (side, side), _PATCHES), side)
         count = min(max(shots // _SEGMENT, 1), _MOST_SEGMENTS)
         self._firsts = np.arange(count) * shots // count
-        self._sums = np.zeros((count, len(_ORDERS) * len(_LAGS), 3, len(self._patches)))
-        """By segment and trial: the sums of the unexplained pattern, the masks' own, and 1."""
+        self._sums = np.zeros((count, len(_ORDERS), len(_LAGS), 3, len(self._patches)))
+        """By segment, model and lag: sums of the unexplained pattern, the masks' own, and 1."""
         self._latest: dict[int, np.ndarray] = {}
         self._kept: list[Floats] = []
         self._kept_numbers: list[NDArray[np.int64]] = []
@@ -65,10 +65,12 @@ class MaskTest:
         if len(self._patches):
             np.add.at(self._sums, segments, self._products(shots))
 
-    def findings(self, fit: RowFit, noise: Noise, frames: NDArray[np.int64]) -> list[Finding]:
+    def findings(
+        self, fit: RowFit, noise: Noise, frames: NDArray[np.int64], shows_scan: bool
+    ) -> list[Finding]:
         """Return the outcome. `frames` are those of the file for each shot of the stream."""
         firsts = np.maximum.accumulate(frames)[self._firsts].tolist()
-        shares = self._shares(noise)
+        shares = self._shares(noise, shows_scan)
         judged = shares[np.isfinite(shares)]
         if len(judged) and (judged.max() > _GROSS or np.median(judged) > _UNEXPLAINED):
             is_from_start = judged[0] > judged.max() / 3
@@ -83,7 +85,7 @@ class MaskTest:
         return np.searchsorted(self._firsts, numbers, "right") - 1
 
     def _products(self, shots: Floats) -> NDArray[np.float64]:
-        """Return the products of each shot with earlier ones, (shots, trials, 3, patches)."""
+        """Return the products of shots with earlier ones, (shots, models, lags, 3, patches)."""
         fit = Fit(self._patches, shots, self._masks, self._usable)
         side = self._patches.side
         coverage = self._patches.cut(self._masks).sum(axis=-1, keepdims=True)
@@ -101,8 +103,7 @@ class MaskTest:
             finest = _finest(residual * evened, side, order)
             # The amplitude of the masks' own pattern is carried along as a first row.
             by_model.append(self._with_earlier(model, np.hstack([amplitude[:, None], finest])))
-        by_trial = np.stack(by_model, axis=1).reshape(-1, *by_model[0].shape[1:])
-        return np.asarray(by_trial.transpose(3, 0, 1, 2))
+        return np.moveaxis(np.array(by_model), -1, 0)
 
     def _with_earlier(self, model: int, own: np.ndarray) -> NDArray[np.float64]:
         """Return one model's part of `_products`, (lags, 3, patches, shots)."""
@@ -117,9 +118,9 @@ class MaskTest:
             terms.append([products[:, 1:].mean(axis=1), pattern, np.isfinite(pattern)])
         return np.nan_to_num(terms)
 
-    def _shares(self, noise: Noise) -> NDArray[np.float64]:
+    def _shares(self, noise: Noise, shows_scan: bool) -> NDArray[np.float64]:
         """Return each segment's unexplained share at its best lag, or NaN if it is too dim."""
-        shares = np.full(self._sums.shape[:2], np.nan)
+        shares = np.full(self._sums.shape[:3], np.nan)
         for place in np.ndindex(shares.shape):
             shared, pattern, pairs = self._sums[place]
             of_camera = pairs * noise.floor**2  # its fixed pattern is about a third of this
@@ -128,10 +129,12 @@ class MaskTest:
             if counts.sum() >= LEAST_PATCHES:
                 excess = (shared - of_camera / 3)[counts] / pattern[counts]
                 shares[place] = np.quantile(excess, _SMOOTH)
+        of_one_slice, of_all_slices = shares.swapaxes(0, 1)
+        best = np.fmin.reduce(of_all_slices, axis=1)
+        if not shows_scan:
+            best = np.fmin(best, np.fmax.reduce(of_one_slice, axis=1))
         # A short lag alone would count the detail of a slow scan.
-        return np.where(
-            np.isfinite(shares[:, -2 * len(_ORDERS)]), np.fmin.reduce(shares, axis=1), np.nan
-        )
+        return np.where(np.isfinite(of_all_slices[:, -2]), best, np.nan)
 
     def _first_slip(self, fit: RowFit) -> int | None:
         """Return the first segment in which another phase of the masks fits clearly better."""
