@@ -30,7 +30,7 @@ class Acquisition:
     shots: Any
     """An array of any kind: (Y, X), (N, Y, X) or (T, N, Y, X)."""
     timeline: Timeline
-    """With what `auto` estimated."""
+    """How the shots divide into volumes, with what `auto` estimated."""
     calibration: Calibration
 
     @classmethod

@@ -31,9 +31,9 @@ class Faults:
     mask_shift: tuple[float, float] = (0, 0)
     """The shift of the true pattern from the saved masks, y x in pixels."""
     mask_rotation: float = 0
-    """Its rotation, anticlockwise in degrees."""
+    """The rotation of the true pattern, anticlockwise in degrees."""
     mask_magnification: float = 1
-    """Its magnification. Well above 1, the saved masks are those of the DMD."""
+    """The magnification of the true pattern. Well above 1, the saved masks are the DMD's."""
     mask_margin: int = 0
     """By how many pixels the saved masks exceed the camera's window, on each side."""
     mask_order: str | None = None
@@ -41,7 +41,7 @@ class Faults:
     mask_noise: float = 0
     """Save the masks as a camera captures them, with this relative noise."""
     uneven_light: float = 0
-    """Likewise, with illumination (flat-field) that falls by this fraction across the frame."""
+    """Save the masks as captured, under light that falls by this fraction across the frame."""
     blur: float = 0
     """The width of a blur between the masks and the camera, in pixels."""
     rolling_shutter: Shutter | None = None
@@ -76,7 +76,8 @@ def simulate(
 
     for name in _FILES:
         check_apart(check_writable(output / name, overwrite), volume)
-    stack, experiment = read_stack(volume), experiment or Experiment()
+    stack = read_stack(volume)
+    experiment = experiment or Experiment()
     shots, masks, truth, note = experiment.run(stack, **vars(faults or Faults()))
     if note:
         print(note)

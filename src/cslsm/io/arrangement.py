@@ -40,7 +40,8 @@ class _Frames:
 
     def __getitem__(self, index: tuple[int | slice, ...]) -> Self:
         axes = (axis for axis, at in zip(self.axes, index, strict=True) if isinstance(at, slice))
-        stored, places = np.asarray(self.stored[index]), np.asarray(self.places[index])
+        stored = np.asarray(self.stored[index])
+        places = np.asarray(self.places[index])
         return type(self)(self.data[index], "".join(axes), stored, places)
 
     def reordered(self, order: list[int]) -> Self:
@@ -104,7 +105,8 @@ def _spread(values: np.ndarray, shape: Index) -> np.ndarray:
 
 def _lazily(file: Path, source: Source) -> da.Array:
     """Return the source in blocks of whole frames that follow its chunks, so each is read once."""
-    dtype, block = source.dtype.newbyteorder("="), list(source.chunks)
+    dtype = source.dtype.newbyteorder("=")
+    block = list(source.chunks)
     for number, axis in enumerate(source.axes):
         while (
             axis not in "YXS"
@@ -137,7 +139,8 @@ def _lazily(file: Path, source: Source) -> da.Array:
 
 def _frames(file: Path, source: Source, channel_is_named: bool) -> _Frames:
     """Put (Y, X) last, drop the axes of length 1, and settle what a pixel's colours are."""
-    data, axes = _lazily(file, source), source.axes
+    data = _lazily(file, source)
+    axes = source.axes
     if "S" in axes and data.shape[at := axes.index("S")] > 1:
         interleaved = axes.endswith("S")
         first = load(da.moveaxis(data, at, -1)[(0,) * (data.ndim - 3)])
@@ -199,7 +202,8 @@ def _whole_part(file: Path, frames: _Frames) -> _Frames:
     stored = frames.stored
     if stored.all():
         return frames
-    count, taken = int(stored.sum()), np.argwhere(stored)
+    count = int(stored.sum())
+    taken = np.argwhere(stored)
     if not count:
         raise InputError(f"{file} holds no frames of that channel or position.")
     box = stored[tuple(slice(0, end + 1) for end in taken.max(axis=0))]

@@ -24,7 +24,8 @@ from cslsm.io.names import parse_name
 NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, 524)
 """How a file system says that it has no locks. 524 is the kernel's ENOTSUPP, as on Cray's DVS."""
 _RETRY_WAITS = (0.05, 0.1, 0.25, 0.5, 1.0)  # seconds; virus scanners and indexers soon let go
-_HEARTBEAT, _EXPIRY = 10, 120  # seconds
+_HEARTBEAT = 10  # seconds between the refreshes of a claim
+_EXPIRY = 120  # seconds after which a claim that was not refreshed has ended
 _NO_ROOM = {
     errno.ENOSPC: "the disk is full",
     errno.EDQUOT: "your disk quota is full",

@@ -25,7 +25,7 @@ class Encoding(NamedTuple):
 
     @classmethod
     def covering(cls, low: float, high: float, *scales: float | None) -> "Encoding":
-        """Return one that holds the values from `low` to `high`, for channels of these scales."""
+        """Return an encoding of the values from `low` to `high`, for channels of these scales."""
         scale = min(each or 0 for each in scales)
         if len(scales) > 1:  # the brightest needs its own room below 0
             low = min(low, -_OFFSET / _STEPS * max(each or 0 for each in scales))
@@ -39,7 +39,7 @@ class Encoding(NamedTuple):
 
     @classmethod
     def of(cls, record: Mapping[str, Any] | None) -> "Encoding | None":
-        """Return that of a result's record, or None if the result holds its values as they are."""
+        """Return the encoding in a result's record, or None if its values are not encoded."""
         if not record or "encoding" not in record:
             return None
         try:

@@ -19,7 +19,7 @@ Steps = Mapping[str, float | None]
 """The spacing of each axis, in µm or seconds. An axis without one is counted in pixels."""
 
 COMPRESSION = "zlib"
-"""Of a TIFF of integers. It has no predictor, which ImageJ before 1.53v would silently ignore."""
+"""How a TIFF of integers is compressed. ImageJ before 1.53v would ignore a predictor."""
 _CLASSIC_TIFF_BYTES = 4e9  # it ends at 4 GiB, and needs room for its metadata
 _PAGE_BYTES = 400  # of the tags and the description of each plane
 _TIFF_TYPES = {"bool": "u1", "float16": "f4"}  # replacements for types that OME-TIFF lacks

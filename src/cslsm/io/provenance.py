@@ -11,7 +11,7 @@ from cslsm._findings import Finding
 from cslsm.solver.settings import Settings
 
 FORMAT_VERSION = 4
-"""Of settings files and saved results alike. Raise it only together with a migration."""
+"""The version of settings files and saved results. Raise it only together with a migration."""
 _PACKAGES = ("napari-cslsm", "numpy", "scipy", "numba", "torch")
 
 

@@ -103,7 +103,7 @@ def write_claimed(
     channels: Mapping[str, Settings] | None = None,
     **notes: Any,
 ) -> None:
-    """Do as `write_volume`, for a caller that has been `claiming` the path since it began.
+    """Write a volume or a recording to a path that the caller has been `claiming`.
 
     Of data that is not a result, such as shots, only the voxel size and the rate are recorded.
     `offset` places the first voxel, in the units of the voxel size: by default, where the crop of
@@ -167,7 +167,8 @@ def _write_ome_tiff(
             | {f"Position{axis}Unit": unit for axis in "ZYX"}
             for depth in np.resize(depths, math.prod(data.shape[:-2])).tolist()
         ]
-    encoding, names = Encoding.of(record), channel_names(record)
+    encoding = Encoding.of(record)
+    names = channel_names(record)
     colours = [int.from_bytes([*ome.rgb_of(n), 255], signed=True) for n in range(len(names))]
     ome.write_tiff(
         path,
@@ -193,7 +194,8 @@ def _write_imagej_tiff(
     offset: VoxelSize,
 ) -> None:
     z, y, x = (steps[axis] for axis in "ZYX")
-    encoding, names = Encoding.of(record), channel_names(record)
+    encoding = Encoding.of(record)
+    names = channel_names(record)
     axes = axes_of(data.ndim, bool(names))
     movie = data[(*(slice(None) if axis in axes else None for axis in "TC"), ...)]
     ranges = []

@@ -37,11 +37,11 @@ class Stack:
     source: str
     """What `read_stack` was given, as an absolute path."""
     pixel_size: tuple[float, float] | None
-    """(y, x) in µm."""
+    """The size of a pixel, (y, x) in µm."""
     z_step: float | None
-    """Between frames, in µm."""
+    """The distance between frames, in µm."""
     interval: float | None
-    """Between time points, in seconds."""
+    """The time between time points, in seconds."""
     _stamps: Callable[[], Stamps] = field(default=Stamps, repr=False, compare=False)
     _channel_names: tuple[str, ...] = field(default=(), repr=False, compare=False)
     joined: Joined | None = field(default=None, repr=False, compare=False)

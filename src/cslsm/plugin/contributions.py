@@ -57,7 +57,7 @@ def read_layers(path: str | list[str]) -> list[LayerData]:
 
 
 def _layers(path: str) -> list[LayerData]:
-    """Of a file with several channels or stacks, each becomes a layer."""
+    """Return the layers of one file: one for each of its channels or stacks."""
     from cslsm.io.formats.source import AmbiguousError
     from cslsm.io.stacks import read_channels
 
@@ -110,7 +110,8 @@ def write_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     from cslsm.io.exports import write_image
 
     data = data[0] if attributes.get("multiscale") else data
-    geometry, run = Geometry.of_keywords(attributes), attributes.get("metadata", {}).get(RUN)
+    geometry = Geometry.of_keywords(attributes)
+    run = attributes.get("metadata", {}).get(RUN)
     try:
         if run is not None and data.ndim == run.volume.ndim:
             write_run(replace(run, volume=data), geometry, Path(path), overwrite=True)

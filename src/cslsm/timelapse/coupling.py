@@ -29,18 +29,20 @@ from cslsm.timelapse import optical_flow
 _ITERATIONS = 7  # each costs about a fifteenth of a default reconstruction
 # Where a neighbour's weight has fallen to a half. A white residual has a coherence of 0.04, and a
 # good neighbour an excess of 1 to 1.5.
-_COHERENCE, _EXCESS = 0.28, 2.2
+_COHERENCE = 0.28
+_EXCESS = 2.2
 _TAPS = np.array([0.45, 1, 0.45], "f4") / np.float32(np.sqrt(1.405))  # G keeps a variance
 _RING = np.array([[[1, 1, 1], [1, 0, 1], [1, 1, 1]]]) / 8
-# Likewise for a change against the light there, and the least light.
-_MAX_RELATIVE_CHANGE, _MIN_LIGHT = 2.5, 5e-4
+# The change, relative to the light there, at which a weight falls to a half; and the least light.
+_MAX_RELATIVE_CHANGE = 2.5
+_MIN_LIGHT = 5e-4
 _AVERAGE_ITERATIONS = 12  # more volumes support a larger correction
 _MIN_SPREAD = 0.002  # of the phases, in beats, below which they say little of the motion
 _OUTSIDE = 0.01  # the weight of a voxel that has left the field of view
 _MIN_VARIANCE = 0.3  # of the mean of s², and less where it is dark
 
 _Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
-"""Like `map`, on threads, and open to being cancelled."""
+"""Applies a function to each item, on threads, and can be cancelled between items."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class SolvedVolume:
 
     measurement: Measurement
     volume: Floats
-    """With the margins of a crop, which coupling needs as the solver does."""
+    """The volume at even depths. It keeps the margins of a crop, which coupling needs too."""
     residual: Floats
     """b − Av. Its shots may also have seen slices of other volumes, which are not kept."""
 
@@ -62,7 +64,7 @@ class SolvedVolume:
 
     @classmethod
     def alone(cls, measurement: Measurement, settings: Settings, checkpoint: Checkpoint) -> Self:
-        """Reconstruct a volume."""
+        """Reconstruct a volume from its own shots."""
         return cls.of(measurement, solve_slices(measurement, settings, checkpoint)[0])
 
     def coded(self, volume: Floats) -> Floats:
@@ -148,7 +150,8 @@ def averaged(
 
     It lies where they do on average, at an offset of 0. None of them is preferred to the others.
     """
-    each, unit = _mapper(threads, checkpoint), np.float32(volumes[0].measurement.conditions.scale)
+    each = _mapper(threads, checkpoint)
+    unit = np.float32(volumes[0].measurement.conditions.scale)
     # The flow at an offset of 0, by regression. With little spread, that is the mean flow.
     late = np.subtract(offsets, np.mean(offsets))
     shares = 1 / len(late) - np.mean(offsets) * late / (late @ late + _MIN_SPREAD**2 * len(late))
@@ -198,7 +201,8 @@ def _fused(
     window: Mapping[int, SolvedVolume], flows: Mapping[int, Floats], each: _Map
 ) -> tuple[Floats, Floats]:
     """Return m and s. Where no neighbour has weight, they are the volume itself and 0."""
-    own, unit = window[0], np.float32(window[0].measurement.conditions.scale)
+    own = window[0]
+    unit = np.float32(window[0].measurement.conditions.scale)
     # The volume was fitted to its shots, so a fair bar is how its other pixels predict each one.
     baseline = own.residual_after(ndimage.correlate(own.volume, _RING, mode="nearest") - own.volume)
     baseline = _local_mean(baseline**2, own, 3) + np.float32(1e-12)
@@ -232,7 +236,8 @@ class _DataTerm:
     """The shots of one volume, as a data term for a change to the `mean`, warped by `flow`."""
 
     def __init__(self, solved: SolvedVolume, mean: Floats, flow: Floats | None = None) -> None:
-        self._solved, self._flow = solved, flow
+        self._solved = solved
+        self._flow = flow
         moved, inside = (mean, True) if flow is None else optical_flow.warped(mean, flow)
         self.residual = solved.residual_after((moved - solved.volume) * inside)
         weight = 1 if flow is None else _whiteness(self.residual, solved)
@@ -250,7 +255,9 @@ class _DataTerm:
 
 def _fit(terms: list[_DataTerm], std: Floats, each: _Map, iterations: int) -> Floats:
     """Return z, by conjugate gradients. Exact line searches keep an inexact adjoint safe."""
-    z, direction, before = np.zeros_like(std), np.zeros_like(std), np.inf
+    z = np.zeros_like(std)
+    direction = np.zeros_like(std)
+    before = np.inf
     for _ in range(iterations):
         descent = np.zeros_like(z)
         for gradient in each(_DataTerm.gradient, terms):
@@ -258,7 +265,8 @@ def _fit(terms: list[_DataTerm], std: Floats, each: _Map, iterations: int) -> Fl
         descent = _blurred_by_g(std * descent) - z
         if not (size := _dot(descent, descent)) > 0:
             break
-        direction, before = descent + np.float32(size / before) * direction, size
+        direction = descent + np.float32(size / before) * direction
+        before = size
         forward = partial(_DataTerm.forward, change=std * _blurred_by_g(direction))
         effects = list(zip(terms, each(forward, terms), strict=True))
         slope = sum(_dot(w.weight * w.residual, e) for w, e in effects) - _dot(z, direction)

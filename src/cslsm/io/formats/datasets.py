@@ -43,7 +43,7 @@ class ClosedDataset:
             return file[self._name][index]
 
     def check(self, shape: tuple[int, ...] = ()) -> None:
-        """Do as `check_dataset`."""
+        """Refuse, or warn of, data that the dataset declares and its file lacks."""
         with open_file(self._file) as file:
             check_dataset(file[self._name], shape)
 

@@ -24,7 +24,7 @@ _NUMBERS = ("double", "single", "logical", "int", "uint", "sparse")
 class _Variable(NamedTuple):
     name: str
     shape: tuple[int, ...]
-    """In MATLAB's order."""
+    """The shape in MATLAB's order, with the frames last."""
     open: Callable[[], Source] | None
     """None for what is not an array of real numbers."""
     kind: str = "numbers"

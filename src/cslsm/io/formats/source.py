@@ -26,7 +26,7 @@ __all__ = [
 
 Index = tuple[int, ...]
 Spacing = Mapping[str, float | None]
-"""Along Z, Y and X in µm, and along T in seconds, where the file gives it."""
+"""The steps that a file gives: along Z, Y and X in µm, and along T in seconds."""
 
 _AXIS_NAMES = {
     "X": "x|col|column|width",
@@ -44,7 +44,7 @@ class Stamps(NamedTuple):
     """What a file records of each frame, along its first axes. NaN stands for an absent value."""
 
     times: np.ndarray | None = None
-    """In seconds, from any origin."""
+    """The time of each frame in seconds, from any origin."""
     numbers: np.ndarray | None = None
     """The camera's frame counter."""
 

@@ -49,7 +49,7 @@ class _Layout(NamedTuple):
     start: int | None = None
     """Where the pixels begin, if they are one plain run of bytes."""
     image: int = 0
-    """Its number in the OME metadata."""
+    """The number of the image in the OME metadata."""
     stride: int | None = None
     """The bytes from one page's pixels to the next, if that run has gaps."""
 

@@ -87,7 +87,7 @@ class _LifAxis(NamedTuple):
     letter: str
     size: int
     stride: int
-    """In bytes."""
+    """The bytes from one entry of the axis to the next."""
     step: float | None
 
 

@@ -120,7 +120,8 @@ def _level(array: Any, image: Any, level: Any, **fields: Any) -> Source:
     axes = image.get("axes", "tczyx"[-array.ndim :])
     axes = [{"name": axis} if isinstance(axis, str) else axis for axis in axes]
     names = [a["type"] if a.get("type") in ("time", "channel") else a["name"] for a in axes]
-    letters, scale = named_axes(names, array.shape), np.ones(len(axes))
+    letters = named_axes(names, array.shape)
+    scale = np.ones(len(axes))
     for holder in (level, image):
         for transform in holder.get("coordinateTransformations", []):
             scale *= transform.get("scale", 1)
@@ -156,7 +157,8 @@ def _stored_chunks(path: Path, array: Any) -> Iterator[Index]:
 
 def _chunks_of_shard(file: Path, shard: Index, array: Any) -> Iterator[Index]:
     """A shard's index holds an offset and a length for each chunk, and perhaps a checksum."""
-    codec, grid = array.metadata.codecs[0], tuple(np.floor_divide(array.shards, array.chunks))
+    codec = array.metadata.codecs[0]
+    grid = tuple(np.floor_divide(array.shards, array.chunks))
     size = 16 * math.prod(grid) + 4 * (len(codec.index_codecs) - 1)
     at_end = getattr(codec.index_location, "value", codec.index_location) == "end"
     start = file.stat().st_size - size if at_end else 0
