@@ -10,6 +10,7 @@ import tifffile
 from imperfect import Imperfect
 from instruments import measured_waveform, pose, record, typed
 from microscope import camera
+from scipy import ndimage
 
 import cslsm
 from cslsm.calibration.acquisition import Acquisition
@@ -85,6 +86,15 @@ def test_a_heartbeat_is_not_taken_for_the_scan(masks):
 def test_a_missing_mask_is_reported(light, masks, options):
     _, faults = calibrate(camera(light), masks[:14], **options)
     assert "masks do not explain the shots" in faults["masks-unexplained"].text
+
+
+def test_masks_too_soft_to_show_the_scan_are_reported_and_a_given_direction_is_used(light, masks):
+    shots = camera(ndimage.gaussian_filter(light[:60], (0, 0.8, 0.8)))
+    assert "masks-soft" in calibrate(shots, masks, auto=True)[1]
+    given = {"bidirectional": True, "rolling_shutter": "center-out", "readout": 0.985}
+    found, faults = calibrate(shots, masks, auto=True, **given)
+    assert found.period == pytest.approx(RIG.period, abs=0.05)
+    assert ("masks-soft" in faults, "timing" in faults) == (True, False)
 
 
 def test_masks_that_move_in_mid_recording_are_reported_from_that_frame(light, masks):

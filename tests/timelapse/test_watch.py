@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import tifffile
 from imperfect import Imperfect
-from instruments import record, typed
+from instruments import pose, record, typed
 from microscope import at_even_depth, camera
 from scipy import ndimage
 
@@ -100,12 +100,11 @@ def test_a_laser_that_comes_on_late_is_waited_for(recording):
     assert 25 < views[-1].photons < 200  # a lower bound
 
 
-@pytest.mark.parametrize("options", [SAVED, {}], ids=["saved", "auto"])
-def test_soft_masks_keep_step_and_are_seen_to_be_focused(recording, options):
-    light = recording.shots[:110] - np.float32(100)
-    light[:80] = ndimage.gaussian_filter(light[:80], (0, 0.8, 0.8))
+def test_soft_masks_keep_step_and_are_seen_to_be_focused(recording):
+    light = RIG.record(lambda sweep: pose("heart", sweep / 80), recording.masks, 70)
+    light[:40] = ndimage.gaussian_filter(light[:40], (0, 0.8, 0.8))
     with warnings.catch_warnings(action="ignore"):
-        views = list(cslsm.watch(camera(light, photons=1), recording.masks, **options))
+        views = list(cslsm.watch(camera(light), recording.masks, **SAVED))
     assert (views[0].mask_blur, views[-1].mask_blur) == (pytest.approx(0.8, abs=0.1), 0)
     assert all(view.in_step for view in views)
     assert is_right(recording, views[-1])

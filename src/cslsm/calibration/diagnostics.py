@@ -1,5 +1,7 @@
 """The checks before a run, and what they say: do the masks explain the shots, and if not, why?"""
 
+import math
+
 import numpy as np
 
 from cslsm._errors import by, listed
@@ -21,6 +23,7 @@ NOT_FOUND = (
 # look at the registration below the second.
 UNEXPLAINED = 0.93
 _SUSPECT = 0.98
+_LEAST_CONTRAST = 0.58  # of the masks: a blur of 0.5 pixels leaves 0.64, and one of 0.6 leaves 0.5
 _MIN_TILES = 4  # for an estimate of the dark level
 _NEGATIVE = 0.05  # of the bright tiles: the least negative offset that is reported
 _SHARE_ERRORS = 3  # standard errors
@@ -150,6 +153,24 @@ def _affected(frames: list[int], timeline: Timeline) -> str:
         return f"the volume, between slices {first} and {last}"
     times = timeline.volumes_of(shots)
     return listed("volume", times) if times else "no volume"
+
+
+def check_contrast(masks: Floats) -> list[Finding]:
+    """Warn of masks, (R, pixels), that are too soft to show the order of a shot's slices."""
+    if len(masks) < 2 or not masks.any():
+        return []
+    mean = float(masks.mean())
+    of_sharp_masks = mean * (float(masks.max()) - mean)
+    contrast = math.sqrt(masks.var(axis=0, ddof=1).mean() / (of_sharp_masks + 1e-12))
+    if contrast > _LEAST_CONTRAST:
+        return []
+    text = (
+        f"The masks are so soft, with {contrast:.0%} of the contrast of sharp ones, that the shots "
+        "hardly show the shutter or the direction of the scan. An estimated period may be twice "
+        "the true one, and an estimated start half a sweep off."
+    )
+    advice = "Focus the DMD on the camera, or give the timing (--period, --skip-slices)"
+    return [Finding("masks-soft", text, advice)]
 
 
 def describe_gaps(timeline: Timeline) -> list[Finding]:

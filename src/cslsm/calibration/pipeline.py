@@ -233,7 +233,11 @@ def _follow(
     masks = instrument.masks[list(order)]
     estimator = CellEstimator(masks, timing, stream.sample, instrument.usable)
     suspected = stream.screening.gaps.suspected if given.estimates("dropped_frames") else {}
-    tracker = ScanTracker(estimator, Expectation.of(given, timeline, suspected, stream.light))
+    expected = Expectation.of(given, timeline, suspected, stream.light)
+    too_soft = diagnostics.check_contrast(masks[:, instrument.usable])
+    # Under a blur of 0.8 pixels, the heart's two-way scan was taken for a one-way one.
+    expected = expected._replace(is_two_way=bool(too_soft) and given.bidirectional)
+    tracker = ScanTracker(estimator, expected)
     pairs = stream.pair_sampler(QUICK_SAMPLE[0])
     test = MaskTest(
         stream.sample, timing.exposed(masks)[0], instrument.usable, pairs, timeline.shots
@@ -244,6 +248,7 @@ def _follow(
     scan = tracker.finish()
     frames = timeline.frames(range(timeline.shots))
     findings = test.findings(rows, noise, frames, shows_scan=scan is not None)
+    findings = [*too_soft, *findings] if scan else findings
     return scan and scan.including(timeline.microscope), findings
 
 

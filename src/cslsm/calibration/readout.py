@@ -32,7 +32,7 @@ _SHOWS = 8  # standard errors by which the pattern must show
 _BLURRED = 2.7  # the gain in explained variance, in units of the detail's, at which there is a blur
 
 # The verdicts.
-_VERY_SOFT = 0.65  # pixels
+_VERY_SOFT = 0.6  # pixels
 _DIM = 20  # photons
 _SATURATED = 1e-3
 _FITS = 0.85, 1.2
@@ -59,6 +59,11 @@ class Readout:
         return _FITS[0] < self.mask_fit < _FITS[1]
 
     @property
+    def is_very_soft(self) -> bool:
+        """Whether the masks have lost half of their contrast."""
+        return self.mask_blur >= _VERY_SOFT
+
+    @property
     def verdicts(self) -> tuple[Finding, ...]:
         """A sentence on each figure. Those that call for an adjustment are warnings."""
         return self._of_blur(), self._of_photons(), self._of_saturation(), self._of_fit()
@@ -68,7 +73,7 @@ class Readout:
             return Finding("mask-blur", "Focus of the masks: unknown, since they do not show.")
         if self.mask_blur == 0:
             return Finding.note("mask-blur", "Focus of the masks: sharp.")
-        word = "very soft" if self.mask_blur > _VERY_SOFT else "soft"
+        word = "very soft" if self.is_very_soft else "soft"
         text = f"Focus of the masks: {word}, with a blur of {self.mask_blur:.2f} pixels."
         return Finding("mask-blur", text, "Focus the DMD on the camera")
 

@@ -43,10 +43,16 @@ def fit_scan(chunk: Chunk, repeat: float, waveform: Waveform, is_open: bool) -> 
 
 def fit_again(chunk: Chunk, earlier: Sweeps, waveform: Waveform, is_open: bool) -> Sweeps:
     """Return the sweeps of a later chunk of the same scan."""
+    if earlier.bidirectional:
+        return fit_two_way(chunk, earlier.period, waveform, is_open)
     similarity = Similarity(chunk.profiles, earlier.cycle)
-    if not earlier.bidirectional:
-        return fit_flybacks(similarity, chunk.sharp_profiles, earlier.period)
-    rough = search_turns(similarity, earlier.period, replace(waveform, bidirectional=True))
+    return fit_flybacks(similarity, chunk.sharp_profiles, earlier.period)
+
+
+def fit_two_way(chunk: Chunk, period: float, waveform: Waveform, is_open: bool) -> Sweeps:
+    """Return the sweeps of a scan that is known to be two-way, with about this `period`."""
+    similarity = Similarity(chunk.profiles, 2 * period)
+    rough = search_turns(similarity, period, replace(waveform, bidirectional=True))
     return fit_turns(similarity, rough, is_open)
 
 

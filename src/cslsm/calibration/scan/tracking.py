@@ -20,7 +20,7 @@ from cslsm.calibration.darkness import dark_frames, is_unlit
 from cslsm.calibration.scan.chunks import CellEstimator, Chunk
 from cslsm.calibration.scan.continuity import Continuity, Gap
 from cslsm.calibration.scan.cycle import find_cycle
-from cslsm.calibration.scan.fit import fit_again, fit_scan
+from cslsm.calibration.scan.fit import fit_again, fit_scan, fit_two_way
 from cslsm.calibration.scan.result import Gaps, Scan, Starts
 from cslsm.calibration.scan.sweeps import Sweeps
 
@@ -45,6 +45,8 @@ class Expectation(NamedTuple):
     """How many frames the timestamps suggest are missing before each frame."""
     light: NDArray[np.float64]
     """The light of each frame of the file, as `darkness` measures it."""
+    is_two_way: bool = False
+    """Whether the scan is taken to be two-way without a test, since the shots cannot show that."""
 
     @classmethod
     def of(
@@ -171,7 +173,10 @@ class ScanTracker:
             # Without its gaps and dark frames, a shorter cycle may show.
             repeat = find_cycle(chunk.profiles_by_row, self._expected.cycle)
             cycle = repeat.slices if repeat else cycle
-            sweeps = fit_scan(chunk, cycle, waveform, self._expected.may_bend)
+            if self._expected.is_two_way:
+                sweeps = fit_two_way(chunk, cycle / 2, waveform, is_open=False)
+            else:
+                sweeps = fit_scan(chunk, cycle, waveform, self._expected.may_bend)
             self._first = sweeps
             self._first_chunk = chunk
         else:

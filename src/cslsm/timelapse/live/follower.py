@@ -16,7 +16,7 @@ from cslsm.acquisition.microscope import GAPS
 from cslsm.acquisition.timing import Timeline, timeline_for
 from cslsm.calibration.acquisition import Acquisition
 from cslsm.calibration.gaps import FileGaps
-from cslsm.calibration.readout import ReadoutMeter
+from cslsm.calibration.readout import Readout, ReadoutMeter
 from cslsm.calibration.scan.cycle import shortest_cycle
 from cslsm.calibration.screening import Screening
 from cslsm.solver.settings import Settings
@@ -35,9 +35,16 @@ _LONGEST_LEAP = 4  # times the frames so far: a longer one could miscount the sw
 _OTHER_SCAN = 0.02  # of the cycle
 _UPSIDE_DOWN = 0.1  # the gain in correlation at which a volume is turned over
 # These concern a few early frames, or a start that is followed anyway.
-_OUTDATED = {"timing", "dark-frames", "volumes-checked", "no-scan", "incomplete-volume"}
+_OUTDATED = {
+    "timing",
+    "volumes-disagree",
+    "dark-frames",
+    "volumes-checked",
+    "no-scan",
+    "incomplete-volume",
+}
 # These may be mended while the user watches.
-_OF_MASKS = {"masks-moved", "masks-not-found", "masks-unexplained"}
+_OF_MASKS = {"masks-moved", "masks-not-found", "masks-soft", "masks-unexplained"}
 
 LOST_STEP = Finding(
     "lost-step",
@@ -206,7 +213,7 @@ class _Picture:
                 self._follow(range(frames.start, end), read)
         self._followed_to = frames.stop
         before = self.keeper.line
-        raw, first, in_step = self._follow(frames, read)
+        raw, first, readout, in_step = self._follow(frames, read)
         if (found := self._newest(raw, first)) is None:
             return None
         time, volume = found
@@ -220,8 +227,7 @@ class _Picture:
         slices = self.keeper.line.start_of(time + 2) - self._timeline.rows.first_row_delay
         self.wanted = math.ceil((slices - 0.5) / self._timeline.ratio)
         of_step = () if in_step else (LOST_STEP if self._is_timed else NO_SCAN,)
-        readout = self._meter.measure(raw)
-        mended = _OF_MASKS if readout.fits else ()
+        mended = _OF_MASKS if readout.fits and not readout.is_very_soft else ()
         findings = (each for each in self._findings if each.code not in mended)
         return View(
             **vars(readout),
@@ -236,15 +242,17 @@ class _Picture:
     def _window(self) -> int:
         return math.ceil(_SWEEPS * self._timeline.period / self._timeline.ratio) + 2
 
-    def _follow(self, frames: range, read: Read) -> tuple[np.ndarray, int, bool]:
-        """Return the newest frames, the number of the first, and whether they are in step."""
+    def _follow(self, frames: range, read: Read) -> tuple[np.ndarray, int, Readout, bool]:
+        """Return the newest frames, the first one's number, their readout, and `in_step`."""
         newest = frames[-self._window :]
         newest = newest[newest.start % 2 :]  # masks may reverse in odd shots
         raw = read(newest)
         raw = np.nan_to_num(raw) if raw.dtype.kind == "f" else raw
-        if not self._is_timed or not self._is_followed:
-            return raw, newest.start, self._is_timed
-        return raw, newest.start, self.keeper.update(raw, newest.start)
+        readout = self._meter.measure(raw)
+        in_step = self._is_timed
+        if self._is_timed and self._is_followed:
+            in_step = self.keeper.update(raw, newest.start, readout.is_very_soft)
+        return raw, newest.start, readout, in_step
 
     def _newest(self, raw: np.ndarray, first: int) -> tuple[int, Floats] | None:
         """Return the last whole volume in some frames, with its number."""

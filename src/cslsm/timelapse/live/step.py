@@ -17,6 +17,8 @@ from cslsm.calibration.scan.turns import Turns, fit_turns, search_turns
 
 _SAMPLE = 16  # shots from which the cells are chosen
 _LEAST_AGREEMENT = 0.4  # the correlation between the detail of neighbouring volumes
+_LEAST_IF_SOFT = 0.25  # masks with a blur of 0.8 pixels leave 0.35 of it
+_LAST_SWEEP = 0.4  # of the agreement of all the sweeps, which the last one must reach
 _LEAST_TOLERANCE = 0.3  # slices, which a preview does not show
 _TOLERATED_ERRORS = 3
 _TOLERANCE_IF_ASSUMED = 1 / 6  # of a sweep
@@ -68,7 +70,7 @@ class StepKeeper:
         cycle = find_cycle(self._chunk(raw, first).profiles_by_row)
         return cycle.slices if cycle else None
 
-    def update(self, raw: np.ndarray, first: int) -> bool:
+    def update(self, raw: np.ndarray, first: int, masks_are_soft: bool) -> bool:
         """Follow the frames from number `first`, and say whether their last sweep is in step."""
         if not self._cells.cell_count:
             return False
@@ -76,10 +78,11 @@ class StepKeeper:
         cycle = self.line.period * self._timeline.waveform.sweeps_per_cycle
         similarity = Similarity(chunk.profiles, cycle)
         sweeps = self._fitted(similarity, chunk)
-        if not (len(sweeps.numbers) and sweeps.agreement > _LEAST_AGREEMENT):
+        least = _LEAST_IF_SOFT if masks_are_soft else _LEAST_AGREEMENT
+        if not (len(sweeps.numbers) and sweeps.agreement > least):
             return False
         line = self._moved(sweeps, chunk)
-        if not self._last_agreement(similarity, line, chunk) > _LEAST_AGREEMENT * sweeps.agreement:
+        if not self._last_agreement(similarity, line, chunk) > _LAST_SWEEP * sweeps.agreement:
             return False
         self.line = line
         return True
