@@ -28,7 +28,9 @@ def is_evidence(scan: Scan, timeline: Timeline) -> bool:
     given_cycle = timeline.period * (2 if microscope.bidirectional else 1)
     # Sweeps that are too short to be measured show as the first multiple that is long enough.
     multiple = math.ceil(shortest_cycle(timeline.ratio) / given_cycle)
-    if multiple > 1 and abs(scan.cycle / (multiple * given_cycle) - 1) < _ROUGH_MULTIPLE:
+    is_first_multiple = abs(scan.cycle / (multiple * given_cycle) - 1) < _ROUGH_MULTIPLE
+    # A heartbeat can hide that multiple and show as a later one, so a file's own volumes stand.
+    if multiple > 1 and (is_first_multiple or timeline.is_divided_by_file):
         return False
     # A specimen that is its own mirror image in depth looks like a two-way scan of its half.
     is_half = scan.bidirectional and abs(scan.cycle / timeline.period - 1) < ROUGH_PERIOD
