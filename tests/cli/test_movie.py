@@ -8,6 +8,7 @@ import pytest
 import cslsm
 from cslsm.analysis.plotting.movie import movie_frames, time_label
 from cslsm.cli.app import main
+from cslsm.io.exports import write_image
 from cslsm.io.movies import ImageSeries
 from cslsm.io.provenance import record_of
 from cslsm.io.results import write_volume
@@ -101,3 +102,24 @@ def test_a_bad_movie_gets_a_message_and_no_file(arguments, message, capsys):
     assert main(["movie", *arguments.split()]) == 1
     assert message in capsys.readouterr().err
     assert (sorted(Path().iterdir()), Path("old.gif").read_text()) == (before, "mine")
+
+
+@pytest.mark.parametrize(("source", "name"), [("c.ome.zarr", "c.mp4"), ("c.ome.tif", "c.gif")])
+def test_each_channel_has_its_own_colour_and_contrast(source, name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = np.zeros((2, 2, 5, 32, 32), np.float32)
+    data[:, 0, 1, 16:, :20] = 1000
+    data[:, 1, 3, 16:, 12:] = 3
+    write_image(source, data, "TCZYX", {}, {}, overwrite=False)
+    assert main(["movie", source, "-o", name]) == 0
+    if name.endswith(".gif"):
+        frame = iio.imread(name, index=0, mode="RGB")
+    else:
+        reader = imageio_ffmpeg.read_frames(name)
+        width, height = next(reader)["size"]
+        frame = np.frombuffer(next(reader), "u1").reshape(height, width, 3)
+        reader.close()
+    green_white_magenta = [(0, 255, 0), (255, 255, 255), (255, 0, 255)]
+    np.testing.assert_allclose(frame[400, [64, 256, 448]], green_white_magenta, atol=6)
+    assert main(["movie", f"{source}:channel=1", "-o", "one.gif"]) == 0
+    assert frames_of("one.gif")[0, 400, [64, 448]].tolist() == [0, 255]

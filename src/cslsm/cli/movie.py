@@ -23,7 +23,7 @@ def movie(
     Parameters
     ----------
     result
-        A reconstructed recording, or any stack of (T, Z, Y, X).
+        A reconstructed recording, or any stack of (T, Z, Y, X). Channels are shown in colour.
     output
         Ends in .mp4 or .gif.
     depth
@@ -31,7 +31,7 @@ def movie(
     fps
         Frames (time points) per second.
     limits
-        The intensities of black and white. By default, from up to 100 time points.
+        The intensities of black and white. By default, each channel has its own.
     """
     from cslsm.analysis.plotting.movie import movie_frames
     from cslsm.io.movies import check_movie, open_series, write_movie

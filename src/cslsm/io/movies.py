@@ -4,7 +4,7 @@ import itertools
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -15,7 +15,7 @@ from cslsm._types import StrPath
 from cslsm.io.atomic import check_writable, replacing
 from cslsm.io.names import parse_name
 from cslsm.io.provenance import kind_label, read_record
-from cslsm.io.stacks import read_stack
+from cslsm.io.stacks import Stack, read_channels
 from cslsm.io.store import Store
 
 _MAX_FPS = {".mp4": 240, ".gif": 50}  # browsers play a faster GIF slowly
@@ -25,6 +25,7 @@ class ImageSeries(NamedTuple):
     """A picture for each time point, read when it is asked for."""
 
     picture: Callable[[int], np.ndarray]
+    """Returns (Y, X), or (C, Y, X) if there are `channels`."""
     length: int
     first: int
     """The number, in the recording, of the first time point."""
@@ -34,33 +35,46 @@ class ImageSeries(NamedTuple):
     """In seconds."""
     caption: str = ""
     """What the pictures are, if they are not a recording."""
+    channels: tuple[str, ...] = ()
+    """Their names, if there are several."""
 
 
 def open_series(path: StrPath, depth: int | None = None) -> ImageSeries:
-    """Return the MIP of each time point in a file, or its slice number `depth`."""
-    stack, name = read_stack(path), parse_name(os.fspath(path))
+    """Return the MIP of each time point in a file, or its slice number `depth`, in all channels."""
+    stacks = read_channels(path)
+    name = parse_name(os.fspath(path))
     assert name is not None  # it was opened
-    file, record = name.file, read_record(name.file)
-    volumes = stack.data if stack.ndim == 4 else stack.data[None]
-    if depth is not None and not 0 <= depth < volumes.shape[1]:
-        raise InputError(f"The slice must be from 0 to {volumes.shape[1] - 1}, not {depth}.")
-    pictures = volumes.max(axis=1) if depth is None else volumes[:, depth]
+    record = read_record(name.file)
     first = record.get("first_time_point", 0) if record else 0
-    if record and file.is_dir():
-        store = Store(file)
+    pictures = [_pictures(stack, depth) for stack in stacks.values()]
+    if record and name.file.is_dir():
+        store = Store(name.file)
         require_finished(store)
-        if depth is None:  # far less to read than the volumes
-            channel = name.picks.get("channel", "0")
-            if channel.isdecimal():
-                pictures = store.view(True, int(channel)).reshape(pictures.shape)
+        picked = name.picks.get("channel", "0")
+        if depth is None and picked.isdecimal():  # the stored MIPs are far less to read
+            numbers = range(int(picked), int(picked) + len(stacks))
+            pictures = [store.view(True, number).reshape(pictures[0].shape) for number in numbers]
+    channels = tuple(stacks) if len(stacks) > 1 else ()
 
     def picture(index: int) -> np.ndarray:
-        if not np.isfinite(found := load(pictures[index])).all():
+        found = np.array([load(each[index]) for each in pictures])
+        if not np.isfinite(found).all():
             raise InputError(f"Time point {first + index} of {path} has NaN or infinite values.")
-        return found
+        return found if channels else np.asarray(found[0])
 
+    stack = next(iter(stacks.values()))
     sizes = stack.pixel_size, stack.interval
-    return ImageSeries(picture, len(pictures), first, *sizes, kind_label(record))
+    return ImageSeries(picture, len(pictures[0]), first, *sizes, kind_label(record), channels)
+
+
+def _pictures(stack: Stack, depth: int | None) -> Any:
+    """Return a lazy (T, Y, X) of the MIPs of a stack, or of its slices at a `depth`."""
+    volumes = stack.data if stack.ndim == 4 else stack.data[None]
+    if depth is None:
+        return volumes.max(axis=1)
+    if not 0 <= depth < volumes.shape[1]:
+        raise InputError(f"The slice must be from 0 to {volumes.shape[1] - 1}, not {depth}.")
+    return volumes[:, depth]
 
 
 def require_finished(store: Store) -> None:
@@ -84,7 +98,7 @@ def check_movie(path: StrPath, fps: float, overwrite: bool) -> Path:
 def write_movie(
     path: StrPath, frames: Iterator[np.ndarray], fps: float, *, overwrite: bool
 ) -> None:
-    """Write grey 8-bit frames, whose sides are even."""
+    """Write 8-bit frames, grey or RGB, whose sides are even."""
     with replacing(check_movie(path, fps, overwrite), overwrite) as draft:
         (_write_gif if draft.suffix.lower() == ".gif" else _write_mp4)(draft, frames, fps)
 
@@ -97,11 +111,12 @@ def _write_gif(path: Path, frames: Iterator[np.ndarray], fps: float) -> None:
 def _write_mp4(path: Path, frames: Iterator[np.ndarray], fps: float) -> None:
     import imageio_ffmpeg
 
-    first, count = next(frames), 0
+    first = next(frames)
+    count = 0
     encoder = imageio_ffmpeg.write_frames(
         str(path.absolute()),
-        first.shape[::-1],
-        pix_fmt_in="gray",
+        (first.shape[1], first.shape[0]),
+        pix_fmt_in="rgb24" if first.ndim == 3 else "gray",
         fps=fps,
         codec="libx264",
         quality=7,

@@ -13,6 +13,7 @@ from cslsm.plugin.display.display import Display
 from cslsm.plugin.display.layers import geometry_of, run_of
 from cslsm.plugin.docks.inspector import BEATS, inspect
 from cslsm.plugin.docks.session import Player
+from cslsm.plugin.workspace.state.runs import Run
 from cslsm.plugin.workspace.tasks.saving import save_movie
 
 _MIP, _SLICE = "of the MIP", "of this slice"
@@ -109,8 +110,17 @@ class RecordingPanel:
             return
         name, kinds = dialogs.file_name(run.source, "movie.mp4"), {".mp4": "MP4", ".gif": "GIF"}
         if answer := dialogs.ask_to_save(self.widget.native, f"Movie of {run.title}", name, kinds):
-            geometry, (low, high) = geometry_of(layer), layer.contrast_limits
+            geometry = geometry_of(layer)
             here = geometry.index(display.viewer.dims.point, run.extent.shape)[0]
             depth = here if self.picture.value == _SLICE else None
-            source = f"{run.path}:channel={run.channel}" if run.channels else str(run.path)
-            save_movie(display.workspace.jobs, source, geometry, depth, (low, high), *answer)
+            limits = self._limits_of_channels(run)
+            limits[run.channel] = tuple(layer.contrast_limits)
+            save_movie(display.workspace.jobs, str(run.path), geometry, depth, limits, *answer)
+
+    def _limits_of_channels(self, run: Run) -> list[tuple[float, float]]:
+        """Return the contrast limits of each channel's layer, or its default ones without one."""
+        limits = [channel.projection[1] for channel in run.composite]
+        for layer in self._display.viewer.layers:
+            if run.channels and (other := run_of(layer)) and other.channels is run.channels:
+                limits[other.channel] = tuple(layer.contrast_limits)
+        return limits

@@ -72,11 +72,14 @@ def save_movie(
     source: str,
     geometry: Geometry,
     depth: int | None,
-    limits: tuple[float, float],
+    limits: list[tuple[float, float]],
     path: Path,
     overwrite: bool,
 ) -> None:
-    """Write the MIP of a saved recording, or its slice `depth`, as MP4 or GIF."""
+    """Write the MIP of a saved recording, or its slice `depth`, as MP4 or GIF.
+
+    Each channel has its own `limits`.
+    """
 
     def work(job: Job) -> str:
         from cslsm.analysis.plotting.movie import movie_frames
