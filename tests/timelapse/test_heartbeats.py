@@ -3,7 +3,6 @@
 import csv
 import functools
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,7 +14,8 @@ from cslsm.cli.app import main
 from cslsm.io.movies import open_series
 from cslsm.io.provenance import read_record
 from cslsm.timelapse.heartbeats import average
-from cslsm.timelapse.heartbeats.phase import find_cycle
+from cslsm.timelapse.heartbeats.model import Sampling
+from cslsm.timelapse.heartbeats.parts import find_parts
 
 SHAPE, TV = (20, 32, 32), {"denoiser": "tv", "max_iter": 20}
 MASKS = cslsm.random_masks(10, SHAPE[1:])
@@ -87,16 +87,17 @@ def test_a_specimen_that_only_drifts_and_bleaches_is_not_beating(period, drift):
         cslsm.find_beats(shots, MASKS, **scan)
 
 
-@pytest.mark.parametrize(("amplitude", "is_beat"), [(0.03, False), (0.3, True)])
+@pytest.mark.parametrize(("amplitude", "is_beat"), [(0.015, False), (0.1, True)])
 def test_a_cycle_in_step_with_the_masks_is_a_beat_only_if_it_is_strong(amplitude, is_beat):
-    """A still specimen's reconstruction errors recur in this way, at about 3 % of its contrast."""
-    rng, angles = np.random.default_rng(0), 3 * 2 * np.pi * np.arange(200) * 45.38 / 15
-    still, *patterns = rng.standard_normal((3, 4, 8, 8))
+    """A still specimen's preview errs in this way, by up to 1.5 % of its brightness."""
+    rng = np.random.default_rng(0)
+    mask_phase = np.arange(120) * 45.38 / 15
+    angles = 3 * 2 * np.pi * mask_phase
+    patterns = rng.standard_normal((2, 2, 8, 8))
     changes = np.tensordot(np.stack([np.cos(angles), np.sin(angles)], 1), patterns, 1)
-    thumbnails = 10 + still + amplitude * changes + rng.normal(0, 0.01, changes.shape)
-    one_way = SimpleNamespace(bidirectional=False)
-    timeline = SimpleNamespace(period=45.38, ratio=15, microscope=one_way)
-    assert bool(find_cycle(thumbnails.astype("f4"), timeline)) == is_beat
+    thumbnails = 1 + amplitude * changes + rng.normal(0, 0.001, changes.shape)
+    sampling = Sampling(np.ones(120, bool), mask_phase, bidirectional=False)
+    assert bool(find_parts(thumbnails.astype("f4"), sampling, lambda: None)) == is_beat
 
 
 @pytest.mark.parametrize("beats", [1, 2.7])
@@ -116,10 +117,10 @@ def test_a_heart_that_stops_is_not_called_regular():
 
 
 @pytest.mark.filterwarnings("ignore:The shots contradict")  # sweeps this unlike hide the scan
-@pytest.mark.parametrize("length", [4.5, 5, 6])
+@pytest.mark.parametrize("length", [3.2, 5])
 def test_a_beat_that_is_too_short_is_not_taken_for_a_longer_one(length):
     shots = film([tissue(time / length) for time in range(60)], **SCAN)
-    with pytest.raises(cslsm.InputError, match="8 volumes"):
+    with pytest.raises(cslsm.InputError, match="too fast"):
         cslsm.find_beats(shots, MASKS, **SCAN)
 
 

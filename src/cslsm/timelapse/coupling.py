@@ -142,20 +142,23 @@ def with_neighbours(
 
 def averaged(
     volumes: Sequence[SolvedVolume],
-    offsets: Sequence[float],
+    offsets: np.ndarray,
     threads: int | None,
     checkpoint: Checkpoint = no_checkpoint,
 ) -> Floats:
     """Return the one volume that several show, each displaced a little and at an offset in phase.
 
     It lies where they do on average, at an offset of 0. None of them is preferred to the others.
+    The `offsets` are (volumes, Z), since each slice is taken at its own time.
     """
     each = _mapper(threads, checkpoint)
     unit = np.float32(volumes[0].measurement.conditions.scale)
     # The flow at an offset of 0, by regression. With little spread, that is the mean flow.
-    late = np.subtract(offsets, np.mean(offsets))
-    shares = 1 / len(late) - np.mean(offsets) * late / (late @ late + _MIN_SPREAD**2 * len(late))
-    mean = volumes[int(np.abs(offsets).argmin())].volume
+    mean_offsets = offsets.mean(axis=0)
+    late = offsets - mean_offsets
+    spread = np.mean(late**2, axis=0) + _MIN_SPREAD**2
+    shares = ((1 - mean_offsets * late / spread) / len(volumes)).astype(np.float32)
+    mean = volumes[int(np.abs(offsets).mean(axis=1).argmin())].volume
 
     def flow_to(solved: SolvedVolume) -> Floats:
         return optical_flow.find_flow(mean / unit, solved.volume / unit)
@@ -165,7 +168,7 @@ def averaged(
 
     for _ in range(2):  # the second time, the reference has far less error
         flows = list(each(flow_to, volumes))
-        centre = np.tensordot(shares.astype(np.float32), np.array(flows), 1)
+        centre = optical_flow.combined(flows, shares)
         flows = [optical_flow.followed_by(optical_flow.inverse(centre), flow) for flow in flows]
         count, total, square = (np.zeros_like(mean) for _ in range(3))
         for volume, inside in each(moved, range(len(volumes))):

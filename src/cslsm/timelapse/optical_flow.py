@@ -6,7 +6,7 @@ for every voxel, and takes longer than the reconstruction.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -85,6 +85,14 @@ def adjoint_warp(volume: Floats, flow: Floats) -> Floats:
     padded = np.zeros(np.add(volume.shape, 1), np.float32)
     _carry(padded, flow, volume, True)
     return padded[:-1, :-1, :-1]
+
+
+def combined(flows: Sequence[Floats], shares: Floats) -> Floats:
+    """Return the weighted sum of some flows. The `shares` are (flows, Z), one for each slice."""
+    depth = shares.shape[1]
+    firsts = np.arange(0, depth, BLOCK)
+    by_block = np.add.reduceat(shares, firsts, axis=1) / np.diff(firsts, append=depth)
+    return np.asarray(np.einsum("nz,nazyx->azyx", by_block.astype(np.float32), flows))
 
 
 def followed_by(first: Floats, second: Floats) -> Floats:

@@ -11,20 +11,22 @@ import uuid
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from cslsm._errors import AcquisitionWarning, InputError, listed
 from cslsm._resources import require_memory
 from cslsm._types import Floats, Progress, StrPath, no_checkpoint
+from cslsm.acquisition.slice_timing import INSTANT
 from cslsm.calibration.acquisition import measure
 from cslsm.io.encoding import Dtype
 from cslsm.io.provenance import average_label, read_record
 from cslsm.solver.settings import Options, Settings, merge
 from cslsm.timelapse.channels import Channel, calibrated_recording
 from cslsm.timelapse.coupling import SolvedVolume, averaged
-from cslsm.timelapse.heartbeats.rhythm import Beats, beats_of
+from cslsm.timelapse.heartbeats.beats import Beats
+from cslsm.timelapse.heartbeats.rhythm import beats_of
 from cslsm.timelapse.recording import Recording, check_store_name
 from cslsm.timelapse.tasks import (
     RawOf,
@@ -37,7 +39,8 @@ from cslsm.timelapse.tasks import (
     write,
 )
 
-PHASES, MOST_PHASES = 40, 1000
+PHASES = 40
+MOST_PHASES = 1000
 _REACH = 1 / 80  # of a beat: a volume this near a phase is used, even if it is not the nearest
 _SOLVED = "solved"  # the folder of single volumes, until the store is complete
 _BYTES_PER_VOXEL = 5  # of a single volume there, with its shots and their residual
@@ -62,14 +65,15 @@ def average_beat(
 
     For each phase, the beats are registered to their mean position by optical flow, and one volume
     is fitted to the shots of them all. What differs from beat to beat is lost, so the result never
-    replaces a recording. Irregular beats are left out, and a warning names them.
+    replaces a recording. Each slice's own time is allowed for. Irregular beats are left out, and a
+    warning names them.
 
     Parameters
     ----------
     shots, masks, output, times, workers, scheduler, dtype, overwrite, progress
         As in `reconstruct_recording`. An unfinished store is resumed.
     settings, **options
-        Likewise. `temporal` is not used.
+        As in `reconstruct_recording`. `temporal` and `slice_timing` are not used.
     phases
         The number of volumes in the beat. Volume k is at the phase k / `phases` of `find_beats`.
 
@@ -117,18 +121,20 @@ class AveragedBeat(Recording):
     ) -> None:
         """The `options` are those of `Recording`."""
         check_average(output, phases)
-        self._beats, self._regular = beats, np.flatnonzero(~beats.irregular)
+        self._beats = beats
+        self._regular = beats.numbers[~beats.irregular]
         if len(self._regular) < 2:
             raise InputError(f"Too few beats are regular to be averaged. {beats.summary()}")
         reach = min(_REACH, 0.5 / phases)
         self._members = [self._nearest(k / phases, reach) for k in range(operator.index(phases))]
-        alone = [each._replace(settings=each.settings.replace(temporal=0)) for each in channels]
+        as_taken = {"temporal": 0, "slice_timing": False}  # the average allows for the times itself
+        alone = [each._replace(settings=each.settings.replace(**as_taken)) for each in channels]
         super().__init__(alone, beats.times, output, **options)
 
     def describe(self) -> str:
         """Say which beats are averaged."""
         text = f"The result is an average of {len(self._regular)} beats."
-        if left_out := np.flatnonzero(self._beats.irregular).tolist():
+        if left_out := self._beats.irregular_numbers:
             text += f" Left out as irregular: {listed('beat', left_out)}."
         return text
 
@@ -146,11 +152,19 @@ class AveragedBeat(Recording):
     def _nearest(self, phase: float, reach: float) -> dict[int, float]:
         """Return the time points that show a phase, each with how far it is past that."""
         members = {}
+        is_left_out = np.isin(self._beats.times, self._beats.left_out)
         for beat in self._regular:
-            offsets = self._beats.phase - (beat + phase)
+            offsets = np.where(is_left_out, np.inf, self._beats.phase - (beat + phase))
             for n in np.flatnonzero(np.abs(offsets) <= max(reach, np.abs(offsets).min())):
                 members[self._beats.times[n]] = float(offsets[n])
         return members
+
+    def _slice_phases(self, job: RecordingJob, time: int) -> np.ndarray:
+        """Return by how much the phase of each slice of a volume is past that of the volume."""
+        phase = self._beats.phase
+        index = time - self._beats.times.start
+        pace = np.diff(phase[max(index - 1, 0) : index + 2]).mean()
+        return np.asarray(pace * (job.timeline.slice_times(time) - INSTANT))
 
     def _sources(self, index: int) -> Sequence[int]:
         return list(self._members[index])
@@ -163,10 +177,11 @@ class AveragedBeat(Recording):
         require_memory(0 if self._scheduler else size, f"Averaging {count} volumes", advice)
 
     def _record(self, source: str | None, dtype: Dtype) -> dict[str, Any]:
-        record, beats = super()._record(source, dtype), self._beats
+        record = super()._record(source, dtype)
+        beats = self._beats
         average = {
             "beats": len(self._regular),
-            "left_out": np.flatnonzero(beats.irregular).tolist(),
+            "left_out": beats.irregular_numbers,
             "time_points": [beats.times.start, beats.times.stop],
             "volumes_per_phase": beats.usual_period / self.length,
         }
@@ -190,21 +205,35 @@ class AveragedBeat(Recording):
             solved[block] = submit(_keep_block, block, wanted, raw_of(block))
             yield solved[block]
         for index in indices:
-            members = [(time, digests[time], at) for time, at in self._members[index].items()]
+            members = [
+                _Member(time, digests[time], offset + self._slice_phases(job, time))
+                for time, offset in self._members[index].items()
+            ]
             after = [solved.get(job.block(time)) for time in self._members[index]]
             yield submit(_store_phase, index, members, after)
 
 
+class _Member(NamedTuple):
+    """A volume that goes into one phase of the average."""
+
+    time: int
+    shots_digest: int
+    offsets: np.ndarray
+    """For each slice, how far it is past that phase, in beats."""
+
+
 def _file(job: RecordingJob, time: int, shots: int) -> Path:
-    """The digest of its `shots` is in the name, so no volume of other shots is ever reused."""
+    """Return the file of a single volume. It is named by the digest of its `shots` too."""
     return job.output / _SOLVED / f"{job.channel}-{time}-{shots:016x}.npz"
 
 
 def _keep_block(job: RecordingJob, block: range, times: list[int], raw: Floats | None) -> Stored:
+    """Solve a block, and keep its volumes at some `times` as files."""
     cuts = solve_block(job, block, times, raw)
     job.check_store()
     for time, cut in zip(times, cuts, strict=True):
-        solved, file = SolvedVolume.of(*cut[:2]), _file(job, time, digest(cut.raw))
+        solved = SolvedVolume.of(cut.measurement, cut.slices)
+        file = _file(job, time, digest(cut.raw))
         draft = file.with_name(f"{uuid.uuid4().hex}.part")
         with draft.open("wb") as stream:
             np.savez(stream, raw=cut.raw, volume=solved.volume, residual=solved.residual)
@@ -212,15 +241,13 @@ def _keep_block(job: RecordingJob, block: range, times: list[int], raw: Floats |
     return Stored([], cuts[0].device, 0)
 
 
-def _store_phase(
-    job: RecordingJob, index: int, members: list[tuple[int, int, float]], after: list[Any]
-) -> Stored:
-    """`after` only makes a cluster wait for the blocks."""
+def _store_phase(job: RecordingJob, index: int, members: list[_Member], after: list[Any]) -> Stored:
+    """Average and store the `members` of one phase. `after` makes a cluster wait for the blocks."""
     times, digests, offsets = zip(*members, strict=True)
     volumes = []
     for time, shots in zip(times, digests, strict=True):
         with np.load(_file(job, time, shots), allow_pickle=False) as kept:
             measurement = measure(kept["raw"], time, job.timeline, job.calibration)
             volumes.append(SolvedVolume(measurement, kept["volume"], kept["residual"]))
-    volume = averaged(volumes, offsets, job.settings.threads, job.checkpoint)
+    volume = averaged(volumes, np.array(offsets), job.settings.threads, job.checkpoint)
     return Stored([index], "", write(job, index, volume, fingerprint(digests)))

@@ -1,130 +1,33 @@
-"""Finding the beats of a recording: their phase, their lengths, and which are irregular."""
+"""Finding the beats of a recording.
+
+thumbnails → parts that beat, each with its phase → intervals → Beats
+"""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cslsm._errors import AcquisitionWarning, InputError, listed, plural
-from cslsm._types import Checkpoint, Floats, Progress, no_checkpoint
+from cslsm._types import Checkpoint, Progress, no_checkpoint
 from cslsm.solver.settings import Options, Settings, merge
 from cslsm.timelapse.channels import Channel, calibrated_recording
-from cslsm.timelapse.heartbeats.phase import SHORTEST_BEAT, Values, find_cycle, times_at
-from cslsm.timelapse.heartbeats.thumbnails import QuickPass, quick_pass
+from cslsm.timelapse.heartbeats.alignment import Values
+from cslsm.timelapse.heartbeats.beats import Beats, Kymograph, Location, OtherPart
+from cslsm.timelapse.heartbeats.evidence import Cells
+from cslsm.timelapse.heartbeats.intervals import FEWEST_BEATS, intervals_of
+from cslsm.timelapse.heartbeats.model import Sampling
+from cslsm.timelapse.heartbeats.parts import Part, find_parts
+from cslsm.timelapse.heartbeats.thumbnails import Crop, Thumbnails, thumbnails_of
 from cslsm.timelapse.recording import checked_times, require_sweeps
 
-_FEWEST_BEATS = 3
-_IRREGULAR = 0.2  # of the usual length: four standard deviations of a rhythm that varies by 5 %
-_STOPPED = 0.4  # usual beats by which the last, unfinished one is overdue
-_SHARE = 0.3  # of an irregularity, which a beat must hold to be flagged with it
-_NEARBY = 15  # beats, whose median is the usual length, so that the rate may change slowly
+__all__ = ["Beats", "beats_of", "find_beats"]
 
-
-class Kymograph(NamedTuple):
-    """One row of the maximum intensity projection, over time."""
-
-    image: Floats
-    """(T, x)."""
-    row: int
-
-
-@dataclass(frozen=True)
-class Beats:
-    """The heartbeats of a recording. Beat k lasts while the phase runs from k to k + 1.
-
-    Attributes
-    ----------
-    phase
-        For each volume, the beats since the first volume: 0.00, 0.06, … 1.02, …
-    periods
-        For each whole beat, its length in volumes.
-    irregular
-        For each whole beat, whether it holds a premature beat or a pause.
-    times
-        The time points that `phase` is for.
-    volume_rate
-        Volumes per second, if that is known.
-    """
-
-    phase: Values = field(repr=False)
-    periods: Values
-    irregular: NDArray[np.bool_]
-    times: range
-    volume_rate: float | None
-    kymograph: Kymograph = field(repr=False)
-
-    @property
-    def starts(self) -> Values:
-        """The time point at which each whole beat begins, with its fraction."""
-        return self.times.start + times_at(self.phase, np.arange(len(self.periods), dtype=float))
-
-    @property
-    def usual_period(self) -> float:
-        """The mean length of the regular beats, in volumes."""
-        return float(self.periods[~self.irregular | self.irregular.all()].mean())
-
-    @property
-    def rate(self) -> float | None:
-        """The regular beats per minute, if the volume rate is known."""
-        return self.volume_rate and 60 * self.volume_rate / self.usual_period
-
-    @property
-    def mean_period(self) -> float:
-        """The mean length of all the whole beats, in volumes."""
-        return float(self.periods.mean())
-
-    @property
-    def mean_rate(self) -> float | None:
-        """The beats per minute over all the whole beats, if the volume rate is known."""
-        return self.volume_rate and 60 * self.volume_rate / self.mean_period
-
-    @property
-    def variability(self) -> float:
-        """The coefficient of variation of all the whole beats' lengths."""
-        return float(self.periods.std(ddof=1) / self.mean_period)
-
-    def final_pause(self) -> str | None:
-        """Say so if the last beat, which has no length yet, has already taken too long."""
-        end = self.starts[-1] + self.periods[-1]
-        lasted, done = self.times[-1] - end, self.phase[-1] % 1
-        if lasted / self.usual_period - done < _STOPPED:
-            return None
-        return (
-            f"The heart pauses or stops at the end: no beat is completed in the {lasted:.0f} "
-            f"volumes after time point {end:.0f}."
-        )
-
-    def summary(self) -> str:
-        """Say how fast the heart beats, and how regularly."""
-        rate = f", or {self.rate:.0f} beats per minute" if self.rate else ""
-        text = f"{len(self.periods)} whole beats of {self.usual_period:.1f} volumes{rate}."
-        if self.irregular.any():
-            text += f" Irregular: {listed('beat', np.flatnonzero(self.irregular).tolist())}."
-        if pause := self.final_pause():
-            return f"{text} {pause}"
-        spread = self.periods.std() / self.usual_period
-        return (
-            text if self.irregular.any() else f"{text} All are regular, and vary by {spread:.0%}."
-        )
-
-    def rows(self) -> list[dict[str, Any]]:
-        """Return a row of a table for each whole beat."""
-        rate, beats = self.volume_rate, zip(self.starts, self.periods, self.irregular, strict=True)
-        return [
-            {
-                "beat": number,
-                "start_volume": round(float(start), 2),
-                "period_volumes": round(float(period), 2),
-                "irregular": bool(irregular),
-                "start_s": rate and round(float(start / rate), 5),
-                "period_s": rate and round(float(period / rate), 5),
-                "beats_per_minute": rate and round(float(60 * rate / period), 1),
-            }
-            for number, (start, period, irregular) in enumerate(beats)
-        ]
+_SHORTEST_BEAT = 6  # volumes
+_FAINT = 0.02  # of the motion: the cells that hold this much together lie outside the region
+_CROP_MARGIN = 2  # cells
+_SMALL = 0.5  # of the field's area
 
 
 def find_beats(
@@ -138,8 +41,9 @@ def find_beats(
 ) -> Beats:
     """Find the cardiac phase of every volume of a recording, and the length of each beat.
 
-    It aligns a template of one beat to a quick, binned reconstruction by dynamic programming.
-    Beats are counted from the first volume, whatever the heart is doing then.
+    It aligns a template of one beat to the preview, by dynamic programming. Beats are counted from
+    the first volume, whatever the heart is doing then. Dark, blank and dropped frames are left out.
+    If two parts beat at different rates, the slower is measured, and a warning gives both.
 
     Parameters
     ----------
@@ -156,12 +60,13 @@ def find_beats(
     -------
     Beats
         With `phase` for each volume, in beats since the first; and for each whole beat `periods`,
-        in volumes, and `irregular`. Its `rate` is in beats per minute, given a `volume_rate`.
+        in volumes, and `irregular`. Given a `volume_rate`, `mean_rate` is the beats per minute over
+        all beats, and `rate` over the regular ones. `summary()` puts it all in words.
 
     Raises
     ------
     InputError
-        If the specimen does not beat, or the recording holds fewer than three beats.
+        If the specimen does not beat or beats too fast, or there are fewer than three beats.
 
     Examples
     --------
@@ -169,13 +74,13 @@ def find_beats(
     >>> masks = cslsm.random_masks(5, (32, 32))
     >>> movie = [cslsm.heart_phantom((10, 32, 32), phase=n / 12) for n in range(55)]
     >>> beats = cslsm.find_beats(cslsm.simulate(movie, masks), masks, volume_rate=30)
-    >>> beats.periods.round().tolist(), round(beats.rate)
+    >>> beats.periods.round().tolist(), round(beats.mean_rate)
     ([12.0, 12.0, 12.0, 12.0], 150)
     """
     channels = calibrated_recording(shots, masks, merge(settings, options))
     beats = beats_of(channels, times, no_checkpoint, progress)
-    if pause := beats.final_pause():  # `irregular` has no entry for it
-        warnings.warn(pause, AcquisitionWarning, stacklevel=2)
+    for text in beats.warnings():
+        warnings.warn(text, AcquisitionWarning, stacklevel=2)
     return beats
 
 
@@ -188,61 +93,104 @@ def beats_of(
     """Return the beats of the first calibrated channel that shows any."""
     timeline = require_sweeps(list(channels))[0].acquisition.timeline
     times = checked_times(times, timeline.count)
-    if len(times) < _FEWEST_BEATS * SHORTEST_BEAT:
+    fewest_volumes = FEWEST_BEATS * _SHORTEST_BEAT
+    if len(times) < fewest_volumes:
         advice = " If they are a recording, have its timing estimated (--auto)."
         raise InputError(
             f"The shots give {plural(len(times), 'volume')}, too few for three beats of at least "
-            f"{SHORTEST_BEAT} volumes each.{advice if timeline.count == 1 else ''}"
+            f"{_SHORTEST_BEAT} volumes each.{advice if timeline.count == 1 else ''}"
         )
-    for _, acquisition, _, settings in channels:
-        found = quick_pass(acquisition, times, settings.threads, checkpoint, progress)
-        if (cycle := find_cycle(found.thumbnails, timeline)) is None:
+    lacking = ""
+    for channel in channels:
+        thumbnails = thumbnails_of(channel, times, checkpoint, progress)
+        sampling = Sampling.of(timeline, thumbnails.is_recorded)
+        if left_out := _left_out(times, sampling):
+            lacking = f" Left out as dark, blank or faulty: {listed('volume', left_out)}."
+        if sampling.recorded < fewest_volumes:
             continue
-        if cycle.is_multiple:
-            raise InputError(
-                f"The specimen beats too fast for this volume rate: a beat must last at least "
-                f"{SHORTEST_BEAT} volumes. Record more volumes per second."
-            )
-        if cycle.phase[-1] < _FEWEST_BEATS:
-            raise InputError(
-                f"The {len(times)} volumes hold only about {cycle.phase[-1]:.1f} beats, and three "
-                "are needed to tell a rhythm. Record for longer."
-            )
-        periods = np.diff(times_at(cycle.phase, np.arange(int(cycle.phase[-1]) + 1.0)))
-        irregular = _irregular(cycle.phase, periods)
-        return Beats(
-            cycle.phase, periods, irregular, times, settings.volume_rate, _kymograph(found)
-        )
+        if parts := find_parts(thumbnails.volumes, sampling, checkpoint):
+            return _beats(parts, thumbnails, sampling, times, channel.settings.volume_rate)
     raise InputError(
         f"No heartbeat was found: no motion recurs in these {len(times)} volumes. The specimen is "
-        f"not beating, or the recording lacks three beats of {SHORTEST_BEAT} volumes or more."
+        f"not beating, or the recording lacks three beats of {_SHORTEST_BEAT} volumes or more."
+        f"{lacking}"
     )
 
 
-def _irregular(phase: Values, periods: Values) -> NDArray[np.bool_]:
-    """Flag the irregular beats. They bias the median, so it is taken again without them."""
-    flagged = np.zeros(len(periods), bool)
-    for _ in range(2):
-        regular = np.flatnonzero(~flagged | flagged.all())
-        nearest = (regular[np.argsort(np.abs(regular - n))[:_NEARBY]] for n in range(len(periods)))
-        flagged = _unusual(phase, periods, np.array([np.median(periods[n]) for n in nearest]))
-    return flagged
+def _beats(
+    parts: list[Part],
+    thumbnails: Thumbnails,
+    sampling: Sampling,
+    times: range,
+    volume_rate: float | None,
+) -> Beats:
+    """Measure the slowest part that has enough beats. In a block, that is the ventricle."""
+    all_intervals = [intervals_of(part, sampling) for part in parts]
+    chosen = int(np.argmax([len(each.periods) >= FEWEST_BEATS for each in all_intervals]))
+    part = parts[chosen]
+    intervals = all_intervals[chosen]
+    if sampling.beat_length(part.phase) < _SHORTEST_BEAT:
+        raise InputError(
+            f"The specimen beats too fast for this volume rate: a beat must last at least "
+            f"{_SHORTEST_BEAT} volumes. Record more volumes per second."
+        )
+    if len(intervals.periods) < FEWEST_BEATS:
+        raise InputError(
+            f"The {len(times)} volumes hold only {plural(len(intervals.periods), 'whole beat')}, "
+            "and three are needed to tell a rhythm. Record for longer."
+        )
+    other_parts = (
+        OtherPart(
+            sampling.recorded / sampling.beats_in(each.phase),
+            thumbnails.crop_of(_moving_cells(each.motion)),
+        )
+        for each in parts
+        if each is not part
+    )
+    region = thumbnails.crop_of(_moving_cells(part.motion))
+    return Beats(
+        part.phase,
+        intervals.periods,
+        intervals.irregular,
+        times,
+        volume_rate,
+        _kymograph(part, thumbnails),
+        Location(thumbnails.projection, thumbnails.field, region),
+        starts=times.start + intervals.starts,
+        numbers=intervals.numbers,
+        left_out=_left_out(times, sampling),
+        crop=_offered_crop(parts, thumbnails),
+        other_parts=tuple(other_parts),
+    )
 
 
-def _unusual(phase: Values, periods: Values, usual: Values) -> NDArray[np.bool_]:
-    """Flag the beats that share in a cycle of unusual length, wherever that cycle begins."""
-    strays = periods / usual - 1
-    flagged = np.abs(strays) > _IRREGULAR
-    for beat in range(len(periods)):
-        starts = np.minimum(beat + np.linspace(0, 1, 21), phase[-1] - 1)
-        cycles = (times_at(phase, starts + 1) - times_at(phase, starts)) / usual[beat] - 1
-        if abs(worst := cycles[np.abs(cycles).argmax()]) > _IRREGULAR:
-            pair = slice(beat, beat + 2)
-            flagged[pair] |= strays[pair] / worst > _SHARE
-    return np.asarray(flagged)
+def _kymograph(part: Part, thumbnails: Thumbnails) -> Kymograph:
+    """Return the row that moves most, across the part."""
+    line = int(part.motion.sum(axis=1).argmax())
+    crop = thumbnails.crop_of(_moving_cells(part.motion), margin=1)
+    columns = np.linspace(*thumbnails.field[2:], thumbnails.lines.shape[-1], endpoint=False)
+    is_inside = (columns >= crop[2]) & (columns < crop[3])
+    return Kymograph(thumbnails.lines[:, line, is_inside], thumbnails.rows[line])
 
 
-def _kymograph(found: QuickPass) -> Kymograph:
-    lag = SHORTEST_BEAT // 2
-    line = int(np.abs(found.lines[lag:] - found.lines[:-lag]).mean(axis=(0, 2)).argmax())
-    return Kymograph(found.lines[:, line].copy(), found.rows[line])
+def _left_out(times: range, sampling: Sampling) -> tuple[int, ...]:
+    return tuple(times[index] for index in np.flatnonzero(~sampling.is_recorded))
+
+
+def _moving_cells(motion: Values) -> Cells:
+    """Return the cells that hold nearly all of some `motion`."""
+    rising = np.sort(motion, axis=None)
+    least = rising[np.searchsorted(rising.cumsum(), _FAINT * rising.sum())]
+    return np.asarray(motion >= least)
+
+
+def _offered_crop(parts: list[Part], thumbnails: Thumbnails) -> Crop | None:
+    """Return the pixels round all parts, if those are a small part of the field."""
+    cells = np.any([_moving_cells(part.motion) for part in parts], axis=0)
+    crop = thumbnails.crop_of(cells, _CROP_MARGIN)
+    return crop if _area(crop) < _SMALL * _area(thumbnails.field) else None
+
+
+def _area(crop: Crop) -> int:
+    top, bottom, left, right = crop
+    return (bottom - top) * (right - left)
