@@ -438,6 +438,13 @@ def test_two_files_become_a_beating_heart_and_an_averaged_beat_with_nothing_type
     assert viewer.dims.point[0] == pytest.approx(22.5, abs=1)
     viewer.dims.set_point(0, 5)
     qtbot.waitUntil(lambda: inspector.beats.now.value() == 5)
+    table = answer(tmp_path / "beats.csv")
+    finish(dock, inspector.export)
+    periods = np.genfromtxt(table, delimiter=",", names=True)["period_volumes"]
+    np.testing.assert_allclose(periods, [11, 11, 11], atol=0.3)
+    figure = answer(tmp_path / "beats.png")
+    finish(dock, inspector.export)
+    assert iio.imread(figure).std() > 0
 
     dock.recording.phases.value, _ = 3, answer(tmp_path / "beat.ome.zarr")
     finish(dock, dock.recording.average)

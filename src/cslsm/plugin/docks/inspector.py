@@ -10,7 +10,8 @@ from qtpy.QtCore import Qt, QTimer
 from cslsm._errors import InputError
 from cslsm._findings import Finding, notes_in, warnings_in
 from cslsm.analysis.plotting.views import PLANES, across, section
-from cslsm.plugin.controls.basic import MessageLabel, combo
+from cslsm.plugin.controls import dialogs
+from cslsm.plugin.controls.basic import MessageLabel, button, combo
 from cslsm.plugin.controls.images import FigureView, Gallery
 from cslsm.plugin.controls.layout import Scrolling, Tabs, row
 from cslsm.plugin.controls.plots import COLOURS, BeatsPlot
@@ -23,6 +24,7 @@ from cslsm.plugin.workspace.state.method import parameters_of
 VIEWS, STRIP, ZOOM, FIGURE, BEATS = "XY, XZ, YZ", "Strip", "Zoom", "Figure", "Beats"
 FINDINGS = "Findings"
 LIVE = "Live"
+_BEAT_FILES = {".csv": "Table", ".png": "Figure", ".pdf": "Figure", ".svg": "Figure"}
 _NAME = "Inspect"
 _HEIGHT = 260
 _FIGURE_HEIGHT = 380
@@ -62,7 +64,9 @@ class Inspector(WorkspaceView):
         others = {FIGURE: self.figure_view, FINDINGS: Scrolling(self.findings), BEATS: self.beats}
         self.readout = ReadoutPanel()
         self.tabs = Tabs(self.pages | others | {LIVE: self.readout})
-        self._corner = row(self.title, self.plane)
+        self.export = button("Export…", self._ask_to_export, "The beats, as a table or a figure.")
+        self.export.max_height = 20
+        self._corner = row(self.title, self.plane, self.export)
         self.tabs.bar.setCornerWidget(self._corner.native)
         self.append(self.tabs)
 
@@ -97,6 +101,8 @@ class Inspector(WorkspaceView):
     def draw(self) -> None:
         page = self.tabs.front
         self.plane.visible = page == STRIP
+        self.export.visible = page == BEATS
+        self.export.enabled = bool(self.workspace.beats.found) and not self.workspace.jobs.busy
         contents = {VIEWS: self._views, STRIP: self._strip, ZOOM: self._crops}
         if page == FIGURE:
             title, png = self.workspace.figure or ("", b"")
@@ -123,6 +129,12 @@ class Inspector(WorkspaceView):
         metrics = self.native.fontMetrics()
         self.title.show_message(metrics.elidedText(title, Qt.TextElideMode.ElideMiddle, room))
         self._corner.native.adjustSize()
+
+    def _ask_to_export(self) -> None:
+        if found := self.workspace.beats.found:
+            name = dialogs.file_name(found.source, "beats.csv")
+            if answer := dialogs.ask_to_save(self.native, "Export the beats", name, _BEAT_FILES):
+                self.workspace.beats.export(*answer)
 
     def _findings(self) -> tuple[str, tuple[Finding, ...]]:
         """Return the name and the findings of the saved result that is shown, or of the shots."""

@@ -1,4 +1,4 @@
-"""Find beats, and Average beat."""
+"""Find beats, Average beat, and the export of the beats."""
 
 from dataclasses import replace
 from functools import partial
@@ -32,7 +32,8 @@ class BeatsTask:
     changed = Signal()
 
     def __init__(self, state: WorkspaceState, recording: RecordingTask) -> None:
-        self._state, self._recording = state, recording
+        self._state = state
+        self._recording = recording
         self._found: FoundBeats | None = None
         self._output: Path | None = None
         self.phases = 40
@@ -40,10 +41,13 @@ class BeatsTask:
 
     @property
     def found(self) -> FoundBeats | None:
-        found, selection = self._found, self._state.inputs.selection
+        """The beats of the data that is picked, if they have been found."""
+        found = self._found
+        selection = self._state.inputs.selection
         return found if found and selection and found.data_key == selection.data_key else None
 
     def find(self) -> None:
+        """Find the beats in the chosen time points."""
         if ready := self._state.ready(self.find):
             work = partial(_find, ready[0], self._recording.times)
             self._state.start(FIND_BEATS, ready[0], work, self._receive, "Finding the beats…")
@@ -57,6 +61,12 @@ class BeatsTask:
             self.find()
         else:
             self._recording.fill(*ready, partial(_average, found.beats, self.phases, output))
+
+    def export(self, path: Path, overwrite: bool) -> None:
+        """Write the beats as `cslsm beats` does: the table for .csv, and otherwise the figure."""
+        if found := self.found:
+            work = partial(_export, found, path, overwrite)
+            self._state.jobs.start("export", work, message="Exporting the beats…")
 
     def _receive(self, found: FoundBeats) -> None:
         self._found = found
@@ -79,6 +89,18 @@ def _find(selection: Selection, times: range, job: Job) -> str:
     beats = replace(beats, volume_rate=selection.whole.rate)  # the calibration may be older
     job.report(FoundBeats(beats, selection.data_key, selection.shots.name))
     return f"{selection.shots.name}: {beats.summary()}"
+
+
+def _export(found: FoundBeats, path: Path, overwrite: bool, job: Job) -> str:
+    from cslsm.analysis.plotting.heartbeats import beats_figure
+    from cslsm.io.exports import write_figure, write_table
+
+    if path.suffix.lower() == ".csv":
+        rows = [row | {"source": found.source} for row in found.beats.rows()]
+        write_table(path, rows, overwrite=overwrite)
+    else:
+        write_figure(path, beats_figure(found.beats, found.source), overwrite=overwrite)
+    return f"Saved {path.name}: {len(found.beats.periods)} beats of {found.source}."
 
 
 def _average(
