@@ -1,27 +1,33 @@
 """Heartbeats, on an independent simulator in continuous time, at R = 15 and 200 photons.
 
-    python benchmarks/heartbeats.py phase|still|average|tracks|cost SIMULATOR.py [SEED]
+    python benchmarks/heartbeats.py [PART…]
 
-SIMULATOR.py is that of timing.py. SEED draws the timing, the beats and the noise.
+Set SEED to draw other timings, beats and noise. The constants were chosen with seed 1.
 """
 
 import functools
-import sys
+import os
 import tempfile
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from cubes import cubes
+from imperfect import Imperfect
+from instruments import Between, typed
+from microscope import at_even_depth, beating, camera
 from PIL import Image, ImageDraw
-from report import header, row
+from report import header, main, race, row
 from scipy import ndimage
-from timing import record, simulator, typed
 
 import cslsm
+from cslsm.specimens.heart import nucleus_centres
 
-SIDE, BEATS = 64, 12
+SEED = int(os.environ.get("SEED", "5"))
+SIDE = 64
+RATIO = 15
+BEATS = 12
+POSES = 120  # of a beat that goes on during each sweep
 IMAGES = Path(__file__).resolve().parents[1] / "docs/images"
 
 
@@ -39,7 +45,7 @@ def displacement(phase, seed):
     return np.random.default_rng(seed).normal(0, 0.4, 3) * np.sin(np.pi * phase) ** 2
 
 
-def specimens(sim):
+def specimens():
     """Each is a function of the phase, and of a seed that makes one beat unlike the others."""
 
     def heart(phase, seed=None):
@@ -49,15 +55,15 @@ def specimens(sim):
         return ndimage.shift(volume, displacement(phase, seed), mode="mirror")
 
     crops = {name: cube[:30, :SIDE, :SIDE] for name, cube in cubes().items()}
-    return {"heart": heart} | {n: functools.partial(sim.beating, c) for n, c in crops.items()}
+    return {"heart": heart} | {n: functools.partial(beating, c) for n, c in crops.items()}
 
 
-def instrument_of(sim, rng, periods=(30, 50)):
+def instrument_of(rng, periods=(30, 50)):
     period, two_way = rng.uniform(*periods), bool(rng.integers(3))
-    return sim.Instrument(period, rng.uniform(0, period), two_way, two_way)
+    return Imperfect(period, rng.uniform(0, period), two_way, two_way)
 
 
-def film(sim, instrument, beat, lengths, rng, drift=0.0, side=SIDE):
+def film(instrument, beat, lengths, rng, drift=0.0, side=SIDE):
     """Record beats of these `lengths`, from anywhere in the first. `drift` adds bleaching."""
     ends = np.cumsum([0, *lengths]) - 1 - rng.uniform(0, 0.5 * lengths[0])
     sweeps, seed = int(ends[-1]) - 3, int(rng.integers(10**6))
@@ -73,7 +79,9 @@ def film(sim, instrument, beat, lengths, rng, drift=0.0, side=SIDE):
             volume = volume * (1 - 0.2 * sweep / sweeps)
         return volume
 
-    shots, masks = record(sim, instrument, specimen, sweeps, side)
+    masks = cslsm.random_masks(RATIO, (side, side))
+    count = int(np.ceil((instrument.start + sweeps * instrument.period) / RATIO))
+    shots = camera(instrument.record(specimen, masks, count))
     return Case(shots, masks, typed(instrument), phase[1 : sweeps + 1], specimen)
 
 
@@ -81,14 +89,14 @@ def varied(rng, length, count=BEATS + 1):
     return length * (1 + 0.05 * rng.standard_normal(count))
 
 
-def phase_cases(sim, seed):
+def phase_cases(seed):
     """Every second specimen has a premature beat and a pause, and every third drifts."""
     rng = np.random.default_rng(seed)
-    for number, (name, beat) in enumerate(specimens(sim).items()):
+    for number, (name, beat) in enumerate(specimens().items()):
         lengths = varied(rng, np.exp(rng.uniform(np.log(15), np.log(80))))
         odd = [4, 8] if (number + seed) % 2 else []
         lengths[odd] *= [0.65, 1.6][: len(odd)]
-        case = film(sim, instrument_of(sim, rng), beat, lengths, rng, 3 * (number % 3 == 0))
+        case = film(instrument_of(rng), beat, lengths, rng, 3 * (number % 3 == 0))
         yield name, case, np.median(lengths), odd
 
 
@@ -112,28 +120,28 @@ def phase_row(name, case, length, odd, beats):
     )
 
 
-def phase(sim, seed):
+def phase(seed=SEED):
+    """The error of the phase, in beats and up to a constant."""
     header("specimen", "volumes per beat", "RMS error", "range", "irregular found", "false flags")
-    for name, case, length, odd in phase_cases(sim, seed):
+    for name, case, length, odd in phase_cases(seed):
         phase_row(name, case, length, odd, cslsm.find_beats(*case[:2], **case.options))
 
 
-def still_cases(sim, seed):
+def still_cases(seed):
     """The periods make the sweeps meet the same masks again every 12 to 60 volumes."""
     rng = np.random.default_rng(seed)
-    for name, beat in specimens(sim).items():
+    for name, beat in specimens().items():
         volume = beat(0)
         for drift in (0, 4):
             period = rng.choice([30, 37.5, 45]) + 15 / rng.uniform(12, 60)
-            instrument = instrument_of(
-                sim, rng, (period, period) if rng.integers(4) else (37.545,) * 2
-            )
-            yield name, drift, film(sim, instrument, lambda *_, v=volume: v, [240], rng, drift)
+            instrument = instrument_of(rng, (period, period) if rng.integers(4) else (37.545,) * 2)
+            yield name, drift, film(instrument, lambda *_, v=volume: v, [240], rng, drift)
 
 
-def still(sim, seed):
+def still(seed=SEED):
+    """Specimens that do not beat."""
     said = []
-    for name, drift, case in still_cases(sim, seed):
+    for name, drift, case in still_cases(seed):
         try:
             cslsm.find_beats(*case[:2], **case.options)
             print(f"{name}, drifting by {drift} voxels, was taken to beat.")
@@ -142,16 +150,16 @@ def still(sim, seed):
     print(f"{len(said)} still or drifting specimens were reported as not beating.")
 
 
-def average(sim, seed):
+def average(seed=SEED):
     """The averaged beat against the mean beat, and single volumes against their own truth."""
     rng, phases = np.random.default_rng(seed), 4
     header("specimen", "volumes per beat", "single", "`temporal=3`", "averaged beat", "gain")
-    for name, beat in specimens(sim).items():
+    for name, beat in specimens().items():
         length = rng.uniform(15, 30)
-        case = film(sim, instrument_of(sim, rng, (37.545,) * 2), beat, varied(rng, length), rng)
+        case = film(instrument_of(rng, (37.545,) * 2), beat, varied(rng, length), rng)
 
         def score(true, found):
-            return cslsm.psnr(200 * sim.at_even_depth(true, len(found)), found)
+            return cslsm.psnr(200 * at_even_depth(true, len(found)), found)
 
         with tempfile.TemporaryDirectory() as folder:
             data, options, times = case[:2], case.options, range(26, 26 + round(length))
@@ -199,10 +207,8 @@ def tracked(volumes, centres):
     return round(100 * len(errors) / centres.shape[1]), np.sqrt(np.mean([*errors.values()]))
 
 
-def tracks(sim, seed):
+def tracks(seed=SEED):
     """Tracking the heart's nuclei through one beat. It also draws the manual's movie."""
-    from cslsm.specimens.heart import nucleus_centres
-
     rng, shape, length = np.random.default_rng(seed), (38, 96, 96), 20
 
     def heart(phase, seed=None):
@@ -211,7 +217,7 @@ def tracks(sim, seed):
         return ndimage.shift(cslsm.heart_phantom(shape, phase=phase), shift, mode="mirror")
 
     heart.centres = {}
-    case = film(sim, sim.Instrument(start=21.4), heart, varied(rng, length), rng, side=96)
+    case = film(Imperfect(start=21.4), heart, varied(rng, length), rng, side=96)
     data, options, times = case[:2], case.options, range(26, 26 + length)
     own = np.array([heart.centres[case.phase[n]] for n in times])
     print(f"{own.shape[1]} nuclei")
@@ -234,6 +240,62 @@ def tracks(sim, seed):
     save_movie({"One beat": runs["the default"], f"Average of {int(found[-1])} beats": cycle[same]})
 
 
+def found_centres(volumes, true):
+    """Return the spot nearest to each `true` centre, (T, nucleus, 3), or NaN if none is near."""
+    import trackpy
+
+    found = np.full(true.shape, np.nan)
+    for time, volume in enumerate(volumes):
+        spots = trackpy.locate(np.asarray(volume), (5, 7, 7), separation=3)
+        spots = spots[spots["mass"] > 0.2 * spots["mass"].quantile(0.9)][["z", "y", "x"]].to_numpy()
+        distances = np.linalg.norm(true[time, :, None] - spots, axis=-1)
+        is_near = distances.min(axis=1) < 3
+        found[time, is_near] = spots[distances.argmin(axis=1)[is_near]]
+    return found
+
+
+def speeds():
+    """The speeds of the heart's nuclei, when it moves during each sweep of a two-way scan.
+
+    The truth is the step between the middles of two sweeps. Errors are RMS, in % of the RMS speed.
+    The outer nuclei lie in the top or the bottom third of the volume.
+    """
+    shape = 38, 96, 96
+    instrument = Imperfect(start=21.4, frozen=False)
+    masks = cslsm.random_masks(RATIO, shape[1:])
+    poses = [cslsm.heart_phantom(shape, phase=step / POSES) for step in range(POSES)]
+    header("volumes per beat", "RMS speed, voxels", "volumes", "all nuclei", "outer nuclei")
+    for length in (10, 20):
+
+        def specimen(sweep, length=length):
+            before, share = divmod(sweep / length * POSES, 1)
+            return Between(poses[int(before) % POSES], poses[int(before + 1) % POSES], share)
+
+        count = int(np.ceil((instrument.start + (length + 3) * instrument.period) / RATIO))
+        shots = camera(instrument.record(specimen, masks, count), seed=SEED)
+        times = range(1, length + 2)
+        true = np.array([nucleus_centres(shape, 0, (time + 0.5) / length) for time in times])
+        true_speeds = np.linalg.norm(np.diff(true, axis=0), axis=-1)
+        is_outer = np.abs(true[..., 0].mean(axis=0) / (shape[0] - 1) - 0.5) > 1 / 6
+        runs = {"the ground truth": [200 * specimen(time + 0.5)[np.r_[:38]] for time in times]}
+        for name, corrected in (("as taken", False), ("`slice_timing=True`", True)):
+            with tempfile.TemporaryDirectory() as folder:
+                options = typed(instrument) | {"times": times, "slice_timing": corrected}
+                result = cslsm.reconstruct_recording(shots, masks, f"{folder}/a.zarr", **options)
+                runs[name] = np.array(result)
+        steps = {name: np.diff(found_centres(each, true), axis=0) for name, each in runs.items()}
+        is_always_found = np.isfinite(sum(steps.values())[..., 0])
+        for name, step in steps.items():
+            errors = np.linalg.norm(step, axis=-1) - true_speeds
+            chosen = is_always_found, is_always_found & is_outer
+            shares = (rms(errors[each]) / rms(true_speeds[each]) for each in chosen)
+            row(length, rms(true_speeds), name, *(f"{share:.1%}" for share in shares))
+
+
+def rms(values):
+    return np.sqrt(np.mean(values**2))
+
+
 def save_movie(volumes):
     """One slice of each, side by side."""
     frames = []
@@ -248,14 +310,12 @@ def save_movie(volumes):
     )
 
 
-def cost(sim, _):
+def cost():
     """At the real frame size. Run it on an idle machine."""
-    from report import race
-
-    instrument, masks = sim.Instrument(37.5, 21.4), cslsm.random_masks(15, (404, 404))
+    instrument, masks = Imperfect(37.5, 21.4), cslsm.random_masks(15, (404, 404))
     beat = [cslsm.heart_phantom((40, 404, 404), phase=n / 10) for n in range(10)]
     light = instrument.record(lambda sweep: beat[sweep % 10], masks, 25)
-    shots = np.concatenate([sim.camera(light, seed=n) for n in range(4)])
+    shots = np.concatenate([camera(light, seed=n) for n in range(4)])
     with tempfile.TemporaryDirectory() as folder:
         options = typed(instrument) | {"overwrite": True, "times": range(13)}
         finding, solving = race(
@@ -267,6 +327,4 @@ def cost(sim, _):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", cslsm.AcquisitionWarning)
-    part = {each.__name__: each for each in (phase, still, average, tracks, cost)}[sys.argv[1]]
-    part(simulator(sys.argv[2]), int(sys.argv[3]) if sys.argv[3:] else 1)
+    main(phase, still, average, tracks, speeds, cost)
