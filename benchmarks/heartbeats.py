@@ -2,7 +2,7 @@
 
     python benchmarks/heartbeats.py [PART…]
 
-Set SEED to draw other timings, beats and noise. The constants were chosen with seed 1.
+Set SEED to draw other timings, beats and noise. The constants were chosen with seeds 1 and 5.
 """
 
 import functools
@@ -23,7 +23,7 @@ from scipy import ndimage
 import cslsm
 from cslsm.specimens.heart import nucleus_centres
 
-SEED = int(os.environ.get("SEED", "5"))
+SEED = int(os.environ.get("SEED", "6"))
 SIDE = 64
 RATIO = 15
 BEATS = 12

@@ -87,9 +87,9 @@ def test_a_specimen_that_only_drifts_and_bleaches_is_not_beating(period, drift):
         cslsm.find_beats(shots, MASKS, **scan)
 
 
-@pytest.mark.parametrize(("amplitude", "is_beat"), [(0.015, False), (0.1, True)])
+@pytest.mark.parametrize(("amplitude", "is_beat"), [(0.04, False), (0.15, True)])
 def test_a_cycle_in_step_with_the_masks_is_a_beat_only_if_it_is_strong(amplitude, is_beat):
-    """A still specimen's preview errs in this way, by up to 1.5 % of its brightness."""
+    """A still specimen's preview errs in this way, by up to 4 % of its brightness."""
     rng = np.random.default_rng(0)
     mask_phase = np.arange(120) * 45.38 / 15
     angles = 3 * 2 * np.pi * mask_phase

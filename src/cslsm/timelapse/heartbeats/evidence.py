@@ -1,6 +1,6 @@
 """Judging whether a phase is that of a heartbeat, in the cells of the field that it explains best.
 
-The limits were chosen on the cases of benchmarks/heartbeats.py, with seed 1.
+The limits were chosen on the cases of benchmarks/heartbeats.py, with seeds 1 and 5.
 """
 
 import math
@@ -24,7 +24,7 @@ _GAIN_REACH = 0.12  # σ, of the side of the field
 _JUDGED_HARMONICS = 3  # at least. Those of a short beat alias, but are still its own.
 _FUNDAMENTAL = 0.15  # the least share of the first harmonic in a template of one beat
 _FAINTEST = 0.004  # amplitude
-_MASK_ERRORS = 0.028  # amplitude: nearly twice the largest that they reached
+_MASK_ERRORS = 0.07  # amplitude, if exactly in step with the masks. They reached 0.043.
 _ALTERNATING = 2.5  # volumes: the errors of a two-way scan look like any shorter beat
 _LONGEST_PATTERN = 4.5  # beats, after which an irregular rhythm may recur
 
@@ -54,14 +54,15 @@ class Evidence(NamedTuple):
     def is_heartbeat(self) -> bool:
         """Whether neither noise, nor aimless motion, nor the masks' errors would do as well."""
         may_be_masks = self.unlike_masks < 0.6 or self.unlike_masks * self.share_of_motion < 0.4
-        stands_out = self.amplitude > (_MASK_ERRORS if may_be_masks else _FAINTEST)
+        mask_errors = _MASK_ERRORS * max(1 - self.unlike_masks, 0.4)
+        stands_out = self.amplitude > (mask_errors if may_be_masks else _FAINTEST)
         if self.beats < 2 or self.recurrence < 0.33 or not stands_out:
             return False
         if not self.timing.is_steady:  # a free pace explains much of anything
             return self.share_of_change > 0.45 and self.share_of_motion > 0.93
         # The fewer the beats, the more easily chance makes them alike.
         doubt = (1 - self.recurrence) * (1 - self.share_of_motion)
-        recurs = self.recurrence > 1.2 / math.sqrt(max(self.beats, 4))
+        recurs = self.recurrence > np.clip(1.2 / math.sqrt(self.beats), 0.45, 0.6)
         return self.share_of_change > 0.2 and recurs and doubt < 0.015 * min(self.beats, 10)
 
 
