@@ -16,6 +16,7 @@ from napari.utils import progress
 from napari.utils.notifications import Notification, notification_manager
 from psygnal import Signal
 from qtpy.QtCore import QCoreApplication, QTimer
+from qtpy.QtWidgets import QApplication, QLabel, QStatusBar
 
 from cslsm.plugin.controls.wording import for_the_window
 from cslsm.plugin.display.display import Display
@@ -174,10 +175,24 @@ class _Activity:
         total = status.total or 1
         if (bar := self._bar) is None:
             bar = self._bar = progress(total=total, desc=text)
+            _pause_spinners()
         if (bar.total, bar.n) != (total, status.done):
             bar.total = total
             bar.set_description(text)
             bar.update(status.done - bar.n)
+
+
+def _pause_spinners() -> None:
+    """Hold napari's activity icon still.
+
+    Each of its frames has the whole window composed again, 22 times a second. Where OpenGL runs in
+    software, that takes the solver's cores.
+    """
+    for window in QApplication.topLevelWidgets():
+        for bar in window.findChildren(QStatusBar):
+            for label in bar.findChildren(QLabel):
+                if movie := label.movie():
+                    movie.setPaused(True)
 
 
 class Player:
