@@ -373,6 +373,8 @@ def test_a_job_runs_in_naparis_worker_and_shows_in_its_activity_panel(dock, gate
     gate.let(20)
     assert QThreadPool.globalInstance().activeThreadCount() > 0
     qtbot.waitUntil(lambda: [(bar.n, bar.total) for bar in progress._all_instances] == [(1, 30)])
+    icons = [label.movie() for label in dock.native.window().statusBar().findChildren(QLabel)]
+    assert {icon.state().name for icon in icons if icon} == {"Paused"}  # or it slows the solver
     gate.permits.release(600)
     finish(dock)
     qtbot.waitUntil(lambda: not progress._all_instances)
