@@ -11,6 +11,7 @@ from cslsm.plugin.workspace.state.jobs import Job, Status
 from cslsm.plugin.workspace.state.selection import Selection
 from cslsm.plugin.workspace.state.shared import WorkspaceState
 from cslsm.plugin.workspace.tasks.recording import RecordingTask
+from cslsm.solver.settings import Settings
 
 if TYPE_CHECKING:
     from cslsm.timelapse.channels import Channel
@@ -44,12 +45,12 @@ class BeatsTask:
         """The beats of the data that is picked, if they have been found."""
         found = self._found
         selection = self._state.inputs.selection
-        return found if found and selection and found.data_key == selection.data_key else None
+        return found if found and selection and found.data_key == _key_of(selection) else None
 
     def find(self) -> None:
         """Find the beats in the chosen time points."""
         if ready := self._state.ready(self.find):
-            work = partial(_find, ready[0], self._recording.times)
+            work = partial(_find, *ready, self._recording.times)
             self._state.start(FIND_BEATS, ready[0], work, self._receive, "Finding the beats…")
 
     def average(self, output: Path) -> None:
@@ -79,15 +80,19 @@ class BeatsTask:
                 self.average(output)
 
 
-def _find(selection: Selection, times: range, job: Job) -> str:
+def _key_of(selection: Selection) -> object:
+    return selection.data_key, selection.crop
+
+
+def _find(selection: Selection, settings: Settings, times: range, job: Job) -> str:
     from cslsm.timelapse.heartbeats.rhythm import beats_of
 
     def progress(done: int, total: int) -> None:
         job.report_latest(Status("Finding the beats…", done, total))
 
-    beats = beats_of(selection.calibrate_all(job), times, job.checkpoint, progress)
+    beats = beats_of(selection.cropped_channels(job, settings), times, job.checkpoint, progress)
     beats = replace(beats, volume_rate=selection.whole.rate)  # the calibration may be older
-    job.report(FoundBeats(beats, selection.data_key, selection.shots.name))
+    job.report(FoundBeats(beats, _key_of(selection), selection.shots.name))
     return f"{selection.shots.name}: {beats.summary()}"
 
 
