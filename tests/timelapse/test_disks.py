@@ -115,7 +115,7 @@ def with_each_failure(work):
 
 
 def test_whichever_step_of_a_save_fails_one_result_is_whole():
-    name = "a.ome.zarr"
+    name = "a.ome.tif"  # a store takes the same steps as in an overwrite
     save(name)
     for message in with_each_failure(lambda: save(name, OLD + 1)):
         assert holds(name, OLD if message else OLD + 1)
