@@ -53,9 +53,8 @@ def beats(
     from cslsm.timelapse.heartbeats.rhythm import beats_of
 
     # With --average, an earlier run's table may stay if it is of these very beats.
-    table, figure = (
-        check_writable(output / f"beats.{x}", overwrite or average) for x in ("csv", "png")
-    )
+    table = check_writable(output / "beats.csv", overwrite or average)
+    figure = check_writable(output / "beats.png", overwrite or average)
     store = output / "beat.ome.zarr"
     if average:
         check_average(store, phases)

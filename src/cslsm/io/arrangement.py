@@ -191,9 +191,8 @@ def _pick(file: Path, frames: _Frames, name: str, entry: str | None, advice: str
             f"{file.name}:{name}=0, or use :{name}=all if they are really frames.{advice}",
             [f"{name}={choice}" for choice in [*range(count), "all"]],
         )
-    at = dict(
-        zip(sizes, map(int, np.unravel_index(int(entry), [*sizes.values()] or [1])), strict=False)
-    )
+    indices = np.unravel_index(int(entry), [*sizes.values()] or [1])
+    at = dict(zip(sizes, map(int, indices), strict=False))
     return frames[tuple(at.get(n, slice(None)) for n in range(len(frames.axes)))]
 
 

@@ -32,11 +32,11 @@ class ImageSeries(NamedTuple):
     pixel_size: tuple[float, float] | None
     """(y, x) in µm."""
     interval: float | None
-    """In seconds."""
+    """The seconds between time points."""
     caption: str = ""
     """What the pictures are, if they are not a recording."""
     channels: tuple[str, ...] = ()
-    """Their names, if there are several."""
+    """The channels' names, if there are several."""
 
 
 def open_series(path: StrPath, depth: int | None = None) -> ImageSeries:

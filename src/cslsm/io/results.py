@@ -197,7 +197,8 @@ def _write_imagej_tiff(
     encoding = Encoding.of(record)
     names = channel_names(record)
     axes = axes_of(data.ndim, bool(names))
-    movie = data[(*(slice(None) if axis in axes else None for axis in "TC"), ...)]
+    leading = [slice(None) if axis in axes else np.newaxis for axis in "TC"]
+    movie = data[(*leading, ...)]
     ranges = []
     for channel in range(movie.shape[1]):
         projections = (load(movie[n, channel]).max(axis=0) for n in evenly(range(len(movie))))

@@ -26,7 +26,7 @@ class Channel(NamedTuple):
     acquisition: Acquisition
     masks: Any
     settings: Settings
-    """With what `auto` found, and the voxel size and rate of the shots' file."""
+    """The settings, with what `auto` found, and the voxel size and rate of the shots' file."""
 
     def named(self, text: str) -> str:
         """Return a message with the name of this channel in front."""

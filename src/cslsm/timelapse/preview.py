@@ -149,7 +149,7 @@ class Previewer:
             volume[...] = at_one_instant(by_time, timeline, time)
 
     def fill_as_taken(self, times: range, volumes: Floats) -> None:
-        """Like `fill`, without slice timing correction."""
+        """Write the volumes of some `times` into an array, without slice timing correction."""
         timeline = self.timeline
         calibration = self._acquisition.calibration
         positions = np.array([_positions(timeline, time) for time in times])

@@ -116,21 +116,22 @@ class Chunk:
         return Profiles(light, seen, self.estimator.ratio)
 
     def with_gap(self, shot: int, missing: int) -> Self:
-        """Return it with shots that are `missing` before a `shot`. With −1, that one is removed."""
+        """Return the chunk with `missing` shots put in before a `shot`. −1 removes that shot."""
         shots = np.arange(len(self))
         if missing < 0:
             return self._picked(np.delete(shots, shot))
         return self._picked(np.insert(shots, [shot] * missing, -1))
 
     def without(self, frames: NDArray[np.int64]) -> Self:
-        """Return it with no data in some frames of the file."""
+        """Return the chunk with no data in some frames of the file."""
         taken = self.taken & ~np.isin(self.frames, frames)
         return self if np.array_equal(taken, self.taken) else replace(self, taken=taken)
 
     def frame_at(self, shot: int) -> int:
         """Return the frame of the file at a shot, or the next if that was dropped."""
         later = self.frames[shot:]
-        return int(later[later >= 0][0] if (later >= 0).any() else self.frames.max())
+        in_file = later[later >= 0]
+        return int(in_file[0] if len(in_file) else self.frames.max())
 
     @cached_property
     def _slices(self) -> Floats:

@@ -73,9 +73,10 @@ class _Peaks:
         is_apart = np.minimum(distance, self.period - distance) > _APART
         rival = self.heights[among & is_apart].max(initial=0)
         heights = np.interp(self._flybacks(place)[1], self._times, self._values)
-        is_clear = len(heights) > 1 and heights.sum() > _CLEAR * heights.std() * math.sqrt(
-            len(heights)
-        )
+        if len(heights) < 2:
+            return False
+        error_of_sum = heights.std() * math.sqrt(len(heights))
+        is_clear = heights.sum() > _CLEAR * error_of_sum
         return bool(is_clear and self.heights[place] > lead * rival)
 
     def sweeps(self, place: int, agreement: float) -> Sweeps:
@@ -145,7 +146,8 @@ def _empty_stretch(profiles: Profiles, starts: np.ndarray, period: float) -> NDA
 def _middle(stretch: NDArray[np.bool_]) -> int:
     """Return the middle of a stretch that may wrap round."""
     angles = 2j * np.pi * np.flatnonzero(stretch) / len(stretch)
-    return round(np.angle(np.exp(angles).sum()) / (2 * np.pi) * len(stretch)) % len(stretch)
+    mean_turn = np.angle(np.exp(angles).sum()) / (2 * np.pi)
+    return round(mean_turn * len(stretch)) % len(stretch)
 
 
 def _numbers(start: float, period: float, length: int) -> NDArray[np.int64]:

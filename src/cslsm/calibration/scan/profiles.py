@@ -86,7 +86,7 @@ class Similarity:
         self.profiles = profiles
         first, second = profiles.detail(max(profiles.ratio / 2, cycle / 12, NEAREST))
         self.products = first @ second.T
-        """Between one half's slice and the other's. Without noise it would be symmetric."""
+        """Each slice of one half times each of the other. Only noise makes this asymmetric."""
 
     def agreement(self, earlier: np.ndarray, later: np.ndarray) -> float:
         """Return the correlation between the slices at some `earlier` and some `later` times."""

@@ -32,9 +32,9 @@ class Gaps(NamedTuple):
     dropped: tuple[int, ...] = ()
     repeated: tuple[int, ...] = ()
     confirmed: tuple[int, ...] = ()
-    """Those of `dropped` that the file or the settings show too."""
+    """The dropped frames that the file or the settings show too."""
     refuted: frozenset[int] = frozenset()
-    """Those that the timestamps suggested, and the shots rule out."""
+    """The gaps that the timestamps suggested, and the shots rule out."""
 
     def including(self, frame: int, missing: int, is_suspected: bool) -> Self:
         """Return these gaps, and so many frames `missing` before a frame, or with −1 a repeat."""
@@ -55,7 +55,7 @@ class Starts:
     numbers: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
     times: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
     errors: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
-    """They are infinite if the specimen shows the period, but the start had to be assumed."""
+    """The standard errors. Infinite if the specimen shows the period, but not the start."""
     fallback: tuple[float, float] = (0, 1)
     """The start and the period of the first chunk, for when fewer than two sweeps are measured."""
 
@@ -112,7 +112,7 @@ class Deviation(NamedTuple):
     """How far the measured sweeps lie from a timing."""
 
     largest: float
-    """In slices."""
+    """The largest distance, in slices."""
     first_time: float
     """When the tolerance is first exceeded."""
 
@@ -123,7 +123,7 @@ class Scan:
 
     starts: Starts
     sweeps: Sweeps
-    """Those of the first chunk that repeated."""
+    """The sweeps of the first chunk that repeated."""
     correlation_time: float
     """The number of slices over which the specimen changes."""
     gaps: Gaps
@@ -162,7 +162,7 @@ class Scan:
         return math.hypot(2 * math.sqrt(variance / count), _SYSTEMATIC * self.correlation_time)
 
     def including(self, microscope: Microscope) -> Self:
-        """Return it with the gaps of some settings too, under which the shots were read."""
+        """Return the fit with the gaps of the settings under which the shots were read."""
         gaps = self.gaps._replace(
             dropped=tuple(sorted(self.gaps.dropped + microscope.dropped_frames)),
             repeated=tuple(sorted(self.gaps.repeated + microscope.repeated_frames)),

@@ -18,7 +18,7 @@ class Sweeps(NamedTuple):
     numbers: NDArray[np.int64]
     """The sweeps that were measured one by one."""
     offsets: NDArray[np.float64]
-    """By how much each of those begins later than the line says."""
+    """By how many slices each measured sweep begins later than the line says."""
     errors: NDArray[np.float64]
     """The standard errors of the offsets. They are infinite if the start had to be assumed."""
     asymmetry: tuple[float, ...] = ()

@@ -74,7 +74,7 @@ class ScanTracker:
         self._size = math.ceil(_CHUNK_SLICES / estimator.ratio)
         self._pending: Chunk | None = None
         self._first: Sweeps | None = None
-        """Those of the first chunk that showed a scan."""
+        """The sweeps of the first chunk that showed a scan."""
         self._first_chunk: Chunk | None = None
         self._starts = Starts()
         self._correlation_times: list[float] = []

@@ -33,7 +33,7 @@ class Turns(NamedTuple):
     """The timing of a two-way scan."""
 
     start: float
-    """Of a forward sweep."""
+    """When a forward sweep begins, in slices."""
     period: float
     waveform: Waveform
 
@@ -104,7 +104,7 @@ class _Step(NamedTuple):
     """One Gauss–Newton step."""
 
     change: NDArray[np.float64]
-    """Of the start, the period, and any terms of the asymmetry."""
+    """The change of the start, the period, and any terms of the asymmetry."""
     errors: NDArray[np.float64]
     numbers: NDArray[np.int64]
     offsets: NDArray[np.float64]
@@ -146,7 +146,9 @@ class _SweepPairs:
         slopes = self._spline(times, 1).astype(np.float32)
         phases = (times - turns.start) / turns.period
         terms = range(1, 1 + with_asymmetry * len(turns.waveform.asymmetry))
-        moves = [phases**0, phases, *(-turns.period * np.cos(np.pi * k * phases) for k in terms)]
+        # How the times move with the start, the period and each term of the asymmetry.
+        moves = [np.ones_like(phases), phases]
+        moves += [-turns.period * np.cos(np.pi * k * phases) for k in terms]
 
         differences = _Differences(known)
         residual = _halves(differences.of(values))

@@ -123,7 +123,7 @@ def _old_layout(path: Path, file: IO[bytes], start: int) -> _Layout:
 
 
 def _new_layout(path: Path, file: IO[bytes], start: int, version: int, file_size: int) -> _Layout:
-    """Each frame has a footer of its own."""
+    """Return the layout of a newer file, in which each frame has a footer of its own."""
     count, itemsize, width, height, row, size, data = _fields(file, start, "60xII4xIIII8xQ")
     _check_frames(path, (count, height, width), itemsize, row, size)
     first = start + data

@@ -32,7 +32,7 @@ class _Part(NamedTuple):
 
     @property
     def inner(self) -> list[tuple[str, int]]:
-        """Those of the axes that all files must share. Files are joined along the other."""
+        """The axes that all files must share. Files are joined along the other one."""
         return self.axes[1:] if self.axes and self.axes[0][0] in "TZQ" else self.axes
 
     @property

@@ -92,7 +92,9 @@ def _values_of_axes(frames: list[dict[str, Any]]) -> dict[str, dict[Any, int]]:
     """Number the values of each axis. The axis that changes least often comes first."""
     keys = {key for axes in frames for key in axes}
     columns = {key: [axes.get(key) for axes in frames] for key in keys}
-    changes = {key: sum(map(lambda a, b: a != b, c, c[1:])) for key, c in columns.items()}
+    changes = {
+        key: sum(a != b for a, b in itertools.pairwise(column)) for key, column in columns.items()
+    }
     values = {}
     for key in sorted(columns, key=lambda key: (changes[key], key)):
         found = [value for value in dict.fromkeys(columns[key]) if value is not None]

@@ -57,12 +57,13 @@ class PathFeed:
         return Arrived(range(self._count), self._acquisition)
 
     def read(self, frames: range) -> np.ndarray:
-        """A frame that cannot be read is 0."""
+        """Return some frames. One that cannot be read is 0."""
         assert self._first is not None
         blank = np.zeros_like(self._first)
-        found = self._tried(frames) or [
-            (self._tried(range(n, n + 1)) or [blank])[0] for n in frames
-        ]
+        found = self._tried(frames)
+        if not found:
+            singly = (self._tried(range(n, n + 1)) for n in frames)
+            found = [each[0] if each else blank for each in singly]
         shots = np.zeros((len(frames), *self._first.shape), self._first.dtype.newbyteorder("="))
         for shot, frame in zip(shots, found, strict=True):
             if frame.shape == shot.shape:

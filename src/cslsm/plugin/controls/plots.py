@@ -24,7 +24,9 @@ class Plot(pg.PlotWidget):
 
     def __init__(self, viewer: Viewer, height: int = 110, legend: bool = False) -> None:
         super().__init__(enableMenu=False)
-        self._viewer, self._curves, self._titles = viewer, dict[str, Any](), ("", "", False)
+        self._viewer = viewer
+        self._curves = dict[str, Any]()
+        self._titles = "", "", False
         self._legend = (
             self.addLegend(offset=(2, -2), verSpacing=-8, labelTextSize="8pt") if legend else None
         )
@@ -73,7 +75,8 @@ class Plot(pg.PlotWidget):
     def _mark_decades(self, values: np.ndarray) -> None:
         """Label a few powers of ten. Over a short range, pyqtgraph's labels overprint."""
         powers = np.log10(values[values > 0]) if (values > 0).any() else np.array([-3, 0])
-        low, high = math.floor(powers.min()), math.floor(powers.max()) + 1
+        low = math.floor(powers.min())
+        high = math.floor(powers.max()) + 1
         labelled = range(high, low - 1, -math.ceil((high - low) / 3))
         self.getAxis("left").setTicks([[(power, f"{10.0**power:g}") for power in labelled]])
         self.setYRange(low, high, padding=0.1)
@@ -139,5 +142,6 @@ class BeatsPlot(Plot):
 
     def _clicked(self, event: Any) -> None:
         if self._beats is not None:
-            time, starts = self.plotItem.vb.mapSceneToView(event.scenePos()).x(), self._beats.starts
+            time = self.plotItem.vb.mapSceneToView(event.scenePos()).x()
+            starts = self._beats.starts
             self.pressed.emit(math.ceil(starts[max(int(np.searchsorted(starts, time)) - 1, 0)]))

@@ -21,7 +21,11 @@ from cslsm.plugin.display.orthogonal import Picture
 from cslsm.plugin.docks.dock import Link, WorkspaceView
 from cslsm.plugin.workspace.state.method import parameters_of
 
-VIEWS, STRIP, ZOOM, FIGURE, BEATS = "XY, XZ, YZ", "Strip", "Zoom", "Figure", "Beats"
+VIEWS = "XY, XZ, YZ"
+STRIP = "Strip"
+ZOOM = "Zoom"
+FIGURE = "Figure"
+BEATS = "Beats"
 FINDINGS = "Findings"
 LIVE = "Live"
 _BEAT_FILES = {".csv": "Table", ".png": "Figure", ".pdf": "Figure", ".svg": "Figure"}
@@ -37,7 +41,9 @@ def inspect(viewer: Viewer, page: str) -> "Inspector":
         inspector = Inspector(viewer)
         frame = viewer.window.add_dock_widget(inspector, name=_NAME, area="bottom")
         # The layer list and our other docks need the whole height of a laptop's screen.
-        window, corner, area = frame.parent(), Qt.Corner, Qt.DockWidgetArea
+        window = frame.parent()
+        corner = Qt.Corner
+        area = Qt.DockWidgetArea
         window.setCorner(corner.BottomLeftCorner, area.LeftDockWidgetArea)
         window.setCorner(corner.BottomRightCorner, area.RightDockWidgetArea)
         window.resizeDocks([frame], [_HEIGHT], Qt.Orientation.Vertical)
@@ -56,10 +62,12 @@ class Inspector(WorkspaceView):
         super().__init__(viewer)
         self.pages: dict[str, Any] = {page: Gallery() for page in (VIEWS, STRIP, ZOOM)}
         self.figure_view = FigureView("Calibrate and Fine-tune show figures here.")
-        self.findings, self.beats = MessageLabel(), BeatsPlot(self.viewer)
+        self.findings = MessageLabel()
+        self.beats = BeatsPlot(self.viewer)
         self.plane = combo(list(PLANES), "The plane that the strip shows.")
         self.title = MessageLabel()
-        self.plane.min_width, self.plane.max_height = 60, 20
+        self.plane.min_width = 60
+        self.plane.max_height = 20
         self.title.native.setWordWrap(False)
         others = {FIGURE: self.figure_view, FINDINGS: Scrolling(self.findings), BEATS: self.beats}
         self.readout = ReadoutPanel()
@@ -145,19 +153,24 @@ class Inspector(WorkspaceView):
         return inputs.selection.source if inputs.selection else "", inputs.findings
 
     def _views(self) -> tuple[list[Picture], Any, str]:
-        pictures, layer = self.display.planes.pictures(), self.display.planes.layer
+        pictures = self.display.planes.pictures()
+        layer = self.display.planes.layer
         assert layer is not None
         return pictures, layer.contrast_limits, layer.name
 
     def _strip(self) -> tuple[list[Picture], Any, str]:
-        tiles, fields = self.workspace.strip.tiles, self.workspace.method.fields
+        tiles = self.workspace.strip.tiles
+        fields = self.workspace.method.fields
         if not (runs := [tile.run for tile in tiles if tile.run is not None]):
             raise InputError("Press Try beside ρ, λ or γ, to see five values on the region.")
-        run, plane = runs[0], PLANES[self.plane.value]
-        extent, axis = run.extent, across(plane)
+        run = runs[0]
+        plane = PLANES[self.plane.value]
+        extent = run.extent
+        axis = across(plane)
         # The slider chooses the slice while it is within the region.
         low, high = np.sort(extent.geometry.bounds(extent.shape), axis=0)[:, axis]
-        point, at = self.viewer.dims.point, extent.shape[axis] // 2
+        point = self.viewer.dims.point
+        at = extent.shape[axis] // 2
         if len(point) >= 3 and low < point[axis - 3] < high:
             at = extent.geometry.index(point, extent.shape)[axis]
         pictures = []

@@ -16,14 +16,17 @@ from cslsm.plugin.docks.session import Player
 from cslsm.plugin.workspace.state.runs import Run
 from cslsm.plugin.workspace.tasks.saving import save_movie
 
-_MIP, _SLICE = "of the MIP", "of this slice"
+_MIP = "of the MIP"
+_SLICE = "of this slice"
 
 
 class RecordingPanel:
     """The controls of a whole recording. They work once the shots are known to be one."""
 
     def __init__(self, display: Display, player: Player) -> None:
-        self._display, self._task, self._player = display, display.workspace.recording, player
+        self._display = display
+        self._task = display.workspace.recording
+        self._player = player
         beats = display.workspace.beats
         self.first, self.last = (
             widgets.SpinBox(min=0, tooltip=tip(f"The {end} time point to use."))
@@ -72,7 +75,9 @@ class RecordingPanel:
             control.changed.connect(self._edited)
 
     def refresh(self) -> None:
-        workspace, recording, run = self._display.workspace, self._task, run_of(self._display.shown)
+        workspace = self._display.workspace
+        recording = self._task
+        run = run_of(self._display.shown)
         for control, value in zip((self.first, self.last), recording.span, strict=True):
             show(control, max=recording.count - 1, value=value)
         show(self.temporal, value=workspace.method.fields.get("temporal", 0))
@@ -80,16 +85,16 @@ class RecordingPanel:
         show(self.dtype, value=recording.dtype)
         show(self.phases, value=workspace.beats.phases)
         is_idle = not workspace.jobs.busy
-        self.run.enabled = self.find.enabled = self.average.enabled = (
-            is_idle and recording.is_likely
-        )
+        for button in (self.run, self.find, self.average):
+            button.enabled = is_idle and recording.is_likely
         self.movie.enabled = is_idle and bool(run and run.is_recording and run.path)
         self.play.enabled = self._player.playable is not None
         self.play.text = "Stop playing" if self._player.is_playing else "Play"
 
     def _edited(self) -> None:
         self._task.span = self.first.value, self.last.value
-        self._task.workers, self._task.dtype = self.workers.value, self.dtype.value
+        self._task.workers = self.workers.value
+        self._task.dtype = self.dtype.value
 
     def _toggle(self) -> None:
         (self._player.stop if self._player.is_playing else self._player.play)()
@@ -105,10 +110,12 @@ class RecordingPanel:
             start(path)
 
     def _ask_for_movie(self) -> None:
-        display, layer = self._display, self._display.shown
+        display = self._display
+        layer = self._display.shown
         if layer is None or (run := run_of(layer)) is None or run.path is None:
             return
-        name, kinds = dialogs.file_name(run.source, "movie.mp4"), {".mp4": "MP4", ".gif": "GIF"}
+        name = dialogs.file_name(run.source, "movie.mp4")
+        kinds = {".mp4": "MP4", ".gif": "GIF"}
         if answer := dialogs.ask_to_save(self.widget.native, f"Movie of {run.title}", name, kinds):
             geometry = geometry_of(layer)
             here = geometry.index(display.viewer.dims.point, run.extent.shape)[0]

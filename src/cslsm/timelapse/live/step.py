@@ -30,7 +30,7 @@ class Line(NamedTuple):
 
     number: int
     start: float
-    """Of sweep `number`."""
+    """When sweep `number` begins, in slices."""
     period: float
 
     def start_of(self, sweep: int) -> float:

@@ -75,7 +75,8 @@ class BeatsTask:
 
     def _ended(self, job: Job) -> None:
         if job.kind == FIND_BEATS:
-            output, self._output = self._output, None
+            output = self._output
+            self._output = None
             if output and self.found and not (job.cancelled or job.error):
                 self.average(output)
 

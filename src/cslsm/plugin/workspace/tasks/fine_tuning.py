@@ -25,7 +25,7 @@ class FineTuningTask:
         self.minutes = 4.0
         self.photons = 0.0
         self.read_noise = 2.0
-        """With no photons, the noise is that of the picked shots."""
+        """The read noise to train for. Without `photons`, that of the picked shots is used."""
 
     def start(self, stacks: Sequence[InputStack], output: Path, overwrite: bool) -> None:
         state = self._state
