@@ -85,8 +85,8 @@ class RecordingPanel:
         show(self.dtype, value=recording.dtype)
         show(self.phases, value=workspace.beats.phases)
         is_idle = not workspace.jobs.busy
-        for button in (self.run, self.find, self.average):
-            button.enabled = is_idle and recording.is_likely
+        for each in (self.run, self.find, self.average):
+            each.enabled = is_idle and recording.is_likely
         self.movie.enabled = is_idle and bool(run and run.is_recording and run.path)
         self.play.enabled = self._player.playable is not None
         self.play.text = "Stop playing" if self._player.is_playing else "Play"
