@@ -441,10 +441,12 @@ def test_two_files_become_a_beating_heart_and_an_averaged_beat_with_nothing_type
     viewer.dims.set_point(0, 5)
     qtbot.waitUntil(lambda: inspector.beats.now.value() == 5)
     table = answer(tmp_path / "beats.csv")
+    qtbot.waitUntil(lambda: inspector.export.enabled)
     finish(dock, inspector.export)
     periods = np.genfromtxt(table, delimiter=",", names=True)["period_volumes"]
     np.testing.assert_allclose(periods, [11, 11, 11], atol=0.3)
     figure = answer(tmp_path / "beats.png")
+    qtbot.waitUntil(lambda: inspector.export.enabled)
     finish(dock, inspector.export)
     assert iio.imread(figure).std() > 0
 

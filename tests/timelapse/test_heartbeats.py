@@ -157,6 +157,27 @@ def test_the_average_beats_single_volumes_and_names_what_it_left_out(tmp_path):
     assert cslsm.read_stack(path).interval == pytest.approx(15.8 / 40 / 4, rel=0.03)
 
 
+def test_the_average_shows_every_depth_at_the_same_phase(tmp_path):
+    """The tissue circles while each sweep goes on, so a single volume is sheared."""
+    length = 9.3
+
+    def moved(times):
+        z, y, x = np.indices(SHAPE, np.float32)
+        angles = 2 * np.pi * np.reshape(times, (-1, 1, 1)) / length
+        places = z, y + 2 * np.cos(angles), x + 2 * np.sin(angles)
+        return ndimage.map_coordinates(TISSUE, places, order=1, mode="mirror")
+
+    delays = (np.arange(20) + 0.5) / 20 - 0.5
+    shots = film([moved(time + delays) for time in range(68)])
+    (volume,) = cslsm.average_beat(shots, MASKS, tmp_path / "a.zarr", phases=1, **TV)
+    times = np.linspace(-2, 2, 81)
+    errors = np.array([(moved(time) - np.asarray(volume)) ** 2 for time in times])
+    top, bottom = (
+        times[errors[:, z].sum(axis=(1, 2, 3)).argmin()] for z in (range(5), range(15, 20))
+    )
+    assert abs(bottom - top) < 0.3  # of the 0.75 volumes between them
+
+
 def test_the_average_resumes_and_workers_binning_and_channels_change_nothing(tmp_path, monkeypatch):
     shots = beating(*REGULAR)[0]
     options = {"phases": 3, "times": range(50), "binning": 2, **SCAN, **TV}
