@@ -10,7 +10,8 @@ from cslsm._arrays import binned
 from cslsm._jit import kernel
 from cslsm._resources import for_each, shares
 from cslsm._types import Floats, Shape, State
-from cslsm.acquisition.model import ForwardModel, StepSums, Variances, advance_row
+from cslsm.acquisition.data_step import StepSums, Variances, advance_row
+from cslsm.acquisition.model import ForwardModel
 from cslsm.acquisition.rows import exposure_shares
 
 SLOPE = 1 / 8
@@ -20,7 +21,7 @@ That is exact for a quadratic, and keeps the mean."""
 
 @dataclass(frozen=True)
 class BinnedModel(ForwardModel):
-    """A·U, where U interpolates a binned volume. The frames have even sides.
+    """The forward model A·U, where U interpolates a binned volume. Frames have even sides.
 
     Each binned pixel has four measurements in a shot, so the data step is a 4×4 solve. It takes the
     slopes of U from u, and bounds the coupling between shots from above, so it is stable but not

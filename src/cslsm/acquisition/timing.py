@@ -232,7 +232,7 @@ def resample(slices: Floats, positions: Positions, average: bool = False) -> Flo
         return slices[nearest]
     from scipy.interpolate import CubicSpline
 
-    from cslsm.acquisition.model import mix_slices  # numba is slow to import
+    from cslsm.acquisition.mixing import mix_slices  # numba is slow to import
 
     spline = CubicSpline(np.arange(len(slices)), np.eye(len(slices)), bc_type="natural")
     # Where the scan dwelt, several slices fall on one depth, and their mean has less error.

@@ -8,15 +8,16 @@ from cslsm._arrays import frames_of
 from cslsm._jit import kernel
 from cslsm._resources import for_each
 from cslsm._types import Floats, State
+from cslsm.acquisition.data_step import StepSums
 from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.microscope import features_of
-from cslsm.acquisition.model import StepSums
 from cslsm.denoisers.base import Context, Denoiser
+from cslsm.solver.algorithm import Algorithm
 from cslsm.solver.resolve import noise_of
 from cslsm.solver.settings import Settings
 
 
-class ADMM:
+class ADMM(Algorithm):
     """Solves  min ½‖Av − b‖² + λ Σ ψ(vₙ) + γ/2 Σ ‖vₙ − vₙ₋₁‖².
 
     With v split from u, the penalty parameter ρ and the scaled dual d, an iteration is
@@ -74,7 +75,7 @@ class ADMM:
         return [group for group in found if group]
 
     def _relaxation(self, settings: Settings, context: Context) -> float:
-        """The paper's preset and its convergence theorem both need the plain iteration."""
+        """Return the over-relaxation. The paper's preset and its convergence theorem need 1."""
         if context.exact or settings.preset or not features_of(settings).over_relaxation:
             return 1
         return self._denoiser.relaxation(bool(noise_of(self._measurement.conditions, settings)))

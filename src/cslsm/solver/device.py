@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from cslsm._types import Floats, State
+from cslsm.acquisition.data_step import StepSums
 from cslsm.acquisition.measurement import Measurement
-from cslsm.acquisition.model import ForwardModel, StepSums
+from cslsm.acquisition.model import ForwardModel
 from cslsm.denoisers.base import Context
 from cslsm.denoisers.networks import iteration
 from cslsm.denoisers.networks.conditioning import Conditioning

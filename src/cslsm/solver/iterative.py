@@ -1,20 +1,21 @@
 """Running an iteration: its state, its history, its stopping rule and changes of its settings."""
 
 import time
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Protocol, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
 from cslsm._arrays import as_stack
 from cslsm._errors import InputError, by
 from cslsm._resources import core_count
-from cslsm._types import Checkpoint, Floats, Progress, State, no_checkpoint
+from cslsm._types import Checkpoint, Floats, Progress, no_checkpoint
 from cslsm.acquisition.measurement import Measurement
-from cslsm.acquisition.model import StepSums
 from cslsm.denoisers.base import Context, Denoiser, UnrolledNetwork
 from cslsm.denoisers.registry import load_denoiser
 from cslsm.solver.admm import ADMM
+from cslsm.solver.algorithm import Algorithm
 from cslsm.solver.resolve import resolve_for, weights_in_use
 from cslsm.solver.result import History, Iteration, Result
 from cslsm.solver.settings import Options, Settings
@@ -23,21 +24,11 @@ from cslsm.solver.truth import Truth
 _STREAM_VOLUMES = 3  # a measurement with more slices than so many volumes is a block of a stream
 
 
-class Algorithm(Protocol):
-    """One of `ADMM`, `Unrolled` and `LegacyUnrolled`."""
-
-    def step(
-        self, state: State, settings: Settings, context: Context, last: bool
-    ) -> tuple[StepSums, float | None]: ...
-
-
 class IterativeSolver:
     """Reconstructs a calibrated measurement, one iteration at a time. `Solver` is its public form.
 
     The state u, v, d is in the units of the shots, with its slices in the order of time.
     """
-
-    _is_stream = False
 
     def __init__(
         self,
@@ -47,18 +38,20 @@ class IterativeSolver:
         checkpoint: Checkpoint = no_checkpoint,
         init: Any = None,
     ) -> None:
-        self._measurement, self._checkpoint = measurement, checkpoint
-        self._requested, self.settings = settings, resolve_for(measurement.conditions, settings)
+        self._measurement = measurement
+        self._checkpoint = checkpoint
+        self._requested = settings
+        self.settings = resolve_for(measurement.conditions, settings)
         self._denoiser = _denoiser_for(self.settings)
         self._since_update = 0
-        self._is_fresh = self._is_reproducible = init is None
+        self._is_reproducible = init is None
+        self._is_fresh = init is None and truth is None
         if init is not None:
             if (init := as_stack(init, "init")).shape != measurement.shape:
                 raise InputError(
                     f"init is {by(init.shape)}, but the volume is {by(measurement.shape)}."
                 )
             self.u = measurement.disarrange(init)
-        self._is_fresh &= truth is None
         self._algorithm = _algorithm_for(measurement, self._denoiser)
         self._history = History(measurement, truth, init)
         self.history = self._history.lines
@@ -174,32 +167,33 @@ class IterativeSolver:
             self._measurement.slice_times,
         )
 
-    def _finish(self, report: Progress | None = None, only_v: bool = False) -> None:
-        """Iterate until `done`. With `only_v`, what would not change v is left out."""
-        algorithm: Any = self._algorithm
-        stages = getattr(algorithm, "stages", 0)
-        is_whole = stages and (self.settings.max_iter or 0) > stages and not self.settings.tol
-        has_no_filter = is_whole and not algorithm.filters(self.settings)
-        if is_whole and self._is_fresh and "u" not in vars(self) and algorithm.can_run_stages:
-            began = time.perf_counter()
-            self.v, all_sums = algorithm.run_stages(self.settings, self._context)
-            if has_no_filter:  # the next iteration would change nothing
-                all_sums.append(all_sums[-1]._replace(change=0, gap=0, gap_dual=0))
+    def _finish(self, report: Progress | None = None) -> None:
+        """Iterate until `done`, with a call of `report` before each iteration."""
+        self._run_ahead()
+        while not self.done:
+            if report:
+                report(len(self.history), self.settings.max_iter or 0)
+            self.step()
+
+    def _run_ahead(self) -> None:
+        """Let the algorithm run its first iterations at once, unless their states are needed."""
+        has_state = "u" in vars(self)
+        if has_state or not self._is_fresh:
+            return
+        began = time.perf_counter()
+        if ahead := self._algorithm.run_ahead(self.settings, self._context):
+            self.v, all_sums = ahead
             seconds = (time.perf_counter() - began) / len(all_sums)
             for sums in all_sums:
                 self._history.add(self.settings, self.v, self.v, sums, None, seconds)
             self._since_update = len(all_sums)
-        while not (self.done or (only_v and has_no_filter and len(self.history) >= stages)):
-            if report:
-                report(len(self.history), self.settings.max_iter or 0)
-            self.step()
 
     @property
     def _context(self) -> Context:
         threads = self.settings.threads or core_count()
         # The convergence theorem assumes an exact proximal map.
         scale = self.settings.scale or 1
-        return Context(scale, threads, self._checkpoint, self._theorem_holds, self._is_stream)
+        return Context(scale, threads, self._checkpoint, self._theorem_holds)
 
     @property
     def _converged(self) -> bool:
@@ -216,30 +210,55 @@ class IterativeSolver:
         return self._is_explicit and rho > 2 and rho > 2 * model.squared_norm
 
 
+class _SliceSolver(IterativeSolver):
+    """Solves for the slices alone, so it leaves out the iterations that would not change them."""
+
+    def slices(self) -> tuple[Floats, str]:
+        """Return the slices in the order of time, and the device that ran."""
+        self._finish()
+        return self.v, self._denoiser.device
+
+    @property
+    def done(self) -> bool:
+        enough = self._algorithm.settles_after(self.settings)
+        return super().done or (enough is not None and len(self.history) >= enough)
+
+    @property
+    def _context(self) -> Context:
+        measurement = self._measurement
+        is_stream = measurement.model.shape[0] > _STREAM_VOLUMES * measurement.shape[0]
+        return replace(super()._context, is_stream=is_stream)
+
+
 def _denoiser_for(settings: Settings) -> Denoiser | UnrolledNetwork:
     return load_denoiser(settings.denoiser, weights_in_use(settings), settings.device)
 
 
 def _algorithm_for(measurement: Measurement, denoiser: Denoiser | UnrolledNetwork) -> Algorithm:
+    """Return ADMM, or the iteration that a network was trained through."""
     if isinstance(denoiser, Denoiser):
         return ADMM(measurement, denoiser)
-    from cslsm.solver.unrolled import unrolled  # it loads torch
+    # These load torch.
+    from cslsm.denoisers.networks.legacy import LegacyVolumetric
+    from cslsm.denoisers.volumetric import Volumetric
+    from cslsm.solver.legacy import LegacyUnrolled
+    from cslsm.solver.unrolled import Unrolled
 
-    return unrolled(measurement, denoiser)
+    if isinstance(denoiser, LegacyVolumetric):
+        return LegacyUnrolled(measurement, denoiser)
+    assert isinstance(denoiser, Volumetric)
+    return Unrolled(measurement, denoiser)
 
 
 def solve_slices(
     measurement: Measurement, settings: Settings, checkpoint: Checkpoint
 ) -> tuple[Floats, str]:
     """Run a solver to its end. Return its slices in the order of time, and the device that ran."""
-    solver = IterativeSolver(measurement, settings, checkpoint=checkpoint)
-    solver._is_stream = measurement.model.shape[0] > _STREAM_VOLUMES * measurement.shape[0]
-    solver._finish(only_v=True)
-    return solver.v, solver._denoiser.device
+    return _SliceSolver(measurement, settings, checkpoint=checkpoint).slices()
 
 
 def run_reporting(solver: IterativeSolver, report: Progress) -> Result:
-    """Like `solver.run`, with a call of `report` before each iteration."""
+    """Run a solver to its end, with a call of `report` before each iteration."""
     solver._finish(report)
     report(len(solver.history), len(solver.history))
     return solver.result()

@@ -13,7 +13,7 @@ from cslsm.solver.settings import Settings
 
 
 class LiveSolver(IterativeSolver):
-    """For the volumetric denoiser, λ and γ only filter the result. Here they act at once."""
+    """A solver that is watched. The volumetric denoiser's λ and γ act on each result at once."""
 
     _is_steered = False
 

@@ -8,8 +8,8 @@ import numpy as np
 from cslsm._errors import DivergenceError
 from cslsm._findings import Finding
 from cslsm._types import Floats
+from cslsm.acquisition.data_step import StepSums
 from cslsm.acquisition.measurement import Measurement
-from cslsm.acquisition.model import StepSums
 from cslsm.denoisers.registry import name_of
 from cslsm.solver.settings import Settings
 from cslsm.solver.truth import Truth
@@ -22,7 +22,7 @@ class Iteration:
     """One line of the history. Norms are taken with intensities divided by the scale."""
 
     iteration: int
-    """Counted from 1."""
+    """The number of the iteration, from 1."""
     change: float
     """‖v − v_old‖ / ‖v_old‖, which the stopping rule compares with `tol`."""
     primal_residual: float
@@ -32,9 +32,9 @@ class Iteration:
     data_residual: float
     """‖b − Av‖ / ‖b‖. It shows how well the shots are fitted, not how true the volume is."""
     seconds: float
-    """Spent in iterations so far."""
+    """The time spent in iterations so far."""
     psnr: float | None
-    """In dB, when a truth was given."""
+    """The PSNR in dB, if a ground truth was given."""
     lagrangian: float | None
     """The augmented Lagrangian, for Tikhonov and TV, whose ψ is explicit."""
 

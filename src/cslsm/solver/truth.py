@@ -16,7 +16,7 @@ _UNRELATED = 0.2  # a correlation between the truth's shots and the real ones
 
 
 class Truth:
-    """Scores are averaged over the slices in which the truth is not constant."""
+    """A ground truth. Scores are averaged over the slices in which it is not constant."""
 
     def __init__(self, volume: Any, shape: tuple[int, ...]) -> None:
         self.volume = as_stack(volume, "truth")

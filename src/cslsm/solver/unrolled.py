@@ -1,4 +1,4 @@
-"""The iterations of the unrolled networks, which were trained together with their data steps."""
+"""The iteration of the default denoiser, whose networks were trained with their data steps."""
 
 import math
 
@@ -6,34 +6,23 @@ import numpy as np
 from scipy import ndimage
 
 from cslsm._arrays import frames_of
-from cslsm._errors import InputError
 from cslsm._types import Floats, State
+from cslsm.acquisition.data_step import StepSums
 from cslsm.acquisition.measurement import Measurement
-from cslsm.acquisition.model import StepSums
-from cslsm.denoisers.base import Context, UnrolledNetwork
+from cslsm.denoisers.base import Context
 from cslsm.denoisers.networks.conditioning import GAMMA, INITIAL_STD, LAM, MIN_STD, Conditioning
-from cslsm.denoisers.networks.legacy import MAX_COUPLING, LegacyVolumetric, Mode
 from cslsm.denoisers.networks.volumetric import STAGES
 from cslsm.denoisers.volumetric import Volumetric
-from cslsm.solver.admm import coupled_input, neighbours, segments
+from cslsm.solver.admm import segments
+from cslsm.solver.algorithm import Algorithm
 from cslsm.solver.device import DeviceStages
-from cslsm.solver.resolve import is_noisy, noise_of
+from cslsm.solver.resolve import noise_of
 from cslsm.solver.settings import Settings
 
 _UNMOVED = 1e12  # a ρ at which the data step leaves u as it is
 
 
-def unrolled(measurement: Measurement, network: UnrolledNetwork) -> "Unrolled | LegacyUnrolled":
-    """Return the iteration that `network` was trained through."""
-    if isinstance(network, LegacyVolumetric):
-        if measurement.model.binning > 1:
-            raise InputError("The weights 'first' do not work with binning. Use the bundled ones.")
-        return LegacyUnrolled(measurement, network)
-    assert isinstance(network, Volumetric)
-    return Unrolled(measurement, network)
-
-
-class Unrolled:
+class Unrolled(Algorithm):
     """Six networks Nₖ, each followed by a data step that is weighted by its predicted variance.
 
         u, s = Nₖ(u, v + d, s, b − Au)
@@ -65,17 +54,16 @@ class Unrolled:
         return self._stage <= STAGES
 
     def filter(self, slices: Floats, out: Floats, settings: Settings) -> None:
-        """Do to `slices` what those iterations do."""
+        """Write `slices` to `out`, smoothed or sharpened as λ and γ ask."""
         post_filter(slices, out, self._segments, settings)
 
     def unfilter(self, v: Floats) -> None:
-        """Undo those iterations."""
+        """Set v back to what the networks gave, before λ and γ filtered it."""
         v[...], self._stage = self._unfiltered, STAGES
 
-    @property
-    def can_run_stages(self) -> bool:
-        """Whether `run_stages` applies: the run is on a GPU, and has not begun."""
-        return self._stage == 0 and not self._prior.runner.on_cpu
+    def settles_after(self, settings: Settings) -> int | None:
+        """Return the number of networks, unless λ or γ filter their result."""
+        return STAGES if _runs_all_networks(settings) and not self.filters(settings) else None
 
     def step(
         self, state: State, settings: Settings, context: Context, last: bool
@@ -104,16 +92,24 @@ class Unrolled:
         self._stage += 1
         return self._data_step(state, settings, context), None
 
-    def run_stages(self, settings: Settings, context: Context) -> tuple[Floats, list[StepSums]]:
-        """Run all the networks on the device, in one trip. Return v, and each iteration's sums."""
+    def run_ahead(
+        self, settings: Settings, context: Context
+    ) -> tuple[Floats, list[StepSums]] | None:
+        """On a GPU, run all the networks in one trip. Return v, and each iteration's sums."""
+        if self._stage > 0 or self._prior.runner.on_cpu or not _runs_all_networks(settings):
+            return None
         (v,), sums = self._on_device(settings, context).run(range(STAGES), None, context, keep=1)
-        self._stage, self._std = STAGES, np.empty_like(v)
+        self._stage = STAGES
+        self._std = np.empty_like(v)
+        if not self.filters(settings):
+            # The seventh iteration is then the identity, so its sums need no pass on the host.
+            sums.append(sums[-1]._replace(change=0, gap=0, gap_dual=0))
         return v, sums
 
     def _step_on_device(
         self, state: State, settings: Settings, context: Context, last: bool
     ) -> StepSums:
-        """A run that is watched needs its state back after each iteration."""
+        """Run one network on the device, and bring the state back, as a watched run needs."""
         if self._stage == 0:
             self._device, self._std = self._on_device(settings, context), state[0]
         stages = range(self._stage, self._stage + 1)
@@ -158,6 +154,11 @@ class Unrolled:
         return sums
 
 
+def _runs_all_networks(settings: Settings) -> bool:
+    """Say whether the stopping rule lets a run go on past its networks."""
+    return (settings.max_iter or 0) > STAGES and not settings.tol
+
+
 def post_filter(volume: Floats, out: Floats, runs: list[range], settings: Settings) -> None:
     """Smooth as far as λ and γ exceed their defaults, and sharpen a little where they are lower."""
     _, lam, gamma = settings.parameters
@@ -173,43 +174,3 @@ def post_filter(volume: Floats, out: Floats, runs: list[range], settings: Settin
             elif abs(variance) > 1e-4:  # a sampled Gaussian this narrow has the wrong variance
                 taps = variance / 2, 1 - variance, variance / 2
                 ndimage.correlate1d(part, taps, axis, output=part, mode="nearest")
-
-
-class LegacyUnrolled:
-    """The iteration of the weights 'first': ADMM, with a learned schedule for ρ and the dual."""
-
-    def __init__(self, measurement: Measurement, prior: LegacyVolumetric) -> None:
-        self._measurement, self._prior, self._stage = measurement, prior, 0
-
-    def step(
-        self, state: State, settings: Settings, context: Context, last: bool
-    ) -> tuple[StepSums, None]:
-        """Update u, v and d in place."""
-        measurement, u, (rho, lam, gamma) = self._measurement, state[0], settings.parameters
-        mixed = min(gamma, rho * MAX_COUPLING)
-        sigma, noisy = (
-            math.sqrt(lam / (rho + 2 * mixed)),
-            is_noisy(measurement.conditions, settings),
-        )
-        mode = Mode(measurement.model, self._stage, noisy, sigma, (gamma - mixed) / rho)
-
-        def data_step(stage: int) -> StepSums:
-            extra_rho, decay, step = self._prior.step_sizes(mode._replace(stage=stage))
-            return measurement.model.data_step(
-                measurement.shots,
-                state,
-                rho + extra_rho,
-                decay=decay,
-                step=step,
-                scale=context.scale,
-                threads=context.threads,
-            )
-
-        if self._stage == 0:
-            data_step(0)
-        pairs = neighbours(len(u), settings.boundary == "periodic", measurement.flybacks)
-        for slices in segments(len(u), measurement.flybacks):
-            g, _ = coupled_input(state, slices, pairs, rho, mixed)
-            self._prior.apply(g, frames_of(u, slices), slices, mode, context)
-        self._stage += 1
-        return data_step(self._stage), None
