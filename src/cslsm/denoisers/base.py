@@ -24,22 +24,22 @@ class Context:
     threads: int = 1
     checkpoint: Checkpoint = no_checkpoint
     exact: bool = True
-    """Solve a proximal map to convergence, instead of warm-starting from the last call."""
+    """Whether a proximal map is solved to convergence, or only warm-started from the last call."""
     is_stream: bool = False
-    """This is a block of several sweeps of a recording, whose history nobody reads."""
+    """Whether the slices are several sweeps of a recording, whose history nobody reads."""
 
 
 class Denoiser(ABC):
     """The map K_σ of the paper."""
 
     threaded: ClassVar[bool] = False
-    """The solver may run several batches at once. Otherwise the denoiser manages its threads."""
+    """Whether the solver may run several batches at once. If not, the denoiser uses the threads."""
     explicit: ClassVar[bool] = False
-    """It is the proximal map of a convex ψ, whose value `denoise` returns."""
+    """Whether the denoiser is the proximal map of a convex ψ, whose value `denoise` returns."""
     batch_pixels: int = 0
-    """Slices are passed together, up to this many pixels."""
+    """The most pixels that a batch of several slices may have."""
     device = "cpu"
-    """Where it runs."""
+    """The device that the denoiser runs on."""
 
     def batches(self, slices: range, pixels: int, threads: int = 1) -> list[range]:
         """Split a group of slices, each of `pixels`, into batches that `threads` share evenly."""
@@ -68,9 +68,9 @@ class UnrolledNetwork:
     """A 3D network that was trained through an iteration of its own: see `solver.unrolled`."""
 
     restarts: ClassVar[bool] = False
-    """Its stages hold only for the first estimate and the noise that they began with."""
+    """Whether a run must begin again for a new ρ, since each stage depends on the one before."""
     device = "cpu"
-    """Where it runs."""
+    """The device that the denoiser runs on."""
 
     def denoise_stack(self, noisy: Floats, sigma: float, context: Context) -> Floats:
         """Return a stack without Gaussian noise, outside any reconstruction."""

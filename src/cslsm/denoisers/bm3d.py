@@ -13,7 +13,7 @@ _IN_USE = threading.Lock()  # it has one thread pool for the whole process
 
 
 class BM3D(Denoiser):
-    """Dabov et al. 2007, with the package's low-complexity profile, on all the given threads."""
+    """BM3D (Dabov et al. 2007), with the `bm3d` package's low-complexity profile."""
 
     def __init__(self) -> None:
         try:

@@ -13,7 +13,7 @@ DenoiseFunction = Callable[[Floats, float], Any]
 
 
 class FunctionDenoiser(Denoiser):
-    """Calls the function on one slice at a time, never from two threads at once."""
+    """A user's function, called on one slice at a time and never from two threads at once."""
 
     def __init__(self, function: DenoiseFunction, name: str) -> None:
         self._function, self._name = function, name

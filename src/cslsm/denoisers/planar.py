@@ -57,7 +57,7 @@ class PlanarNetwork(Denoiser):
         self._runner.fitting(denoise_all)
 
     def _tiles(self, shape: tuple[int, ...], budget: float) -> list[Tile]:
-        """A CPU is fastest when the activations stay in its cache, and a GPU when it is full."""
+        """Return tiles whose activations stay in a CPU's cache, or that fill a GPU."""
         plane = shape[1] * shape[2]
         if self._runner.on_cpu:
             slices = max(1, _CPU_PIXELS // plane)

@@ -24,7 +24,7 @@ class DenoiserInfo:
 
     label: str
     target: str
-    """What makes it, as "module:name" within this package."""
+    """What makes the denoiser, as "module:name" within this package."""
     cost: float
     """Core-seconds for one iteration over a million voxels, roughly, for warnings and crops."""
     published_cost: float = 0

@@ -75,7 +75,7 @@ def _published(name: str) -> tuple[str, str]:
 
 
 def _in_own_folder(name: str) -> Path | None:
-    """A user's own copy may be a conversion, so it is checked by its keys, not by its checksum."""
+    """Find a user's own copy. It may be a conversion, so its checksum is not checked."""
     file, folder = _published(name)[0], os.environ.get("CSLSM_WEIGHTS")
     path = Path(folder or "").expanduser() / file
     return path if folder and path.is_file() else None
@@ -137,7 +137,7 @@ class WeightsMetadata(BaseModel):
     read_noise: float
     voxel_size: tuple[PositiveFloat, PositiveFloat, PositiveFloat] | None
     gain: float
-    """In dB, on the validation set."""
+    """The gain in PSNR on the validation set, in dB."""
     steps: int
 
     @classmethod

@@ -12,7 +12,7 @@ from cslsm._types import Floats, Shape
 
 SHAPE = (120, 200, 200)
 VOXEL_SIZE = (1.4, 1.0, 1.0)
-"""In µm, for `SHAPE`."""
+"""The voxel size in µm of a phantom of the default `SHAPE`."""
 
 # Centre and semi-axes as fractions of the field (z, y, x), tilt in the image plane, and nuclei.
 _VENTRICLE = ((0.46, 0.39, 0.37), (0.32, 0.3, 0.23), 0.5, 180)
@@ -107,7 +107,7 @@ def nucleus_centres(shape: Shape = SHAPE, seed: int = 0, phase: float = 0.0) -> 
 
 
 def _zoom(shape: Shape) -> float:
-    """A frame larger than the default shows the same heart at a higher magnification."""
+    """Return the magnification: a frame larger than the default shows the same heart."""
     return max(1, min(shape[1:]) / SHAPE[1])
 
 

@@ -42,7 +42,7 @@ def _cells(
 
 
 def nuclei(shape: Shape, step: float, rng: Generator) -> Floats:
-    """Sparse or packed, with chromatin and nucleoli."""
+    """Return nuclei, sparse or packed, with chromatin and nucleoli."""
     radius = log_uniform(rng, 1.5, 15)
     packed = rng.random() < 0.55
     spacing = radius * (rng.uniform(1.5, 2.3) if packed else rng.uniform(2.3, 4))
@@ -80,7 +80,7 @@ def walls(shape: Shape, step: float, rng: Generator) -> Floats:
 
 
 def fibres(shape: Shape, step: float, rng: Generator) -> Floats:
-    """Curved threads, where two random fields both vanish."""
+    """Return curved threads, where two random fields both vanish."""
     size = rng.uniform(3, 12)
     first, second, stain = (smooth_noise(shape, size, step, rng) for _ in range(3))
     distance = size * np.hypot(first, second) / log_uniform(rng, 0.7, 3)
@@ -88,7 +88,7 @@ def fibres(shape: Shape, step: float, rng: Generator) -> Floats:
 
 
 def texture(shape: Shape, step: float, rng: Generator) -> Floats:
-    """A multiscale random texture."""
+    """Return a multiscale random texture."""
     slope = rng.uniform(0, 1)
     field = np.sum([s**slope * smooth_noise(shape, s, step, rng) for s in (1, 2, 4, 8)], axis=0)
     intensity = np.maximum(field / field.std() + rng.uniform(-1, 2), 0)
@@ -96,14 +96,14 @@ def texture(shape: Shape, step: float, rng: Generator) -> Floats:
 
 
 def spots(shape: Shape, step: float, rng: Generator) -> Floats:
-    """Points of very unequal brightness."""
+    """Return points of very unequal brightness."""
     points = (rng.random(shape) < log_uniform(rng, 2e-4, 2e-2)) * rng.lognormal(0, 0.6, shape)
     size = log_uniform(rng, 0.5, 2.5)
     return np.asarray(ndimage.gaussian_filter(points, (size / step, size, size)), np.float32)
 
 
 def membranes(shape: Shape, step: float, rng: Generator) -> Floats:
-    """Large, empty cells, whose walls may be thinner than a slice, and stain in beads."""
+    """Return large, empty cells, whose walls may be thinner than a slice, and stain in beads."""
     _, distance, _ = _cells(shape, step, log_uniform(rng, 16, 60), rng)
     sheet = np.exp(-((distance / (log_uniform(rng, 0.7, 2) + 0.2 * step)) ** 2))
     stain = smooth_noise(shape, log_uniform(rng, 1.5, 6), step, rng)
@@ -111,7 +111,7 @@ def membranes(shape: Shape, step: float, rng: Generator) -> Floats:
 
 
 def cell_bodies(shape: Shape, step: float, rng: Generator) -> Floats:
-    """Bright cytoplasm round a darker nucleus, among faint processes."""
+    """Return cells with bright cytoplasm round a darker nucleus, among faint processes."""
     radius = log_uniform(rng, 6, 22)
     to_centre, to_wall, cell = _cells(shape, step, radius * rng.uniform(1.8, 3.5), rng)
     brightness = np.exp(rng.normal(0, 0.9, cell.max() + 1))[cell]
@@ -124,7 +124,7 @@ def cell_bodies(shape: Shape, step: float, rng: Generator) -> Floats:
 
 
 def patches(shape: Shape, step: float, rng: Generator) -> Floats:
-    """Flat regions with sharp edges, of which some slide from slice to slice, as in a film."""
+    """Return flat regions with sharp edges. Some slide from slice to slice, as in a film."""
     depth, rows, columns = shape
     frame = 1, rows + 2 * depth, columns + 2 * depth
     volume = np.full(shape, rng.uniform(0.05, 1), np.float32)

@@ -98,7 +98,7 @@ def _draw(probabilities: dict[Structure, float], rng: Generator) -> Structure:
 
 
 def _apply_optics(volume: Floats, step: float, rng: Generator) -> Floats:
-    """Blur, haze, non-uniform illumination and background."""
+    """Add blur, haze, non-uniform illumination and background."""
     shape = (volume.shape[0], volume.shape[1], volume.shape[2])
     width = log_uniform(rng, 0.3, 1.8)
     depth = min(width * rng.uniform(1, 4) / step, 3.5)

@@ -74,7 +74,7 @@ def warped(volume: Floats, flow: Floats) -> tuple[Floats, np.ndarray]:
 
 
 def warp_linear(volume: Floats, flow: Floats) -> Floats:
-    """Like `warped`, but linear and quicker, with 0 where the volume does not reach."""
+    """Return a volume moved along a flow by linear interpolation, and 0 where it does not reach."""
     result = np.zeros_like(volume)
     _carry(np.pad(volume, (0, 1)), flow, result, False)
     return result

@@ -39,7 +39,7 @@ _HEADER = """\
 
 class _Plan(NamedTuple):
     sigma: float
-    """At the centre of the search."""
+    """The σ at the centre of the search."""
     problems: int
     shape: Shape
     trials: int
@@ -115,7 +115,7 @@ def _for_noise(name: str) -> dict[str, list[float]]:
 
 
 def _typical_problem(number: int, shape: Shape) -> tuple[Measurement, Floats]:
-    """Most are at R = 5 without noise, as in the paper; some have R = 10, and some sensor noise."""
+    """Draw a problem: mostly at R = 5 without noise, and sometimes at R = 10 or with noise."""
     rng = np.random.default_rng([2, number])
     # TV's trials are cheap enough to add hearts, which are what this microscope is for.
     truth = (

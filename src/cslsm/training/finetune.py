@@ -56,7 +56,7 @@ class Adaptation:
 
     path: Path
     gain: float
-    """In dB of PSNR over the bundled weights, on the validation set."""
+    """The gain in PSNR over the bundled weights on the validation set, in dB."""
     steps: int
     """The number of training steps so far."""
     truth: Floats = field(repr=False)

@@ -12,9 +12,10 @@ from torch.nn import functional as F
 from cslsm.analysis.assessment.blobs import Blob, render_blobs
 from cslsm.denoisers.networks import iteration
 from cslsm.denoisers.networks.conditioning import (
-    COVERAGE_OFFSET,
     MIN_STD,
     interpolated_share,
+    noise_input,
+    per_open_mask,
 )
 from cslsm.denoisers.networks.devices import fast_precision
 from cslsm.denoisers.networks.iteration import Operator, Terms
@@ -47,13 +48,13 @@ def _terms(problem: Problem) -> Terms:
     masks = F.pixel_unshuffle((problem.masks * problem.measured)[:, :, :, None], size)
     weights = torch.ones(ratio, 1, 1, 1, device=masks.device)
     operator = Operator(masks, valid, weights, None, (ratio, count * ratio))
-    per_mask = 1 / (problem.masks.sum(2, keepdim=True) + COVERAGE_OFFSET)
+    per_mask = per_open_mask(problem.masks.sum(2, keepdim=True))
     shots, variance, per_mask = (
         F.pixel_unshuffle(frames, size) for frames in (problem.shots, problem.variance, per_mask)
     )
     coarse, seen = _binned(problem.masks, size), _binned(problem.measured, size) > 0
     pattern = (coarse * seen - coarse.mean(2, keepdim=True)).flatten(1, 2)
-    noise = (variance * per_mask).sqrt().sum(2) / valid.sum(2).clamp(min=1) / size
+    noise = noise_input(variance, per_mask).sum(2) / valid.sum(2).clamp(min=1) / size
     share = 0 if valid.amax(2).all() else interpolated_share(problem.statistics.tolist())
     return Terms(operator, shots, variance, per_mask, pattern, operator.to_voxels(noise), share)
 
@@ -81,7 +82,7 @@ def unrolled_loss(
 
 
 def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
-    """Minus the mean PSNR of the slices, up to constants, so that dim slices count too."""
+    """Return minus the mean PSNR of the slices, up to constants, so that dim slices count too."""
     by_slice = (estimate - truth).square().mean((-2, -1)).flatten(1)
     return (0.75 * by_slice + 0.25 * by_slice.mean(1, keepdim=True) + _MIN_ERROR).log().mean()
 

@@ -35,12 +35,12 @@ class Example(NamedTuple):
 
     truth: Floats
     masks: Floats
-    """As given to the solver, (1, R, Y, X)."""
+    """The masks as given to the solver, (1, R, Y, X)."""
     measured: np.ndarray
     """The voxels that reach a working pixel."""
     shots: Floats
     noise: Noise
-    """As given to the solver, which may differ from the true noise."""
+    """The noise as given to the solver, which may differ from the true one."""
 
 
 class Problem(NamedTuple):

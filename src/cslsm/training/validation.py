@@ -20,9 +20,9 @@ _PROBES = list(itertools.product(SIGMAS, BRIGHTNESSES))
 
 class Metrics(NamedTuple):
     psnr: float
-    """Up to a constant."""
+    """The PSNR in dB, up to a constant."""
     peak_recovery: float
-    """The mean over the probes."""
+    """The mean share of a probe's peak that is recovered."""
     result: Floats
     """The reconstruction of the first patch."""
 

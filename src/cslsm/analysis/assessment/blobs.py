@@ -22,7 +22,7 @@ class Blob(NamedTuple):
 
     centre: Voxel
     sigma: tuple[float, float, float]
-    """In voxels, along z, y and x."""
+    """The standard deviations along z, y and x, in voxels."""
     peak: float
 
 

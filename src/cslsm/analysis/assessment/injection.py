@@ -41,11 +41,11 @@ class Recovery(NamedTuple):
     peak_recovery: float
     """The recovered peak, as a fraction of the injected peak."""
     axial_crosstalk: float
-    """The fraction of its total intensity that is recovered in the wrong slices."""
+    """The fraction of the blob's total intensity that is recovered in the wrong slices."""
     found: bool
-    """Whether it is detected above its surroundings, at about the right depth."""
+    """Whether the blob is detected above its surroundings, at about the right depth."""
     widths: tuple[float, float]
-    """Its recovered axial and lateral standard deviations, in voxels."""
+    """The blob's recovered axial and lateral standard deviations, in voxels."""
 
 
 @dataclass(frozen=True)

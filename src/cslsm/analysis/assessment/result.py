@@ -33,11 +33,11 @@ class Probe:
     sigma: float
     """The standard deviation in voxels, the same on each axis."""
     brightness: float
-    """Its peak, in the units of the volume."""
+    """The probe's peak, in the units of the volume."""
     peak_recovery: float
     """The median recovered peak, as a fraction of `brightness`."""
     found: float
-    """The fraction of its copies that are detected above their surroundings, at the right depth."""
+    """The fraction of the probe's copies that stand out, at the right depth."""
     copies: int
 
     kept = _alias("peak_recovery")
@@ -67,7 +67,7 @@ class Assessment:
     """The blur added in XY: the recovered full width at half maximum of the smallest probe, minus
     its own 2.35 voxels in quadrature. In `unit`, and at least one voxel."""
     axial_blur: float
-    """The same in Z."""
+    """The blur that the reconstruction adds along Z, in voxels."""
     axial_crosstalk: float
     """The fraction of a typical object's intensity that is recovered in the wrong slices."""
     detection_limit: float

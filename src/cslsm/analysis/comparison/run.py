@@ -102,7 +102,7 @@ class Failure:
 
 
 def ranked(outcomes: Iterable[Outcome]) -> list[Outcome]:
-    """Put the best score first. Without scores, the order stays."""
+    """Return the outcomes with the best score first. Without scores, the order stays."""
     return sorted(outcomes, key=lambda outcome: np.inf if outcome.score is None else -outcome.score)
 
 

@@ -35,7 +35,7 @@ class Trial:
 
     settings: Settings
     score: float
-    """In dB: the PSNR with a ground truth, and otherwise an estimate of it up to a constant."""
+    """The PSNR in dB, or without a ground truth, an estimate of it up to a constant."""
     by_slice: np.ndarray = field(repr=False, compare=False)
 
 

@@ -1,7 +1,8 @@
-"""The conditioning inputs of the volumetric network. Training shares the constants."""
+"""The conditioning inputs of the volumetric network. Training shares their formulas."""
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -11,6 +12,8 @@ from cslsm.acquisition.conditions import Noise
 from cslsm.acquisition.masks import mask_statistics
 from cslsm.acquisition.measurement import Measurement
 
+Array = Any
+"""A NumPy array in a reconstruction, and a tensor in training."""
 RHO, LAM, GAMMA = 0.01, 0.000104, 0.0002
 """The default parameters, which leave the networks as they were trained."""
 INITIAL_STD = 0.3
@@ -18,7 +21,7 @@ INITIAL_STD = 0.3
 MIN_STD = 3e-4
 """The floor of a voxel's standard deviation, relative to the intensity scale."""
 COVERAGE_OFFSET = 0.5
-"""Added to the number of open masks at a pixel before dividing by it."""
+"""What is added to the number of open masks at a pixel, before dividing by that."""
 NEIGHBOURS = (-1, 0), (1, 0), (0, -1), (0, 1)
 SPLINE = {
     (dy, dx): weight
@@ -42,6 +45,16 @@ def network_statistics(masks: Floats, binning: int) -> Floats:
     return statistics
 
 
+def per_open_mask(coverage: Array) -> Array:
+    """Return what turns a pixel's light into light per open mask, given its open masks."""
+    return 1 / (coverage + COVERAGE_OFFSET)
+
+
+def noise_input(variance: Array, per_mask: Array) -> Array:
+    """Return the noise of each pixel as the network is given it: the σ per open mask."""
+    return (variance * per_mask) ** 0.5
+
+
 def interpolated_share(statistics: list[float]) -> float:
     """Return the share of its neighbours' data step that a pixel without data takes, from 0 to 1.
 
@@ -58,7 +71,7 @@ class Conditioning:
         self._shots, self.scale = measurement.shots, scale
         self._full, self._model = model, coarse = measurement.model, measurement.model.coarse
         coverage, noise_weight = model.masks.sum(axis=0), rho / RHO
-        per_mask = 1 / (coverage + COVERAGE_OFFSET)
+        per_mask = per_open_mask(coverage)
         self.mean_mask = coarse.masks.mean(axis=0)
         self.statistics = network_statistics(model.masks, model.binning)
         light = model.local_mean(self._shots)
@@ -67,16 +80,16 @@ class Conditioning:
         camera = noise.relative_to(scale).variance(light * coverage * model.valid)
         added = _ADDED_STD**2 * max(noise_weight - 1, 0) * coverage
         self.variance = np.asarray(np.sqrt(noise_weight) * camera + added, np.float32)
-        """That of each pixel of the shots."""
+        """The variance of each pixel of the shots."""
         # Far beyond the noise that the networks were trained on, the residual is scaled down.
-        most = np.clip(np.sqrt(camera * per_mask), *_MAX_NOISE, dtype=np.float32)
-        self.noise = model.pooled(np.minimum(np.sqrt(self.variance * per_mask), most))
+        most = np.clip(noise_input(camera, per_mask), *_MAX_NOISE, dtype=np.float32)
+        self.noise = model.pooled(np.minimum(noise_input(self.variance, per_mask), most))
         self.noise /= model.binning  # that of a mean of pixels
         self.per_mask = per_mask * np.float32(1 / (1 + max(noise_weight - 1, 0) / 300))
 
     @property
     def interpolated_share(self) -> float:
-        """As the function of that name, and 0 if all pixels have data."""
+        """The share of its neighbours' data step that a pixel without data takes, or 0."""
         return 0 if self._model.valid.all() else interpolated_share(self.statistics.tolist())
 
     def residual(self, u: Floats) -> Floats:

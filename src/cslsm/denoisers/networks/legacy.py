@@ -31,7 +31,7 @@ STAGES = 6
 PLAIN = STAGES
 """The stage that removes Gaussian noise of a given σ, outside any reconstruction."""
 REGIMES = 3
-"""Sensor noise: known to be absent, unknown, known to be present."""
+"""The regimes of sensor noise: known to be absent, unknown, known to be present."""
 LAG = 6
 """How many slices the network looks ahead. The first chunk of a stream must hold more."""
 
@@ -140,7 +140,7 @@ class Mode(NamedTuple):
     """The circumstances of one call of the network."""
 
     model: "ForwardModel | None"
-    """None outside a reconstruction."""
+    """The forward model, or None outside a reconstruction."""
     stage: int
     noisy: bool | None
     sigma: float

@@ -13,7 +13,7 @@ from torch.nn import functional as F
 
 
 class DnCNN(nn.Module):
-    """Zhang et al. 2017. It knows one noise level, so the image is scaled to meet it."""
+    """DnCNN (Zhang et al. 2017). It knows one noise level, so the image is scaled to meet it."""
 
     TRAINED_SIGMA = 25 / 255
 
@@ -32,7 +32,7 @@ class DnCNN(nn.Module):
 
 
 class FFDNet(nn.Module):
-    """Zhang et al. 2018. It works at half resolution, with σ as a fifth channel."""
+    """FFDNet (Zhang et al. 2018). It works at half resolution, with σ as a fifth channel."""
 
     def __init__(self, width: int = 64, depth: int = 15) -> None:
         super().__init__()
@@ -48,7 +48,7 @@ class FFDNet(nn.Module):
 
 
 class DRUNet(nn.Module):
-    """Zhang et al. 2021. A residual U-Net without biases, with σ as a second channel."""
+    """DRUNet (Zhang et al. 2021): a residual U-Net without biases, with σ as a second channel."""
 
     def __init__(self, widths: Sequence[int] = (64, 128, 256, 512), blocks: int = 4) -> None:
         super().__init__()

@@ -19,7 +19,7 @@ from cslsm.denoisers.networks.layers import Stream, convolve, fold, unfold
 from cslsm.denoisers.networks.planar import pad_to
 
 STAGES = 6
-"""The iterations. Each has weights of its own."""
+"""The number of iterations. Each has weights of its own."""
 LAG = 7
 """How many slices the network looks ahead. The first chunk of a stream must hold more."""
 
@@ -41,7 +41,7 @@ class NetworkInputs(NamedTuple):
     residual: Tensor
     """b − Au at each voxel's pixel, per open mask."""
     noise: Tensor
-    """The camera's standard deviation there, likewise."""
+    """The standard deviation of the camera's noise at each voxel's pixel, per open mask."""
 
 
 class VolumetricNet(nn.Module):
