@@ -53,7 +53,7 @@ class Evidence(NamedTuple):
     @property
     def is_heartbeat(self) -> bool:
         """Whether neither noise, nor aimless motion, nor the masks' errors would do as well."""
-        may_be_masks = self.unlike_masks < 0.6 or self.unlike_masks * self.share_of_motion < 0.4
+        may_be_masks = self.unlike_masks * self.share_of_change < 0.23
         mask_errors = _MASK_ERRORS * max(1 - self.unlike_masks, 0.4)
         stands_out = self.amplitude > (mask_errors if may_be_masks else _FAINTEST)
         if self.beats < 2 or self.recurrence < 0.33 or not stands_out:
@@ -63,7 +63,7 @@ class Evidence(NamedTuple):
         # The fewer the beats, the more easily chance makes them alike.
         doubt = (1 - self.recurrence) * (1 - self.share_of_motion)
         recurs = self.recurrence > np.clip(1.2 / math.sqrt(self.beats), 0.45, 0.6)
-        return self.share_of_change > 0.2 and recurs and doubt < 0.015 * min(self.beats, 10)
+        return self.share_of_change > 0.2 and recurs and doubt < 0.012 * min(self.beats, 12)
 
 
 class Field:
