@@ -25,7 +25,7 @@ def beats_figure(beats: Beats, source: str) -> Figure:
     """Draw where the heart beats, beside a kymograph and the rate and the length of each beat."""
     figure = Figure((10, 5.2), layout="constrained")
     figure.suptitle(textwrap.fill(f"{source}: {beats.summary()}", _TITLE_WIDTH))
-    left, right = figure.subfigures(1, 2, width_ratios=[1, 2.4])
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[1, 2.4])[0]
     _draw_location(left.subplots(), beats)
     kymograph, rates, intervals = right.subplots(3, sharex=True, height_ratios=[2, 1, 1])
     step = 1 / (beats.volume_rate or 1)

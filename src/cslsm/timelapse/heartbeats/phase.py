@@ -76,7 +76,7 @@ def candidate_timings(
         explained = fit.explained(sampling.recorded).sum()
         return float(explained / (explained + energy(fit.residual).sum() + 1e-30))
 
-    timings = []
+    timings: list[Timing] = []
     for guesses in (steady, free):
         ranked = sorted(map(improved, guesses), key=share_explained)
         best_by_count = {round(4 * math.log2(each.phase[-1] + 1e-9)): each for each in ranked}

@@ -38,8 +38,8 @@ class Thumbnails(NamedTuple):
     def crop_of(self, cells: NDArray[np.bool_], margin: int = 0) -> Crop:
         """Return the pixels round some cells of (y, x), with a `margin` of further cells."""
         top, bottom, left, right = self.field
-        rows = _span(cells.any(axis=1), margin, top, bottom)
-        columns = _span(cells.any(axis=0), margin, left, right)
+        rows = _span(cells.max(axis=1), margin, top, bottom)
+        columns = _span(cells.max(axis=0), margin, left, right)
         return *rows, *columns
 
 
