@@ -21,7 +21,7 @@ for group, beat, jitter in [("control", 10, 0.02), ("treated", 14, 0.15)]:
         lengths = beat * random.normal(1, 0.05) * random.normal(1, jitter, 12)  # in volumes
         phases = np.interp(np.arange(80), np.cumsum([0, *lengths]), np.arange(13))
         movie = [poses[int(24 * phase) % 24] for phase in phases]
-        scan = {"period": 21.3, "skip_slices": random.uniform(0, 21), "bidirectional": True}
+        scan = {"period": 22.4, "skip_slices": random.uniform(0, 21), "bidirectional": True}
         shots = cslsm.simulate(movie, masks, photons=300, read_noise=2, scan="sine", **scan)
         if not (path := Path(group, f"fish{fish}.tif")).exists():
             tifffile.imwrite(path, (300 * shots + 100).round().astype("uint16"))

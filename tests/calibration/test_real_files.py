@@ -14,6 +14,7 @@ from scipy import ndimage
 
 import cslsm
 from cslsm.calibration.acquisition import Acquisition
+from cslsm.calibration.verification import outcome_of
 from cslsm.cli.app import main
 
 RIG = Imperfect(start=21.4)
@@ -142,6 +143,24 @@ def test_auto_undoes_an_imperfection(fault, measured, loss, tmp_path):
     options = {"waveform": 3 - 40 * measured_waveform(rig)} if measured else {}
     ideal = psnr_of(record(RIG, "heart"), tmp_path / "a.zarr", auto=True)
     assert psnr_of(record(rig, "heart"), tmp_path / "a.zarr", auto=True, **options) > ideal - loss
+
+
+@pytest.mark.parametrize("specimen", ["heart", "organoid"])
+def test_a_short_exposure_does_not_hide_a_two_way_scan(specimen):
+    recording = record(replace(RIG, exposure=0.6), specimen)
+    found, warnings = calibrate(recording.shots, recording.masks, auto=True)
+    assert (found.bidirectional, warnings) == (True, {})
+    assert found.period == pytest.approx(RIG.period, abs=0.15)
+
+
+def test_a_wrong_period_is_warned_of_though_no_flyback_shows():
+    masks = cslsm.random_masks(5, (48, 48))
+    shots = np.concatenate(cslsm.simulate(8 * [cslsm.heart_phantom((40, 48, 48))], masks))
+    (finding,) = calibrate(shots, masks, period=40.5)[1].values()
+    assert finding.changes["period"] == pytest.approx(40, abs=0.05)
+    for options in ({"period": 40}, {"auto": True}):
+        acquisition = Acquisition.of(shots, masks, cslsm.Settings(**options))
+        assert outcome_of([acquisition.calibration.conditions.findings]) == "incomplete"
 
 
 @pytest.mark.parametrize("fault", [{"exposure": 0.7}, {"harmonics": (0.05, 0)}], ids=str)

@@ -62,6 +62,9 @@ def test_each_fish_has_its_row_and_one_that_fails_stops_no_other():
     assert "beat" in still["warnings"]
     for row, beat in zip((first, second, treated), BEATS.values(), strict=True):
         assert float(row["beats_per_minute"]) == pytest.approx(60 * 20 / beat, rel=0.02)
+        assert float(row["volumes_per_beat"]) == pytest.approx(beat, rel=0.02)
+        assert (row["beats"], row["irregular_beats"]) == ("3", "0")
+        assert float(row["variability"]) < 0.03
     assert (first["group"], treated["group"]) == ("control", "'=drug $a$")
     assert Path("out/summary.png").exists()
     assert not list(Path("out").glob("*.zarr"))

@@ -11,7 +11,7 @@ import cslsm
 from cslsm.analysis.assessment.blobs import Blob, render_blobs
 from cslsm.calibration.acquisition import measure_volume
 from cslsm.denoisers import volumetric
-from cslsm.denoisers.networks import background, tiling
+from cslsm.denoisers.networks import background, devices, tiling
 from cslsm.denoisers.networks.background import cover
 from cslsm.denoisers.networks.devices import Runner
 from cslsm.denoisers.networks.layers import Stream
@@ -183,17 +183,18 @@ def test_tiles_leave_no_seams(monkeypatch):
 def test_a_gpu_out_of_memory_is_given_smaller_pieces(shots, masks, monkeypatch):
     denoiser = "ffdnet"  # the default has a path of its own, in tests/solver/test_device.py
     expected = cslsm.reconstruct(shots, masks, denoiser=denoiser, max_iter=2).volume
-    make, run, most = Runner.__init__, Runner.run, 0.1
+    make, run, most = Runner.__init__, Runner.run, expected.size / 4
 
     def as_a_gpu(self, *arguments):
         make(self, *arguments)
         self.on_cpu = False
 
-    def within_memory(self, *arguments):
-        if self._share > most:
+    def within_memory(self, arrays):
+        if arrays[0].size > most:
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return run(self, *arguments)
+        return run(self, arrays)
 
+    monkeypatch.setattr(devices, "_ceilings", {})
     monkeypatch.setattr(Runner, "__init__", as_a_gpu)
     monkeypatch.setattr(Runner, "run", within_memory)
     found = cslsm.reconstruct(shots, masks, denoiser=denoiser, max_iter=2).volume

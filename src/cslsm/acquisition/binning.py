@@ -60,7 +60,8 @@ class BinnedModel(ForwardModel):
         parts = full.reshape(len(full), -1, 2, volume.shape[2], 2)
         for axis, others in ((1, 4), (2, 2)):
             slopes = SLOPE * np.diff(parts, axis=2 * axis).sum(axis=others).reshape(volume.shape)
-            lines, slopes = np.moveaxis(volume, axis, 0), np.moveaxis(slopes, axis, 0)
+            lines = np.moveaxis(volume, axis, 0)
+            slopes = np.moveaxis(slopes, axis, 0)
             lines[1:] += slopes[:-1]
             lines[:-1] -= slopes[1:]
             lines[-1] += slopes[-1]  # the edges are repeated
@@ -98,7 +99,8 @@ class BinnedModel(ForwardModel):
     @cached_property
     def _split(self) -> Floats:
         """The masks as (R, Y/2, 4, X/2), so that the kernels read whole runs."""
-        ratio, (_, rows, columns) = len(self.masks), self.shape
+        ratio = len(self.masks)
+        _, rows, columns = self.shape
         parts = self.masks.reshape(ratio, rows, 2, columns, 2).transpose(0, 1, 2, 4, 3)
         return np.ascontiguousarray(parts).reshape(ratio, rows, 4, columns)
 
@@ -120,19 +122,21 @@ def exposure_window(
 def _slopes(volume: Floats, n: int, y: int, slopes: Floats) -> None:
     """Fill in what the four pixels of each bin of a row add to its mean."""
     rows, columns = volume.shape[1:]
-    above, row, below = volume[n, max(y - 1, 0)], volume[n, y], volume[n, min(y + 1, rows - 1)]
-    lateral, share = slopes[4], np.float32(SLOPE)
-    inner, right = lateral[1:], row[2:]
+    above = volume[n, max(y - 1, 0)]
+    row = volume[n, y]
+    below = volume[n, min(y + 1, rows - 1)]
+    lateral = slopes[4]
+    share = np.float32(SLOPE)
+    inner = lateral[1:]
+    right = row[2:]
     for i in range(columns - 2):
         inner[i] = right[i] - row[i]
     lateral[0] = row[min(1, columns - 1)] - row[0]
     lateral[columns - 1] = row[columns - 1] - row[max(columns - 2, 0)]
     for q in range(4):
-        out, dy, dx = (
-            slopes[q],
-            share * np.float32(q // 2 * 2 - 1),
-            share * np.float32(q % 2 * 2 - 1),
-        )
+        out = slopes[q]
+        dy = share * np.float32(q // 2 * 2 - 1)
+        dx = share * np.float32(q % 2 * 2 - 1)
         for i in range(columns):
             out[i] = dy * (below[i] - above[i]) + dx * lateral[i]
 
@@ -146,8 +150,10 @@ def _expose(
     volume: Floats,
     shots: Floats,
 ) -> None:
-    ratio, columns = len(masks), volume.shape[2]
-    slopes, light = np.empty((5, columns), np.float32), np.empty((4, columns), np.float32)
+    ratio = len(masks)
+    columns = volume.shape[2]
+    slopes = np.empty((5, columns), np.float32)
+    light = np.empty((4, columns), np.float32)
     for shot, y in np.ndindex(len(shots), volume.shape[1]):
         light[:] = 0
         opening = shot * ratio + first[y]
@@ -155,8 +161,10 @@ def _expose(
             _slopes(volume, n, y, slopes)
             row = volume[n, y]
             for q in range(4):
-                w, m = weights[y, q // 2, n - opening], masks[order[n], y, q]
-                out, slope = light[q], slopes[q]
+                w = weights[y, q // 2, n - opening]
+                m = masks[order[n], y, q]
+                out = light[q]
+                slope = slopes[q]
                 for i in range(columns if w else 0):
                     out[i] += w * m[i] * (row[i] + slope[i])
         for q in range(4):
@@ -183,17 +191,27 @@ def _update_rows(
 ) -> None:
     """For each row of bins and each shot: form the 4×4 systems, solve them, update its slices."""
     rho, decay, _, beyond, unit, floor = numbers
-    ratio, length, columns = len(masks), weights.shape[2], u.shape[2]
-    matrix, slopes = np.empty((4, 4, columns), np.float32), np.empty((5, columns), np.float32)
+    ratio = len(masks)
+    length = weights.shape[2]
+    columns = u.shape[2]
+    matrix = np.empty((4, 4, columns), np.float32)
+    slopes = np.empty((5, columns), np.float32)
     gram = np.empty_like(matrix)
-    slack, counts = np.empty((4, columns), np.float32), np.empty((4, columns), np.float32)
-    multipliers, work = np.zeros((2, 4, columns), np.float32), np.ones((4, columns), np.float32)
-    c, s, weighted, mean_variance = work[0], work[1], work[2], work[3]
+    slack = np.empty((4, columns), np.float32)
+    counts = np.empty((4, columns), np.float32)
+    multipliers = np.zeros((2, 4, columns), np.float32)
+    work = np.ones((4, columns), np.float32)
+    c = work[0]
+    s = work[1]
+    weighted = work[2]
+    mean_variance = work[3]
     for y in range(top, bottom):
         multipliers[:] = 0
         for shot in range(-1, len(shots) + 1):
-            opening, now = shot * ratio + first[y], multipliers[shot % 2]
-            now[:], mean_variance[:] = 0, 0
+            opening = shot * ratio + first[y]
+            now = multipliers[shot % 2]
+            now[:] = 0
+            mean_variance[:] = 0
             taken = 0 <= shot < len(shots)
             end = min(opening + length, len(u)) if taken else opening
             # Without variances, a shot under the same masks as the last has the same matrix.
@@ -203,12 +221,15 @@ def _update_rows(
             if is_new:
                 gram[:] = 0
             for n in range(opening, end):
-                w, m = weights[y, :, n - opening], masks[order[n], y]
+                w = weights[y, :, n - opening]
+                m = masks[order[n], y]
                 # Dividing by the shot's share of the slice makes the matrix an upper bound.
                 share = (w[0] + w[1]) / np.float32(2)
                 if share == 0:
                     continue
-                un, vn, dn = u[n, y], v[n, y], d[n, y]
+                un = u[n, y]
+                vn = v[n, y]
+                dn = d[n, y]
                 for i in range(columns):
                     c[i] = un[i] + beyond * (un[i] - vn[i]) - decay * dn[i]
                 if std is not None:
@@ -218,11 +239,15 @@ def _update_rows(
                         mean_variance[i] += s[i] * share / np.float32(ratio)
                 _slopes(u, n, y, slopes)
                 for q in range(4):
-                    residual, mq, slope, wq = now[q], m[q], slopes[q], w[q // 2]
+                    residual = now[q]
+                    mq = m[q]
+                    slope = slopes[q]
+                    wq = w[q // 2]
                     for i in range(columns):
                         residual[i] -= wq * mq[i] * (c[i] + slope[i])
                     for p in range(q, 4 if is_new else 0):
-                        entry, mp = gram[q, p], m[p]
+                        entry = gram[q, p]
+                        mp = m[p]
                         both = wq * w[p // 2] / share
                         for i in range(columns):
                             entry[i] += both * s[i] * mq[i] * mp[i]
@@ -237,7 +262,8 @@ def _update_rows(
                             slack[q, i] = 4 * rho
                         else:
                             slack[q, i] = noise[shot, row, x] + rho * mean_variance[i]
-                source, copy = gram.ravel(), matrix.ravel()
+                source = gram.ravel()
+                copy = matrix.ravel()
                 for i in range(len(copy)):
                     copy[i] = source[i]
                 sums[y, 5] += _solve(matrix, slack, counts, now, unit)
@@ -245,10 +271,8 @@ def _update_rows(
                 weighted[:] = 0
                 for back in range(2 if n - opening + ratio < length else 1):
                     for q in range(4):
-                        wq, mq = (
-                            weights[y, q // 2, n - opening + back * ratio],
-                            masks[order[n], y, q],
-                        )
+                        wq = weights[y, q // 2, n - opening + back * ratio]
+                        mq = masks[order[n], y, q]
                         multiplier = multipliers[(shot - back) % 2, q]
                         for i in range(columns):
                             weighted[i] += wq * mq[i] * multiplier[i]
@@ -267,23 +291,28 @@ def _solve(matrix: Floats, slack: Floats, counts: Floats, y: Floats, unit: np.fl
 
     The upper triangle of `matrix` is used. The inverse pivot of a pixel that does not count is 0.
     """
-    columns, misfit = y.shape[1], np.float32(0)
+    columns = y.shape[1]
+    misfit = np.float32(0)
     for q in range(4):
-        inverse, own = matrix[q, q], y[q]
+        inverse = matrix[q, q]
+        own = y[q]
         for i in range(columns):
             inverse[i] = counts[q, i] / max(inverse[i] + slack[q, i], slack[q, i])
         for p in range(q + 1, 4):
-            link, later = matrix[q, p], y[p]
+            link = matrix[q, p]
+            later = y[p]
             for i in range(columns):
                 later[i] -= link[i] * inverse[i] * own[i]
             for k in range(p, 4):
-                entry, other = matrix[p, k], matrix[q, k]
+                entry = matrix[p, k]
+                other = matrix[q, k]
                 for i in range(columns):
                     entry[i] -= link[i] * inverse[i] * other[i]
     for q in range(3, -1, -1):
         own = y[q]
         for p in range(q + 1, 4):
-            link, later = matrix[q, p], y[p]
+            link = matrix[q, p]
+            later = y[p]
             for i in range(columns):
                 own[i] -= link[i] * later[i]
         for i in range(columns):

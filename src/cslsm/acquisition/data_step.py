@@ -53,15 +53,18 @@ def update_runs(
 
     Shots −1 and N, which were never taken, own the voxels that the rolling shutter missed.
     """
-    count, ratio = len(shots), len(masks)
+    count = len(shots)
+    ratio = len(masks)
     longest = count + 2 if fractions.any() else 1
     width = (runs[:, 1] - runs[:, 0]).max()
     system = np.empty((4, longest + 1, width), np.float32)
     for run in range(len(runs)):
-        (first, end, delay), f = runs[run], fractions[run]
+        first, end, delay = runs[run]
+        f = fractions[run]
         length = count + 2 if f else 1
         for start in range(-1, count + 1, length):
-            chain, span = (start, length), (first, end, delay)
+            chain = start, length
+            span = first, end, delay
             _form(chain, span, f, ratio, shots, masks, order, u, v, d, std, noise, numbers, system)
             sums[run, 5] += _solve(chain, span, valid, numbers[4], system)
             _update(chain, span, f, ratio, masks, order, u, v, d, std, numbers, system, sums[run])
@@ -85,17 +88,24 @@ def _form(
     system: Floats,
 ) -> None:
     """Fill in b − Ac, the diagonal of ASAᵀ, its coupling to the next shot, and ρS̄ + N."""
-    (first, end, delay), (rho, decay, _, beyond, unit, floor) = span, numbers
-    pixels, one = end - first, np.float32(1)
+    first, end, delay = span
+    rho, decay, _, beyond, unit, floor = numbers
+    pixels = end - first
+    one = np.float32(1)
     for place in range(chain[1]):
         shot = chain[0] + place
         if not 0 <= shot < len(shots):
             continue
-        residual, diagonal = system[0, place], system[1, place]
-        coupling, slack = system[2, place], system[3, place]
+        residual = system[0, place]
+        diagonal = system[1, place]
+        coupling = system[2, place]
+        slack = system[3, place]
         b = shots[shot, first:end]
         for i in range(pixels):
-            residual[i], diagonal[i], coupling[i], slack[i] = b[i], 0, 0, rho
+            residual[i] = b[i]
+            diagonal[i] = 0
+            coupling[i] = 0
+            slack[i] = rho
         if noise is not None:
             variance = noise[shot, first:end]
             for i in range(pixels):
@@ -104,7 +114,9 @@ def _form(
         for n in range(opening, opening + ratio + (f > 0)):
             w = one - f if n == opening else f if n == opening + ratio else one
             shared = f * (one - f) if n == opening + ratio else np.float32(0)
-            m, un, dn = masks[order[n], first:end], u[n, first:end], d[n, first:end]
+            m = masks[order[n], first:end]
+            un = u[n, first:end]
+            dn = d[n, first:end]
             vn = v[n, first:end]
             for i in range(pixels):
                 residual[i] -= w * m[i] * (un[i] + beyond * (un[i] - vn[i]) - decay * dn[i])
@@ -114,7 +126,8 @@ def _form(
                 for i in range(pixels if shared else 0):
                     coupling[i] = shared * m[i] * m[i]
             else:
-                sn, share = std[n, first:end], w * rho / np.float32(ratio)
+                sn = std[n, first:end]
+                share = w * rho / np.float32(ratio)
                 for i in range(pixels):
                     s = (unit * sn[i]) ** 2 + floor * floor
                     diagonal[i] += s * w * w * m[i] * m[i]
@@ -135,20 +148,22 @@ def _solve(
 
     The inverse pivot of a pixel that does not count is 0, which cuts the chain there.
     """
-    (first, end, _), misfit = span, 0.0
-    pixels, taken = end - first, range(max(-chain[0], 0), min(chain[1], len(valid) - chain[0]))
+    first, end, _ = span
+    misfit = 0.0
+    pixels = end - first
+    taken = range(max(-chain[0], 0), min(chain[1], len(valid) - chain[0]))
     for place in range(chain[1]):
         if place not in taken:
             system[0, place, :pixels] = 0
     for place in taken:
-        y, pivot, slack = system[0, place], system[1, place], system[3, place]
+        y = system[0, place]
+        pivot = system[1, place]
+        slack = system[3, place]
         counts = valid[chain[0] + place, first:end]
         if place > taken.start:
-            before, inverse, coupling = (
-                system[0, place - 1],
-                system[1, place - 1],
-                system[2, place - 1],
-            )
+            before = system[0, place - 1]
+            inverse = system[1, place - 1]
+            coupling = system[2, place - 1]
             for i in range(pixels):
                 pivot[i] -= coupling[i] * coupling[i] * inverse[i]
                 y[i] -= coupling[i] * before[i]
@@ -156,9 +171,13 @@ def _solve(
             pivot[i] = np.float32(counts[i]) / (pivot[i] + slack[i])
             y[i] *= pivot[i]
     for place in range(taken.stop - 1, taken.start - 1, -1):
-        y, slack, part = system[0, place], system[3, place], np.float32(0)
+        y = system[0, place]
+        slack = system[3, place]
+        part = np.float32(0)
         if place < taken.stop - 1:
-            after, inverse, coupling = system[0, place + 1], system[1, place], system[2, place]
+            after = system[0, place + 1]
+            inverse = system[1, place]
+            coupling = system[2, place]
             for i in range(pixels):
                 y[i] -= inverse[i] * coupling[i] * after[i]
         for i in range(pixels):
@@ -184,13 +203,19 @@ def _update(
     sums: NDArray[np.float64],
 ) -> None:
     """Add SAᵀ·multipliers to c, and update d."""
-    (first, end, delay), unit, floor = span, numbers[4], numbers[5]
-    pixels, one = end - first, np.float32(1)
+    first, end, delay = span
+    unit = numbers[4]
+    floor = numbers[5]
+    pixels = end - first
+    one = np.float32(1)
     weighted = system[0, -1]
     for place in range(chain[1]):
-        opening, y = (chain[0] + place) * ratio + delay, system[0, place]
+        opening = (chain[0] + place) * ratio + delay
+        y = system[0, place]
         for n in range(max(opening, 0), min(opening + ratio, len(u))):
-            m, un, below = masks[order[n], first:end], u[n, first:end], u[max(n - 1, 0), first:end]
+            m = masks[order[n], first:end]
+            un = u[n, first:end]
+            below = u[max(n - 1, 0), first:end]
             if n == opening and place:
                 earlier = system[0, place - 1]
                 for i in range(pixels):
@@ -219,15 +244,18 @@ def advance_row(
     _, decay, step, beyond, unit, _ = numbers
     change = size = gap = gap_dual = roughness = np.float32(0)
     for i in range(len(u)):
-        decayed, old = decay * d[i], v[i]
+        decayed = decay * d[i]
+        old = v[i]
         correction = weighted[i] - decayed
         move = beyond * (u[i] - old) + correction
-        new, dual = u[i] + move, decayed + step * correction
+        new = u[i] + move
+        dual = decayed + step * correction
         change += (unit * (new - old)) ** 2
         size += (unit * old) ** 2
         gap += (unit * move) ** 2
         gap_dual += (unit * move) * (unit * dual)
         roughness += (unit * (u[i] - below[i])) ** 2
-        v[i], d[i] = new, dual
+        v[i] = new
+        d[i] = dual
     for column, part in enumerate((change, size, gap, gap_dual, roughness)):
         sums[column] += part

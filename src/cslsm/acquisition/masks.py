@@ -56,7 +56,8 @@ def random_masks(
 def normalise_masks(masks: Any) -> Floats:
     """Return the masks with a peak of 1. Grey levels are kept; noise below zero is not."""
     stack = as_stack(masks, "masks")
-    low, peak = stack.min(), open_level(stack)
+    low = stack.min()
+    peak = open_level(stack)
     if peak <= 0:
         raise InputError("The masks are all closed: no value is above 0. Check the mask file.")
     if low < -0.25 * peak:
@@ -66,7 +67,8 @@ def normalise_masks(masks: Any) -> Floats:
 
 def open_level(masks: Floats) -> float:
     """Return the peak of the masks, leaving out the hot pixels of a camera that captured them."""
-    peak, limit = masks.max(), 1.5 * np.quantile(sample(masks, 20_000), 0.998)
+    peak = masks.max()
+    limit = 1.5 * np.quantile(sample(masks, 20_000), 0.998)
     return float(masks[masks <= limit].max() if 0 < limit < peak else peak)
 
 
@@ -113,7 +115,8 @@ def mask_statistics(masks: Floats) -> Floats:
     and from one mask to the next.
     """
     some = masks[:, :256, :256]
-    mean, pattern = some.mean(dtype=float), some - some.mean()
+    mean = some.mean(dtype=float)
+    pattern = some - some.mean()
     variance = pattern.var(dtype=float) + 1e-6
 
     def alike(axis: int) -> float:

@@ -161,10 +161,10 @@ class Microscope(BaseModel):
     reverse_masks: bool = False
     """Every second shot runs through the masks backwards."""
     scan: ShapeName = "linear"
-    """How the focus moves. A sine scan is resampled to even depth."""
+    """How the focus moves. The slices are resampled to evenly spaced depths."""
     waveform: Waveshape = None
     """The measured focus, in place of `scan`: its positions at even times over one cycle, from the
-    start of a forward sweep, in any unit. An array, or a CSV file."""
+    start of a forward sweep, in any unit. A CSV file, or in Python also an array."""
     scan_asymmetry: Asymmetry = ()
     """How forward and backward sweeps differ: terms c of a lead of c·cos(πkt) sweeps, k = 1, 2…"""
     bidirectional: bool = False
@@ -174,7 +174,7 @@ class Microscope(BaseModel):
     skip_slices: Time = 0
     """Slices that were recorded before the first sweep began, such as 21.4."""
     period: float | None = Field(default=None, ge=1)
-    """Slices in one sweep, when the scan drifts against the camera, such as 150.18."""
+    """Slices in one sweep. They need not be whole, as in 150.18."""
     dropped_frames: Frames = ()
     """The frames of the file, counted from 0, before which one is missing. Repeat it for two. An
     empty list switches the correction off."""

@@ -18,6 +18,7 @@ def _mix(weights: Floats, slices: Floats, mixed: Floats) -> None:
     for y, z in np.ndindex(mixed.shape[1], len(mixed)):
         out = mixed[z, y]
         for n in range(len(slices)):
-            weight, row = weights[z, n], slices[n, y]
+            weight = weights[z, n]
+            row = slices[n, y]
             for x in range(len(out) if weight else 0):
                 out[x] += weight * row[x]

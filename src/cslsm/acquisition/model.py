@@ -116,7 +116,8 @@ class ForwardModel:
         """
         z, y, x = (range(size)[part] for size, part in zip(self.shape, block, strict=True))
         values = np.empty((len(z), len(y), len(x)), np.float32)
-        timing, corner = (self.whole_delay, self.fraction), (z.start, y.start, x.start)
+        timing = self.whole_delay, self.fraction
+        corner = z.start, y.start, x.start
         _to_voxels(*timing, len(self.masks), frames, corner, extend, values)
         return values
 
@@ -208,7 +209,8 @@ class ForwardModel:
             for first in range(top * width, edges[n + 1] * width, _RUN)
         ]
         runs = np.array(spans, np.int64)
-        fractions, runs[:, 2] = self.fraction[runs[:, 2]], self.whole_delay[runs[:, 2]]
+        fractions = self.fraction[runs[:, 2]]
+        runs[:, 2] = self.whole_delay[runs[:, 2]]
         return runs, fractions
 
     def _summed(self, masks: Floats) -> Floats:
@@ -228,7 +230,8 @@ def local_mean(shots: Floats, coverage: Floats) -> Floats:
 
     `coverage` is the sum of the masks, (1, Y, X) or (N, Y, X), and zero at pixels to ignore.
     """
-    light, weight = _blur(shots * (coverage > 0), 1), _blur(coverage, 1)
+    light = _blur(shots * (coverage > 0), 1)
+    weight = _blur(coverage, 1)
     if weight.min() > _UNSEEN:
         return light / weight
     wide = _blur(light, 4) / np.maximum(_blur(weight, 4), np.float32(1e-6))
@@ -251,12 +254,16 @@ def _expose(
     adjoint: bool,
 ) -> None:
     """Add A·volume to `shots`, or Aᵀ·shots to `volume`."""
-    ratio, one = len(masks), np.float32(1)
+    ratio = len(masks)
+    one = np.float32(1)
     for shot, y in np.ndindex(shots.shape[:2]):
-        first, f, pixels = shot * ratio + whole[y], fraction[y], shots[shot, y]
+        first = shot * ratio + whole[y]
+        f = fraction[y]
+        pixels = shots[shot, y]
         for n in range(first, first + ratio + (f > 0)):
             weight = one - f if n == first else f if n == first + ratio else one
-            mask, voxels = masks[order[n], y], volume[n, y]
+            mask = masks[order[n], y]
+            voxels = volume[n, y]
             if adjoint:
                 for x in range(len(pixels)):
                     voxels[x] += weight * mask[x] * pixels[x]
@@ -275,9 +282,12 @@ def _to_voxels(
     extend: bool,
     values: Floats,
 ) -> None:
-    last, (_, _, left), width = len(frames) - 1, corner, values.shape[2]
+    last = len(frames) - 1
+    _, _, left = corner
+    width = values.shape[2]
     for z, row in np.ndindex(values.shape[:2]):
-        y, out = corner[1] + row, values[z, row]
+        y = corner[1] + row
+        out = values[z, row]
         shot, place = divmod(corner[0] + z - whole[y], ratio)
         before = fraction[y] if place == 0 else np.float32(0)
         a = (np.float32(1) - before) * np.float32(extend or 0 <= shot <= last)

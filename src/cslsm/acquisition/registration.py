@@ -53,7 +53,9 @@ class MaskRegistration(BaseModel):
             return sum(y * w for y, _, w in self.taps), sum(x * w for _, x, w in self.taps)
         rows, columns = self.masks[:0:-1] if self.transpose else self.masks[1:]
         a, b, y, c, d, x = self.warp
-        y, x, area = (rows - 1) / 2 - y, (columns - 1) / 2 - x, a * d - b * c or 1
+        y = (rows - 1) / 2 - y
+        x = (columns - 1) / 2 - x
+        area = a * d - b * c or 1
         return (d * y - b * x) / area, (a * x - c * y) / area
 
     @property

@@ -90,9 +90,11 @@ def simulate(
     >>> simulate(np.ones((10, 8, 8)), np.ones((5, 8, 8))).shape
     (2, 8, 8)
     """
-    volume, masks = as_array(volume, "volume"), normalise_masks(masks)
+    volume = as_array(volume, "volume")
+    masks = normalise_masks(masks)
     movie = [as_stack(frame, "volume") for frame in (volume if volume.ndim == 4 else [volume])]
-    (depth, *frame), ratio = movie[0].shape, len(masks)
+    depth, *frame = movie[0].shape
+    ratio = len(masks)
     if tuple(frame) != masks.shape[1:] and mask_window is None:
         raise InputError(
             f"The volume is {by(frame)} pixels, but the masks are {by(masks.shape[1:])}."
@@ -152,16 +154,20 @@ def _expose(movie: Sequence[Floats], masks: Floats, microscope: Microscope) -> F
     Each row integrates whole mask periods from the one in which it starts. The part of that period
     before its start then moves to the shot before.
     """
-    (ratio, rows, columns), depth = masks.shape, len(movie[0])
-    period, start = microscope.period or depth, microscope.skip_slices
+    ratio, rows, columns = masks.shape
+    depth = len(movie[0])
+    period = microscope.period or depth
+    start = microscope.skip_slices
     count = math.ceil((start + len(movie) * period) / ratio - 1e-6)
     timing = microscope.row_timing
     waveform = microscope.focus_waveform
     delay = timing.delays(rows, ratio)
     y = np.arange(rows)
-    whole, shots = np.floor(delay), np.zeros((count + 2, rows, columns), np.float32)
+    whole = np.floor(delay)
+    shots = np.zeros((count + 2, rows, columns), np.float32)
     for sweep in range(math.floor(-start / period), len(movie) + math.ceil(2 * ratio / period)):
-        volume, began = movie[min(max(sweep, 0), len(movie) - 1)], start + sweep * period
+        volume = movie[min(max(sweep, 0), len(movie) - 1)]
+        began = start + sweep * period
         first = max(math.floor((began - delay.max()) / ratio), 0)
         end = min(math.ceil((began + period) / ratio), count)
         if end <= first:

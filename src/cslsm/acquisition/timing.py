@@ -26,7 +26,8 @@ Positions = NDArray[np.float64]
 _VOLUMES_IN_MEMORY = 8  # float32, at the peak of a reconstruction; see benchmarks/speed.py
 # A block's overlap with its neighbours is about three shots, a tenth of this at R = 15. These two
 # decide which shots are solved together, so they must not depend on the machine.
-_BLOCK_SLICES, _BLOCK_VOXELS = 480, 80_000_000
+_BLOCK_SLICES = 480
+_BLOCK_VOXELS = 80_000_000
 _PURE = 0.1  # a slice with less than this share from beyond a flyback counts as the sweep's own
 
 
@@ -69,7 +70,8 @@ class Timeline:
             raise InputError(
                 f"The shots must be (N, Y, X) or (T, N, Y, X), but their shape is {by(shape)}."
             )
-        shots, per_volume = math.prod(leading), microscope.shots_per_volume
+        shots = math.prod(leading)
+        per_volume = microscope.shots_per_volume
         if max((*microscope.dropped_frames, *microscope.repeated_frames), default=0) >= shots:
             raise InputError(f"A dropped or repeated frame lies beyond the file's {shots} frames.")
         shots += len(microscope.dropped_frames) - len(set(microscope.repeated_frames))
@@ -177,7 +179,8 @@ class Timeline:
 
     @cached_property
     def _frames(self) -> NDArray[np.int64]:
-        dropped, repeated = self.microscope.dropped_frames, set(self.microscope.repeated_frames)
+        dropped = self.microscope.dropped_frames
+        repeated = set(self.microscope.repeated_frames)
         return stream_frames(self.shots - len(dropped) + len(repeated), dropped, repeated)
 
     def volumes_of(self, shots: NDArray[np.int64]) -> list[int]:
@@ -195,7 +198,8 @@ class Timeline:
         """
         start = self.start + time * self.period
         start -= self.window(time)[0].start * self.ratio
-        first, end = math.ceil(start - _PURE), math.floor(start + self.period + _PURE)
+        first = math.ceil(start - _PURE)
+        end = math.floor(start + self.period + _PURE)
         return slice(None) if self.microscope.bidirectional or end <= first else slice(first, end)
 
     def window(self, time: int) -> tuple[range, Positions]:

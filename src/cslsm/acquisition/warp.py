@@ -35,7 +35,8 @@ def seen_at(masks: Floats, at: np.ndarray, width: float) -> Floats:
 def _average(masks: Floats, at: np.ndarray, width: float, seen: Floats) -> None:
     count, rows, columns = masks.shape
     for y, x in np.ndindex(at.shape[1], at.shape[2]):
-        top, left = at[0, y, x] - width / 2 + 0.5, at[1, y, x] - width / 2 + 0.5
+        top = at[0, y, x] - width / 2 + 0.5
+        left = at[1, y, x] - width / 2 + 0.5
         for row in range(max(math.floor(top), 0), min(math.ceil(top + width), rows)):
             height = (min(row + 1, top + width) - max(row, top)) / width**2
             for column in range(max(math.floor(left), 0), min(math.ceil(left + width), columns)):

@@ -37,7 +37,8 @@ class HeldOutPixels:
             },
         )
         """The measurement without the held-out pixels."""
-        self._whole, coverage = measurement, model.masks.sum(axis=0)
+        self._whole = measurement
+        coverage = model.masks.sum(axis=0)
         # Dividing by the open masks gives a voxel's error, and favours pixels that mix few slices.
         counted = held_out & (coverage > min(0.5, coverage.mean() / 2))
         count = np.maximum(counted.sum(axis=(1, 2), keepdims=True), 1)
@@ -68,7 +69,8 @@ class ErrorEstimator:
     """
 
     def __init__(self, measurement: Measurement, pilot: Floats, seed: int) -> None:
-        self.held_out, self._pilot = HeldOutPixels(measurement, seed), pilot
+        self.held_out = HeldOutPixels(measurement, seed)
+        self._pilot = pilot
         self._scale = measurement.conditions.scale
         shots = np.rint(measurement.positions).astype(int) // len(measurement.model.masks)
         self._shot_of_slice = np.clip(shots, 0, len(measurement.shots) - 1)

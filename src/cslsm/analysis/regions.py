@@ -8,7 +8,8 @@ from scipy import ndimage
 from cslsm.acquisition.measurement import Measurement
 from cslsm.acquisition.timing import Region
 
-_CROPS, _CROP_VOXELS = 3, 400_000
+_CROPS = 3
+_CROP_VOXELS = 400_000
 
 
 def representative_regions(measurement: Measurement) -> list[Region]:
@@ -21,7 +22,8 @@ def informative_regions(measurement: Measurement, voxels: float, count: int = 1)
 
     A volume that is hardly larger than they would be is returned whole.
     """
-    (depth, rows, columns), ratio = measurement.shape, len(measurement.model.masks)
+    depth, rows, columns = measurement.shape
+    ratio = len(measurement.model.masks)
     if depth * rows * columns <= 1.2 * voxels * count:
         return [Region()]
     slices = min(depth, ratio * max(2, 30 // ratio))

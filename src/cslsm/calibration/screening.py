@@ -271,7 +271,7 @@ def _gaps(shots: Any, stamped: np.ndarray | None, per_volume: int | None) -> Fil
     count = frame_count(shots)
     numbers = getattr(shots, "frame_numbers", None)
     has_numbers = numbers is not None and len(numbers) == count
-    recorded = np.diff(np.int64(numbers)) if has_numbers else None
+    recorded = np.diff(np.asarray(numbers, np.int64)) if has_numbers else None
     counters = [steps for steps in (recorded, stamped) if steps is not None and is_counter(steps)]
     if counters:
         found = [gaps_in_counter(steps, per_volume) for steps in counters]

@@ -16,6 +16,10 @@ def calibrate(
     """
     Parameters
     ----------
+    shots
+        The camera's file. All that you do not give is estimated, unless you say --no-auto.
+    masks
+        The masks, (R, Y, X).
     output
         The TOML file to write, for --settings. A picture of what was found goes beside it, as .png.
     """

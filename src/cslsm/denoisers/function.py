@@ -16,7 +16,8 @@ class FunctionDenoiser(Denoiser):
     """A user's function, called on one slice at a time and never from two threads at once."""
 
     def __init__(self, function: DenoiseFunction, name: str) -> None:
-        self._function, self._name = function, name
+        self._function = function
+        self._name = name
 
     def denoise(
         self, g: Floats, u: Floats, sigma: np.ndarray, slices: range, context: Context

@@ -11,7 +11,8 @@ from cslsm.denoisers.networks.devices import Runner
 from cslsm.denoisers.networks.tiling import Tile, tiles, tiles_within, whole
 
 _HALO = (0, 48, 48)  # beyond the reach of DnCNN and FFDNet, and of all but a trace of DRUNet's
-_CPU_PIXELS, _TILE_PIXELS = 50_000, 2**19
+_CPU_PIXELS = 50_000
+_TILE_PIXELS = 2**19
 # The class, the highest σ that the published network was trained for, and the floats that a pixel
 # takes on a GPU for each channel of the first layer.
 _NETWORKS: dict[str, tuple[Any, float, float]] = {
@@ -43,7 +44,8 @@ class PlanarNetwork(Denoiser):
         # Noise beyond the trained range is brought into it by dimming the image.
         sigma = np.maximum(sigma, 1e-4).astype(np.float32)[:, None, None]
         dim = np.maximum(sigma / self._highest_sigma, 1)
-        unit, sigma = context.scale * dim, sigma / dim
+        unit = context.scale * dim
+        sigma = sigma / dim
 
         def denoise_tile(tile: Tile) -> None:
             context.checkpoint()

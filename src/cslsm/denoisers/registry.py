@@ -158,12 +158,14 @@ def get_denoiser(
         noisy = as_stack(image, "image")
         if not 0 <= sigma < np.inf:
             raise InputError(f"sigma must be a finite number of at least 0, not {sigma}.")
-        clean, context = noisy.copy(), Context(threads=core_count())
+        clean = noisy.copy()
+        context = Context(threads=core_count())
         if sigma and isinstance(denoiser, UnrolledNetwork):
             clean = denoiser.denoise_stack(noisy, sigma, context)
         elif sigma and isinstance(denoiser, Denoiser):
             for batch in denoiser.batches(range(len(noisy)), noisy[0].size):
-                g, u = frames_of(noisy, batch), frames_of(clean, batch)
+                g = frames_of(noisy, batch)
+                u = frames_of(clean, batch)
                 denoiser.denoise(g, u, np.full(len(batch), sigma, float), batch, context)
         return clean.reshape(image.shape)
 

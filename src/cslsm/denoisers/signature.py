@@ -19,7 +19,8 @@ def signature_of(denoiser: Any, frame: tuple[int, ...], sigma: float) -> dict[st
     """
     if isinstance(denoiser, str) and denoiser in BUILT_IN:
         return None
-    rng, loaded = np.random.default_rng(0), load_denoiser(denoiser, None, "cpu")
+    rng = np.random.default_rng(0)
+    loaded = load_denoiser(denoiser, None, "cpu")
     assert isinstance(loaded, Denoiser)
     y, x = np.indices(frame)
     image = (np.sin(y / 3) * np.cos(x / 5)) ** 4 + 0.1 * rng.standard_normal(frame) + 0.1

@@ -23,8 +23,10 @@ class Tikhonov(Denoiser):
 def _shrink(g: Floats, u: Floats, sigma: np.ndarray, unit: np.float32) -> float:
     total = 0.0
     for k in range(len(g)):
-        noisy, clean = g[k].ravel(), contiguous(u[k]).ravel()
-        factor, part = np.float32(1 / (1 + 2 * sigma[k] ** 2)), np.float32(0)
+        noisy = g[k].ravel()
+        clean = contiguous(u[k]).ravel()
+        factor = np.float32(1 / (1 + 2 * sigma[k] ** 2))
+        part = np.float32(0)
         for i in range(len(clean)):
             clean[i] = value = factor * noisy[i]
             part += (unit * value) ** 2

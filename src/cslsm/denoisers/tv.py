@@ -11,8 +11,11 @@ from cslsm.denoisers.base import RELAXATION, Context, Denoiser
 # odd count of steps ADMM amplifies that mode. So the counts are even.
 _STEP = 0.2
 # A block of a recording runs to its limit of iterations, over which two steps keep up with four.
-_WARM_STEPS, _STREAM_STEPS = 4, 2
-_ROUND, _MOST_ROUNDS, _SETTLED = 100, 200, 2e-6
+_WARM_STEPS = 4
+_STREAM_STEPS = 2
+_ROUND = 100
+_MOST_ROUNDS = 200
+_SETTLED = 2e-6
 
 
 class TotalVariation(Denoiser):
@@ -38,7 +41,8 @@ class TotalVariation(Denoiser):
         duals = _no_duals(g.shape) if self._duals is None else frames_of(self._duals, slices)
         # Beyond these, float32 would overflow, and the answer is already the input or its mean.
         weights = np.where(sigma < 1e-6, 0, np.minimum(sigma, 1e3)) ** 2 * context.scale
-        weights, unit = weights.astype(np.float32), np.float32(1 / context.scale)
+        weights = weights.astype(np.float32)
+        unit = np.float32(1 / context.scale)
         steps = 0 if context.exact else _STREAM_STEPS if context.is_stream else _WARM_STEPS
         _denoise(g, u, duals, weights, steps)
         return 0 if context.is_stream else sum(_total_variation(image, unit) for image in u)
@@ -52,7 +56,9 @@ def _no_duals(shape: tuple[int, ...]) -> Floats:
 def _denoise(g: Floats, u: Floats, duals: Floats, weights: Floats, steps: int) -> None:
     """Take so many `steps` on each slice, or with 0, as many as it needs."""
     for k, weight in enumerate(weights):
-        noisy, clean, dual = g[k], contiguous(u[k]), contiguous(duals[k])
+        noisy = g[k]
+        clean = contiguous(u[k])
+        dual = contiguous(duals[k])
         if weight == 0:
             clean[:] = noisy
         elif steps:
@@ -79,11 +85,18 @@ def _ascend(noisy: Floats, clean: Floats, dual: Floats, weight: np.float32, step
     p after one row of zeros. It stays 0 across the last row and column, so the divergence needs no
     edge case.
     """
-    width, size = noisy.shape[1], noisy.size
-    g, u = noisy.ravel(), clean.ravel()
-    below, right = u[width:], u[1:]
-    up, down, left, across = dual[0], dual[0, width:], dual[1, width - 1 :], dual[1, width:]
-    rate, one = np.float32(_STEP) / weight, np.float32(1)
+    width = noisy.shape[1]
+    size = noisy.size
+    g = noisy.ravel()
+    u = clean.ravel()
+    below = u[width:]
+    right = u[1:]
+    up = dual[0]
+    down = dual[0, width:]
+    left = dual[1, width - 1 :]
+    across = dual[1, width:]
+    rate = np.float32(_STEP) / weight
+    one = np.float32(1)
     has_right = np.ones(size, np.bool_)
     has_right[width - 1 :: width] = False
     for step in range(steps + 1):
@@ -95,7 +108,8 @@ def _ascend(noisy: Floats, clean: Floats, dual: Floats, weight: np.float32, step
             a = down[i] + rate * (below[i] - u[i])
             b = (across[i] + rate * (right[i] - u[i])) * np.float32(has_right[i])
             shrink = one / np.sqrt(max(one, a * a + b * b))
-            down[i], across[i] = a * shrink, b * shrink
+            down[i] = a * shrink
+            across[i] = b * shrink
         for i in range(size - width, size - 1):
             across[i] = min(one, max(-one, across[i] + rate * (right[i] - u[i])))
 
@@ -105,7 +119,8 @@ def _total_variation(image: Floats, unit: np.float32) -> float:
     rows, columns = image.shape
     total = 0.0
     for y in range(rows):
-        row, below = image[y], image[min(y + 1, rows - 1)]
+        row = image[y]
+        below = image[min(y + 1, rows - 1)]
         part = abs(unit * (below[-1] - row[-1]))
         for x in range(columns - 1):
             part += np.sqrt((unit * (below[x] - row[x])) ** 2 + (unit * (row[x + 1] - row[x])) ** 2)

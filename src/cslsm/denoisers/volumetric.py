@@ -23,7 +23,8 @@ _HALO = (3, 12, 12)  # what lies beyond changes a voxel by far less than its err
 # The slices and pixels of a tile, and the voxels of a chunk. Each thread takes a tile.
 _CPU_SIZES = 80, 50_000, 160_000
 # Beyond this many voxels, a CPU spends a tenth more time to halve the memory of each thread.
-_LARGE, _LEAN_SIZES = 10**7, (160, 25_000, 130_000)
+_LARGE = 10**7
+_LEAN_SIZES = 160, 25_000, 130_000
 # In a block of a recording the state outweighs that memory, and large tiles have less halo.
 _STREAM_SIZES = 280, 100_000, 240_000
 
@@ -34,7 +35,8 @@ class Volumetric(UnrolledNetwork):
     restarts = True
 
     def __init__(self, runner: Runner) -> None:
-        self.runner, self.device = runner, runner.device.type
+        self.runner = runner
+        self.device = runner.device.type
         self.schedule = runner.network.schedule.detach().cpu().numpy()
         """For each data step: the log weight of the noise, and the decay and step size of d."""
 
@@ -84,7 +86,8 @@ class Volumetric(UnrolledNetwork):
         self, inputs: Any, tile: Tile, chunk: int, stage: int, context: Context
     ) -> Generator[Floats, None, None]:
         """Yield the new u and its standard deviation, (2, Y, X), for each slice of a tile."""
-        (z, y, x), stream = tile.outer, Stream()
+        z, y, x = tile.outer
+        stream = Stream()
         step = max(2, chunk // ((y.stop - y.start) * (x.stop - x.start)))
         cuts = range(z.start + max(step, LAG + 1), z.stop, step)
         for first, end in itertools.pairwise([z.start, *cuts, z.stop]):
@@ -98,7 +101,9 @@ def _inputs(
     state: State, std: Floats, conditioning: Conditioning, residual: Floats, at: Block, ends: slice
 ) -> list[Any]:
     """Return the network's arguments for the chunk `at` of a tile that spans the slices `ends`."""
-    (u, v, d), (z, y, x), unit = state, at, np.float32(1 / conditioning.scale)
+    u, v, d = state
+    z, y, x = at
+    unit = np.float32(1 / conditioning.scale)
     around = np.clip(np.arange(z.start - 1, z.stop + 1), ends.start, ends.stop - 1)
     own = unit * u[around, y, x], unit * (v[at] + d[at]), unit * std[at]
     arrays = [array[None] for array in (*own, *conditioning.of(residual, at))]

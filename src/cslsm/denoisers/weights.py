@@ -76,7 +76,8 @@ def _published(name: str) -> tuple[str, str]:
 
 def _in_own_folder(name: str) -> Path | None:
     """Find a user's own copy. It may be a conversion, so its checksum is not checked."""
-    file, folder = _published(name)[0], os.environ.get("CSLSM_WEIGHTS")
+    file = _published(name)[0]
+    folder = os.environ.get("CSLSM_WEIGHTS")
     path = Path(folder or "").expanduser() / file
     return path if folder and path.is_file() else None
 

@@ -29,14 +29,17 @@ class ADMM(Algorithm):
     """
 
     def __init__(self, measurement: Measurement, denoiser: Denoiser) -> None:
-        self._measurement, self._denoiser = measurement, denoiser
+        self._measurement = measurement
+        self._denoiser = denoiser
         denoiser.begin(measurement.model.shape)
 
     def step(
         self, state: State, settings: Settings, context: Context, last: bool
     ) -> tuple[StepSums, float | None]:
         """Update u, v and d in place. Return the sums for the history, and Σψ(u) if it is known."""
-        (u, v, d), (rho, lam, gamma), denoiser = state, settings.parameters, self._denoiser
+        u, v, d = state
+        rho, lam, gamma = settings.parameters
+        denoiser = self._denoiser
         pairs = neighbours(len(u), settings.boundary == "periodic", self._measurement.flybacks)
         penalties = np.zeros(len(u))
 
@@ -102,7 +105,8 @@ def coupled_input(
     The weight is ρ + 2γ, or ρ + γ for a slice with one neighbour.
     """
     u, v, d = state
-    g, weights = np.empty((len(slices), *u.shape[1:]), np.float32), np.empty(len(slices))
+    g = np.empty((len(slices), *u.shape[1:]), np.float32)
+    weights = np.empty(len(slices))
     _couple(u, v, d, slices.start, slices.step, pairs, float(rho), float(gamma), g, weights)
     return g, weights
 
@@ -123,12 +127,17 @@ def _couple(
     for k in range(len(g)):
         n = first + k * stride
         before, after = pairs[n]
-        pull_before, pull_after = gamma * (before >= 0), gamma * (after >= 0)
+        pull_before = gamma * (before >= 0)
+        pull_after = gamma * (after >= 0)
         weights[k] = weight = rho + pull_before + pull_after
         own = np.float32(rho / weight)
-        a, b = np.float32(pull_before / weight), np.float32(pull_after / weight)
-        out, vn, dn = g[k].ravel(), v[n].ravel(), d[n].ravel()
+        a = np.float32(pull_before / weight)
+        b = np.float32(pull_after / weight)
+        out = g[k].ravel()
+        vn = v[n].ravel()
+        dn = d[n].ravel()
         # A neighbour that does not count is not read: another thread may be writing it.
-        ua, ub = u[before].ravel() if a else vn, u[after].ravel() if b else vn
+        ua = u[before].ravel() if a else vn
+        ub = u[after].ravel() if b else vn
         for i in range(len(out)):
             out[i] = own * (vn[i] + dn[i]) + a * ua[i] + b * ub[i]

@@ -55,7 +55,8 @@ def defaults_for(
                 f"The paper has no {denoiser} denoiser. With its preset, choose one of "
                 f"{', '.join(_PAPER)}."
             )
-        (rho, lam, gamma), method = _PAPER.get(denoiser, _PAPER[_STAND_IN])[axial], _PAPER_METHOD
+        rho, lam, gamma = _PAPER.get(denoiser, _PAPER[_STAND_IN])[axial]
+        method = _PAPER_METHOD
     return {**method, "rho": rho, "lam": lam, "gamma": gamma}
 
 

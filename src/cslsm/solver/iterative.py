@@ -79,10 +79,12 @@ class IterativeSolver:
         Iteration
             Its line of the history.
         """
-        began, settings = time.perf_counter(), self.settings
+        began = time.perf_counter()
+        settings = self.settings
         # The kernels write in place, which needs dense arrays, and a user may have assigned others.
         self.u, self.v, self.d = (np.ascontiguousarray(x, "f4") for x in (self.u, self.v, self.d))
-        context, last = self._context, self._since_update + 1 == settings.max_iter
+        context = self._context
+        last = self._since_update + 1 == settings.max_iter
         sums, penalty = self._algorithm.step((self.u, self.v, self.d), settings, context, last)
         self._since_update += 1
         seconds = time.perf_counter() - began
@@ -100,7 +102,8 @@ class IterativeSolver:
         **changes
             Fields of `Settings`, except those that describe the microscope.
         """
-        old, requested = self.settings, self._requested.replace(**changes)
+        old = self.settings
+        requested = self._requested.replace(**changes)
         if requested.microscope not in (old.microscope, self._requested.microscope):
             raise InputError("The microscope's settings cannot change in mid-run. Start a new run.")
         same_prior = (requested.denoiser, requested.preset) == (old.denoiser, old.preset)
@@ -110,7 +113,8 @@ class IterativeSolver:
         changed = {key for key, value in new if getattr(old, key) != value}
         if swapped := changed & {"denoiser", "weights", "device"}:
             self._denoiser = _denoiser_for(new)
-        self._requested, self.settings = requested, new
+        self._requested = requested
+        self.settings = new
         restarts = not isinstance(self._denoiser, Denoiser) and self._denoiser.restarts
         if swapped or (restarts and changed & {"rho", "scale", "noisy"}):
             if restarts:
@@ -205,7 +209,8 @@ class IterativeSolver:
 
     @property
     def _theorem_holds(self) -> bool:
-        rho, model = self.settings.parameters[0], self._measurement.model
+        rho = self.settings.parameters[0]
+        model = self._measurement.model
         # Masks peak at 1, so ‖A‖² ≥ 1, and a small ρ needs no closer look.
         return self._is_explicit and rho > 2 and rho > 2 * model.squared_norm
 

@@ -23,7 +23,8 @@ class LiveSolver(IterativeSolver):
 
     def preview(self) -> Result:
         """Return the result so far, with the settings that would give it, if any would."""
-        result, algorithm = self.result(), self._unrolled
+        result = self.result()
+        algorithm = self._unrolled
         if self.done:
             return result
         if algorithm and algorithm.filters(self.settings) and algorithm.is_unfiltered:
@@ -43,11 +44,13 @@ class LiveSolver(IterativeSolver):
     def refilter(self, settings: Settings, checkpoint: Checkpoint) -> None:
         """Go back to just after the networks, under `settings` that differ only in λ and γ."""
         stages = self._unrolled.stages
-        self._requested, self._checkpoint = settings, checkpoint
+        self._requested = settings
+        self._checkpoint = checkpoint
         self.settings = resolve_for(self._measurement.conditions, settings)
         self._unrolled.unfilter(self.v)
         del self.history[stages:]
-        self._since_update, self._is_steered = stages, False
+        self._since_update = stages
+        self._is_steered = False
 
     @property
     def _unrolled(self) -> Any:

@@ -44,7 +44,8 @@ class History:
 
     def __init__(self, measurement: Measurement, truth: Truth | None, init: Floats | None) -> None:
         self.lines: list[Iteration] = []
-        self._measurement, self._truth = measurement, truth
+        self._measurement = measurement
+        self._truth = truth
         peak = float(np.abs(measurement.shots).max())
         self._shots_norm = peak * float(np.linalg.norm(measurement.shots / (peak or 1)))
         self._peak = peak if init is None else max(peak, float(np.abs(init).max()))
@@ -59,7 +60,8 @@ class History:
         seconds: float,
     ) -> Iteration:
         """Record an iteration, in which Σψ(u) was `penalty`. Raise if it diverged."""
-        number, scale = len(self.lines) + 1, settings.scale or 1
+        number = len(self.lines) + 1
+        scale = settings.scale or 1
         limit = _DIVERGED * max(self._peak / scale, 1) * math.sqrt(v.size)
         if not math.sqrt(sums.change) + math.sqrt(sums.gap) <= limit:  # so NaN fails too
             raise DivergenceError(

@@ -26,7 +26,8 @@ class Truth:
                 f"The truth has the shape {by(self.volume.shape)}, but the volume {by(shape)}. "
                 "Give the truth that the shots were made from, trimmed as they were."
             )
-        low, high = self.volume.min(axis=(1, 2)), self.volume.max(axis=(1, 2))
+        low = self.volume.min(axis=(1, 2))
+        high = self.volume.max(axis=(1, 2))
         self.slices = np.flatnonzero(high > low)
         self.data_range = float(high.max()) - float(low.min())
         if not len(self.slices):

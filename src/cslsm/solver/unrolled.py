@@ -40,7 +40,9 @@ class Unrolled(Algorithm):
     _unfiltered: Floats
 
     def __init__(self, measurement: Measurement, prior: Volumetric) -> None:
-        self._measurement, self._prior, self._stage = measurement, prior, 0
+        self._measurement = measurement
+        self._prior = prior
+        self._stage = 0
         self._segments = segments(measurement.model.shape[0], measurement.flybacks)
 
     @staticmethod
@@ -59,7 +61,8 @@ class Unrolled(Algorithm):
 
     def unfilter(self, v: Floats) -> None:
         """Set v back to what the networks gave, before λ and γ filtered it."""
-        v[...], self._stage = self._unfiltered, STAGES
+        v[...] = self._unfiltered
+        self._stage = STAGES
 
     def settles_after(self, settings: Settings) -> int | None:
         """Return the number of networks, unless λ or γ filter their result."""
@@ -73,7 +76,8 @@ class Unrolled(Algorithm):
         if self._stage < STAGES and not self._prior.runner.on_cpu:
             return self._step_on_device(state, settings, context, last), None
         if self._stage == 0:
-            self._conditioning, self._std = self._condition(settings, context), np.abs(u)
+            self._conditioning = self._condition(settings, context)
+            self._std = np.abs(u)
             self._std *= INITIAL_STD
             self._data_step(state, settings, context)
             measurement = self._measurement
@@ -111,7 +115,8 @@ class Unrolled(Algorithm):
     ) -> StepSums:
         """Run one network on the device, and bring the state back, as a watched run needs."""
         if self._stage == 0:
-            self._device, self._std = self._on_device(settings, context), state[0]
+            self._device = self._on_device(settings, context)
+            self._std = state[0]
         stages = range(self._stage, self._stage + 1)
         (v, u, d, self._std), (sums,) = self._device.run(stages, (state, self._std), context)
         for array, new in zip(state, (u, v, d), strict=True):
@@ -122,7 +127,8 @@ class Unrolled(Algorithm):
         return sums
 
     def _on_device(self, settings: Settings, context: Context) -> DeviceStages:
-        conditioning, rho = self._condition(settings, context), settings.parameters[0]
+        conditioning = self._condition(settings, context)
+        rho = settings.parameters[0]
         return DeviceStages(
             self._measurement, self._prior.runner, conditioning, self._segments, rho
         )
@@ -132,8 +138,11 @@ class Unrolled(Algorithm):
         return Conditioning(self._measurement, context.scale, settings.parameters[0], noise)
 
     def _data_step(self, state: State, settings: Settings, context: Context) -> StepSums:
-        model, shots, rho = self._measurement.model, self._measurement.shots, settings.parameters[0]
-        scale, threads = context.scale, context.threads
+        model = self._measurement.model
+        shots = self._measurement.shots
+        rho = settings.parameters[0]
+        scale = context.scale
+        threads = context.threads
         if self._stage > STAGES:
             return model.data_step(
                 shots, state, rho + _UNMOVED, decay=0, step=0, scale=scale, threads=threads
@@ -162,7 +171,8 @@ def _runs_all_networks(settings: Settings) -> bool:
 def post_filter(volume: Floats, out: Floats, runs: list[range], settings: Settings) -> None:
     """Smooth as far as λ and γ exceed their defaults, and sharpen a little where they are lower."""
     _, lam, gamma = settings.parameters
-    lateral, axial = math.sqrt(lam / LAM) - 1, math.sqrt(gamma / GAMMA) - 1
+    lateral = math.sqrt(lam / LAM) - 1
+    axial = math.sqrt(gamma / GAMMA) - 1
     variances = axial * (0.25 if axial > 0 else 0.04), 0.2 * lateral, 0.2 * lateral
     out[...] = volume
     for slices in runs:

@@ -87,10 +87,14 @@ def heart_phantom(shape: Shape = SHAPE, seed: int = 0, *, phase: float = 0.0) ->
 
 def nucleus_centres(shape: Shape = SHAPE, seed: int = 0, phase: float = 0.0) -> np.ndarray:
     """Return the centres of the phantom's nuclei, (count, 3) in voxels."""
-    rng, size, zoom = np.random.default_rng([seed, 0]), np.array(shape), _zoom(shape)
+    rng = np.random.default_rng([seed, 0])
+    size = np.array(shape)
+    zoom = _zoom(shape)
     area = min(1, (math.prod(shape) / math.prod(SHAPE)) ** (2 / 3))
-    resting, moving = _chambers(0), _chambers(phase)
-    placed, centres = np.empty((0, 3)), list[np.ndarray]()
+    resting = _chambers(0)
+    moving = _chambers(phase)
+    placed = np.empty((0, 3))
+    centres = list[np.ndarray]()
     for index, (*_, count) in enumerate((_VENTRICLE, _ATRIUM)):
         wanted = len(centres) + math.ceil(count * area)
         for direction in rng.standard_normal((20 * count, 3)):
@@ -115,7 +119,8 @@ def _chambers(phase: float) -> list[_Chamber]:
     chambers = []
     for lag, (centre, semi_axes, tilt, _) in zip((0.35, 0), (_VENTRICLE, _ATRIUM), strict=True):
         contraction = 1 - 0.2 * math.sin(math.pi * (phase - lag)) ** 4  # the atrium beats first
-        cos, sin = math.cos(tilt), math.sin(tilt)
+        cos = math.cos(tilt)
+        sin = math.sin(tilt)
         rotation = np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
         chambers.append(_Chamber(np.array(centre), rotation * semi_axes * contraction))
     return chambers

@@ -36,7 +36,8 @@ def camera_heart() -> Sample:
 
     Shots and masks are 12-bit camera images. The masks were captured mirrored and out of place.
     """
-    dark, photons = 100, 2000
+    dark = 100
+    photons = 2000
     truth = photons * heart_phantom((150, 404, 404))
     pattern = random_masks(15, (404, 404), cell=2).astype(np.float32)
     pattern = 0.03 + 0.97 * ndimage.gaussian_filter(pattern, (0, 0.5, 0.5))
@@ -63,7 +64,8 @@ def beating_heart() -> Sample:
 
     The timing is that of the authors' instrument at 200 volumes per second.
     """
-    dark, photons = 100, 200
+    dark = 100
+    photons = 200
     truth = photons * np.array([heart_phantom((38, 128, 128), phase=n / 16) for n in range(16)])
     masks = random_masks(15, (128, 128))
     shots = simulate(

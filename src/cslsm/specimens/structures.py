@@ -70,7 +70,8 @@ def walls(shape: Shape, step: float, rng: Generator) -> Floats:
         inside = rng.random(cell.max() + 1)[cell] * log_uniform(rng, 0.01, 0.4)
     else:
         size = rng.uniform(4, 14)
-        distance, inside = size * smooth_noise(shape, size, step, rng), np.zeros(shape)
+        distance = size * smooth_noise(shape, size, step, rng)
+        inside = np.zeros(shape)
     sheet = np.exp(-((distance / log_uniform(rng, 0.5, 2)) ** 2)) + inside
     stain = smooth_noise(shape, log_uniform(rng, 1, 8), step, rng)
     sheet *= np.exp(rng.uniform(0.1, 0.6) * stain)

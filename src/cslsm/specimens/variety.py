@@ -48,7 +48,8 @@ def random_specimen(shape: Shape, rng: Generator) -> Floats:
 
 def restored_specimen(shape: Shape, rng: Generator) -> Floats:
     """Return a specimen as after deconvolution: smooth, free of haze, and often thin in depth."""
-    step, structure = log_uniform(rng, 1, 10), _draw(_RESTORED, rng)
+    step = log_uniform(rng, 1, 10)
+    structure = _draw(_RESTORED, rng)
     volume = structure(shape, step, rng)
     if structure is structures.patches:
         volume = ndimage.gaussian_filter(volume, (0, *[rng.uniform(0.4, 1.2)] * 2))
@@ -80,7 +81,8 @@ def as_recorded(specimen: Floats, rng: Generator) -> Floats:
         floor = log_uniform(rng, 0.003, 0.5)
         noise = rng.standard_normal(volume.shape, np.float32)
         if rng.random() < 0.45:  # resampled or filtered after it was taken
-            depth, width = rng.uniform(0, 0.8) * (rng.random() < 0.5), rng.uniform(0.3, 1)
+            depth = rng.uniform(0, 0.8) * (rng.random() < 0.5)
+            width = rng.uniform(0.3, 1)
             noise = ndimage.gaussian_filter(noise, (depth, width, width))
             noise /= noise.std()
         volume = volume + log_uniform(rng, 0.006, 0.2) * np.sqrt(volume + floor) * noise

@@ -59,7 +59,8 @@ def paths(steps: Mapping[int, Floats]) -> dict[int, Floats]:
         flows[lag + 1] = followed_by(flows[lag], steps[lag])
     for lag in range(0, min(steps), -1):
         flows[lag - 1] = followed_by(flows[lag], inverse(steps[lag - 1]))
-    found, basis = np.array(list(flows.values())), np.vander(list(flows), 2 + len(flows) // 4)
+    found = np.array(list(flows.values()))
+    basis = np.vander(list(flows), 2 + len(flows) // 4)
     change = np.tensordot((basis @ np.linalg.pinv(basis)).astype(np.float32), found, 1) - found
     stray = ndimage.gaussian_filter((change**2).sum(axis=1).max(axis=0), 1)
     found += (change - change[0]) / (1 + (stray / _WOBBLE**2) ** 2)
@@ -68,7 +69,8 @@ def paths(steps: Mapping[int, Floats]) -> dict[int, Floats]:
 
 def warped(volume: Floats, flow: Floats) -> tuple[Floats, np.ndarray]:
     """Return the moving `volume` as it lies in the fixed one, and the voxels that it covers."""
-    result, inside = np.empty_like(volume), np.empty(volume.shape, np.bool_)
+    result = np.empty_like(volume)
+    inside = np.empty(volume.shape, np.bool_)
     _warp(np.pad(volume, (1, 2), "edge"), flow, result, inside)
     return result, inside
 
@@ -123,7 +125,8 @@ def _step(sums: Floats, flow: Floats, window: float, limit: float) -> Floats:
     information = sums[0] + sums[3] + sums[5]
     if not (usual := float(information.mean())) > 1e-25:
         return np.zeros_like(flow)
-    sums, weight = sums / usual, np.sqrt(information / usual)[None] + np.float32(1e-4)
+    sums = sums / usual
+    weight = np.sqrt(information / usual)[None] + np.float32(1e-4)
     around = blurred(weight * flow, 1.5 * window) / blurred(weight, 1.5 * window)
     damping = _DAMPING * (1 + information / usual)
     matrix = np.moveaxis(sums[[0, 1, 2, 1, 3, 4, 2, 4, 5]], 0, -1).reshape(*damping.shape, 3, 3)
@@ -137,8 +140,10 @@ def _row_of(flow: Floats, z: float, y: float, row: Floats) -> None:
     """Interpolate the flow along a row of voxels, which gives one vector for each block."""
     z = min(max((z + 0.5) / BLOCK - 0.5, 0), flow.shape[1] - 1)
     y = min(max((y + 0.5) / BLOCK - 0.5, 0), flow.shape[2] - 1)
-    z0, y0 = int(z), int(y)
-    z1, y1 = min(z0 + 1, flow.shape[1] - 1), min(y0 + 1, flow.shape[2] - 1)
+    z0 = int(z)
+    y0 = int(y)
+    z1 = min(z0 + 1, flow.shape[1] - 1)
+    y1 = min(y0 + 1, flow.shape[2] - 1)
     for axis, x in np.ndindex(3, flow.shape[3]):
         f = flow[axis]
         near = f[z0, y0, x] + (y - y0) * (f[z0, y1, x] - f[z0, y0, x])
@@ -150,7 +155,8 @@ def _row_of(flow: Floats, z: float, y: float, row: Floats) -> None:
 def _vector(row: Floats, x: float) -> tuple[float, float, float]:
     x = min(max((x + 0.5) / BLOCK - 0.5, 0), row.shape[1] - 1)
     a = int(x)
-    b, t = min(a + 1, row.shape[1] - 1), x - a
+    b = min(a + 1, row.shape[1] - 1)
+    t = x - a
     return (
         row[0, a] + t * (row[0, b] - row[0, a]),
         row[1, a] + t * (row[1, b] - row[1, a]),
@@ -161,25 +167,35 @@ def _vector(row: Floats, x: float) -> tuple[float, float, float]:
 @kernel
 def _gather(fixed: Floats, moving: Floats, flow: Floats, reduction: int, sums: Floats) -> None:
     """Sum the six products of the gradient, and its three with the difference, over each block."""
-    (depth, rows, columns), row = fixed.shape, np.empty((3, flow.shape[3]), np.float32)
-    shift, per_block = (reduction - 1) / 2, BLOCK // reduction
+    depth, rows, columns = fixed.shape
+    row = np.empty((3, flow.shape[3]), np.float32)
+    shift = (reduction - 1) / 2
+    per_block = BLOCK // reduction
     for z, y in np.ndindex(depth, rows):
         _row_of(flow, z * reduction + shift, y * reduction + shift, row)
-        below, above = max(z - 1, 0), min(z + 1, depth - 1)
-        up, down = max(y - 1, 0), min(y + 1, rows - 1)
+        below = max(z - 1, 0)
+        above = min(z + 1, depth - 1)
+        up = max(y - 1, 0)
+        down = min(y + 1, rows - 1)
         # Neighbours say nearly the same, so half of them will do.
         for x in range((z + y) % 2, columns, 2 if reduction == 1 else 1):
             fz, fy, fx = _vector(row, x * reduction + shift)
-            pz, py, px = z + fz / reduction, y + fy / reduction, x + fx / reduction
+            pz = z + fz / reduction
+            py = y + fy / reduction
+            px = x + fx / reduction
             if not (0 <= pz <= depth - 1 and 0 <= py <= rows - 1 and 0 <= px <= columns - 1):
                 continue
-            z0, y0, x0 = int(pz), int(py), int(px)
-            x1, difference = min(x0 + 1, columns - 1), float(fixed[z, y, x])
+            z0 = int(pz)
+            y0 = int(py)
+            x0 = int(px)
+            x1 = min(x0 + 1, columns - 1)
+            difference = float(fixed[z, y, x])
             for dz, dy in ((0, 0), (0, 1), (1, 0), (1, 1)):
                 line = moving[min(z0 + dz, depth - 1), min(y0 + dy, rows - 1)]
                 share = (1 - abs(pz - z0 - dz)) * (1 - abs(py - y0 - dy))
                 difference -= share * (line[x0] + (px - x0) * (line[x1] - line[x0]))
-            left, right = max(x - 1, 0), min(x + 1, columns - 1)
+            left = max(x - 1, 0)
+            right = min(x + 1, columns - 1)
             gz = (fixed[above, y, x] - fixed[below, y, x]) / (max(above - below, 1) * reduction)
             gy = (fixed[z, down, x] - fixed[z, up, x]) / (max(down - up, 1) * reduction)
             gx = (fixed[z, y, right] - fixed[z, y, left]) / (max(right - left, 1) * reduction)
@@ -202,23 +218,27 @@ def _follow(
     row = np.empty((3, flow.shape[3]), np.float32)
     _row_of(flow, z, y, row)
     for axis in range(3):
-        line, ends = places[axis], row[axis]
+        line = places[axis]
+        ends = row[axis]
         line[: BLOCK // 2] = ends[0]
         for block in range(len(ends)):
-            first, slope = ends[block], ends[min(block + 1, len(ends) - 1)] - ends[block]
+            first = ends[block]
+            slope = ends[min(block + 1, len(ends) - 1)] - ends[block]
             for n in range(BLOCK):
                 at = np.uintp(BLOCK * block + BLOCK // 2 + n)
                 line[at] = first + np.float32((n + 0.5) / BLOCK) * slope
-    low, high = (
-        np.float32(0),
-        (np.float32(shape[0] - 1), np.float32(shape[1] - 1), np.float32(shape[2] - 1)),
-    )
+    low = np.float32(0)
+    high = np.float32(shape[0] - 1), np.float32(shape[1] - 1), np.float32(shape[2] - 1)
     for x in range(shape[2]):
-        fz, fy = np.float32(z) + places[0, x], np.float32(y) + places[1, x]
+        fz = np.float32(z) + places[0, x]
+        fy = np.float32(y) + places[1, x]
         fx = np.float32(x) + places[2, x]
-        pz, py = min(max(fz, low), high[0]), min(max(fy, low), high[1])
+        pz = min(max(fz, low), high[0])
+        py = min(max(fy, low), high[1])
         px = min(max(fx, low), high[2])
-        places[0, x], places[1, x], places[2, x] = pz, py, px
+        places[0, x] = pz
+        places[1, x] = py
+        places[2, x] = px
         inside[x] = abs(fz - pz) + abs(fy - py) + abs(fx - px) < 0.5
 
 
@@ -232,16 +252,24 @@ def _split(place: np.float32) -> tuple[np.uintp, np.float32]:
 @kernel
 def _warp(padded: Floats, flow: Floats, result: Floats, inside: np.ndarray) -> None:
     """Interpolate by Keys's cubic, since a linear one would blur what fusing is to sharpen."""
-    flat, places = padded.ravel(), np.empty((3, BLOCK * flow.shape[3] + BLOCK), np.float32)
-    down, deeper = np.uintp(padded.shape[2]), np.uintp(padded[0].size)
-    one, two, three = np.uintp(1), np.uintp(2), np.uintp(3)
+    flat = padded.ravel()
+    places = np.empty((3, BLOCK * flow.shape[3] + BLOCK), np.float32)
+    down = np.uintp(padded.shape[2])
+    deeper = np.uintp(padded[0].size)
+    one = np.uintp(1)
+    two = np.uintp(2)
+    three = np.uintp(3)
     for z, y in np.ndindex(result.shape[:2]):
         _follow(flow, z, y, result.shape, places, inside[z, y])
         for x in range(result.shape[2]):
-            (z0, tz), (y0, ty) = _split(places[0, x]), _split(places[1, x])
+            z0, tz = _split(places[0, x])
+            y0, ty = _split(places[1, x])
             x0, tx = _split(places[2, x])
-            wz, wy, wx = _keys(tz), _keys(ty), _keys(tx)
-            corner, total = z0 * deeper + y0 * down + x0, np.float32(0)
+            wz = _keys(tz)
+            wy = _keys(ty)
+            wx = _keys(tx)
+            corner = z0 * deeper + y0 * down + x0
+            total = np.float32(0)
             for a in range(4):
                 plane = np.float32(0)
                 for b in range(4):
@@ -255,22 +283,29 @@ def _warp(padded: Floats, flow: Floats, result: Floats, inside: np.ndarray) -> N
 @kernel
 def _carry(padded: Floats, flow: Floats, target: Floats, back: bool) -> None:
     """Interpolate `padded` into `target`, or spread `target` back over `padded`."""
-    flat, places = padded.ravel(), np.empty((3, BLOCK * flow.shape[3] + BLOCK), np.float32)
-    down, deeper = np.uintp(padded.shape[2]), np.uintp(padded[0].size)
-    inside, right, whole = np.empty(target.shape[2], np.bool_), np.uintp(1), np.float32(1)
+    flat = padded.ravel()
+    places = np.empty((3, BLOCK * flow.shape[3] + BLOCK), np.float32)
+    down = np.uintp(padded.shape[2])
+    deeper = np.uintp(padded[0].size)
+    inside = np.empty(target.shape[2], np.bool_)
+    right = np.uintp(1)
+    whole = np.float32(1)
     for z, y in np.ndindex(target.shape[:2]):
         _follow(flow, z, y, target.shape, places, inside)
         line = target[z, y]
         for x in range(len(line)):
             if not inside[x]:
                 continue
-            (z0, tz), (y0, ty) = _split(places[0, x]), _split(places[1, x])
+            z0, tz = _split(places[0, x])
+            y0, ty = _split(places[1, x])
             x0, tx = _split(places[2, x])
-            corner, total = z0 * deeper + y0 * down + x0, np.float32(0)
+            corner = z0 * deeper + y0 * down + x0
+            total = np.float32(0)
             at = corner, corner + down, corner + deeper, corner + deeper + down
             shares = (whole - tz) * (whole - ty), (whole - tz) * ty, tz * (whole - ty), tz * ty
             if back:
-                near, far = (whole - tx) * line[x], tx * line[x]
+                near = (whole - tx) * line[x]
+                far = tx * line[x]
                 for n in range(4):
                     flat[at[n]] += shares[n] * near
                     flat[at[n] + right] += shares[n] * far
@@ -282,7 +317,9 @@ def _carry(padded: Floats, flow: Floats, target: Floats, back: bool) -> None:
 
 @kernel
 def _keys(t: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
-    one, sharp = np.float32(1), np.float32(_SHARPNESS)
-    first, last = sharp * t * (one - t) * (one - t), sharp * (one - t) * t * t
+    one = np.float32(1)
+    sharp = np.float32(_SHARPNESS)
+    first = sharp * t * (one - t) * (one - t)
+    last = sharp * (one - t) * t * t
     second = one + t * t * (np.float32(_SHARPNESS + 2) * t - np.float32(_SHARPNESS + 3))
     return first, second, one - first - second - last, last

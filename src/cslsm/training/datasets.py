@@ -25,7 +25,8 @@ _SHAPE = (36, 64, 64)
 _FAMILIES = (0, random_specimen, 1), (3, restored_specimen, 2), (4, filmed_scene, 6)
 
 # Fine-tuning.
-_PATCH_SIDE, _VALIDATION_SIDE = 32, 64  # pixels
+_PATCH_SIDE = 32  # pixels
+_VALIDATION_SIDE = 64  # pixels
 _BLOCK = (64, 192, 192)  # stacks are read in blocks of about this shape
 _MAX_VOXELS = 24_000_000  # of all the stacks together; hours of training would not use more
 _VALIDATION_FRACTION = 0.2
@@ -89,7 +90,8 @@ class Dataset:
         opened = list(map(_open, stacks if isinstance(stacks, list | tuple) else [stacks]))
         if not opened:
             raise InputError("There is no stack to train on. Give at least one.")
-        blocks, held_out = list[Floats](), list[Floats]()
+        blocks = list[Floats]()
+        held_out = list[Floats]()
         for number, stack in enumerate(opened, 1):
             name = f"stack {number}" if len(opened) > 1 else "stack"
             parts = _split(stack.shape, ratio, name)
@@ -107,7 +109,8 @@ class Dataset:
             )
             for_training = list(itertools.chain(*rest))
             _normalise([*for_training, *for_validation], name)
-            blocks, held_out = blocks + for_training, held_out + for_validation
+            blocks = blocks + for_training
+            held_out = held_out + for_validation
         depth = ratio * max(1, 30 // ratio)
         validation = [
             _sample_patch(held_out, depth, ratio, _VALIDATION_SIDE, rng) for _ in range(_TESTS)
@@ -195,7 +198,8 @@ def _read_blocks(
 
 def _normalise(blocks: list[Floats], name: str) -> None:
     """Scale the blocks together to [0, 1] in place, and refuse constant or very noisy data."""
-    low, high = min(block.min() for block in blocks), max(block.max() for block in blocks)
+    low = min(block.min() for block in blocks)
+    high = max(block.max() for block in blocks)
     if low == high:
         raise InputError(f"The {name} is {low:g} everywhere, so there is nothing to train on.")
     for block in blocks:

@@ -62,12 +62,14 @@ _NOISE_PLANS = {
 # What Bayes' rule expects of the powers of (variance, lateral, axial) in ρ, λ and γ.
 _EXPECTED_POWERS = np.array([[1, -1, 0], [1, -1, 0], [1, 0, -2]])
 # Corrections to the fitted factors, and to the axial powers, chosen on the real cubes.
-_FFDNET_FACTORS, _FFDNET_AXIAL = (3.41, 1.8, 0.368), (0.6, 0, -0.5)
+_FFDNET_FACTORS = 3.41, 1.8, 0.368
+_FFDNET_AXIAL = 0.6, 0, -0.5
 
 
 def _for_clean_shots(name: str) -> dict[str, list[float]]:
     """The search of `cslsm.tune`, scored by the mean PSNR over many problems."""
-    plan, row = _PLANS[name], {}
+    plan = _PLANS[name]
+    row = {}
     problems = [_typical_problem(number, plan.shape) for number in range(plan.problems)]
     for model, gamma in (("axial", 0.003), ("slice", 0.0)):
         lam = plan.sigma**2 * (0.01 + 2 * gamma)
@@ -84,8 +86,11 @@ def _for_clean_shots(name: str) -> dict[str, list[float]]:
 
 def _for_noise(name: str) -> dict[str, list[float]]:
     """Tune noisy problems one by one, and fit a power law to what each adds to the defaults."""
-    (count, shape), start = _NOISE_PLANS[name], Settings(denoiser=name, threads=1)
-    clean, features, added = np.array(start.parameters), [], []
+    count, shape = _NOISE_PLANS[name]
+    start = Settings(denoiser=name, threads=1)
+    clean = np.array(start.parameters)
+    features = []
+    added = []
     for number in range(count):
         problem = _noisy_problem(number, shape)
         features.append(np.log(problem[0].conditions.noise_profile))
@@ -102,7 +107,8 @@ def _for_noise(name: str) -> dict[str, list[float]]:
         added.append(optimize.minimize(loss, guess, method="Nelder-Mead", options=options).x)
     # Ridge regression towards the expected powers, since there are few problems.
     mean = np.mean(features, axis=0)
-    centred, residuals = features - mean, added - features @ _EXPECTED_POWERS.T
+    centred = features - mean
+    residuals = added - features @ _EXPECTED_POWERS.T
     change = np.linalg.solve(centred.T @ centred + 3 * np.eye(3), centred.T @ residuals).T
     factors = np.exp(residuals.mean(axis=0) - change @ mean)
     if name == "ffdnet":

@@ -36,8 +36,10 @@ from cslsm.training.optimiser import Optimiser, weights_of
 from cslsm.training.simulation import Example, Problem, Simulator
 from cslsm.training.validation import Validation
 
-_LEARNING_RATE, _WARM_UP = 1e-3, 10  # the warm-up is in steps
-_VALIDATIONS, _LONGEST_WAIT = 5, 120  # per run, and the most seconds between two
+_LEARNING_RATE = 1e-3  # the warm-up is in steps
+_WARM_UP = 10  # the warm-up is in steps
+_VALIDATIONS = 5  # per run, and the most seconds between two
+_LONGEST_WAIT = 120
 _CLEAR_GAIN = 0.1  # dB; a smaller gain is within the sampling error of the validation set
 # Weights interpolated between the bundled (0) and the fine-tuned ones (1) gain nearly as much on
 # the validation set, and more on regions unlike it. Each validation uses the first of these
@@ -47,7 +49,8 @@ _BLENDS = 0.7, 1.0, 0.4
 _MAX_RECOVERY_DROP = 0.02
 # The initial loss weight of the probes, and its growth when their peak recovery drops. It never
 # falls, because probes elsewhere in a specimen weaken before those in the validation set do.
-_PROBE_WEIGHT, _PROBE_WEIGHT_GROWTH = 0.3, 1.6
+_PROBE_WEIGHT = 0.3
+_PROBE_WEIGHT_GROWTH = 1.6
 
 
 @dataclass(frozen=True)
@@ -173,17 +176,21 @@ class FineTuning:
         overwrite: bool = False,
         checkpoint: Checkpoint = no_checkpoint,
     ) -> None:
-        self._began, self._seconds = time.monotonic(), 60 * minutes
+        self._began = time.monotonic()
+        self._seconds = 60 * minutes
         if not 0 < minutes < math.inf or seed < 0:
             raise InputError(
                 f"Give positive minutes and a seed of 0 or more, not {minutes} and {seed}."
             )
         if Path(output).suffix != ".safetensors":
             raise InputError(f"The output {output} must end in .safetensors.")
-        self._path, self._overwrite = check_writable(output, overwrite), overwrite
+        self._path = check_writable(output, overwrite)
+        self._overwrite = overwrite
         self._settings = settings = settings or Settings()
-        self._rng, self._checkpoint = np.random.default_rng(seed), checkpoint
-        self._device, masks = choose_device(settings.device), as_stack(masks, "masks")
+        self._rng = np.random.default_rng(seed)
+        self._checkpoint = checkpoint
+        self._device = choose_device(settings.device)
+        masks = as_stack(masks, "masks")
         noise = _given_noise(photons, read_noise, shots is not None)
         self._dataset = Dataset.of(stacks, len(masks), self._rng, checkpoint)
         self._simulator = (
@@ -194,9 +201,12 @@ class FineTuning:
         self._validation = Validation(
             self._dataset.validation, self._simulator, self._device, self._rng
         )
-        self._base, self._net = find_weights("volumetric", "bundled"), bundled_network()
+        self._base = find_weights("volumetric", "bundled")
+        self._net = bundled_network()
         self._net.to(self._device)
-        self._bundled, self._steps, self._probe_weight = copy.deepcopy(self._net), 0, _PROBE_WEIGHT
+        self._bundled = copy.deepcopy(self._net)
+        self._steps = 0
+        self._probe_weight = _PROBE_WEIGHT
         self._threads = (
             min(settings.threads or core_count(), 8) if self._device.type == "cpu" else 1
         )
@@ -225,7 +235,8 @@ class FineTuning:
         )
         yield self.best
         now = time.monotonic()
-        validation_seconds, optimiser = now - began, Optimiser(self._net)
+        validation_seconds = now - began
+        optimiser = Optimiser(self._net)
         end = self._began + self._seconds - len(_BLENDS) * validation_seconds
         length = end - now
         wait = min(max(length / _VALIDATIONS, 6 * validation_seconds), _LONGEST_WAIT)
@@ -242,9 +253,12 @@ class FineTuning:
             self._write(weights_of(self._bundled), 0)
 
     def _train_step(self, optimiser: Optimiser, time_left: float) -> None:
-        rng, simulator, device = self._rng, self._simulator, self._device
+        rng = self._rng
+        simulator = self._simulator
+        device = self._device
         count = 2 if device.type == "cpu" else 8  # one is slower than two
-        ratio, slices = len(simulator.masks), 16 if self._steps % 4 else 28
+        ratio = len(simulator.masks)
+        slices = 16 if self._steps % 4 else 28
 
         def examples(count: int) -> list[Example]:
             return [

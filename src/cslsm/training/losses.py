@@ -23,14 +23,16 @@ from cslsm.denoisers.networks.volumetric import STAGES, NetworkInputs, Volumetri
 from cslsm.training.simulation import Example, Problem
 
 _MIN_ERROR = 1.5e-6  # 58 dB: keeps empty crops from dominating
-_PITCH, _JITTER = 16, 3  # the spacing of the probes' grid and their offset from it, in pixels
+_PITCH = 16  # the spacing of the probes' grid and their offset from it, in pixels
+_JITTER = 3
 
 
 def iterate(
     net: VolumetricNet, problem: Problem, stages: Sequence[int] = range(STAGES)
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Yield (u, its standard deviation, v) after each stage, shaped like the problem's truth."""
-    terms, shape = _terms(problem), problem.truth.shape
+    terms = _terms(problem)
+    shape = problem.truth.shape
 
     def network(inputs: NetworkInputs, stage: int) -> Tensor:
         u = torch.cat([inputs.u[:, :1], inputs.u, inputs.u[:, -1:]], 1)
@@ -43,7 +45,8 @@ def iterate(
 
 
 def _terms(problem: Problem) -> Terms:
-    size, (_, count, ratio, *_) = problem.binning, problem.truth.shape
+    size = problem.binning
+    _, count, ratio, *_ = problem.truth.shape
     valid = F.pixel_unshuffle(problem.measured.amax(2, keepdim=True), size)
     masks = F.pixel_unshuffle((problem.masks * problem.measured)[:, :, :, None], size)
     weights = torch.ones(ratio, 1, 1, 1, device=masks.device)
@@ -52,7 +55,8 @@ def _terms(problem: Problem) -> Terms:
     shots, variance, per_mask = (
         F.pixel_unshuffle(frames, size) for frames in (problem.shots, problem.variance, per_mask)
     )
-    coarse, seen = _binned(problem.masks, size), _binned(problem.measured, size) > 0
+    coarse = _binned(problem.masks, size)
+    seen = _binned(problem.measured, size) > 0
     pattern = (coarse * seen - coarse.mean(2, keepdim=True)).flatten(1, 2)
     noise = noise_input(variance, per_mask).sum(2) / valid.sum(2).clamp(min=1) / size
     share = 0 if valid.amax(2).all() else interpolated_share(problem.statistics.tolist())

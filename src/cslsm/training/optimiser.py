@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-_MOMENTUM, _WEIGHT_DECAY = 0.95, 0.03
+_MOMENTUM = 0.95
+_WEIGHT_DECAY = 0.03
 _PER_STAGE_WEIGHT = 0.5
 
 

@@ -28,7 +28,8 @@ from cslsm.training.simulation import random_problem
 
 CHECKPOINT_STEPS = 200
 # The learning rate rises over the warm-up steps, and decays over the last fraction of all steps.
-_WARM_UP, _DECAY_FRACTION = 60, 0.62
+_WARM_UP = 60
+_DECAY_FRACTION = 0.62
 
 
 def _reconstruction_loss(
@@ -75,7 +76,9 @@ TASKS = {
 def train(name: str, steps: int, dataset: SyntheticDataset, work: Path, output: Path) -> None:
     """Train one network, from its checkpoint in `work` if it has one, and write it to `output`."""
     torch.manual_seed(0)
-    task, checkpoint, first = TASKS[name], work / f"{name}.pt", 0
+    task = TASKS[name]
+    checkpoint = work / f"{name}.pt"
+    first = 0
     net = task.make()
     optimiser = Optimiser(net)
     if checkpoint.exists():
@@ -84,7 +87,8 @@ def train(name: str, steps: int, dataset: SyntheticDataset, work: Path, output: 
         net.load_state_dict(saved["net"])
         optimiser.load_state_dict(saved["optimiser"])
 
-    losses, began = [], time.monotonic()
+    losses = []
+    began = time.monotonic()
     for step in range(first, steps):
         loss = task.loss(net, dataset, step, np.random.default_rng([1, step]))
         torch.autograd.backward(loss)
@@ -96,7 +100,8 @@ def train(name: str, steps: int, dataset: SyntheticDataset, work: Path, output: 
             state = {"net": net.state_dict(), "optimiser": optimiser.state_dict()}
             torch.save({**state, "step": step + 1}, checkpoint.with_suffix(".part"))
             checkpoint.with_suffix(".part").replace(checkpoint)
-            minutes, recent = (time.monotonic() - began) / 60, np.mean(losses[-CHECKPOINT_STEPS:])
+            minutes = (time.monotonic() - began) / 60
+            recent = np.mean(losses[-CHECKPOINT_STEPS:])
             print(f"{name} {step + 1}/{steps}: {recent:.3f}, {minutes:.1f} min", flush=True)
     save_file(weights_of(net), output / f"{name}.safetensors")
 

@@ -65,7 +65,8 @@ class Problem(NamedTuple):
             start = local_mean(shots[:, 0], coverage)[:, None]
             variance = noise.variance(start * coverage[:, None])
             if binning > 1:
-                truth, start = binned(truth), binned(start)
+                truth = binned(truth)
+                start = binned(start)
             rows.append(
                 (truth, masks, measured, shots, np.broadcast_to(start, truth.shape), variance)
             )
@@ -111,7 +112,8 @@ def _example(
     dataset: SyntheticDataset, depth: int, masks: Floats, etched: bool, binning: int, rng: Generator
 ) -> Example:
     ratio, size = masks.shape[:2]
-    restored, filmed = rng.random() < 0.3, etched and rng.random() < 0.75
+    restored = rng.random() < 0.3
+    filmed = etched and rng.random() < 0.75
     noisy = etched or rng.random() < (0.35 if ratio < 8 else 0.7)
     clean = random_crop(
         dataset.filmed if filmed else dataset.restored if restored else dataset.raw,
@@ -131,12 +133,14 @@ def _example(
         ]
     light = (truth * masks * measured).sum(axis=1, keepdims=True)
 
-    noise, excess_gain = Noise(), 0.0
+    noise = Noise()
+    excess_gain = 0.0
     if noisy:
         gain = 1 / log_uniform(rng, *((200, 5000) if etched else (30, 3000)))
         noise = Noise(gain, gain * rng.uniform(0.5, 4))
         if etched or rng.random() < 0.15:
-            ideal, light = light, _with_model_error(truth * measured, masks, rng)
+            ideal = light
+            light = _with_model_error(truth * measured, masks, rng)
             excess_gain = float(np.sum((light - ideal) ** 2) / (light.sum() + 1e-6))
     shots = add_camera_noise(light, noise, rng) * measured.any(axis=1, keepdims=True)
 
@@ -214,7 +218,8 @@ class Simulator:
             (rng.integers(max(size - side, 0) + 1) + np.arange(side)) % size
             for size, side in zip(frame, patch.shape[1:], strict=True)
         )
-        masks, truth = self.masks[None, :, y[:, None], x], patch.reshape(-1, ratio, len(y), len(x))
+        masks = self.masks[None, :, y[:, None], x]
+        truth = patch.reshape(-1, ratio, len(y), len(x))
         shots = add_camera_noise((truth * masks).sum(axis=1, keepdims=True), self.noise, rng)
         assumed = self.noise._replace(gain=_NOISE_OVERESTIMATE * self.noise.gain)
         return Example(truth, masks, np.ones(truth.shape, bool), shots, assumed)

@@ -64,7 +64,9 @@ class SignalInjector:
     def __init__(
         self, measurement: Measurement, settings: Settings, checkpoint: Checkpoint
     ) -> None:
-        self._measurement, self._settings, self._checkpoint = measurement, settings, checkpoint
+        self._measurement = measurement
+        self._settings = settings
+        self._checkpoint = checkpoint
         self.conditions = measurement.conditions
         self.baseline = IterativeSolver(measurement, settings, checkpoint=checkpoint).run().volume
 
@@ -74,7 +76,8 @@ class SignalInjector:
 
     def random_positions(self, sigma: Sequence[float], rng: np.random.Generator) -> list[Voxel]:
         """Return centres on a jittered grid, spaced so that no two blobs share a shot's pixel."""
-        shape, ratio = self.baseline.shape, len(self._measurement.model.masks)
+        shape = self.baseline.shape
+        ratio = len(self._measurement.model.masks)
         pitch = 5 * sigma[0] + ratio + 6, 4 * sigma[1] + 7, 4 * sigma[2] + 7
         counts = [max(int(size / step), 1) for size, step in zip(shape, pitch, strict=True)]
         cell = np.divide(shape, counts)
@@ -88,7 +91,8 @@ class SignalInjector:
 
     def inject(self, blobs: Sequence[Blob]) -> Injection:
         """Add the blobs to the shots through the forward model, and reconstruct."""
-        measurement, injected = self._measurement, render_blobs(blobs, self.baseline.shape)
+        measurement = self._measurement
+        injected = render_blobs(blobs, self.baseline.shape)
         shots = measurement.shots + measurement.model.forward(measurement.disarrange(injected))
         solver = IterativeSolver(
             replace(measurement, shots=shots), self._settings, checkpoint=self._checkpoint
@@ -112,7 +116,8 @@ class SignalInjector:
         inside = z - box[0].start, y - box[1].start, x - box[2].start
         recovered = response[box]
         injected = render_blobs([blob._replace(centre=inside)], recovered.shape)
-        by_slice, expected = recovered.sum(axis=(1, 2)), injected.sum(axis=(1, 2))
+        by_slice = recovered.sum(axis=(1, 2))
+        expected = injected.sum(axis=(1, 2))
         axial_crosstalk = np.maximum(by_slice - expected, 0).sum() / expected.sum()
 
         core = ndimage.gaussian_filter(recovered, _DETECTION_SIGMA)[:, inside[1], inside[2]]
@@ -188,7 +193,8 @@ def relative_peaks(
 
 def median_blob(blobs: Sequence[Blob]) -> Blob:
     """Return a blob with the median size and peak."""
-    sizes, peak = np.median([b.sigma for b in blobs], axis=0), np.median([b.peak for b in blobs])
+    sizes = np.median([b.sigma for b in blobs], axis=0)
+    peak = np.median([b.peak for b in blobs])
     return Blob((0, 0, 0), tuple(sizes.tolist()), float(f"{peak:.3g}"))
 
 

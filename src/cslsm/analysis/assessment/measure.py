@@ -29,7 +29,8 @@ from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge, r
 
 SIGMAS = (1.0, 2.0, 3.0)
 BRIGHTNESSES = (1, 1 / 3, 1 / 9, 1 / 27)  # as fractions of a typical object's peak
-_COPIES, _MAX_ROUNDS = 8, 4  # copies wanted of each probe, and the most injections per crop
+_COPIES = 8  # copies wanted of each probe, and the most injections per crop
+_MAX_ROUNDS = 4
 _MIN_DETECTION_RATE = 0.75  # the fraction of its copies at which a probe counts as detected
 
 
@@ -112,9 +113,11 @@ def assess_measurement(
     progress: Progress | None = None,
 ) -> Assessment:
     """Assess a measurement that is already calibrated."""
-    unbinned, settings = settings.replace(binning=1), resolve_for(measurement.conditions, settings)
+    unbinned = settings.replace(binning=1)
+    settings = resolve_for(measurement.conditions, settings)
     regions = representative_regions(measurement)
-    parts, total = [measurement.crop(region) for region in regions], 3 + len(SIGMAS)
+    parts = [measurement.crop(region) for region in regions]
+    total = 3 + len(SIGMAS)
     advance = _progress_counter(progress, total)
     score, uncoupled = held_out_score(parts, settings, seed, checkpoint)
     full = None

@@ -27,7 +27,8 @@ def report_page(
     time: int,
 ) -> str:
     """Return the page, with the `names` of the shots and the masks. All text is escaped."""
-    calibration, timeline = acquisition.calibration, acquisition.timeline
+    calibration = acquisition.calibration
+    timeline = acquisition.timeline
     when = f"; time point {time}" if timeline.count > 1 else ""
     warnings = (
         *calibration.warnings,

@@ -104,7 +104,8 @@ class Assessment:
 
     def figures(self) -> dict[str, str]:
         """Return the figures that were measured, by name, as short texts for a table."""
-        limit, unit = self.detection_limit / self.typical.peak, self.unit[:3]
+        limit = self.detection_limit / self.typical.peak
+        unit = self.unit[:3]
         table = {
             "Peak recovery": f"{self.peak_recovery:.0%}",
             "Axial crosstalk": f"{self.axial_crosstalk:.0%}",

@@ -25,7 +25,8 @@ def candidates(base: Settings, denoisers: Iterable[str], models: Sequence[str]) 
     parameters or weights for it, so it always uses this package's. Fine-tuned weights are compared
     with the bundled ones, and runs with `temporal` with runs without.
     """
-    runs, adapted = [], is_adapted(base.weights)
+    runs = []
+    adapted = is_adapted(base.weights)
     for name in dict.fromkeys(base.replace(denoiser=name).denoiser for name in denoisers):
         check_name(str(name))
         settings = base.replace(denoiser=name)

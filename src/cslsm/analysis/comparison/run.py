@@ -73,7 +73,8 @@ class Outcome:
 
     def row(self) -> dict[str, Any]:
         """Return its table row. Programs rely on the column order, so add new ones at the end."""
-        settings, history = self.result.settings, self.result.history
+        settings = self.result.settings
+        history = self.result.history
         return {
             "denoiser": name_of(settings.denoiser),
             "model": self.model,

@@ -39,7 +39,7 @@ def beat_cells(beats: "Beats") -> dict[str, Any]:
         "beats_per_minute": _rounded(beats.mean_rate),
         "variability": _rounded(beats.variability),
         "beats": len(beats.periods),
-        "irregular_beats": len(beats.irregular),
+        "irregular_beats": int(beats.irregular.sum()),
         "volumes_per_beat": _rounded(beats.mean_period),
         "rhythm": " ".join(beats.summary().split()),
     }

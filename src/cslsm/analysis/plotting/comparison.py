@@ -17,7 +17,8 @@ from cslsm.analysis.plotting.views import Focus, bar_length, contrast_limits, fi
 
 _TILE = 1.9  # inches
 _STYLE = figure_style(font_size=8)
-_BOX, _LINE = "#ff5c5c", "#ffd84d"
+_BOX = "#ff5c5c"
+_LINE = "#ffd84d"
 
 
 @mpl.rc_context(_STYLE)
@@ -29,7 +30,8 @@ def comparison_figure(
 ) -> Figure:
     """Draw a row for each denoiser, with its slice and MIP in each model, and profiles below."""
     reference = outcomes[-1].volume if truth is None else truth
-    focus, limits = focus or Focus.find(reference), contrast_limits(reference)
+    focus = focus or Focus.find(reference)
+    limits = contrast_limits(reference)
     models = [model for model in MODELS if any(outcome.model == model for outcome in outcomes)]
     rows: dict[str, dict[str, tuple[Floats, str]]] = {}
     if truth is not None:

@@ -24,7 +24,8 @@ from cslsm.solver.settings import result_voxel_size
 
 _STYLE = figure_style(font_size=9)
 _ZOOM = 64  # the side of an overlay's enlargement, in pixels
-_SHOWN_SWEEPS, _SHOWN_PATCHES = 5, 40
+_SHOWN_SWEEPS = 5
+_SHOWN_PATCHES = 40
 _OVERLAY_LEGEND = "High-pass filtered shots in magenta and masks in green. Grey means they match."
 _TYPICAL_LABEL = "Typical objects"
 
@@ -41,13 +42,15 @@ class Overlay(NamedTuple):
 @mpl.rc_context(_STYLE)
 def volume_figure(volumes: dict[str, Floats], voxel_size: VoxelSize | None) -> Figure:
     """Draw a row for each volume: an XY slice, an XZ section, and both projections."""
-    first, (dz, dy, dx) = next(iter(volumes.values())), voxel_size or (1, 1, 1)
+    first = next(iter(volumes.values()))
+    dz, dy, dx = voxel_size or (1, 1, 1)
     figure = Figure((10, 2.6 * len(volumes) + 0.2), layout="constrained")
     limits = contrast_limits(first)
     for axes, (name, volume) in zip(
         figure.subplots(len(volumes), 4, squeeze=False), volumes.items(), strict=True
     ):
-        z, y = busiest_slice(volume), busiest_slice(volume.swapaxes(0, 1))
+        z = busiest_slice(volume)
+        y = busiest_slice(volume.swapaxes(0, 1))
         views = {
             f"Slice {z}": (volume[z], dy / dx),
             "XY projection": (volume.max(axis=0), dy / dx),
@@ -63,8 +66,11 @@ def volume_figure(volumes: dict[str, Floats], voxel_size: VoxelSize | None) -> F
 @mpl.rc_context(_STYLE)
 def gain_figure(volumes: dict[str, Floats], voxel_size: VoxelSize | None) -> Figure:
     """Draw the same XY slice and XZ section of a ground truth and its reconstructions."""
-    truth, (dz, dy, dx) = next(iter(volumes.values())), voxel_size or (1, 1, 1)
-    z, y, limits = busiest_slice(truth), busiest_slice(truth.swapaxes(0, 1)), contrast_limits(truth)
+    truth = next(iter(volumes.values()))
+    dz, dy, dx = voxel_size or (1, 1, 1)
+    z = busiest_slice(truth)
+    y = busiest_slice(truth.swapaxes(0, 1))
+    limits = contrast_limits(truth)
     figure = Figure((10, 2.1), layout="constrained")
     slices, sections = figure.subplots(1, 2 * len(volumes)).reshape(2, -1)
     for number, (name, volume) in enumerate(volumes.items()):
@@ -76,10 +82,8 @@ def gain_figure(volumes: dict[str, Floats], voxel_size: VoxelSize | None) -> Fig
 @mpl.rc_context(_STYLE)
 def probes_figure(assessment: Assessment) -> Figure:
     """Draw projections of the first crop's probes, as injected and as recovered."""
-    injections, (dz, dy, dx) = (
-        assessment.crops[0].injections,
-        result_voxel_size(assessment.settings) or (1, 1, 1),
-    )
+    injections = assessment.crops[0].injections
+    dz, dy, dx = result_voxel_size(assessment.settings) or (1, 1, 1)
     depth, rows, columns = assessment.crops[0].volume.shape
     heights = np.clip([rows * dy / dx / columns, depth * dz / dx / columns], 0.15, 1.5).repeat(2)
     figure = Figure((10, 2.35 * heights.sum() + 0.7), layout="constrained")
@@ -143,7 +147,8 @@ def _draw_scan(figure: Figure | SubFigure, scan: Scan, timeline: Timeline) -> No
     """The patches show the specimen itself turning, so the eye can check the marked turns."""
     axes = figure.subplot_mosaic("ab;cb", width_ratios=[2, 1])
     length = min(round(_SHOWN_SWEEPS * scan.period), scan.profiles.shape[1])
-    first, end = scan.profiles_start, scan.profiles_start + length
+    first = scan.profiles_start
+    end = scan.profiles_start + length
     slices = np.arange(first, end, 0.25)
     axes["a"].plot(slices, timeline.focus(slices - 0.5)[1], ".", color="C0", markersize=2)
     axes["a"].set(xlim=(first, end), ylabel="Depth, slices", title="Depth against time, as used")
@@ -173,7 +178,8 @@ def _draw_scan(figure: Figure | SubFigure, scan: Scan, timeline: Timeline) -> No
 
 
 def _draw_overlays(figure: Figure | SubFigure, overlays: Sequence[Overlay]) -> None:
-    axes, part = figure.subplots(1, 4), densest_window(overlays[1].image[..., 0], (_ZOOM, _ZOOM))
+    axes = figure.subplots(1, 4)
+    part = densest_window(overlays[1].image[..., 0], (_ZOOM, _ZOOM))
     for number, (name, overlay) in enumerate(
         zip(("Unregistered", "Registered"), overlays, strict=True)
     ):

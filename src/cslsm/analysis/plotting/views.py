@@ -52,7 +52,8 @@ def profiles(
 def contrast_limits(volume: Floats, mip: Floats | None = None) -> tuple[float, float]:
     """Return limits that suit both a volume and its MIP, ignoring a few stray voxels."""
     mip = volume.max(axis=0) if mip is None else mip
-    low, high = np.quantile(sample(volume, 10_000), 0.005), np.quantile(mip, 0.999)
+    low = np.quantile(sample(volume, 10_000), 0.005)
+    high = np.quantile(mip, 0.999)
     high = high if high > low else mip.max()
     return float(low), float(high if high > low else low + 1)
 

@@ -62,7 +62,8 @@ class Sampler:
             return self._start
         values = self._trial.params
         if "sigma" in values:
-            rho, gamma = values["rho"], values["rho"] * values.get("coupling", 0)
+            rho = values["rho"]
+            gamma = values["rho"] * values.get("coupling", 0)
             values = {"rho": rho, "lam": values["sigma"] ** 2 * (rho + 2 * gamma), "gamma": gamma}
         return self._start.replace(
             **{name: float(f"{value:.3g}") for name, value in values.items()}

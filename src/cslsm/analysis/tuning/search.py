@@ -24,7 +24,8 @@ from cslsm.solver.truth import Truth
 
 # Without a ground truth, a trial replaces the initial settings only if it gains this much in dB,
 # and that gain is this many standard errors over the slices.
-_MIN_GAIN, _MIN_STANDARD_ERRORS = 0.1, 2.0
+_MIN_GAIN = 0.1
+_MIN_STANDARD_ERRORS = 2.0
 # The volumetric denoiser also makes the pilot, so the estimate is less reliable for its settings.
 _MIN_GAIN_VOLUMETRIC = 0.5
 
@@ -157,7 +158,8 @@ class Search:
             measurement, _voxel_budget(settings) if crop else math.inf
         )[0]
         self.trials: list[Trial] = []
-        self._measurement, self._checkpoint = measurement.crop(self.region), checkpoint
+        self._measurement = measurement.crop(self.region)
+        self._checkpoint = checkpoint
         self._sampler = Sampler(with_defaults(measurement.conditions, settings), seed)
         self._scorer: Truth | ErrorEstimator
         if truth is None:
@@ -177,7 +179,8 @@ class Search:
             try:
                 result, scores = self._evaluate(settings)
             except DivergenceError:
-                result, scores = None, np.array([-math.inf])
+                result = None
+                scores = np.array([-math.inf])
             self.trials.append(Trial(settings, float(scores.mean()), scores))
             self._sampler.tell(self.trials[-1].score)
             yield result
@@ -188,7 +191,8 @@ class Search:
 
     def best(self) -> Tuning:
         """Return the best settings among the trials so far."""
-        start, best = self.trials[0], max(self.trials, key=lambda trial: trial.score)
+        start = self.trials[0]
+        best = max(self.trials, key=lambda trial: trial.score)
         if isinstance(self._scorer, ErrorEstimator) and start.score > -math.inf:
             gains = best.by_slice - start.by_slice
             is_pilot = start.settings.denoiser == Settings().denoiser

@@ -98,7 +98,7 @@ class Chunk:
         late = self.estimator.delays.max()
         early = self.estimator.delays.min()
         by_all = np.pad(seen, (early, 0))[: len(seen)] & np.pad(seen, (late, 0))[: len(seen)]
-        return Profiles(self._slices, by_all, self.estimator.ratio)
+        return Profiles(self._slices, by_all, self.estimator.ratio, self.estimator.timing.exposure)
 
     @cached_property
     def sharp_profiles(self) -> Profiles:

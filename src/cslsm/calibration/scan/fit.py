@@ -19,20 +19,22 @@ _LEAST_CYCLES = 1.6
 
 
 def fit_scan(chunk: Chunk, repeat: float, waveform: Waveform, is_open: bool) -> Sweeps:
-    """Return the sweeps of slices that first `repeat` after so many.
+    """Fit the sweeps. `repeat` is the lag, in slices, of the first peak of the autocorrelation.
 
-    That may be one sweep or two, and also half of the cycle if the specimen is symmetric in depth.
+    That lag may be one sweep or two, or half of the cycle if the specimen is symmetric in depth.
     `waveform` and `is_open` are those of `fit_turns`.
     """
     similarity = Similarity(chunk.profiles, repeat)
     one_way = _best_near(similarity, repeat)
+    # After a cycle a row may miss the same depths again, but on the way back it misses others.
+    least = _TWO_WAY * chunk.profiles.exposure * one_way
 
     def two_way(period: float) -> Sweeps | None:
         rough = search_turns(similarity, period, replace(waveform, bidirectional=True))
         if rough.agreement(similarity) < _PROMISING * one_way:
             return None
         sweeps = fit_turns(similarity, rough, is_open)
-        return sweeps if sweeps.agreement > _TWO_WAY * one_way else None
+        return sweeps if sweeps.agreement > least else None
 
     half = two_way(repeat / 2)
     whole = two_way(repeat) if chunk.profiles.length > _LEAST_CYCLES * 2 * repeat else None

@@ -25,12 +25,16 @@ NEAREST = 4
 class Profiles:
     """The slices of some consecutive shots, at a few places of the frame."""
 
-    def __init__(self, light: Floats, seen: NDArray[np.bool_], ratio: int) -> None:
+    def __init__(
+        self, light: Floats, seen: NDArray[np.bool_], ratio: int, exposure: float = 1
+    ) -> None:
         self.light = light / (np.abs(light).max() + np.float32(1e-30))
         """(2 halves, slices, cells)."""
         self.seen = seen
         """The slices for which there is data."""
         self.ratio = ratio
+        self.exposure = exposure
+        """The share of the slices that each row saw. The others are interpolated."""
         self.length = len(seen)
 
     @cached_property
@@ -84,7 +88,9 @@ class Similarity:
 
     def __init__(self, profiles: Profiles, cycle: float) -> None:
         self.profiles = profiles
-        first, second = profiles.detail(max(profiles.ratio / 2, cycle / 12, NEAREST))
+        unexposed = (1 - profiles.exposure) * profiles.ratio
+        scale = max(profiles.ratio / 2, cycle / 12, NEAREST, 2 * unexposed)
+        first, second = profiles.detail(scale)
         self.products = first @ second.T
         """Each slice of one half times each of the other. Only noise makes this asymmetric."""
 

@@ -75,7 +75,8 @@ def own_timing(scan: Scan, timeline: Timeline) -> dict[str, Any]:
     fields = _fields(scan, timeline, scan.bidirectional, period, _start(scan, timeline, period))
     changes = {name: fields[name] for name in ("period", "skip_slices")}
     changes |= {"bidirectional": scan.bidirectional or None, "shots_per_volume": None}
-    if scan.bidirectional != timeline.microscope.bidirectional:
+    is_reversed = scan.bidirectional != timeline.microscope.bidirectional
+    if is_reversed and timeline.microscope.is_open("scan"):
         changes["scan"] = "sine" if scan.bidirectional else None
     return changes | {"scan_asymmetry": fields["scan_asymmetry"] or None}
 
@@ -99,7 +100,9 @@ def describe_timing(scan: Scan, timeline: Timeline) -> str:
 def scan_notes(scan: Scan, given: Microscope, timeline: Timeline) -> list[Finding]:
     """Say what `auto` found of the scan, and what it had to assume."""
     filled = timeline.microscope
-    precision = f", to about {scan.error:.2f} slices" if math.isfinite(scan.error) else ""
+    precision = ""
+    if math.isfinite(scan.error):
+        precision = f". Each sweep's start is known to about {scan.error:.2f} slices"
     notes = [Finding.note("scan", f"The shots show {describe_timing(scan, timeline)}{precision}.")]
     if filled.scan_asymmetry and given.estimates("scan_asymmetry"):
         text = f"{describe_asymmetry(filled.scan_asymmetry, timeline)} That was undone."
@@ -107,9 +110,8 @@ def scan_notes(scan: Scan, given: Microscope, timeline: Timeline) -> list[Findin
     assumed = ["the first whole sweep runs from the top down"]
     if not filled.waveform:
         assumed.append(
-            f"the focus follows a {'sine' if filled.scan == 'sine' else 'ramp'} (a distortion that "
-            "all sweeps share does not show, so give a measured waveform if you have one: "
-            "--waveform)"
+            f"the waveform is {filled.scan} (a distortion that all sweeps share does not show, so "
+            "give a measured waveform if you have one: --waveform)"
         )
     if not scan.bidirectional and given.estimates("skip_slices") and math.isfinite(scan.error):
         assumed.append(

@@ -60,8 +60,9 @@ class Expectation(NamedTuple):
         period = timeline.period if timeline.is_divided else given.period
         cycle = period and period * given.focus_waveform.sweeps_per_cycle
         waveform = timeline.waveform
-        if not (given.waveform or timeline.microscope.bidirectional):
-            waveform = replace(waveform, shape="sine")  # only a two-way scan needs its shape
+        is_two_way = timeline.microscope.bidirectional
+        if waveform.shape == "linear" and not is_two_way:
+            waveform = replace(waveform, shape="sine")  # the usual one, should the scan be two-way
         return cls(cycle, waveform, not waveform.asymmetry, suspected, light)
 
 

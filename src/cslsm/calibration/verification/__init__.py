@@ -10,11 +10,15 @@ _BESIDE_THE_TESTS = {
     *("bad-frames", "bad-pixels", "dark-frames", "dropped-frames", "repeated-frames"),
     *("flat-field", "incomplete-volume", "no-scan", "scale", "voxel-size"),
 }
+# These say that the shots show too little to test the timing.
+_UNDECIDED = {"start-assumed", "timing-vague"}
 
 
 def outcome_of(channels: Sequence[Sequence[Finding]]) -> str:
     """Return "passed", "failed" or "incomplete", from the findings of each channel."""
     findings = [finding for channel in channels for finding in channel]
-    if any(each.is_warning and each.code not in _BESIDE_THE_TESTS for each in findings):
+    codes = {each.code for each in findings}
+    warnings = {each.code for each in findings if each.is_warning}
+    if warnings - _BESIDE_THE_TESTS - _UNDECIDED:
         return "failed"
-    return "passed" if {each.code for each in findings} >= _PASSED else "incomplete"
+    return "passed" if codes >= _PASSED and not codes & _UNDECIDED else "incomplete"

@@ -26,6 +26,7 @@ from cslsm.calibration.scan.result import Scan
 # A standard error at which the volumes visibly hop: in slices, and of the correlation time.
 _VAGUE = 0.3, 0.08
 _DEEPEST = 400  # slices: a stack that is deeper is more likely a recording than a volume
+_MOST_DRIFT = 2  # slices, over the whole recording: a heart may move so far in depth by itself
 _LEAST_AGREEMENT = 0.5  # the correlation between the detail of neighbouring volumes
 
 
@@ -50,6 +51,8 @@ def verify_volumes(scan: Scan, given: Microscope, timeline: Timeline) -> list[Fi
         )
         advice = "Check the masks and the scan's drive, and record a still specimen"
         findings.append(Finding("volumes-disagree", text, advice, frames=(0,)))
+    if not findings and scan.starts.are_assumed and not timeline.is_divided_by_file:
+        findings.append(_without_flybacks(scan, timeline))
     if not findings:
         text = "Checked: neighbouring volumes agree in depth throughout."
         findings.append(Finding.note("volumes-checked", text))
@@ -132,6 +135,20 @@ def _timing(scan: Scan, timeline: Timeline) -> list[Finding]:
         changes = {"scan_asymmetry": asymmetry}
         return [Finding("scan-asymmetry", text, "Undo that", changes, is_estimable=True)]
     return []
+
+
+def _without_flybacks(scan: Scan, timeline: Timeline) -> Finding:
+    """Compare the period with the specimen's repeat, which is all that such shots show."""
+    drift = abs(scan.period - timeline.period) * (timeline.count - 1)
+    if drift <= _MOST_DRIFT:
+        text = "No flyback shows, so the period was checked, but not where each sweep begins."
+        return Finding.note("start-unchecked", text)
+    text = (
+        f"The specimen repeats every {scan.period:.5g} slices, so it moves by {drift:.0f} slices "
+        "in depth from the first volume to the last. It may drift, or the period may be wrong."
+    )
+    changes = {"period": round(scan.period, 4), "shots_per_volume": None}
+    return Finding("volumes-drift", text, "If it did not drift, give that", changes, (0,))
 
 
 def _with_own_timing(

@@ -17,7 +17,8 @@ from cslsm.denoisers.networks.tiling import Block, whole
 _CELL = 8  # pixels
 _BLUR = 3.0
 _DIM = 0.12  # of the intensity scale, above the dimmest parts
-_ROUGH, _PEAK = 2.5, 6.0  # a cell's variance against the usual, and standard errors of a spot
+_ROUGH = 2.5  # a cell's variance against the usual, and standard errors of a spot
+_PEAK = 6.0
 _MARGIN = (1, 4, 4)  # of background round a block, in place of a halo
 _MAX_FOREGROUND = (
     0.85  # the most work, as a share of the whole, for which it pays to leave parts out
@@ -28,7 +29,8 @@ class Background:
     """The smooth background of a volume, and the blocks that hold more than that."""
 
     def __init__(self, measurement: Measurement, scale: float, halo: Shape) -> None:
-        self._model, self._halo = measurement.model.coarse, halo
+        self._model = measurement.model.coarse
+        self._halo = halo
         coverage = np.broadcast_to(self._model.coverage, self._model.valid.shape)
         shots = measurement.model.pooled(measurement.shots) / np.float32(scale)
         smooth = _smoothed(shots, _BLUR) / (_smoothed(coverage, _BLUR) + np.float32(1e-6))
@@ -38,7 +40,8 @@ class Background:
     def blocks(self, segment: range) -> list[tuple[Block, Block]]:
         """Cover all that is not background in a segment of slices: each block, and its bounds."""
         everything = (slice(segment.start, segment.stop), *whole(self._model.shape[1:]))
-        ratio, late = len(self._model.masks), self._model.delay.max()
+        ratio = len(self._model.masks)
+        late = self._model.delay.max()
         # A layer of cells is the slices of one shot. Those of its late rows reach into the next.
         layers = np.arange(segment.start // ratio, -(-segment.stop // ratio))
         seen_by = np.clip(np.subtract.outer(layers, [0, late > 0]), 0, len(self._foreground) - 1)
@@ -64,7 +67,8 @@ class Background:
 
     def fill(self, volume: Floats, blocks: list[Block]) -> None:
         """Write the background to all of `volume` that lies outside `blocks`."""
-        ratio, rows = len(self._model.masks), np.arange(volume.shape[1])
+        ratio = len(self._model.masks)
+        rows = np.arange(volume.shape[1])
         for n, image in enumerate(volume):
             outside = np.ones(image.shape, bool)
             for z, y, x in blocks:
@@ -79,7 +83,8 @@ class Background:
 def _foreground_cells(residual: Floats, smooth: Floats, coverage: Floats) -> np.ndarray:
     """Return the cells of the shots, (N, y, x), that are bright, or that a blur fails to fit."""
     residual = np.asarray(residual / np.sqrt(np.maximum(coverage, 1)), np.float32)
-    level, variance = _cells(smooth).max(axis=(2, 4)), _cells(residual**2).mean(axis=(2, 4))
+    level = _cells(smooth).max(axis=(2, 4))
+    variance = _cells(residual**2).mean(axis=(2, 4))
     dim = level < np.quantile(level, 0.05) + _DIM
     usual = np.quantile(variance[dim], 0.35)
     spots = _cells(np.abs(_smoothed(residual, 1.2))).max(axis=(2, 4)) * (1.2 * np.sqrt(4 * np.pi))
@@ -133,7 +138,8 @@ def cover(
     def boxes(ends: list[int]) -> list[Block]:
         axis, at = divmod(int(cuts[*ends]), _PLACES)
         if at:
-            first, second = ends.copy(), ends.copy()
+            first = ends.copy()
+            second = ends.copy()
             first[2 * axis + 1] = second[2 * axis] = at
             return boxes(first) + boxes(second)
         box = _tight(
@@ -157,7 +163,8 @@ def _tight(foreground: np.ndarray, box: Block) -> Block | None:
 def _in_voxels(
     foreground: np.ndarray, box: Block, cell: Shape, halos: tuple[Shape, Shape]
 ) -> tuple[Block, Block]:
-    block, bounds = [], []
+    block = []
+    bounds = []
     for axis, (span, size, wide, narrow) in enumerate(zip(box, cell, *halos, strict=True)):
         sides = slice(max(span.start - 1, 0), span.start), slice(span.stop, span.stop + 1)
         before, after = (
@@ -183,10 +190,14 @@ def _best_cuts(
     cuts = np.zeros(costs.shape, np.uint8)
     for sizes in np.ndindex(last):
         for a, c, e in np.ndindex(last[0] - sizes[0], last[1] - sizes[1], last[2] - sizes[2]):
-            b, d, f = a + sizes[0] + 1, c + sizes[1] + 1, e + sizes[2] + 1
+            b = a + sizes[0] + 1
+            d = c + sizes[1] + 1
+            f = e + sizes[2] + 1
             if not _holds(counts, a, b, c, d, e, f):
                 continue
-            depth, rows, columns = z[b] - z[a], y[d] - y[c], x[f] - x[e]
+            depth = z[b] - z[a]
+            rows = y[d] - y[c]
+            columns = x[f] - x[e]
             depth += halos[1 - _holds(counts, max(a - 1, 0), a, c, d, e, f), 0]
             depth += halos[1 - _holds(counts, b, min(b + 1, last[0]), c, d, e, f), 0]
             rows += halos[1 - _holds(counts, a, b, max(c - 1, 0), c, e, f), 1]
@@ -194,20 +205,25 @@ def _best_cuts(
             columns += halos[1 - _holds(counts, a, b, c, d, max(e - 1, 0), e), 2]
             columns += halos[1 - _holds(counts, a, b, c, d, f, min(f + 1, last[2])), 2]
             voxels = depth * rows * columns
-            best, cut = np.float32(_OVERHEAD + voxels + max(voxels - most, 0.0)), 0
+            best = np.float32(_OVERHEAD + voxels + max(voxels - most, 0.0))
+            cut = 0
             for at in range(a + 1, b):
                 cost = costs[a, at, c, d, e, f] + costs[at, b, c, d, e, f]
                 if cost < best:
-                    best, cut = cost, at
+                    best = cost
+                    cut = at
             for at in range(c + 1, d):
                 cost = costs[a, b, c, at, e, f] + costs[a, b, at, d, e, f]
                 if cost < best:
-                    best, cut = cost, _PLACES + at
+                    best = cost
+                    cut = _PLACES + at
             for at in range(e + 1, f):
                 cost = costs[a, b, c, d, e, at] + costs[a, b, c, d, at, f]
                 if cost < best:
-                    best, cut = cost, 2 * _PLACES + at
-            costs[a, b, c, d, e, f], cuts[a, b, c, d, e, f] = best, cut
+                    best = cost
+                    cut = 2 * _PLACES + at
+            costs[a, b, c, d, e, f] = best
+            cuts[a, b, c, d, e, f] = cut
     return cuts
 
 

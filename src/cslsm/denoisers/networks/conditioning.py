@@ -14,7 +14,9 @@ from cslsm.acquisition.measurement import Measurement
 
 Array = Any
 """A NumPy array in a reconstruction, and a tensor in training."""
-RHO, LAM, GAMMA = 0.01, 0.000104, 0.0002
+RHO = 0.01
+LAM = 0.000104
+GAMMA = 0.0002
 """The default parameters, which leave the networks as they were trained."""
 INITIAL_STD = 0.3
 """The standard deviation of the first estimate, as a fraction of its brightness."""
@@ -68,9 +70,11 @@ class Conditioning:
     """The masks, the residual and the noise at each voxel, relative to the intensity scale."""
 
     def __init__(self, measurement: Measurement, scale: float, rho: float, noise: Noise) -> None:
-        self._shots, self.scale = measurement.shots, scale
+        self._shots = measurement.shots
+        self.scale = scale
         self._full, self._model = model, coarse = measurement.model, measurement.model.coarse
-        coverage, noise_weight = model.masks.sum(axis=0), rho / RHO
+        coverage = model.masks.sum(axis=0)
+        noise_weight = rho / RHO
         per_mask = per_open_mask(coverage)
         self.mean_mask = coarse.masks.mean(axis=0)
         self.statistics = network_statistics(model.masks, model.binning)
@@ -102,7 +106,8 @@ class Conditioning:
 
         The mean of those that count is a first guess, so that the spline has no gaps to span.
         """
-        model, share = self._model, self.interpolated_share
+        model = self._model
+        share = self.interpolated_share
         for shot, valid in enumerate(model.valid if share else ()):
             y, x = np.nonzero(~valid & ndimage.binary_dilation(valid))
             first = shot * len(model.masks) + np.rint(model.delay[y]).astype(int)
@@ -113,7 +118,8 @@ class Conditioning:
 
     def of(self, residual: Floats, block: tuple[slice, ...]) -> tuple[Floats, Floats, Floats]:
         """Return the network's `pattern`, `residual` and `noise` for a block of the volume."""
-        (_, y, x), model = block, self._model
+        _, y, x = block
+        model = self._model
         pattern = model.masks_of(block) - self.mean_mask[y, x]
         return pattern, model.to_voxels(residual, block), model.to_voxels(self.noise, block)
 
@@ -128,10 +134,12 @@ def _mix_steps(
     state: State, voxels: tuple[np.ndarray, ...], weights: Mapping[tuple[int, int], float | Floats]
 ) -> None:
     """Set v − u and d at `voxels` to weighted sums of those at the given offsets from them."""
-    (u, v, d), (z, y, x) = state, voxels
+    u, v, d = state
+    z, y, x = voxels
     step, dual = np.zeros((2, *z.shape), np.float32)
     for by, weight in weights.items():
         at = z, *_moved(y, x, by, u.shape[1:])
         step += weight * (v[at] - u[at])
         dual += weight * d[at]
-    v[voxels], d[voxels] = u[voxels] + step, dual
+    v[voxels] = u[voxels] + step
+    d[voxels] = dual

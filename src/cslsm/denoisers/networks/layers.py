@@ -20,7 +20,8 @@ def convolve(x: Tensor, weight: Tensor, padding: tuple[int, ...]) -> Tensor:
             y.register_hook(lambda grad: grad.contiguous(memory_format=torch.channels_last_3d))
         return y
     if x.is_mps:  # it convolves wrongly with other than contiguous weights (pytorch#192212)
-        x, weight = x.contiguous(), weight.contiguous()
+        x = x.contiguous()
+        weight = weight.contiguous()
     return F.conv3d(x, weight, padding=padding)
 
 
@@ -69,12 +70,14 @@ class Stream:
 
     def add_delayed(self, key: Hashable, x: Tensor, late: Tensor) -> Tensor:
         """Return `late + delay(key, x, late)`, in the memory of `late`."""
-        queue, done = self._queues.setdefault(key, []), 0
+        queue = self._queues.setdefault(key, [])
+        done = 0
         queue.append(x)
         while done < late.shape[2]:
             count = min(queue[0].shape[2], late.shape[2] - done)
             late[:, :, done : done + count] += queue[0][:, :, :count]
-            done, rest = done + count, queue[0][:, :, count:]
+            done = done + count
+            rest = queue[0][:, :, count:]
             queue[:1] = [rest] if rest.shape[2] else []
         return late
 

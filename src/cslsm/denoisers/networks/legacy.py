@@ -35,8 +35,10 @@ REGIMES = 3
 LAG = 6
 """How many slices the network looks ahead. The first chunk of a stream must hold more."""
 
-_FINE, _COARSE = 32, 48
-_CUBE, _SQUARE = (3, 3, 3), (1, 3, 3)
+_FINE = 32
+_COARSE = 48
+_CUBE = 3, 3, 3
+_SQUARE = 1, 3, 3
 _DETAIL = 8.0  # details are about this much fainter than the image that carries them
 
 
@@ -109,7 +111,8 @@ def _features(g: Tensor, u: Tensor, leverage: Tensor, sigma: float, stream: Stre
     inputs = [pad_to(x, 4)[:, None] for x in (g, u, leverage)]
     means = F.avg_pool2d(fold(inputs[0]).mean(1), 3, 1, 1, count_include_pad=False)[:, None]
     means = stream.window("mean", means, repeat_ends=True)
-    mean, slope = means[:, :, 1:-1], _DETAIL * torch.diff(means, dim=2)
+    mean = means[:, :, 1:-1]
+    slope = _DETAIL * torch.diff(means, dim=2)
     g, u, leverage = (fold(stream.delay(n, x, mean)) for n, x in enumerate(inputs))
     channels = [
         _DETAIL * (g - mean),
@@ -158,7 +161,8 @@ class LegacyVolumetric(UnrolledNetwork):
     """
 
     def __init__(self, runner: Runner) -> None:
-        self._runner, self.device = runner, runner.device.type
+        self._runner = runner
+        self.device = runner.device.type
         self._schedule = self._runner.network.schedule.cpu().numpy()
         self._slices, self._pixels, self._chunk = _CPU_SIZES if self._runner.on_cpu else _GPU_SIZES
 
@@ -203,14 +207,18 @@ class LegacyVolumetric(UnrolledNetwork):
         context: Context,
     ) -> Iterator[Floats]:
         """Yield the denoised slices of the block `at`, relative to the intensity scale."""
-        stream, unit, (z, y, x) = Stream(), np.float32(1 / context.scale), at
-        step, regime = max(2, chunk // g[0].size), _REGIME[mode.noisy]
+        stream = Stream()
+        unit = np.float32(1 / context.scale)
+        z, y, x = at
+        step = max(2, chunk // g[0].size)
+        regime = _REGIME[mode.noisy]
         cuts = range(max(step, LAG + 1), len(g), step)
         for first, end in itertools.pairwise([0, *cuts, len(g)]):
             context.checkpoint()
             stream.last = end == len(g)
             if mode.model is None:
-                leverage, options = np.zeros_like(g[first:end]), (PLAIN, regime, float(mode.sigma))
+                leverage = np.zeros_like(g[first:end])
+                options = PLAIN, regime, float(mode.sigma)
             else:
                 leverage = mode.model.leverage(z[first:end], y, x, _LEVERAGE_RHO)
                 options = min(mode.stage, STAGES - 1), regime, 0.0

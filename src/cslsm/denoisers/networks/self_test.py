@@ -22,7 +22,9 @@ from cslsm.denoisers.networks.tiling import whole
 from cslsm.denoisers.networks.upload import Send, upload
 from cslsm.denoisers.networks.volumetric import LAG, STAGES, VolumetricNet
 
-_SHOTS, _RATIO, _SIDE = 3, 4, 16
+_SHOTS = 3
+_RATIO = 4
+_SIDE = 16
 _CHUNK = 3  # slices, so that the volume is streamed in three chunks
 _SIGMA = 0.1
 

@@ -23,8 +23,15 @@ STAGES = 6
 LAG = 7
 """How many slices the network looks ahead. The first chunk of a stream must hold more."""
 
-_FEATURES, _FINE, _COARSE, _TRAITS = 24, 32, 48, 5
-_YX, _ZY, _ZX, _Z, _POINT = (1, 3, 3), (3, 3, 1), (3, 1, 3), (3, 1, 1), (1, 1, 1)
+_FEATURES = 24
+_FINE = 32
+_COARSE = 48
+_TRAITS = 5
+_YX = 1, 3, 3
+_ZY = 3, 3, 1
+_ZX = 3, 1, 3
+_Z = 3, 1, 1
+_POINT = 1, 1, 1
 _DETAIL = 8.0  # details are about this much fainter than the image that carries them
 _STD_CARRIED = 0.6
 
@@ -69,7 +76,8 @@ class VolumetricNet(nn.Module):
 
         In a `stream`, the answers run `LAG` slices behind the inputs, until the last chunk.
         """
-        at, inputs = _Place(stage, statistics, stream), NetworkInputs(*inputs)
+        at = _Place(stage, statistics, stream)
+        inputs = NetworkInputs(*inputs)
         x = self.encode(self.head(_features(inputs, statistics), at), at)
         y = self.down(_coarser(x), at)
         for block in self.body:
@@ -108,7 +116,8 @@ class _Conv(nn.Module):
         kernel = kernel * torch.outer(outer, inner)[:, None, None, None]
         depth, rows, columns = (size // 2 for size in kernel.shape[1:4])
         if depth and at.stream:
-            x, depth = at.stream.window(self, x), 0
+            x = at.stream.window(self, x)
+            depth = 0
         if rows or columns:
             return convolve(x, kernel.movedim(-1, 1), (depth, rows, columns))
         # oneDNN is slow to learn kernels of one pixel, which are a product of matrices anyway.
@@ -122,7 +131,8 @@ class _Conv(nn.Module):
 class _Residual(nn.Module):
     def __init__(self, width: int, first: tuple[int, ...], second: tuple[int, ...]) -> None:
         super().__init__()
-        self.first, self.second = _Conv(width, width, first, 1.2), _Conv(width, width, second, 0.4)
+        self.first = _Conv(width, width, first, 1.2)
+        self.second = _Conv(width, width, second, 0.4)
 
     def forward(self, x: Tensor, at: _Place) -> Tensor:
         return at.plus(self.second(self.first(x, at).relu_(), at), x, self)
@@ -132,7 +142,9 @@ def _features(inputs: NetworkInputs, statistics: Tensor) -> Tensor:
     """Return half-resolution channels, with the details apart from the mean that hides them."""
     u, g, std, pattern, residual, noise = (pad_to(x, 4) for x in inputs)
     means = _blurred(_halved(u))
-    mean, slope, u = means[:, 1:-1], _DETAIL * torch.diff(means, dim=1), u[:, 1:-1]
+    mean = means[:, 1:-1]
+    slope = _DETAIL * torch.diff(means, dim=1)
+    u = u[:, 1:-1]
     step = 2 * _DETAIL * (g - u)
     # This tells the slices of a shot apart. The more there are, the less of it each gets.
     own = pattern * residual * (5 * _DETAIL * torch.exp(statistics[0] / 2))

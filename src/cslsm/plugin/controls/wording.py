@@ -2,6 +2,8 @@
 
 import re
 
+from cslsm.acquisition.waveform import SHAPES
+
 MICROSCOPE = {
     "dark": ("Dark level", "counts, auto, or a file"),
     "align": ("Registration", "Register masks"),
@@ -54,9 +56,8 @@ _CONTROLS = {
     "times": "Time points",
     "workers": "Workers",
 }
-_FLAG = re.compile(
-    r"(?<![^ (])--([a-z][a-z-]*[a-z])\b( (?=-?\d|auto|sine|global|cpu|uint|[a-z]+-))?"
-)
+_VALUE = "|".join([r"-?\d", "auto", "global", "cpu", "uint", "[a-z]+-", *SHAPES])
+_FLAG = re.compile(rf"(?<![^ (])--([a-z][a-z-]*[a-z])\b( (?={_VALUE}))?")
 _ONLY_FOR_THE_COMMAND = (
     r", or [\w ]+ \(--overwrite\)|, without --overwrite,|, or in napari under Advanced"
 )

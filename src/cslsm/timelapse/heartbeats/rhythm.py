@@ -111,8 +111,9 @@ def beats_of(
         if parts := find_parts(thumbnails.volumes, sampling, checkpoint):
             return _beats(parts, thumbnails, sampling, times, channel.settings.volume_rate)
     raise InputError(
-        f"No heartbeat was found: no motion recurs in these {len(times)} volumes. The specimen is "
-        f"not beating, or the recording lacks three beats of {_SHORTEST_BEAT} volumes or more."
+        f"No heartbeat was found in these {len(times)} volumes. The specimen is not beating, or "
+        f"the recording lacks three beats of {_SHORTEST_BEAT} volumes or more, or the beat is too "
+        "faint to tell from errors that recur with the masks."
         f"{lacking}"
     )
 
