@@ -153,6 +153,14 @@ def test_a_short_exposure_does_not_hide_a_two_way_scan(specimen):
     assert found.period == pytest.approx(RIG.period, abs=0.15)
 
 
+@pytest.mark.parametrize(
+    "order", [[0, 1, 2, 9, *range(4, 9), 3, *range(10, 15)], sorted(range(15), key=str)], ids=str
+)
+def test_masks_out_of_order_are_warned_of(order, light, masks):
+    warnings = calibrate(camera(light[:25]), masks[order], auto=True, dark=100, align=False)[1]
+    assert "masks-out-of-order" in warnings
+
+
 def test_a_wrong_period_is_warned_of_though_no_flyback_shows():
     masks = cslsm.random_masks(5, (48, 48))
     shots = np.concatenate(cslsm.simulate(8 * [cslsm.heart_phantom((40, 48, 48))], masks))

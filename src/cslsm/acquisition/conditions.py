@@ -46,7 +46,7 @@ class NoiseProfile(NamedTuple):
     """The camera's noise and the specimen's own variation, relative to the intensity scale."""
 
     variance: float = 0.0
-    """Of a typical pixel of the shots."""
+    """The variance of a typical pixel of the shots."""
     lateral: float = 1.0
     """The typical difference between neighbours within a slice."""
     axial: float = 1.0
@@ -58,7 +58,7 @@ NO_NOISE = NoiseProfile()
 
 @dataclass(frozen=True)
 class Conditions:
-    """They hold for every volume of a recording, and for every crop of one."""
+    """What calibration measured. It holds for every volume of a recording, and for every crop."""
 
     scale: float
     """The intensity of the specimen's bright parts."""

@@ -242,7 +242,7 @@ class Microscope(BaseModel):
 
     @property
     def microscope(self) -> "Microscope":
-        """These fields alone, without those of a subclass."""
+        """The fields of `Microscope` alone, without those of a subclass."""
         own = self.model_fields_set & Microscope.model_fields.keys()
         return Microscope(**{name: getattr(self, name) for name in own})
 

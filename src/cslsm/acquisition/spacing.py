@@ -24,14 +24,14 @@ class Spacing(NamedTuple):
     pixel_size: tuple[float, float] | None = None
     """(y, x) in µm."""
     z_step: float | None = None
-    """Between frames, in µm."""
+    """The distance between frames, in µm."""
     interval: float | None = None
-    """In seconds: between volumes if the shots have a time axis, and otherwise between frames."""
+    """The seconds between volumes if the shots have a time axis, and otherwise between frames."""
     has_time_axis: bool = False
 
     @classmethod
     def of(cls, data: Any) -> Self:
-        """Return that of an array, which has some if it comes from `read_stack`."""
+        """Return the spacing of an array. Only one from `read_stack` has any."""
         return cls(
             getattr(data, "pixel_size", None),
             getattr(data, "z_step", None),

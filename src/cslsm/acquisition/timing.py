@@ -54,7 +54,7 @@ class Timeline:
     microscope: Microscope
     ratio: int
     shots: int
-    """In the whole stream: the frames of the file, without repeated and with dropped ones."""
+    """The number of shots: the file's frames, without repeated and with dropped ones."""
     depth: int
     """Slices in each finished volume."""
     period: float

@@ -203,7 +203,7 @@ def with_sizes(acquisition: Acquisition, settings: Settings) -> tuple[Acquisitio
 def prepare(
     shots: Any, masks: Any, settings: Settings, truth: Any
 ) -> tuple[Measurement, Settings, Truth | None]:
-    """Like `calibrated`, for a function that takes one volume."""
+    """Calibrate the shots for a function that takes one volume."""
     acquisition, settings = calibrated(shots, masks, settings, stacklevel=3)
     measurement = acquisition.only_volume()
     if settings.temporal:

@@ -36,10 +36,10 @@ from cslsm.training.optimiser import Optimiser, weights_of
 from cslsm.training.simulation import Example, Problem, Simulator
 from cslsm.training.validation import Validation
 
-_LEARNING_RATE = 1e-3  # the warm-up is in steps
-_WARM_UP = 10  # the warm-up is in steps
-_VALIDATIONS = 5  # per run, and the most seconds between two
-_LONGEST_WAIT = 120
+_LEARNING_RATE = 1e-3
+_WARM_UP = 10  # steps
+_VALIDATIONS = 5  # per run
+_LONGEST_WAIT = 120  # seconds between two validations
 _CLEAR_GAIN = 0.1  # dB; a smaller gain is within the sampling error of the validation set
 # Weights interpolated between the bundled (0) and the fine-tuned ones (1) gain nearly as much on
 # the validation set, and more on regions unlike it. Each validation uses the first of these

@@ -23,8 +23,8 @@ from cslsm.denoisers.networks.volumetric import STAGES, NetworkInputs, Volumetri
 from cslsm.training.simulation import Example, Problem
 
 _MIN_ERROR = 1.5e-6  # 58 dB: keeps empty crops from dominating
-_PITCH = 16  # the spacing of the probes' grid and their offset from it, in pixels
-_JITTER = 3
+_PITCH = 16  # the spacing of the probes' grid, in pixels
+_JITTER = 3  # pixels: their offset from that grid
 
 
 def iterate(

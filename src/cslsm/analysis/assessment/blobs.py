@@ -12,8 +12,8 @@ from cslsm._types import Floats
 Voxel = tuple[int, int, int]
 FWHM = math.sqrt(8 * math.log(2))
 """The full width at half maximum of a Gaussian, in standard deviations."""
-_SMOOTHING = 0.7  # standard deviations, in voxels
-_MAX_SIGMA = 4.0
+_SMOOTHING = 0.7  # σ, in voxels
+_MAX_SIGMA = 4.0  # voxels
 _MIN_CONTRAST = 0.25  # of a detected object, as a fraction of that of the brightest ones
 _MAX_OBJECTS = 200
 

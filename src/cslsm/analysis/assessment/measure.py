@@ -29,8 +29,8 @@ from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge, r
 
 SIGMAS = (1.0, 2.0, 3.0)
 BRIGHTNESSES = (1, 1 / 3, 1 / 9, 1 / 27)  # as fractions of a typical object's peak
-_COPIES = 8  # copies wanted of each probe, and the most injections per crop
-_MAX_ROUNDS = 4
+_COPIES = 8  # wanted of each probe
+_MAX_ROUNDS = 4  # injections per crop
 _MIN_DETECTION_RATE = 0.75  # the fraction of its copies at which a probe counts as detected
 
 

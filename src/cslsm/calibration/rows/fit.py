@@ -32,6 +32,7 @@ _EXPOSURES = 1, 0.8, 0.6, 0.4  # of the table
 _CONTINUOUS = "exposure", "readout", "mask_latency"
 _STEPS = 1, 0.4, 0.15  # slices: of the refinement
 _CANDIDATES = 3
+_MOST_EXCHANGES = 105  # of two masks, that are tried: all, up to 15 masks
 LEAST_PATCHES = 8  # for a standard error
 _PRIORS = [Prior(axial=axial, noise=noise) for axial in (2, 4, 8, 16) for noise in (0.1, 0.3, 1)]
 _PRIORS += [Prior(axial=16, noise=noise) for noise in (4, 16)]  # for an even dye
@@ -43,6 +44,9 @@ _CLEAR_GAIN = 0.03  # in log likelihood, for each patch of each pair of shots
 # Masks that turn round put equal masks side by side, which suits any specimen that is smooth in
 # depth. Without this larger penalty, cell walls in a slow scan were taken for that.
 _TURNING_GAIN = 0.5
+# Many irregular orders are tried, so the best must pay more than one rival would.
+_DISORDER_GAIN = 0.1
+_DISORDER_ERRORS = 4
 _EARLIEST = -0.25  # slices: masks that come earlier than this are taken for another order
 
 
@@ -53,6 +57,8 @@ class RowFit(NamedTuple):
     prior: Prior
     """The prior that suits the specimen best."""
     is_sure_of_order: bool
+    is_out_of_order: bool = False
+    """Whether the masks fit better in an order that is neither shifted nor reversed."""
 
 
 def fit_rows(
@@ -85,7 +91,8 @@ def fit_rows(
         gain = _TURNING_GAIN if best.timing.reverse_masks else _CLEAR_GAIN
         best = best if is_clear(fine(usual) - fine(best), gain) else usual
     best = _simplified(best, held, fine)
-    return RowFit(best, prior, _is_sure_of_order(best, [held, *rivals], fine))
+    is_sure = _is_sure_of_order(best, [held, *rivals], fine)
+    return RowFit(best, prior, is_sure, _is_out_of_order(best, rough, fine))
 
 
 def is_clear(gains: Costs, gain: float = _CLEAR_GAIN, errors: float = _CLEAR_ERRORS) -> bool:
@@ -233,6 +240,28 @@ def _is_sure_of_order(best: Hypothesis, rivals: Sequence[Hypothesis], cost: Cost
     others += [shifted(best, -1), shifted(best, 1)]
     leads = (_errors(cost(each) - cost(best)) for each in others)
     return all(lead > _CLEAR_ERRORS / 2 for lead in leads)
+
+
+def _is_out_of_order(best: Hypothesis, rough: Cost, fine: Cost) -> bool:
+    """Say whether an irregular order of the masks fits clearly better."""
+    rivals = (best._replace(order=order) for order in _irregular_orders(best.order))
+    rival = min(rivals, key=lambda each: rough(each).sum())
+    gains = fine(best) - fine(rival)
+    return is_clear(gains, _DISORDER_GAIN, _DISORDER_ERRORS)
+
+
+def _irregular_orders(order: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+    """Yield `order` with two masks exchanged, and the orders of masks that were sorted by name."""
+    ratio = len(order)
+    pairs = list(itertools.combinations(order, 2))
+    for first, second in pairs[:: math.ceil(len(pairs) / _MOST_EXCHANGES)]:
+        other = {first: second, second: first}
+        yield tuple(other.get(mask, mask) for mask in order)
+    for numbers in (range(ratio), range(1, ratio + 1)):
+        by_name = sorted(numbers, key=str)
+        if by_name != list(numbers):
+            shown = tuple(map(by_name.index, numbers))
+            yield from (_rolled(shown, places) for places in range(ratio))
 
 
 def _errors(gains: Costs) -> float:

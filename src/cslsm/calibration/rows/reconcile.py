@@ -22,6 +22,11 @@ _ORDER_UNCERTAIN = Finding(
     "lie at the wrong depth.",
     "Calibrate on more shots, or give the order (--mask-order)",
 )
+_OUT_OF_ORDER = Finding(
+    "masks-out-of-order",
+    "Some masks seem to be out of order in their file, so slices lie at the wrong depth.",
+    "Save them in the order in which they were shown, and not by name, as in 1, 10, 11, 2",
+)
 
 
 def reconcile_rows(
@@ -38,6 +43,8 @@ def reconcile_rows(
     findings = [_warning(disagreements, microscope)] if disagreements else []
     if not fit.is_sure_of_order and ratio > 1 and (order == held_order or may_reorder):
         findings.append(_ORDER_UNCONFIRMED if order == held_order else _ORDER_UNCERTAIN)
+    if fit.is_out_of_order:
+        findings.append(_OUT_OF_ORDER)
     used = order if may_reorder else held_order
     if used != tuple(range(ratio)):
         text = f"The masks were shown in the order {','.join(map(str, used))}."

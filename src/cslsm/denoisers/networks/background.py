@@ -17,8 +17,8 @@ from cslsm.denoisers.networks.tiling import Block, whole
 _CELL = 8  # pixels
 _BLUR = 3.0
 _DIM = 0.12  # of the intensity scale, above the dimmest parts
-_ROUGH = 2.5  # a cell's variance against the usual, and standard errors of a spot
-_PEAK = 6.0
+_ROUGH = 2.5  # a cell's variance against the usual
+_PEAK = 6.0  # standard errors of a spot
 _MARGIN = (1, 4, 4)  # of background round a block, in place of a halo
 _MAX_FOREGROUND = (
     0.85  # the most work, as a share of the whole, for which it pays to leave parts out

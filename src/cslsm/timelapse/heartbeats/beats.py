@@ -39,7 +39,7 @@ class OtherPart(NamedTuple):
     """A part of the field that beats at another rate."""
 
     mean_period: float
-    """In volumes."""
+    """The mean length of its beats, in volumes."""
     region: Crop
 
 

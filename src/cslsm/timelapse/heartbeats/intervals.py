@@ -26,7 +26,7 @@ class Intervals(NamedTuple):
     numbers: NDArray[np.int64]
     """Beat k lasts while the phase runs from k to k + 1."""
     starts: Values
-    """In volumes, from the first."""
+    """When each beat begins, in volumes from the first."""
     periods: Values
     irregular: NDArray[np.bool_]
 

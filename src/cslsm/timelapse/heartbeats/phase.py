@@ -35,7 +35,7 @@ class Effort(NamedTuple):
 
     components: int
     shrinkage: float
-    """Of the residual's covariance towards its mean variance."""
+    """How far the residual's covariance is shrunk towards its mean variance."""
     rounds: int
 
 
