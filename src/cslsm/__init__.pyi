@@ -12,11 +12,11 @@ from .solver.api import Solver, reconstruct
 from .solver.result import Result
 from .solver.settings import Settings
 from .specimens.heart import heart_phantom
+from .timelapse.api import reconstruct_recording
 from .timelapse.heartbeats.average import average_beat
 from .timelapse.heartbeats.rhythm import find_beats
 from .timelapse.live.watch import watch
 from .timelapse.preview import preview
-from .timelapse.recording import reconstruct_recording
 from .training.finetune import adapt
 
 __version__: str

@@ -15,7 +15,7 @@ from cslsm.denoisers.networks import background, devices, iteration
 from cslsm.denoisers.networks.devices import Runner
 from cslsm.denoisers.registry import load_denoiser
 from cslsm.io.provenance import read_record
-from cslsm.timelapse import recording
+from cslsm.timelapse import recording, requirements
 
 ROLLING = {"rolling_shutter": "center-out", "readout": 0.93}
 
@@ -113,7 +113,7 @@ def test_a_recording_sends_its_shots_once_and_gets_its_slices_once(as_a_gpu, tmp
     moved = as_a_gpu()
     calls = []
 
-    def on_a_gpu(*arguments, load=recording.load_denoiser):
+    def on_a_gpu(*arguments, load=requirements.load_denoiser):
         denoiser = load(*arguments)
         denoiser.device = "cuda"
         return denoiser
@@ -122,7 +122,7 @@ def test_a_recording_sends_its_shots_once_and_gets_its_slices_once(as_a_gpu, tmp
         calls.append(arguments)
         return real(*arguments)
 
-    monkeypatch.setattr(recording, "load_denoiser", on_a_gpu)
+    monkeypatch.setattr(requirements, "load_denoiser", on_a_gpu)
     monkeypatch.setattr(recording, "overlapped", overlapped)
     found = np.array(cslsm.reconstruct_recording(shots, masks, tmp_path / "b.zarr", **timing))
     assert min(map(cslsm.psnr, expected, found)) > 80

@@ -167,7 +167,8 @@ class _Job:
         from cslsm.io.provenance import read_record, record_of
         from cslsm.io.stacks import read_channels
         from cslsm.timelapse.channels import all_findings
-        from cslsm.timelapse.recording import describe_clipping, require_sweeps
+        from cslsm.timelapse.recording import describe_clipping
+        from cslsm.timelapse.requirements import require_sweeps
 
         channels = open_channels(read_channels(file), self.masks, self.settings, as_recording=True)
         messages += warnings_in(all_findings(channels))
@@ -193,7 +194,7 @@ class _Job:
         from cslsm.analysis.plotting.heartbeats import beats_figure
         from cslsm.io.exports import write_figure, write_table
         from cslsm.timelapse.heartbeats.rhythm import beats_of
-        from cslsm.timelapse.recording import checked_times
+        from cslsm.timelapse.requirements import checked_times
 
         count = channels[0].acquisition.timeline.count
         times = checked_times(parse_times(self.times, count), count)

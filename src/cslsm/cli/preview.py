@@ -43,7 +43,7 @@ def preview(
     from cslsm.io.results import check_output
     from cslsm.io.stacks import read_channels
     from cslsm.timelapse.preview import write_preview
-    from cslsm.timelapse.recording import checked_times
+    from cslsm.timelapse.requirements import checked_times
 
     settings = settings_from(flags)
     check_apart(output, shots, masks, settings.dark)

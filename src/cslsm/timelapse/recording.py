@@ -1,4 +1,4 @@
-"""Reconstructing a whole recording, resumably."""
+"""The store of a recording: creating or resuming it, and filling in what it lacks."""
 
 import contextlib
 import math
@@ -8,21 +8,17 @@ import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, Unpack
+from typing import Any
 
 import numpy as np
 
 from cslsm._arrays import as_stack
-from cslsm._errors import AcquisitionWarning, InputError
+from cslsm._errors import AcquisitionWarning
 from cslsm._findings import Finding
 from cslsm._resources import core_count, require_disk
-from cslsm._types import Checkpoint, Progress, StrPath, no_checkpoint
+from cslsm._types import Checkpoint, Progress, no_checkpoint
 from cslsm.acquisition.slice_timing import WHEN_TO_CORRECT
-from cslsm.acquisition.timing import require_volumes
 from cslsm.calibration.acquisition import solved_box
-from cslsm.calibration.scan.reconcile import NO_TIMING
-from cslsm.denoisers.function import DenoiseFunction
-from cslsm.denoisers.registry import load_denoiser
 from cslsm.denoisers.signature import signature_of
 from cslsm.io import slice_times
 from cslsm.io.atomic import check_apart, claiming, discard, put_in_place, replacing, writing
@@ -30,12 +26,13 @@ from cslsm.io.encoding import Dtype, Encoding, is_16_bit
 from cslsm.io.provenance import record_of, recorded_findings
 from cslsm.io.stacks import Stack, source_name
 from cslsm.io.store import Store, crop_offset
-from cslsm.solver.resolve import resolve_for, weights_in_use
-from cslsm.solver.settings import UNSET, OtherOptions, Settings, Unset, merge
+from cslsm.solver.resolve import resolve_for
+from cslsm.solver.settings import Settings
 from cslsm.timelapse import resuming
-from cslsm.timelapse.channels import Channel, calibrated_recording, shared_settings
+from cslsm.timelapse.channels import Channel, shared_settings
 from cslsm.timelapse.replacement import Replacement
-from cslsm.timelapse.resuming import OtherJobError as OtherJobError
+from cslsm.timelapse.requirements import check_can_run, check_store_name, checked_times
+from cslsm.timelapse.resuming import OtherJobError
 from cslsm.timelapse.tasks import (
     RawOf,
     RecordingJob,
@@ -52,98 +49,6 @@ _HEADROOM = 2  # of 16 bits, over the brightest pixel of the sampled shots
 # Of a compressed store, as float32 and as uint16; see "Results as uint16" in docs/files.md.
 _BYTES_PER_VOXEL = {False: 3.4, True: 1.1}
 HOW_TO_RESUME = "Finished volumes are kept. Run the same again, without --overwrite, to resume."
-
-
-def reconstruct_recording(
-    shots: Any,
-    masks: Any,
-    output: StrPath,
-    settings: Settings | None = None,
-    *,
-    denoiser: str | DenoiseFunction | Unset = UNSET,
-    rho: float | Unset | None = UNSET,
-    lam: float | Unset | None = UNSET,
-    gamma: float | Unset | None = UNSET,
-    max_iter: int | Unset | None = UNSET,
-    binning: Literal[1, 2] | Unset = UNSET,
-    auto: bool | Unset = UNSET,
-    dark: Any = UNSET,
-    align: bool | Unset = UNSET,
-    times: range | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    dtype: Dtype = "float32",
-    overwrite: bool = False,
-    progress: Progress | None = None,
-    **overrides: Unpack[OtherOptions],
-) -> Any:
-    """Reconstruct every volume of a recording into an OME-Zarr store, and return it lazily.
-
-    A store that the same call left unfinished is resumed. One made from other data or settings is
-    refused, unless `overwrite` is set. One that another run is writing is always refused.
-
-    Parameters
-    ----------
-    masks, settings, denoiser, rho, lam, gamma, max_iter, binning, auto, dark, align, **overrides
-        As in `reconstruct`.
-    shots
-        (T, N, Y, X), or one long stack with `auto`, a `period` or `shots_per_volume`. Pass the
-        path of a file, or the result of `read_stack`, and each worker reads its own shots. All the
-        channels of a file are reconstructed, as are those of (T, C, N, Y, X), or of a dictionary
-        of shots by channel name. The masks may have the same channels.
-    output
-        A path that ends in ".ome.zarr".
-    times
-        The time points to reconstruct. By default, all.
-    workers, scheduler
-        Start this many processes, or join the Dask cluster at this address. With neither, the
-        work is done in this process.
-    dtype
-        "uint16" takes a third of the space or less. The gain is recorded, the returned array and
-        `read_stack` give the original units, and clipped voxels are reported.
-    overwrite
-        Replace a store that exists, instead of resuming it. It stays until the new one is complete.
-    progress
-        Called with (finished, total) after each volume.
-
-    Returns
-    -------
-    dask.array.Array
-        (T, Z, Y, X), or with channels (T, C, Z, Y, X), read from the store when it is indexed.
-
-    Examples
-    --------
-    >>> import cslsm
-    >>> masks = cslsm.random_masks(5, (32, 32))
-    >>> movie = [cslsm.heart_phantom((10, 32, 32), phase=n / 8) for n in range(3)]
-    >>> shots = cslsm.simulate(movie, masks)
-    >>> cslsm.reconstruct_recording(shots, masks, "heart.ome.zarr", denoiser="tv").shape
-    (3, 10, 32, 32)
-    """
-    settings = merge(
-        settings,
-        overrides,
-        denoiser=denoiser,
-        rho=rho,
-        lam=lam,
-        gamma=gamma,
-        max_iter=max_iter,
-        binning=binning,
-        auto=auto,
-        dark=dark,
-        align=align,
-    )
-    channels = require_sweeps(calibrated_recording(shots, masks, settings))
-    recording = Recording(channels, times, Path(output), overwrite, workers, scheduler, dtype=dtype)
-    return recording.complete(progress)
-
-
-def require_sweeps(channels: list[Channel]) -> list[Channel]:
-    """Refuse shots in which `auto` found no recording."""
-    _, acquisition, _, settings = channels[0]
-    if acquisition.timeline.count == 1 and settings.estimates("period") and not settings.period:
-        raise InputError(f"No sweeps repeat in the shots. {NO_TIMING}.")
-    return channels
 
 
 def describe_clipping(count: int) -> str:
@@ -248,7 +153,7 @@ class Recording:
         self._pixels = first.calibration.usable.size
         self._volume = first.timeline.volume_shape(first.shots.shape)
         self._solved_plane = tuple(map(len, solved_box(first.timeline, first.shots.shape)))
-        self._check_can_run(self._volume)
+        self._check_can_run()
 
         source = self._source or source_name(first.shots, part=not self.named)
         record = self._record(source, self._dtype)
@@ -435,28 +340,12 @@ class Recording:
     ) -> Iterator[Any]:
         return tasks(job, indices, submit, raw_of)
 
-    def _check_can_run(self, volume: tuple[int, ...]) -> None:
-        """Refuse, before anything is written, a job that lacks memory, weights or a cluster."""
-        workers = self._workers
-        scheduler = self._scheduler
-        settings = self.settings
-        if (workers is not None and workers < 1) or (workers and scheduler):
-            raise InputError("Give either a number of workers, at least 1, or a scheduler.")
-        timeline = self._timeline
-        block = timeline.shots_of(timeline.block(0, self._pixels))
-        stream = max(len(block) * timeline.ratio, volume[0]), *self._solved_plane
-        advice = "Use fewer workers." if workers else "Take a part (--crop), or bin (--binning 2)."
-        require_volumes(0 if scheduler else workers or 1, stream, advice)
-        if reach := reach_of(settings):  # each worker holds a window of results beside its own work
-            shares = (workers or 1) * (2 + reach // 4)
-            require_volumes(shares, volume, "Use fewer workers, or a lower `temporal`.")
-        # This process must not take a share of a card that its workers need.
-        device = "cpu" if workers or scheduler else settings.device
-        self.own_device = load_denoiser(settings.denoiser, weights_in_use(settings), device).device
-        if scheduler:
-            from cslsm.timelapse.cluster import check_scheduler
-
-            check_scheduler(scheduler)
+    def _check_can_run(self) -> None:
+        """Refuse a job that cannot run, before anything is written."""
+        shape = self.channels[0].acquisition.shots.shape
+        self.own_device = check_can_run(
+            self._timeline, shape, self.settings, self._workers, self._scheduler
+        )
 
     def _unfinished(self) -> set[tuple[int, ...]]:
         """Return each (channel, index) that is lacking, if the others came from these shots."""
@@ -469,23 +358,6 @@ class Recording:
                 cause = f"its time point {number} was made from other shots"
                 raise resuming.refusal(self.output, cause)
         return set(map(tuple, np.argwhere(marks == 0).tolist()))
-
-
-def check_store_name(output: Path) -> None:
-    """Refuse an output that is not an OME-Zarr store."""
-    if output.suffix.lower() != ".zarr":
-        raise InputError(f"A recording is written as OME-Zarr, so {output} must end in .ome.zarr.")
-
-
-def checked_times(times: range | None, count: int) -> range:
-    """Return the time points that were asked for, of a recording that has `count`."""
-    times = range(count) if times is None else times
-    if not times or times.step != 1 or times[0] < 0 or times[-1] >= count:
-        raise InputError(
-            f"The time points {times.start}:{times.stop} must be a range within the recording's "
-            f"0:{count}, in steps of 1."
-        )
-    return times
 
 
 def _resolved(channel: Channel) -> Channel:

@@ -46,7 +46,6 @@ _CLEAR_GAIN = 0.03  # in log likelihood, for each patch of each pair of shots
 _TURNING_GAIN = 0.5
 # Many irregular orders are tried, so the best must pay more than one rival would.
 _DISORDER_GAIN = 0.1
-_DISORDER_ERRORS = 4
 _EARLIEST = -0.25  # slices: masks that come earlier than this are taken for another order
 
 
@@ -247,7 +246,7 @@ def _is_out_of_order(best: Hypothesis, rough: Cost, fine: Cost) -> bool:
     rivals = (best._replace(order=order) for order in _irregular_orders(best.order))
     rival = min(rivals, key=lambda each: rough(each).sum())
     gains = fine(best) - fine(rival)
-    return is_clear(gains, _DISORDER_GAIN, _DISORDER_ERRORS)
+    return is_clear(gains, _DISORDER_GAIN)
 
 
 def _irregular_orders(order: tuple[int, ...]) -> Iterator[tuple[int, ...]]:

@@ -27,7 +27,8 @@ from cslsm.timelapse.channels import Channel, calibrated_recording
 from cslsm.timelapse.coupling import SolvedVolume, averaged
 from cslsm.timelapse.heartbeats.beats import Beats
 from cslsm.timelapse.heartbeats.rhythm import beats_of
-from cslsm.timelapse.recording import Recording, check_store_name
+from cslsm.timelapse.recording import Recording
+from cslsm.timelapse.requirements import check_store_name
 from cslsm.timelapse.tasks import (
     RawOf,
     RecordingJob,
@@ -169,8 +170,9 @@ class AveragedBeat(Recording):
     def _sources(self, index: int) -> Sequence[int]:
         return list(self._members[index])
 
-    def _check_can_run(self, volume: tuple[int, ...]) -> None:
-        super()._check_can_run(volume)
+    def _check_can_run(self) -> None:
+        super()._check_can_run()
+        volume = self._volume
         count = max(map(len, self._members))
         size = (self._workers or 1) * (2 * count + 12) * 4 * math.prod(volume)
         advice = "Use fewer time points (--times) or workers, or bin the frames (--binning 2)."

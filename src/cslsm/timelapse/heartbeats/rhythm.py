@@ -20,7 +20,7 @@ from cslsm.timelapse.heartbeats.intervals import FEWEST_BEATS, intervals_of
 from cslsm.timelapse.heartbeats.model import Sampling
 from cslsm.timelapse.heartbeats.parts import Part, find_parts
 from cslsm.timelapse.heartbeats.thumbnails import Crop, Thumbnails, thumbnails_of
-from cslsm.timelapse.recording import checked_times, require_sweeps
+from cslsm.timelapse.requirements import checked_times, require_sweeps
 
 __all__ = ["Beats", "beats_of", "find_beats"]
 
