@@ -10,9 +10,9 @@ import cslsm
 
 masks = cslsm.random_masks(15, (96, 96))
 rig = {"period": 37.5, "scan": "sine", "bidirectional": True, "rolling_shutter": "center-out"}
-hearts = 11 * [cslsm.heart_phantom((38, 96, 96))]
+hearts = 10 * [cslsm.heart_phantom((38, 96, 96))]
 sharp, soft = (
-    cslsm.simulate(hearts, masks, photons=400, read_noise=2, blur=blur, **rig)[6:26]
+    cslsm.simulate(hearts, masks, photons=400, read_noise=2, blur=blur, **rig)[5:25]
     for blur in (0, 0.7)
 )
 

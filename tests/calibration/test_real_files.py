@@ -128,6 +128,11 @@ def psnr_of(recording, path, **options):
     )
 
 
+@pytest.fixture(scope="module")
+def ideal(tmp_path_factory):
+    return psnr_of(record(RIG, "heart"), tmp_path_factory.mktemp("ideal") / "a.zarr", auto=True)
+
+
 @pytest.mark.parametrize(
     ("fault", "measured", "loss"),
     [
@@ -138,10 +143,9 @@ def psnr_of(recording, path, **options):
     ],
     ids=str,
 )
-def test_auto_undoes_an_imperfection(fault, measured, loss, tmp_path):
+def test_auto_undoes_an_imperfection(fault, measured, loss, ideal, tmp_path):
     rig = replace(RIG, **fault)
     options = {"waveform": 3 - 40 * measured_waveform(rig)} if measured else {}
-    ideal = psnr_of(record(RIG, "heart"), tmp_path / "a.zarr", auto=True)
     assert psnr_of(record(rig, "heart"), tmp_path / "a.zarr", auto=True, **options) > ideal - loss
 
 

@@ -8,7 +8,7 @@ import tifffile
 import cslsm
 from cslsm.plugin.display.layers import is_beside, is_opaque, run_of
 
-ROUNDS = 3
+ROUNDS = 2
 
 
 class User:

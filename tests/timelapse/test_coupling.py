@@ -1,4 +1,6 @@
 import movies
+import shutil
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -91,6 +93,7 @@ def test_times_resuming_and_workers_all_give_the_same_volumes(solve, drifting, t
         if done == 2:
             raise KeyboardInterrupt
 
+    shutil.rmtree(tmp_path / "a.zarr")
     with pytest.raises(KeyboardInterrupt):
         solve(shots, temporal=1, progress=stop)
     assert np.count_nonzero(Store(tmp_path / "a.zarr").marks()) == 2

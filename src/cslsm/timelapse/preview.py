@@ -92,9 +92,11 @@ def write_preview(
     top, _, left, _ = settings.crop or (0, 0, 0, 0)
     _, height, width = settings.voxel_size or (1, 1, 1)
     middle = (CELL - 1) / 2  # of the first cell, in pixels
+    if projected:  # as two equal slices, since the reader would drop an axis of length 1
+        volumes = volumes.max(axis=-3, keepdims=True).repeat(2, axis=-3)
     write_volume(
         path,
-        volumes.max(axis=-3, keepdims=True) if projected else volumes,
+        volumes,
         settings,
         overwrite=overwrite,
         offset=(0, (top + middle) * height, (left + middle) * width),

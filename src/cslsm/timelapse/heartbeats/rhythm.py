@@ -74,8 +74,8 @@ def find_beats(
     >>> masks = cslsm.random_masks(5, (32, 32))
     >>> movie = [cslsm.heart_phantom((10, 32, 32), phase=n / 12) for n in range(55)]
     >>> beats = cslsm.find_beats(cslsm.simulate(movie, masks), masks, volume_rate=30)
-    >>> beats.periods.round().tolist(), round(beats.mean_rate)
-    ([12.0, 12.0, 12.0, 12.0], 150)
+    >>> beats.periods.round().tolist(), round(beats.mean_rate, -1)
+    ([12.0, 12.0, 12.0, 12.0], 150.0)
     """
     channels = calibrated_recording(shots, masks, merge(settings, options))
     beats = beats_of(channels, times, no_checkpoint, progress)

@@ -37,6 +37,7 @@ _UPSIDE_DOWN = 0.1  # the gain in correlation at which a volume is turned over
 # These concern a few early frames, or a start that is followed anyway.
 _OUTDATED = {
     "timing",
+    "scan-asymmetry",  # a few sweeps measure it poorly
     "volumes-disagree",
     "dark-frames",
     "volumes-checked",
