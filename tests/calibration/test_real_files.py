@@ -150,7 +150,7 @@ def test_auto_undoes_an_imperfection(fault, measured, loss, ideal, tmp_path):
 
 
 @pytest.mark.parametrize("specimen", ["heart", "organoid"])
-def test_a_short_exposure_does_not_hide_a_two_way_scan(specimen):
+def test_a_short_exposure_does_not_hide_a_two_way_scan(specimen, data):
     recording = record(replace(RIG, exposure=0.6), specimen)
     found, warnings = calibrate(recording.shots, recording.masks, auto=True)
     assert (found.bidirectional, warnings) == (True, {})

@@ -1,6 +1,6 @@
-import movies
 import shutil
 
+import movies
 import numpy as np
 import pytest
 from scipy import ndimage

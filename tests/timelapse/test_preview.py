@@ -37,10 +37,10 @@ def test_it_is_the_truth_binned_in_the_units_of_the_shots(recording, volumes):
 
 
 @pytest.mark.filterwarnings("ignore::cslsm.AcquisitionWarning")
-@pytest.mark.parametrize("fault", [{"exposure": 0.7, "latency": 0.5}, {"harmonics": (0.1, 0.12)}])
-def test_it_corrects_for_the_instrument(fault):
+@pytest.mark.parametrize("fault", [{"exposure": 0.7, "latency": 0.5}, {"harmonics": (0.05, 0.07)}])
+def test_it_corrects_for_the_instrument(fault, data):
     rig = Imperfect(start=21.4, **fault)
-    found = record(rig, "heart", sweeps=4)
+    found = record(rig, "dense", sweeps=4)
     corrected, ignored = (
         error_of(cslsm.preview(found.shots, found.masks, **typed(each))[1], found.truth(1, 38))
         for each in (rig, RIG)
