@@ -78,19 +78,21 @@ def speed():
     shots, masks = frames()
     shots = np.tile(shots, (5, 1, 1))
     volumes = cslsm.preview(shots, masks, **typed(RIG))
-    settings = cslsm.Settings(**typed(RIG), **BINNED_TV)
+    settings = cslsm.Settings(**typed(RIG), denoiser="tv", binning=2)
     _, acquisition, _, settings = calibrated_recording(shots, masks, settings)[0]
     timeline = acquisition.timeline
     block = timeline.block(20, SIDE**2)
 
-    def one_block_of_tv():
-        data = timeline, acquisition.calibration
-        cuts = solve_stream(acquisition.raw(block), block, block, *data, settings, lambda: None)
+    def one_block_of_tv(**changes):
+        data = timeline, acquisition.calibration, settings.replace(**changes)
+        cuts = solve_stream(acquisition.raw(block), block, block, *data, lambda: None)
         return [cut.measurement.arrange(cut.slices) for cut in cuts]
 
-    quick, tv = race(lambda: volumes[:], one_block_of_tv, repeats=3)
-    tv *= len(volumes) / len(block)
-    print(f"The preview takes {quick:.2f} s, and binned TV {tv / quick:.0f} times as long.")
+    twelve_iterations = functools.partial(one_block_of_tv, **BINNED_TV)
+    quick, *blocks = race(lambda: volumes[:], one_block_of_tv, twelve_iterations, repeats=3)
+    full, short = (each * len(volumes) / len(block) / quick for each in blocks)
+    print(f"The preview takes {quick:.2f} s. Binned TV takes {full:.0f} times as long,")
+    print(f"or {short:.0f} times with twelve iterations.")
 
 
 def jumps():

@@ -170,3 +170,22 @@ def test_a_file_that_stays_damaged_is_a_blank_frame(tmp_path):
 )
 def test_names_that_differ_in_more_than_a_count_are_of_other_acquisitions(names):
     assert len(set(map(acquisition_of, names))) == 2
+
+
+def test_a_file_that_a_listing_missed_shifts_no_later_frame(tmp_path, monkeypatch):
+    def write(*numbers):
+        for number in numbers:
+            tifffile.imwrite(tmp_path / f"shot_{number}.tif", FRAMES[number])
+
+    def while_writing(folder, listdir=os.listdir):
+        write(4, 5)
+        os.utime(folder, (1, 1))  # whatever the step of the file system's clock
+        return [name for name in listdir(folder) if name != "shot_4.tif"]
+
+    write(0, 1, 2, 3)
+    feed = growing.PathFeed(tmp_path)
+    assert_holds(feed, FRAMES[:4])
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "listdir", while_writing)
+        assert feed.poll(0).frames == range(4)
+    assert_holds(feed, FRAMES[:6])

@@ -67,10 +67,17 @@ class GrowingFolder:
         self._has_single_frames = False
 
     def count(self) -> int:
+        known = self._names[-1:]
+        modified = self._folder.stat().st_mtime_ns
         self._list()
         if not self._has_single_frames:
             self._count_blocks()
-        return len(self._names) if self._has_single_frames else self._starts[-1]
+        if not self._has_single_frames:
+            return self._starts[-1]
+        if self._folder.stat().st_mtime_ns == modified:
+            return len(self._names)
+        # Of the files that are made during a listing, it may miss any, and show later ones.
+        return bisect.bisect(self._names, self._order(known[0]), key=self._order) if known else 0
 
     def read(self, frames: range) -> list[np.ndarray]:
         if self._has_single_frames:
