@@ -62,7 +62,7 @@ def imperfections():
         "latency 0.5": {"latency": 0.5},
         "second harmonic 5 %": {"harmonics": (0.05, 0)},
         "third harmonic 7 %": {"harmonics": (0, 0.07)},
-        **{f"blur of {sigma} pixels": {"blur": sigma} for sigma in (0.5, 0.8)},
+        "blur of 0.5 pixels": {"blur": 0.5},
     }
     header("Imperfection", "heart, auto", "heart, typed", "cortex, auto", "cortex, typed")
     for name, fields in cases.items():
