@@ -34,9 +34,7 @@ class Captions:
         self._scenes = scenes
         self._comparison = comparison
         self._reference = reference
-        self.overlays = {
-            place: TextOverlay(position=place, font_size=8, box=False) for place in _PLACES
-        }
+        self.overlays = {place: TextOverlay(position=place, font_size=8) for place in _PLACES}
         for place, overlay in self.overlays.items():
             viewer.canvas.overlays[f"cslsm_{place}"] = overlay
 
