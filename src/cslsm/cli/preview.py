@@ -8,8 +8,6 @@ from cslsm.cli.options import NO_FLAGS, Flags, Output, Overwrite, settings_from
 from cslsm.cli.reconstruct import parse_times
 from cslsm.cli.terminal import progress_bar
 
-_MOVIES = ".mp4", ".gif"
-
 
 def preview(
     shots: str,
@@ -39,7 +37,7 @@ def preview(
     from cslsm.analysis.plotting.movie import movie_frames
     from cslsm.cli.inputs import open_channels
     from cslsm.io.atomic import check_apart
-    from cslsm.io.movies import check_movie, open_series, write_movie
+    from cslsm.io.movies import check_movie, is_movie, open_series, write_movie
     from cslsm.io.results import check_output
     from cslsm.io.stacks import read_channels
     from cslsm.timelapse.preview import write_preview
@@ -47,8 +45,8 @@ def preview(
 
     settings = settings_from(flags)
     check_apart(output, shots, masks, settings.dark)
-    is_movie = output.suffix.lower() in _MOVIES
-    if is_movie:
+    as_movie = is_movie(output)
+    if as_movie:
         check_movie(output, fps, overwrite)
     else:
         check_output(output, overwrite)
@@ -56,10 +54,10 @@ def preview(
     count = channels[0].acquisition.timeline.count
     chosen = checked_times(parse_times(times, count), count)
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "projections.ome.tif") if is_movie else output
+        path = Path(folder, "projections.ome.tif") if as_movie else output
         with progress_bar("Preview") as report:
-            write_preview(path, channels, chosen, overwrite, report, projected=is_movie)
-        if is_movie:
+            write_preview(path, channels, chosen, overwrite, report, projected=as_movie)
+        if as_movie:
             with progress_bar("Drawing") as report:
                 frames = movie_frames(open_series(path), None, report)
                 write_movie(output, frames, fps, overwrite=overwrite)

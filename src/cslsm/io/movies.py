@@ -86,6 +86,11 @@ def require_finished(store: Store) -> None:
         )
 
 
+def is_movie(path: Path) -> bool:
+    """Say whether a name has the suffix of a movie that can be written."""
+    return path.suffix.lower() in _MAX_FPS
+
+
 def check_movie(path: StrPath, fps: float, overwrite: bool) -> Path:
     """Refuse what `write_movie` would refuse, before the work is done."""
     if (max_fps := _MAX_FPS.get(Path(path).suffix.lower())) is None:

@@ -10,9 +10,7 @@ from cslsm.denoisers.registry import load_denoiser
 from cslsm.solver.resolve import weights_in_use
 from cslsm.solver.settings import Settings
 from cslsm.timelapse.channels import Channel
-from cslsm.timelapse.tasks import (
-    reach_of,
-)
+from cslsm.timelapse.tasks import reach_of
 
 
 def require_sweeps(channels: list[Channel]) -> list[Channel]:
